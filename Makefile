@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint wheel peers
+
+install: .venv/installed
+
+# torchcfm is only for one example, and its requirements would replace PyTorch.
+.venv/installed: pyproject.toml requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[excel,parquet,dask,onnx]"
+	$(BIN)/pip install --quiet --no-deps torchcfm==1.0.7
+	touch $@
+
+demo: install
+	$(BIN)/inbounds demo
+
+test: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: install
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist . > /dev/null
+	bash .ci/check-install dist/*.whl
+
+# SDV needs an older pandas, so it gets its own environment.
+peers:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet torch==2.13.0 sdv==2.0.0 -e .
+	.venv-peers/bin/python -m benchmarks --data "$(DATA)" "peers/*"

@@ -1,0 +1,76 @@
+"""Give it examples and a check; get a generator whose samples pass the check."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from inbounds.errors import CheckerError, InboundsError, InboundsWarning, SamplingError
+
+if TYPE_CHECKING:
+    from inbounds.constraints import sets
+    from inbounds.constraints.checker import Checker, per_row
+    from inbounds.evaluation.certificate import Certificate
+    from inbounds.evaluation.report import Report
+    from inbounds.fitting import fit
+    from inbounds.flow.matching import matching_loss
+    from inbounds.flow.rollout import rollout
+    from inbounds.methods.critic import Critic, CriticObjective
+    from inbounds.methods.distance import DistanceObjective
+    from inbounds.methods.exploration import ExplorationObjective
+    from inbounds.model import Model, load
+    from inbounds.robustness import Robustness, measure_robustness
+    from inbounds.settings import Editing, Settings
+
+__version__ = "0.1.0"
+__all__ = [
+    "Certificate",
+    "Checker",
+    "CheckerError",
+    "Critic",
+    "CriticObjective",
+    "DistanceObjective",
+    "Editing",
+    "ExplorationObjective",
+    "InboundsError",
+    "InboundsWarning",
+    "Model",
+    "Report",
+    "Robustness",
+    "SamplingError",
+    "Settings",
+    "fit",
+    "load",
+    "matching_loss",
+    "measure_robustness",
+    "per_row",
+    "rollout",
+    "sets",
+]
+
+# Imported on first use, so that `inbounds --help` and checker workers start without PyTorch.
+_HOMES = {
+    "constraints.checker": ["Checker", "per_row"],
+    "evaluation.certificate": ["Certificate"],
+    "evaluation.report": ["Report"],
+    "fitting": ["fit"],
+    "flow.matching": ["matching_loss"],
+    "flow.rollout": ["rollout"],
+    "methods.critic": ["Critic", "CriticObjective"],
+    "methods.distance": ["DistanceObjective"],
+    "methods.exploration": ["ExplorationObjective"],
+    "model": ["Model", "load"],
+    "robustness": ["Robustness", "measure_robustness"],
+    "settings": ["Editing", "Settings"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sets":
+        return importlib.import_module("inbounds.constraints.sets")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"inbounds.{home}"), name)
+    raise AttributeError(f"module 'inbounds' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

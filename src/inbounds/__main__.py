@@ -1,0 +1,3 @@
+from inbounds.cli import main
+
+main(prog_name="inbounds")

@@ -1,0 +1,1 @@
+"""The one door to the checker, rules without code, and known sets."""

@@ -1,0 +1,219 @@
+"""Text cells to typed columns: numbers in any usual notation, dates, booleans and categories."""
+
+import re
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from inbounds.errors import InboundsError
+
+TYPES = ("number", "integer", "category", "boolean", "date")
+# These mean "empty" among numbers and dates. Among text, "NA" may be Namibia and "None" an answer.
+EMPTY_WORDS = ["na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", "?"]
+FORMULA = r"'*[\s]*[=+\-@]|'*[\t\r]"
+_BOOLEANS = {"true": True, "false": False}
+_SPOKEN_BOOLEANS = _BOOLEANS | {
+    "yes": True,
+    "no": False,
+    "y": True,
+    "n": False,
+    "1": True,
+    "0": False,
+}
+_DAYS = [
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+    r"\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)",
+    r"\d\d?[- ][A-Za-z]{3,9}\.?[- ]\d{2,4}",
+    r"[A-Za-z]{3,9}\.? \d\d?,? \d{4}",
+]
+_DATE = rf"({'|'.join(_DAYS)})([T ]\s*\d\d?:\d\d.*)?"
+_UNIT = r"^[$€£¥]\s*|\s*[$€£¥%]$"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a table where the file itself does not say. Each field is a command-line flag."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+    types: dict[str, str] = field(default_factory=dict)
+    drop: tuple[str, ...] = ()
+
+
+def _number_pattern(decimal: str) -> str:
+    mark, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    thousands = rf"[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+"
+    lakhs = rf"[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"
+    whole = f"(?:[0-9]+|{thousands}|{lakhs})"
+    return (
+        rf"[+-]?(?:(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?|[Ii]nf(?:inity)?)"
+    )
+
+
+class TextColumn:
+    """One column's distinct texts, and which number notations could explain them."""
+
+    def __init__(self, name: str, cells: pd.Series, wanted: str | None) -> None:
+        self.name, self.wanted = name, wanted
+        self._codes, distinct = pd.factorize(cells)
+        self.texts = pd.Series(distinct, dtype=str).str.strip()
+        self.present = self.texts[(self.texts != "") & ~self.texts.str.lower().isin(EMPTY_WORDS)]
+        figures = (
+            self.present.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+            .str.replace("−", "-")
+            .str.replace("’", "'")
+        )
+        figures = figures.str.replace(r"^\((.+)\)$", r"-\1", regex=True).str.replace(
+            r"^-([$€£¥])", r"\1-", regex=True
+        )
+        self._figures = figures.str.replace(_UNIT, "", regex=True)
+        self.has_unit = bool((self._figures != figures).any())
+        self._fits = {mark: self._figures.str.fullmatch(_number_pattern(mark)) for mark in ".,"}
+        is_code = self._figures.str.fullmatch(r"0[0-9]+|[0-9]{17,}").any()
+        numeric = wanted in ("number", "integer") or (wanted is None and not is_code)
+        self.marks = {mark for mark, fits in self._fits.items() if numeric and fits.all()}
+        self.is_date = wanted == "date" or (
+            wanted is None and not self.marks and self.present.str.fullmatch(_DATE).all()
+        )
+        self._mostly_numbers = numeric and not self.is_date
+
+    def _where(self, text_index: Any) -> str:
+        row = int(np.argmax(self._codes == text_index)) + 1
+        return f"Column {self.name!r} holds {self.texts[text_index]!r} in data row {row}"
+
+    def _spread(self, distinct: pd.Series) -> pd.Series:
+        return distinct.reindex(self._codes).reset_index(drop=True)
+
+    def typed(self, decimal: str | None, date_order: str | None) -> pd.Series:
+        """`decimal` is the mark that the flags or the other columns point to, if any."""
+        if self.marks:
+            return self._numbers(decimal)
+        if self.is_date:
+            return self._dates(date_order)
+        words = self.present.str.lower().map(
+            _SPOKEN_BOOLEANS if self.wanted == "boolean" else _BOOLEANS
+        )
+        if self.wanted in (None, "boolean") and words.notna().all():
+            flags = self._spread(words.astype("boolean"))
+            return flags if flags.hasnans else flags.astype(bool)
+        if self.wanted == "boolean":
+            raise InboundsError(
+                f"{self._where(words.isna().idxmax())}, which is not true or false."
+            )
+        fits = max(self._fits.values(), key=lambda each: each.sum())
+        rows = np.bincount(self._codes, minlength=len(self.texts))[fits.index]
+        mostly = fits.sum() >= 10 and rows[fits].sum() >= 0.8 * rows.sum()
+        if self._mostly_numbers and (self.wanted or mostly):
+            raise InboundsError(
+                f"{self._where(fits.idxmin())}, among numbers. Correct or empty that cell, or read "
+                f'the column as text with --type "{self.name}=category".'
+            )
+        texts = self.texts[self.texts != ""]
+        guarded = texts.str.startswith("'") & texts.str.match(
+            FORMULA
+        )  # as `write_table` guards them
+        texts = self._spread(texts.mask(guarded, texts.str[1:]))
+        return texts.astype("category") if self.wanted else texts
+
+    def _numbers(self, decimal: str | None) -> pd.Series:
+        marked = self._figures.str.contains("[.,]")
+        if len(self.marks) == 1:
+            (decimal,) = self.marks
+        elif decimal is None and marked.any():
+            raise InboundsError(
+                f"{self._where(marked.idxmax())}, which may have a decimal mark or a thousands "
+                'separator. Say which mark is the decimal one: --decimal "." or --decimal ",".'
+            )
+        digits = self._figures.str.replace(
+            "[. ']" if decimal == "," else "[, ']", "", regex=True
+        ).str.replace(",", ".")
+        numbers = self._spread(pd.Series(digits.to_numpy(dtype=object).astype(float), digits.index))
+        whole = bool((numbers.dropna() % 1 == 0).all() and (numbers.dropna().abs() <= 2**53).all())
+        if self.wanted == "integer" and not whole:
+            raise InboundsError(
+                f"Column {self.name!r} holds fractions, so it cannot be an integer."
+            )
+        if self.wanted == "integer" or (
+            not self.wanted and whole and len(digits) and not digits.str.contains("[.eE]").any()
+        ):
+            return numbers.astype("Int64" if numbers.hasnans else "int64")
+        return numbers
+
+    def date_formats(self) -> dict[str, str]:
+        """The formats that explain every cell, by "dmy", "mdy" or "ymd"."""
+        if self.present.str.match(r"\d{4}\D").all():
+            return {"ymd": "ISO8601"}
+        found = {}
+        for order in ("dmy", "mdy"):
+            first = self.present.iloc[0]
+            with warnings.catch_warnings(action="ignore"):
+                form = (
+                    guess_datetime_format(
+                        re.sub(r"^(\d+\D\d+\D)(\d\d)\b", r"\g<1>20\2", first),
+                        dayfirst=order == "dmy",
+                    )
+                    or ""
+                )
+            form = form if re.search(r"\d{4}", first) else form.replace("%Y", "%y")
+            parsed = (
+                form
+                and pd.to_datetime(self.present, format=form, errors="coerce", utc=True)
+                .notna()
+                .all()
+            )
+            if parsed:
+                named = "%b" in form or "%B" in form
+                found["ymd" if named else "dmy" if form.find("%d") < form.find("%m") else "mdy"] = (
+                    form
+                )
+        return found
+
+    def _dates(self, order: str | None) -> pd.Series:
+        formats = self.date_formats()
+        if len(formats) > 1 and order not in formats:
+            raise InboundsError(
+                f"{self._where(self.present.index[0])}, which may have the day or the month first. "
+                "Say which with --date-order dmy or --date-order mdy."
+            )
+        form = formats.get(order or "") or next(iter(formats.values()), "ISO8601")
+        zoned = self.present.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d:?\d\d)$").any()
+        dates = pd.to_datetime(self.present, format=form, errors="coerce", utc=bool(zoned))
+        if dates.hasnans:
+            raise InboundsError(
+                f"{self._where(dates.isna().idxmax())}, which is not a date in the form of the others. "
+                f'Write all dates one way, or read the column as text with --type "{self.name}=category".'
+            )
+        return self._spread(dates)
+
+
+def typed_table(
+    cells: pd.DataFrame, reading: Reading, delimiter: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """Type every column of text. One column's evidence settles what is ambiguous in another."""
+    columns = [TextColumn(name, cells[name], reading.types.get(name)) for name in cells]
+    marks = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
+    for column in columns:
+        if reading.decimal and column.marks and reading.decimal not in column.marks:
+            raise InboundsError(
+                f"Column {column.name!r} does not use the decimal mark {reading.decimal!r}."
+            )
+    decimal = reading.decimal or (marks.pop() if len(marks) == 1 else None)
+    formats = [column.date_formats() for column in columns if column.is_date]
+    orders = {order for each in formats if len(each) == 1 for order in each} - {"ymd"}
+    order = reading.date_order or (orders.pop() if len(orders) == 1 else None)
+    table, notes = {}, []
+    for column in columns:
+        # In a comma-separated file, 1.234 is a decimal; 1,234 is still open to doubt.
+        plain = delimiter == "," and not column.present.str.contains(",").any()
+        table[column.name] = column.typed(decimal or ("." if plain else None), order)
+        if column.marks and column.has_unit:
+            notes.append(f"Column {column.name!r}: read without its currency or percent sign.")
+    return pd.DataFrame(table), notes

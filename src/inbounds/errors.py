@@ -1,0 +1,65 @@
+"""Errors that a user can cause. Each message names the cause and the remedy."""
+
+import difflib
+import importlib
+import numbers
+from types import ModuleType
+from typing import Any, cast
+
+
+class InboundsError(Exception):
+    """Base class of every error that inbounds raises on purpose."""
+
+
+class CheckerError(InboundsError):
+    """The checker failed or gave an unusable answer.
+
+    `rows` and `verdicts` hold every answer that it gave before that.
+    """
+
+    rows: Any = None
+    verdicts: Any = None
+
+
+class SamplingError(InboundsError):
+    """Too few rows passed. `rows` holds those that did, and `acceptance` their share."""
+
+    def __init__(self, message: str, rows: Any = None, acceptance: float = 0.0) -> None:
+        super().__init__(message)
+        self.rows, self.acceptance = rows, acceptance
+
+
+class InboundsWarning(UserWarning):
+    """The call went ahead, but the result may not be what was meant."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InboundsError(
+            f'This needs the package {module}. In the inbounds checkout, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def suggestion(name: object, known: Any) -> str:
+    """The end of a message about a name that is not among `known`."""
+    names = {str(each).lower(): str(each) for each in known}
+    if close := difflib.get_close_matches(str(name).lower(), names, n=1):
+        return f"Did you mean {names[close[0]]!r}?"
+    shown = ", ".join(map(repr, list(names.values())[:12]))
+    return f"Choose from: {shown}{', ...' if len(names) > 12 else '.'}"
+
+
+def one_of(name: str, value: str, *choices: str) -> str:
+    if value not in choices:
+        raise InboundsError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as an int. A float such as 1e6 is taken when it is whole."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or value < least:
+        raise InboundsError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(cast(float, value))

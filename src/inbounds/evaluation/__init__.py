@@ -1,0 +1,1 @@
+"""Metrics, the certificate, plots and the report."""

@@ -1,0 +1,215 @@
+"""The result of an evaluation: as figures, as sentences and as one self-contained page."""
+
+import html
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from importlib import resources
+from typing import Any
+
+import jinja2
+
+from inbounds.data.storage import PathLike, atomic
+from inbounds.evaluation.certificate import Certificate, percent
+from inbounds.evaluation.comparison import Comparison
+
+Pictures = Callable[[], list[tuple[str, str, str]]]  # heading, caption and data URI
+
+
+def render(
+    title: str,
+    verdicts: list[tuple[str, str, str]],
+    tables: dict[str, list[list[str]]],
+    pictures: list[tuple[str, str, str]],
+    notes: list[str],
+) -> str:
+    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
+    return page.render(
+        title=title, verdicts=verdicts, tables=tables, pictures=pictures, notes=notes
+    )
+
+
+class Page:
+    """A result that prints as its verdicts, saves as HTML and shows itself in a notebook."""
+
+    def _verdicts(self) -> list[tuple[str, str, str]]:
+        """Each is a grade ("good", "fair", "poor" or "none"), a heading and a sentence or two."""
+        raise NotImplementedError
+
+    def to_html(self) -> str:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return "\n".join(f"{heading}. {text}" for _, heading, text in self._verdicts())
+
+    def save(self, path: PathLike) -> None:
+        """Write the page, which needs no other file and no network."""
+        with atomic(path) as temporary:
+            temporary.write_text(self.to_html(), encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles out of the notebook's.
+        style = "width:100%;height:720px;border:0"
+        return f'<iframe sandbox srcdoc="{html.escape(self.to_html())}" style="{style}"></iframe>'
+
+
+@dataclass(frozen=True)
+class Report(Page):
+    """What `Model.evaluate` measured. A figure that could not be measured is None.
+
+    Attributes:
+        violations: Failures among fresh samples, with `.rate`, `.interval` and `.upper`.
+        swd: The sliced Wasserstein distance to held-out rows, in standard deviations.
+        swd_floor: The same between two real samples of that size.
+        auc: Of a classifier that tells real rows from generated ones; 0.5 is ideal.
+        memorisation: Distance to the nearest training row, over that of real rows; 1 is ideal.
+        edge_mass: The share that is valid and as near the edge as a tenth of the data; 0.1 is ideal.
+        lost_weight: Categories and clusters that lost weight: name, real share, generated share.
+        rule_failures: For each rule, the failures of the plain flow and of this model.
+        comparison: Against the plain flow with rejection.
+        queries: Checker calls in fitting.
+        evaluation_queries: Checker calls in this evaluation.
+    """
+
+    samples: int
+    held_out: int
+    violations: Certificate | None
+    swd: float
+    swd_floor: float
+    auc: float
+    memorisation: float | None
+    edge_mass: float | None
+    lost_weight: list[tuple[str, float, float]]
+    rule_failures: dict[str, tuple[int, int]]
+    comparison: Comparison | None
+    certificate: Certificate | None
+    queries: int
+    evaluation_queries: int
+    notes: list[str]
+    _pictures: Pictures = field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every figure, as JSON values."""
+        figures = {name: value for name, value in vars(self).items() if name != "_pictures"}
+        if self.comparison:
+            figures["comparison"] = asdict(self.comparison) | {
+                "plain": self.comparison.plain.to_dict()
+            }
+        return {k: v.to_dict() if isinstance(v, Certificate) else v for k, v in figures.items()}
+
+    def _verdicts(self) -> list[tuple[str, str, str]]:
+        return [self._validity(), self._resemblance(), self._copying(), self._worth()]
+
+    def _validity(self) -> tuple[str, str, str]:
+        if self.violations is None:
+            earlier = f" When it was fitted, {self.certificate}." if self.certificate else ""
+            return "none", "Validity was not measured", f"No checker was given.{earlier}"
+        rate = self.violations.rate
+        grade = "good" if rate <= 0.01 else "fair" if rate <= 0.1 else "poor"
+        text = f"{self.violations}. Fitting took {self.queries:,} checker calls."
+        return grade, f"Violation rate: {percent(rate)}", text
+
+    def _resemblance(self) -> tuple[str, str, str]:
+        far = self.swd > 3 * self.swd_floor and self.swd > 0.15
+        if self.auc > 0.85 or far:
+            grade, heading = "poor", "The samples differ clearly from the data"
+        elif self.auc > 0.65 or self.lost_weight:
+            grade, heading = "fair", "The samples resemble the data, with differences"
+        else:
+            grade, heading = "good", "The samples resemble the data"
+        text = (
+            f"A classifier tells them apart with AUC {self.auc:.2f} (0.5 is chance, 1 is always). "
+            f"SWD is {self.swd:.3g}, against {self.swd_floor:.3g} between two real samples."
+        )
+        if self.lost_weight:
+            text += f" Lost weight: {', '.join(name for name, _, _ in self.lost_weight[:4])}."
+        if self.edge_mass is not None and self.edge_mass < 0.05:
+            text += (
+                f" The edge of the valid set is thinned: {percent(self.edge_mass)} lie there, "
+                "against 10 % of the data."
+            )
+        return grade, heading, text
+
+    def _copying(self) -> tuple[str, str, str]:
+        ratio = self.memorisation
+        if ratio is None:
+            return (
+                "none",
+                "Copying was not measured",
+                "The training rows are not at hand, or real rows repeat them too.",
+            )
+        text = (
+            f"Memorisation ratio {ratio:.2f}: their distance to the nearest training row, over "
+            "that of real rows."
+        )
+        if ratio >= 0.8:
+            return "good", "They do not copy the training rows", text
+        return (
+            ("fair", "They lie close to training rows", text)
+            if ratio >= 0.5
+            else ("poor", "They copy the training rows", text)
+        )
+
+    def _worth(self) -> tuple[str, str, str]:
+        versus = self.comparison
+        if versus is None or self.violations is None:
+            return "none", "No comparison with rejection", "That needs a checker."
+        before, after = (
+            "unbounded" if calls is None else f"{calls:.3f}"
+            for calls in (versus.plain_calls, versus.model_calls)
+        )
+        text = (
+            f"The plain flow fails {percent(versus.plain.rate)} of the time. Checker calls for each "
+            f"valid sample: {before} with rejection, {after} with this model."
+        )
+        if versus.break_even is None:
+            return (
+                "fair",
+                "Plain rejection is as good",
+                f"{text} If you check every sample, training never pays for itself.",
+            )
+        if not self.queries:
+            return "good", "It beats rejection", f"{text} Training took no checker calls."
+        return (
+            "good",
+            f"It beats rejection after {versus.break_even:,} samples",
+            (
+                f"{text} That is if you check every sample; if you use them unchecked, training has "
+                f"paid for itself after {versus.break_even_unchecked:,}."
+            ),
+        )
+
+    def to_html(self) -> str:
+        def figure(value: float | None, form: Callable[[float], str] = "{:.3g}".format) -> str:
+            return "not measured" if value is None else form(value)
+
+        violations = "not measured"
+        if self.violations:
+            low, high = self.violations.interval
+            violations = f"{percent(self.violations.rate)} (95 % interval: {percent(low)} to {percent(high)})"
+        tables = {
+            "Failures by rule": [["Rule", "Plain flow", "This model"]]
+            + [
+                [rule, *(f"{count:,} of {self.samples:,}" for count in counts)]
+                for rule, counts in self.rule_failures.items()
+            ],
+            "Figures": [
+                ["Figure", "Measured", "Ideal"],
+                ["Violation rate", violations, "0 %"],
+                ["Classifier AUC", figure(self.auc), "0.5"],
+                ["Sliced Wasserstein distance", figure(self.swd), figure(self.swd_floor)],
+                ["Memorisation ratio", figure(self.memorisation), "1"],
+                ["Edge mass", figure(self.edge_mass, percent), "10 %"],
+                [
+                    "Checker calls: fitting, and this report",
+                    f"{self.queries:,} and {self.evaluation_queries:,}",
+                    "",
+                ],
+                ["Rows: generated, and held out", f"{self.samples:,} and {self.held_out:,}", ""],
+            ],
+            "Lost weight": [["Group", "Real", "Generated"]]
+            + [[name, percent(a), percent(b)] for name, a, b in self.lost_weight],
+        }
+        return render(
+            "How far to trust this model", self._verdicts(), tables, self._pictures(), self.notes
+        )

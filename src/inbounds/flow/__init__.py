@@ -1,0 +1,1 @@
+"""Tensors only: the matching loss, the rollout and the networks."""

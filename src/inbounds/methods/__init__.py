@@ -1,0 +1,1 @@
+"""Constraint objectives. Each turns a network and starting states into a loss."""

@@ -1,0 +1,234 @@
+"""The fitted model and its file."""
+
+import math
+import secrets
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from inbounds.constraints.checker import Checker, as_checker
+from inbounds.constraints.ledger import Ledger
+from inbounds.constraints.oracle import Oracle
+from inbounds.data.storage import PathLike, read_tensors, write_tensors
+from inbounds.errors import InboundsError, SamplingError, whole_number
+from inbounds.evaluation.certificate import Certificate, percent
+from inbounds.model_file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
+from inbounds.outcome import Outcome
+from inbounds.sampler import Sampler
+from inbounds.training.run import as_device
+
+if TYPE_CHECKING:
+    from inbounds.evaluation.report import Report
+
+Valid = Callable[..., Any] | Checker
+
+
+class Model:
+    """A fitted generator. Get one from `fit` or `load`."""
+
+    def __init__(
+        self, sampler: Sampler, outcome: Outcome, training: np.ndarray | None = None
+    ) -> None:
+        self._sampler, self._outcome, self._training = sampler, outcome, training
+
+    @property
+    def queries(self) -> int:
+        """The rows that `fit` sent to the checker, for any purpose."""
+        return self._outcome.queries
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """The check of fresh samples that ended `fit`; None when there was nothing to check with."""
+        return self._outcome.certificate
+
+    @property
+    def notes(self) -> list[str]:
+        """What `fit` had to say: rows dropped, columns left out, training cut short."""
+        return list(self._outcome.notes)
+
+    @property
+    def status(self) -> str:
+        """One of "plain", "certified", or why the target is not certified.
+
+        The reasons are "queries", "time", "fidelity" and "unconfirmed".
+        """
+        return self._outcome.status
+
+    def summary(self) -> str:
+        """A few sentences on how far the model can be trusted, and what would improve it."""
+        return self._outcome.summary()
+
+    def __repr__(self) -> str:
+        return f"<inbounds.Model: {self.summary()}>"
+
+    def sample(
+        self,
+        n: int,
+        seed: int | None = None,
+        *,
+        valid: Valid | None = None,
+        given: Mapping[Any, Any] | None = None,
+        screen: bool = True,
+        noisy: bool = False,
+        max_queries: int | None = None,
+    ) -> Any:
+        """`n` new rows, of the same kind as the training data.
+
+        Args:
+            n: How many.
+            seed: The same seed gives the same rows; None gives new ones each time.
+            valid: Check every row and return only those that pass. Without it, no checker is called.
+            given: Values for condition columns.
+            screen: Drop rows that the critic or the saved rules reject.
+            noisy: Add FM-RE's exploration noise instead of following the mean velocity.
+            max_queries: With `valid`, the most rows to check; by default 20·n + 1,000.
+
+        Raises:
+            SamplingError: Too few rows passed. It holds those that did.
+        """
+        found = [self._sampler.schema.no_values()]
+        try:
+            found.extend(self._chunks(n, seed, valid, given, screen, noisy, max_queries))
+        except SamplingError as error:
+            error.rows = self._sampler.schema.batch(np.concatenate(found))
+            raise
+        return self._sampler.schema.batch(np.concatenate(found))
+
+    def _chunks(
+        self,
+        n: int,
+        seed: int | None,
+        valid: Valid | None,
+        given: Mapping[Any, Any] | None,
+        screen: bool,
+        noisy: bool,
+        max_queries: int | None,
+    ) -> Iterator[np.ndarray]:
+        """`sample` as a stream of values, so that a file of any length takes little memory."""
+        sampler, n = self._sampler, whole_number("n", n, 0)
+        if sampler.config["editing"]:
+            raise InboundsError("This model edits inputs instead of making new ones. Use edit().")
+        if noisy and sampler.flow.sigma is None:
+            raise InboundsError('Only a model trained with the score function ("fm-re") has noise.')
+        chunks = sampler.stream(
+            _sampling_seed(seed), sampler.given(given), screen=screen, noisy=noisy
+        )
+        limit = (
+            math.inf
+            if valid is None
+            else 20 * n + 1_000
+            if max_queries is None
+            else whole_number("max_queries", max_queries, 0)
+        )
+        checker, found, tried = None if valid is None else as_checker(valid), 0, 0
+        waiting = sampler.schema.no_values()
+        with Oracle(sampler.schema, checker, sampler.rules, Ledger(waiting)) as oracle:
+            while found < n:
+                if tried >= limit:
+                    raise SamplingError(
+                        f"Only {found:,} of {tried:,} checked rows passed, an acceptance rate of "
+                        f"{percent(found / max(tried, 1))}; {n:,} were wanted. Raise max_queries, or "
+                        "fit the model to this checker.",
+                        acceptance=found / max(tried, 1),
+                    )
+                waiting = waiting if len(waiting) else next(chunks)
+                # Ask for no more than is still needed, unless most rows are failing anyway.
+                count = int(min(max(n - found, (tried - 2 * found) // 20), limit - tried))
+                rows, waiting = waiting[:count], waiting[count:]
+                tried += len(rows)
+                if checker:
+                    rows = rows[oracle.judge(rows)][: n - found]
+                    oracle.ledger.forget_beyond(200_000)
+                found += len(rows)
+                yield rows
+
+    def edit(self, inputs: Any, seed: int | None = None) -> Any:
+        """One edit of each of `inputs`, with no checker calls. For a model fitted with `edit=`."""
+        sampler = self._sampler
+        if not sampler.config["editing"]:
+            raise InboundsError(
+                "This model generates. To edit inputs, fit with edit=inbounds.Editing()."
+            )
+        sources = sampler.schema.values(inputs)
+        return sampler.schema.batch(
+            sampler.edit(sources, _sampling_seed(seed)) if len(sources) else sources
+        )
+
+    def evaluate(
+        self,
+        held_out: Any,
+        valid: Valid | None = None,
+        distance: Callable[..., Tensor] | None = None,
+        *,
+        n: int = 2_000,
+        seed: int = 0,
+        training: Any = None,
+        labels: Any = None,
+    ) -> "Report":
+        """Measure fresh samples against real rows that the model has not seen.
+
+        Args:
+            held_out: Valid rows like the training data.
+            valid: The checker. It is asked about `n` samples of this model and `n` of the plain flow.
+            distance: Stands in for `valid`, and gives the edge mass where there is no critic.
+            n: How many samples to draw.
+            seed: For the samples.
+            training: The training rows, for the memorisation ratio of a loaded model. Without
+                them, the report gives the ratio that `fit` measured.
+            labels: Those of `held_out`, for an editing model that was fitted with labels.
+        """
+        from inbounds.evaluating import evaluate
+
+        rows = (
+            self._training
+            if training is None
+            else self._sampler.schema.values(training, strict=False)
+        )
+        return evaluate(
+            self._sampler,
+            self._outcome,
+            held_out,
+            labels,
+            rows,
+            valid,
+            distance,
+            whole_number("n", n, 20),
+            seed,
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as one safetensors file, atomically."""
+        header, tensors = sampler_state(self._sampler)
+        write_tensors(
+            path, MODEL, MODEL_VERSION, header | {"outcome": asdict(self._outcome)}, tensors
+        )
+
+    def export(self, path: PathLike) -> None:
+        """Write the sampler and its screen as one ONNX file."""
+        from inbounds.exporting import export
+
+        export(self._sampler, path)
+
+
+def _sampling_seed(seed: int | None) -> int:
+    return secrets.randbits(63) if seed is None else whole_number("seed", seed, 0) % 2**63
+
+
+def load(
+    path: PathLike, *, device: str | torch.device | None = None, network: nn.Module | None = None
+) -> Model:
+    """Read a saved model. One that was fitted with your own network needs a like `network`."""
+    header, tensors = read_tensors(path, MODEL, MODEL_VERSION)
+    try:
+        saved = header["outcome"]
+        certificate = saved["certificate"] and Certificate(**saved["certificate"])
+        outcome = Outcome(**saved | {"certificate": certificate})
+        return Model(restore_sampler(header, tensors, as_device(device), network), outcome)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
+        raise InboundsError(
+            f"{path} is not a whole inbounds model ({error!r}). Save it again."
+        ) from error

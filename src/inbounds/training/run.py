@@ -1,0 +1,71 @@
+"""What every step of one fit shares: its seed, device, clock, team, folder and messages."""
+
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import torch
+from tqdm.auto import tqdm
+
+from inbounds.errors import InboundsError
+from inbounds.training.clock import Clock
+from inbounds.training.distributed import Team
+from inbounds.training.folder import RunFolder
+
+
+def as_device(device: str | torch.device | None) -> torch.device:
+    """None picks CUDA where there is one, and the CPU otherwise."""
+    try:
+        chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        return torch.zeros(1, device=chosen).device
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        reason = str(error).splitlines()[0]
+        raise InboundsError(f'Cannot use the device {device!r}: {reason}. Try "cpu".') from error
+
+
+def seed_for(*parts: object) -> int:
+    return zlib.crc32(repr(parts).encode())
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed PyTorch's generators for a block, and put the caller's state back after it."""
+    other = device if device and device.type not in ("cpu", "meta") else None
+    with torch.random.fork_rng(
+        [other] if other else [], device_type=other.type if other else "cuda"
+    ):
+        torch.default_generator.manual_seed(seed)
+        if other:
+            torch.get_device_module(other).manual_seed(seed)
+        yield
+
+
+@dataclass
+class Run:
+    seed: int
+    device: torch.device
+    clock: Clock
+    team: Team
+    folder: RunFolder
+    progress: bool
+    notes: list[str] = field(default_factory=list)
+    curves: dict[str, list[float]] = field(default_factory=dict)
+
+    def note(self, message: str) -> None:
+        """Tell the user now, and keep the message with the model."""
+        if message not in self.notes:
+            self.notes.append(message)
+            self.say(message)
+
+    def say(self, message: str) -> None:
+        if self.progress and self.team.leads:
+            tqdm.write(message, file=sys.stderr)
+
+    def bar(self, label: str, total: float, unit: str, shown: bool = True) -> tqdm:
+        quiet = not (shown and self.progress and self.team.leads)
+        interval = 0.1 if sys.stderr.isatty() else 10
+        return tqdm(
+            desc=label, total=total, unit=unit, disable=quiet, leave=False, mininterval=interval
+        )

@@ -1,0 +1,69 @@
+"""What all suites share: options, resumable results, and stage ones that are trained once."""
+
+import fcntl
+import fnmatch
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import inbounds
+from inbounds.data.storage import atomic
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path | None
+    results: Path
+    cache: Path
+    quick: bool
+    only: tuple[str, ...] = ("*",)
+    resnet50: Path | None = None
+
+    def size(self, full: Any, quick: Any) -> Any:
+        return quick if self.quick else full
+
+    def read(self, suite: str) -> dict[str, Any]:
+        file = self.results / f"{suite}.json"
+        return json.loads(file.read_text()) if file.exists() else {}
+
+    def cell(self, name: str, measure: Callable[[], dict[str, Any]]) -> None:
+        """Run `measure` and save its result under `name`, "suite/key", unless that is done."""
+        suite, key = name.split("/", 1)
+        if key in self.read(suite) or not any(fnmatch.fnmatch(name, each) for each in self.only):
+            return
+        torch.manual_seed(0)
+        result = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in measure().items()}
+        print(name, json.dumps(result)[:400], flush=True)
+        self.cache.mkdir(parents=True, exist_ok=True)
+        with (self.cache / "lock").open("w") as lock:  # suites may run side by side
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            lines = [
+                f"{json.dumps(k)}: {json.dumps(v)}"
+                for k, v in sorted((self.read(suite) | {key: result}).items())
+            ]
+            with atomic(self.results / f"{suite}.json") as file:
+                file.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+    def settings(self, **chosen: Any) -> inbounds.Settings:
+        short = {"flow_steps": 20, "constraint_steps": 8, "steps": 4, "width": 16}
+        return inbounds.Settings(**chosen | self.size({}, short))
+
+    def fitted(self, name: str, fit: Callable[[], inbounds.Model]) -> tuple[inbounds.Model, float]:
+        """A cached model, and the processor seconds that fitting it took."""
+        file = self.cache / f"{name}.safetensors"
+        if not file.with_suffix(".seconds").exists():
+            model, seconds = timed(fit)
+            model.save(file)
+            file.with_suffix(".seconds").write_text(str(seconds))
+        return inbounds.load(file), float(file.with_suffix(".seconds").read_text())
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and processor seconds summed over threads, which other jobs barely change."""
+    start = time.process_time()
+    return work(), time.process_time() - start

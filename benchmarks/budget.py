@@ -1,0 +1,87 @@
+"""Defaults under a budget of 20,000 queries, and violations as the budget grows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import inbounds
+from benchmarks.bench import Bench
+from benchmarks.paper import plain_model, scored, training_rows
+from benchmarks.scoring import plain_samples, score_table
+from benchmarks.tasks import TASKS
+from examples import frames
+
+TARGETS = ["2-boxes", "ball-8", "ball-20", "frames", "rules-40"]
+SHAPES = ["thin-shell", "nine-holes", "many-pieces"]
+CURVE_TASK, CURVE_METHODS, CURVE_BUDGETS = (
+    "ball-20",
+    ["auto", "critic", "fm-re"],
+    [10**3, 10**4, 10**5, 10**6],
+)
+
+
+def problem(bench: Bench, name: str, seed: int) -> tuple[Any, Any, Callable[[Any], Any]]:
+    """Training rows, held-out rows and the checker."""
+    if name.startswith("frames"):
+        check = frames.is_buildable if name == "frames-geometry" else frames.is_valid
+        return *frames.split(bench.data / "framed", check), check
+    return (
+        training_rows(bench, name, seed),
+        TASKS[name].draw(bench.size(2_000, 100), 7),
+        TASKS[name].valid,
+    )
+
+
+def fit_defaults(
+    bench: Bench, name: str, seed: int, **options: Any
+) -> tuple[inbounds.Model, float]:
+    data, _, valid = problem(bench, name, seed)
+    key = "-".join(map(str, [name, "budget", seed, *options.values()]))
+    options = {"max_queries": 20_000} | options | bench.size({}, {"max_queries": 400})
+    fit = partial(
+        inbounds.fit, data, valid, seed=seed, progress=False, settings=bench.settings(), **options
+    )
+    if name not in TASKS or TASKS[name].rows < 100_000:
+        return bench.fitted(key, fit)
+    plain, first = plain_model(bench, name, "auto", seed)
+    model, second = bench.fitted(key, partial(fit, base=plain))
+    return model, first + second
+
+
+def measure(bench: Bench, name: str, seed: int, trials: int = 20, **options: Any) -> dict[str, Any]:
+    data, held_out, valid = problem(bench, name, seed)
+    model, seconds = fit_defaults(bench, name, seed, **options)
+    plain = plain_samples(model, bench.size(6_000, 200), 1)
+    passed = np.asarray(valid(plain))
+    result = {
+        "queries": model.queries,
+        "seconds": seconds,
+        "upper": model.certificate.upper,
+        "plain": float(1 - passed.mean()),
+    }
+    if name.startswith("frames") or name == "rules-40":
+        rejection = score_table(plain if bench.quick else plain[passed], data, held_out, valid)
+        return (
+            result
+            | {"rejection_auc": rejection["auc"]}
+            | score_table(model.sample(bench.size(10_000, 200), 1), data, held_out, valid)
+        )
+    return result | scored(bench, name, model.sample, trials)
+
+
+def run(bench: Bench) -> None:
+    for seed in range(bench.size(3, 1)):
+        for name in TARGETS + SHAPES * (seed == 0):
+            if name != "frames" or bench.data:
+                bench.cell(
+                    f"budget/{name}/{seed}",
+                    partial(measure, bench, name, seed, 5 if name in SHAPES else 20),
+                )
+    for budget in CURVE_BUDGETS[: bench.size(None, 1)]:
+        for method in CURVE_METHODS:
+            bench.cell(
+                f"curve/{method}/{budget}",
+                partial(measure, bench, CURVE_TASK, 0, 10, method=method, max_queries=budget),
+            )

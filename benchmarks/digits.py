@@ -1,0 +1,176 @@
+"""MNIST digits with required attributes: brightness and thickness."""
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import linalg, ndimage
+from torch import nn
+
+import inbounds
+from benchmarks import baselines, classifiers
+from benchmarks.bench import Bench, timed
+from benchmarks.scoring import plain_samples
+from inbounds.data.images import Images, contact_sheet, read_idx, read_images
+
+SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
+
+
+def is_bright(images: np.ndarray) -> np.ndarray:
+    return (images >= 128).sum((1, 2, 3)) > 100
+
+
+def is_medium_thick(images: np.ndarray) -> np.ndarray:
+    thickness = np.array([ndimage.distance_transform_edt(image[0] > 128).max() for image in images])
+    return (thickness > 2) & (thickness < 3)
+
+
+CHECKS = {"brightness": is_bright, "thickness": is_medium_thick}
+
+
+@cache
+def mnist(bench: Bench, split: str) -> Images:
+    folder, rows = bench.data / "mnist", slice(bench.size(None, 400))
+    pixels = read_images(folder / f"{split}-images-idx3-ubyte.gz").pixels
+    return Images(pixels[rows], read_idx(folder / f"{split}-labels-idx1-ubyte.gz")[rows])
+
+
+@cache
+def lenet(bench: Bench, name: str = "lenet5") -> nn.Sequential:
+    torch.manual_seed(name != "lenet5")
+    return classifiers.trained(
+        classifiers.lenet5(),
+        bench.cache / f"{name}.safetensors",
+        *mnist(bench, "train"),
+        bench.size(45, 2),
+    )
+
+
+@cache
+def subset(bench: Bench, name: str, split: str) -> Images:
+    pixels, labels = mnist(bench, split)
+    passes = CHECKS[name](pixels)
+    return Images(pixels[passes], labels[passes])
+
+
+def frechet_distance(a: np.ndarray, b: np.ndarray) -> float:
+    first, second = np.cov(a, rowvar=False), np.cov(b, rowvar=False)
+    shared = np.sqrt(linalg.eigvals(first @ second).real.clip(0)).sum()
+    return float(np.square(a.mean(0) - b.mean(0)).sum() + np.trace(first + second) - 2 * shared)
+
+
+def _score(bench: Bench, name: str, samples: np.ndarray) -> dict[str, Any]:
+    """FID is against the held-out test digits that pass the check."""
+    net, valid = lenet(bench), CHECKS[name](samples)
+    made, real = (
+        classifiers.outputs(net[:-1], each).double().numpy()
+        for each in (samples, subset(bench, name, "t10k").pixels)
+    )
+    confidence, classes = classifiers.outputs(net, samples).softmax(1).max(1)
+    shares = [
+        np.bincount(each, minlength=10) / len(each)
+        for each in (classes.numpy(), subset(bench, name, "train").labels)
+    ]
+    return {
+        "violations": float(1 - valid.mean()),
+        "fid": frechet_distance(made, real),
+        "confident": float((confidence >= 0.9).float().mean()),
+        "class_gap": float(np.abs(shares[0] - shares[1]).max()),
+        "classes": int((shares[0] > 0).sum()),
+        "samples": len(samples),
+    }
+
+
+def _brighten(x: torch.Tensor) -> torch.Tensor:
+    """The projection: lift the 101 brightest pixels to at least 128."""
+    flat = x.flatten(1).clamp(-1, 1)
+    top = flat.topk(101, dim=1)
+    return flat.scatter(1, top.indices, top.values.clamp(min=0.005)).view_as(x)
+
+
+def _fit(bench: Bench, name: str, key: str, **options: Any) -> tuple[inbounds.Model, float]:
+    data = subset(bench, name, "train").pixels
+    fit = partial(inbounds.fit, data, progress=False, settings=bench.settings())
+    plain, first = bench.fitted(f"mnist-{name}-plain", fit)
+    if key == "plain":
+        return plain, first
+    options |= bench.size({}, {"max_queries": 300})
+    model, second = bench.fitted(
+        f"mnist-{name}-{key}", partial(fit, CHECKS[name], base=plain, **options)
+    )
+    return model, first + second
+
+
+@cache
+def _plain_pool(bench: Bench, name: str, n: int, seed: int) -> np.ndarray:
+    return plain_samples(_fit(bench, name, "plain")[0], n, seed)
+
+
+def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
+    n, (model, seconds), queries = bench.size(3_000, 40), _fit(bench, name, "plain"), 0
+    if row == "fm":
+        samples = _plain_pool(bench, name, n, 1)
+    elif row == "fm-rejection":
+        samples, pools = _plain_pool(bench, name, n, 1)[:0], [_plain_pool(bench, name, n, 1)]
+        while (passes := CHECKS[name](np.concatenate(pools))).sum() < n and not bench.quick:
+            pools.append(_plain_pool(bench, name, n // 10, len(pools) + 1))
+        queries = int(np.searchsorted(np.cumsum(passes), n)) + 1
+        samples = np.concatenate(pools)[passes | bench.quick][:n]
+    elif row == "pdm":
+        with torch.no_grad():
+            noise = torch.randn(n, 1, 28, 28).split(32)
+            states = [
+                baselines.langevin(
+                    model._sampler.flow.plain, x, _brighten, bench.size(10, 2), 3, 3.0
+                )
+                for x in noise
+            ]
+        samples = model._sampler.schema.batch(model._sampler.decode(torch.cat(states)))
+    else:
+        method = "fm-re" if row == "fm-re" else "auto"
+        model, seconds = _fit(bench, name, method, method=method, max_queries=20_000, target=0.002)
+        samples, queries = model.sample(n, 1, screen=row != "auto-unscreened"), model.queries
+    if row == "auto":
+        bench.results.mkdir(parents=True, exist_ok=True)
+        contact_sheet(samples[:120], ~CHECKS[name](samples[:120]), 20).save(
+            bench.results / f"{name}.png"
+        )
+    return _score(bench, name, samples) | {"queries": queries, "seconds": seconds}
+
+
+def _sweep(bench: Bench, t0: float, weight: float) -> dict[str, Any]:
+    settings, plain = (
+        bench.settings(t0=t0, weight=weight, constraint_steps=100),
+        _fit(bench, "brightness", "plain")[0],
+    )
+    fit = partial(
+        inbounds.fit,
+        subset(bench, "brightness", "train").pixels,
+        is_bright,
+        base=plain,
+        method="fm-re",
+        progress=False,
+    )
+    model, seconds = timed(lambda: fit(max_queries=bench.size(4_000, 300), settings=settings))
+    return _score(bench, "brightness", model.sample(bench.size(1_500, 40), 1)) | {
+        "queries": model.queries,
+        "seconds": seconds,
+    }
+
+
+def run(bench: Bench) -> None:
+    if not bench.data:
+        return
+    for name in CHECKS:
+        for row in [
+            "fm",
+            "fm-rejection",
+            "auto",
+            "auto-unscreened",
+            "fm-re",
+            *["pdm"] * (name == "brightness"),
+        ]:
+            bench.cell(f"digits/{name}/{row}", partial(_row, bench, name, row))
+    for t0, weight in SWEEP[: bench.size(None, 1)]:
+        bench.cell(f"digits/sweep/{t0}/{weight}", partial(_sweep, bench, t0, weight))

@@ -1,0 +1,311 @@
+"""Turns the saved results into the tables and plots of docs/benchmarks.md: python -m benchmarks.publish"""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks import published
+
+RESULTS = Path(__file__).parent / "results"
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+NAMES = {
+    "box": "Box",
+    "2-boxes": "2 boxes",
+    "ball-8": "8-D ball",
+    "ball-20": "20-D ball",
+    "subspace": "Subspace",
+    "frames": "Strong-and-light frames",
+    "frames-geometry": "Buildable frames",
+    "rules-40": "40 columns, 48 rules",
+    "thin-shell": "Thin shell",
+    "nine-holes": "Nine holes",
+    "many-pieces": "Many pieces",
+    "floor": "True samples",
+    "fm": "FM",
+    "fm-rejection": "FM with rejection",
+    "fm-dd": "FM-DD",
+    "fm-re": "FM-RE",
+    "auto": "`auto`",
+    "auto-distance": "`auto`, with a distance",
+    "auto-unscreened": "`auto`, screen off",
+    "rfm": "RFM",
+    "mdm": "MDM",
+    "namm": "NAMM",
+    "pdm": "PDM",
+    "fine-tuning": "Fine-tuning",
+    "lenet5": "LeNet-5, MNIST",
+    "resnet9": "ResNet-9, CIFAR-10",
+    "resnet50": "ResNet-50, CIFAR-10",
+}
+FORMS = {
+    "‰": lambda x: f"{1_000 * x:.3g} ‰",
+    "%": lambda x: f"{100 * x:.3g} %",
+    "n": lambda x: f"{x:,.0f}",
+    "2": lambda x: f"{x:.2f}",
+    "4": lambda x: f"{x:.4f}",
+    "g": lambda x: f"{x:.3g}",
+}
+BUDGET_TARGETS = {
+    "2-boxes": lambda r: (
+        r["violations"] <= 2e-4 and r["edge_mass"] >= 0.06 and abs(r["upper_half"] - 0.5) <= 0.02
+    ),
+    "ball-8": lambda r: r["violations"] <= 7.5e-4 and r["swd"] <= 0.0194,
+    "ball-20": lambda r: r["violations"] <= 2.5e-3 and r["swd"] <= 0.010,
+    "frames": lambda r: r["violations"] <= 0.01 and r["auc"] <= 0.75 and r["memorisation"] >= 0.8,
+    "rules-40": lambda r: (
+        r["violations"] <= r["plain"] / 5 and r["auc"] <= r["rejection_auc"] + 0.1
+    ),
+}
+Row = dict[str, Any]
+
+
+def read(suite: str, prefix: str = "") -> dict[str, Row]:
+    file = RESULTS / f"{suite}.json"
+    cells = json.loads(file.read_text()) if file.exists() else {}
+    found = {key.removeprefix(prefix): row for key, row in cells.items() if key.startswith(prefix)}
+    return dict(
+        sorted(
+            found.items(),
+            key=lambda item: [
+                list(NAMES).index(p) if p in NAMES else 99 for p in item[0].split("/")
+            ],
+        )
+    )
+
+
+def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str:
+    """`columns` is "Heading=key:form; ...", where a column with no form is text."""
+    spec = [
+        re.fullmatch(r"(.+)=([^:]+):?(.?)", part.strip()).groups() for part in columns.split(";")
+    ]
+    lines = [[first, *(heading for heading, _, _ in spec)], ["---"] * (len(spec) + 1)]
+    for name, row in rows:
+        cells = (
+            "" if row.get(key) is None else FORMS.get(form, str)(row[key]) for _, key, form in spec
+        )
+        lines.append([", ".join(NAMES.get(part, part) for part in name.split("/")), *cells])
+    return (
+        "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        if len(lines) > 2
+        else "Not measured."
+    )
+
+
+def met(holds: bool) -> str:
+    return "met" if holds else "**missed**"
+
+
+def budget() -> dict[str, str]:
+    seeds = defaultdict(list)
+    for key, row in read("budget").items():
+        seeds[key.split("/")[0]].append(row)
+    rows = {
+        name: {key: median(r[key] for r in runs) for key in runs[0]} | {"seeds": len(runs)}
+        for name, runs in seeds.items()
+    }
+    for name in rows.keys() & BUDGET_TARGETS.keys():
+        rows[name]["target"] = met(BUDGET_TARGETS[name](rows[name]))
+    common, end = (
+        "Plain FM=plain:‰; `auto`=violations:‰; Certified below=upper:‰",
+        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n; Target=target",
+    )
+    shapes = table(
+        [(k, r) for k, r in rows.items() if "swd" in r],
+        f"{common}; SWD=swd:4; Edge mass=edge_mass:%; {end}",
+    )
+    fidelity = "AUC=auc:2; AUC of FM with rejection=rejection_auc:2; Memorisation=memorisation:2"
+    tables = table([(k, r) for k, r in rows.items() if "auc" in r], f"{common}; {fidelity}; {end}")
+    share = (
+        f"\n\nOn 2 boxes, the upper box holds {FORMS['%'](rows['2-boxes']['upper_half'])}."
+        if "2-boxes" in rows
+        else ""
+    )
+    return {"budget": f"{shapes}\n\n{tables}{share}"}
+
+
+def paper() -> dict[str, str]:
+    parts = []
+    for task in published.WEIGHTS:
+        rows = read("paper", f"{task}/")
+        for name, row in rows.items():
+            if figure := published.FIGURES.get((task, name)):
+                row["published"] = f"{figure[0]:g} ‰, {figure[1]:.4f}"
+            if name in ("fm-dd", "fm-re"):
+                close = row["swd"] <= max(figure[1], 1.1 * rows["floor"]["swd"])
+                row["target"] = (
+                    f"rate {met(row['violations'] <= figure[0] / 1_000)}, SWD {met(close)}"
+                )
+            if name == "auto-distance":
+                rate = published.FIGURES[task, "fm-re"][0] / 1_000
+                row["target"] = met(
+                    row["violations"] <= rate
+                    and row["edge_mass"] >= (0.07 if task == "2-boxes" else 0.02)
+                )
+            row["edge_mass"] = None if task == "subspace" else row["edge_mass"]
+        columns = (
+            "Violations=violations:‰; SWD=swd:4; Edge mass=edge_mass:%; Queries=queries:n; "
+            "Seconds=seconds:n; Published=published; Target=target"
+        )
+        parts.append(table(rows.items(), columns, NAMES[task]))
+    return {"paper": "\n\n".join(parts)}
+
+
+def studies() -> dict[str, str]:
+    tuning = [
+        ("Fine-tuning", read("paper").get("2-boxes/fine-tuning")),
+        ("Joint", read("studies").get("joint")),
+    ]
+    trade_off = sorted(
+        read("studies", "trade-off/").items(), key=lambda item: list(map(float, item[0].split("/")))
+    )
+    return {
+        "trade-off": table(
+            trade_off,
+            "Violations=violations:‰; SWD=swd:4; Queries=queries:n; Seconds=seconds:n",
+            "t₀, λ",
+        ),
+        "variance": table(
+            read("studies", "variance/").items(),
+            "Total variance=variance:g; Mean norm=norm:g",
+            "Estimator",
+        ),
+        "tuning": table(
+            [row for row in tuning if row[1]],
+            "Violations=violations:‰; SWD=swd:4; Edge mass=edge_mass:%; Queries=queries:n",
+        ),
+        "peers": table(
+            read("peers").items(),
+            "Violations=violations:%; AUC=auc:2; Memorisation=memorisation:2; "
+            "Queries=queries:n; Seconds=seconds:n",
+        ),
+    }
+
+
+def images() -> dict[str, str]:
+    digits = {key: row for key, row in read("digits").items() if not key.startswith("sweep")}
+    for key, row in digits.items():
+        row["ratio"] = row["fid"] / digits[key.split("/")[0] + "/fm"]["fid"]
+    quality = "Violations=violations:%; FID=fid:g; Confident=confident:%"
+    accuracy = (
+        "Clean=clean_accuracy:%; Edited=edited_accuracy:%; Gaussian noise=noise_accuracy:%; Mean "
+        "ℓ₂=mean_l2:2"
+    )
+    second = (
+        "Second classifier, clean=second_clean_accuracy:%; Second, edited=second_edited_accuracy:%"
+    )
+    cost = "Queries=queries:n; Seconds=seconds:n"
+    return {
+        "digits": table(
+            digits.items(),
+            f"{quality}; FID over FM's=ratio:2; Largest gap in a class's share=class_gap:%; {cost}",
+        ),
+        "sweep": table(read("digits", "sweep/").items(), f"{quality}; {cost}", "t₀, λ"),
+        "robustness": table(read("robustness").items(), f"{accuracy}; {second}; {cost}"),
+    }
+
+
+def speed() -> dict[str, str]:
+    cells = read("speed")
+    race, sampling = cells.get("race"), cells.get("sampling", {})
+    steps = defaultdict(dict)
+    for key, value in sampling.items():
+        steps[key.split("/")[1]][key.split("/")[0]] = value
+    for row in steps.values():
+        row |= {
+            "same": row.get("solver", 0) / row["ours"] or None,
+            "against": sampling["solver/75"] / row["ours"],
+        }
+    sides = race and [
+        ("Plain FM", {"rate": race["plain"], "swd": race["plain_swd"]}),
+        (
+            "Our FM-RE",
+            {
+                "rate": race["ours"],
+                "swd": race["ours_swd"],
+                "queries": race["ours_queries"],
+                "seconds": race["ours_seconds"],
+                "ratio": 1,
+            },
+        ),
+        (
+            f"Published recipe{'' if race['recipe_reached'] else ' (not yet there)'}",
+            {
+                "rate": race["recipe"],
+                "swd": race["recipe_swd"],
+                "queries": race["recipe_queries"],
+                "seconds": race["recipe_seconds"],
+                "ratio": race["ratio"],
+            },
+        ),
+    ]
+    sizes = [
+        (f"Writing {int(key):,} rows of 2 columns to CSV", row)
+        for key, row in read("speed", "writing/").items()
+    ]
+    sizes += [
+        ("Fitting 1,000,000 rows of 20 columns", row) for row in read("speed", "large-fit").values()
+    ]
+    return {
+        "race": table(
+            sides or [],
+            "Violations=rate:‰; SWD=swd:4; Queries=queries:n; Wall seconds=seconds:g; Over ours=ratio:n",
+        ),
+        "sampling": table(
+            steps.items(),
+            "Times the solver's speed, same steps=same:2; Times its speed at 75 "
+            "steps=against:g; SWD=swd:4; Violations=violations:‰; Edge mass=edge_mass:%",
+            "Steps",
+        ),
+        "memory": table(sizes, "Wall seconds=seconds:n; Peak MiB=peak_mib:n"),
+        "workers": table(
+            [("Rows a second", row) for row in read("speed", "workers").values()],
+            "1 worker=one:g; 16 workers=many:g; Ratio=ratio:g",
+        ),
+    }
+
+
+def plot_curve() -> None:
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    rates, distances = figure.subplots(1, 2)
+    for method, marker in {"auto": "o", "critic": "s", "fm-re": "^"}.items():
+        if rows := [
+            row
+            for _, row in sorted(read("curve", f"{method}/").items(), key=lambda item: int(item[0]))
+        ]:
+            budgets = sorted(map(int, read("curve", f"{method}/")))
+            rates.loglog(
+                budgets,
+                [max(r["violations"], 1 / r["samples"]) for r in rows],
+                marker=marker,
+                label=method,
+            )
+            distances.semilogx(budgets, [r["swd"] for r in rows], marker=marker)
+            plain = rows[0]["plain"]
+    if rates.lines:
+        rates.axhline(plain, color="grey", linestyle=":", label="plain FM")
+        rates.set(xlabel="max_queries", ylabel="violation rate")
+        distances.set(xlabel="max_queries", ylabel="SWD", ylim=0)
+        rates.legend(frameon=False)
+        figure.savefig(RESULTS / "curve.png", dpi=100)
+
+
+def page() -> str:
+    """The page, with each block between `<!-- name -->` and `<!-- end -->` made anew."""
+    blocks = budget() | paper() | studies() | images() | speed()
+    return re.sub(
+        r"<!-- ([\w-]+) -->\n.*?<!-- end -->",
+        lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->",
+        PAGE.read_text(encoding="utf-8"),
+        flags=re.S,
+    )
+
+
+if __name__ == "__main__":
+    plot_curve()
+    PAGE.write_text(page(), encoding="utf-8")

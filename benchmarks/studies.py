@@ -1,0 +1,94 @@
+"""The paper's studies: λ against t₀, gradient variance, fine-tuning, and the 2-D pictures."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+import inbounds
+from benchmarks import baselines, published
+from benchmarks.bench import Bench, timed
+from benchmarks.paper import constrained, plain_model, scored, training_rows
+from benchmarks.tasks import TASKS
+from inbounds.methods.exploration import ESTIMATORS
+
+WEIGHTS, STARTS = [2, 10, 30], [0.0, 0.4, 0.8]
+
+
+def _trade_off(bench: Bench, weight: float, t0: float) -> dict[str, Any]:
+    settings = bench.settings(weight=weight, t0=t0, constraint_steps=200)
+    fit = partial(
+        inbounds.fit,
+        training_rows(bench, "ball-20"),
+        TASKS["ball-20"].valid,
+        method="fm-re",
+        progress=False,
+    )
+    plain = plain_model(bench, "ball-20")[0]
+    model, seconds = timed(
+        lambda: fit(base=plain, max_queries=bench.size(70_000, 600), settings=settings)
+    )
+    return scored(bench, "ball-20", model.sample, 4) | {
+        "queries": model.queries,
+        "seconds": seconds,
+    }
+
+
+def _variance(bench: Bench, estimator: str) -> dict[str, Any]:
+    """The gradient of the violation rate at the plain weights, from 512 queries each time."""
+    flow = plain_model(bench, "ball-20")[0]._sampler.flow
+    net, space = copy.deepcopy(flow.plain), baselines.Standard(training_rows(bench, "ball-20"))
+    objective = inbounds.ExplorationObjective(
+        lambda z: TASKS["ball-20"].valid(space.decode(z)), weight=1, estimator=estimator
+    )
+    gradients = []
+    for _ in range(bench.size(100, 3)):
+        with torch.no_grad():
+            start = flow.to_t0(torch.randn(256 if estimator == "paired" else 512, 20))
+        parts = torch.autograd.grad(objective(net, start), list(net.parameters()))
+        gradients.append(torch.cat([part.flatten() for part in parts]))
+    stacked = torch.stack(gradients)
+    return {"variance": stacked.var(0).sum().item(), "norm": stacked.norm(dim=1).mean().item()}
+
+
+def _joint(bench: Bench) -> dict[str, Any]:
+    """The fine-tuning row of 2 boxes again, with only the fidelity term changed."""
+    arguments = (
+        training_rows(bench, "2-boxes"),
+        TASKS["2-boxes"].known_set,
+        plain_model(bench, "2-boxes")[0],
+    )
+    draw = baselines.tuned(bench, *arguments, weight=published.WEIGHTS["2-boxes"], joint=True)
+    return scored(bench, "2-boxes", draw) | {
+        "queries": baselines.TUNING_STEPS * baselines.TUNING_BATCH
+    }
+
+
+def _pictures(bench: Bench) -> dict[str, Any]:
+    figure, n = Figure(figsize=(11, 4.9), layout="constrained"), bench.size(50_000, 300)
+    for name, panels in zip(["box", "2-boxes"], figure.subplots(2, 5), strict=True):
+        rows = {"Data": TASKS[name].draw(n, 3), "FM": plain_model(bench, name)[0].sample(n, 3)}
+        rows |= {
+            title: constrained(bench, name, title.lower())[0].sample(n, 3)
+            for title in ("FM-DD", "FM-RE", "auto")
+        }
+        for panel, (title, x) in zip(panels, rows.items(), strict=True):
+            failed = x[~TASKS[name].valid(x)]
+            panel.hist2d(*x.T, bins=90, range=[[-6, 6]] * 2, cmap="Blues")
+            panel.scatter(*failed.T, s=4, color="#dc1e1e", linewidths=0)
+            panel.set(title=f"{title}: {len(failed)} fail", xticks=[], yticks=[], aspect=1)
+    bench.results.mkdir(parents=True, exist_ok=True)
+    figure.savefig(bench.results / "boxes.png", dpi=85)
+    return {"samples": n}
+
+
+def run(bench: Bench) -> None:
+    for t0 in STARTS:
+        for weight in WEIGHTS[: bench.size(None, 1)]:
+            bench.cell(f"studies/trade-off/{t0}/{weight}", partial(_trade_off, bench, weight, t0))
+    for estimator in ESTIMATORS:
+        bench.cell(f"studies/variance/{estimator}", partial(_variance, bench, estimator))
+    bench.cell("studies/joint", partial(_joint, bench))
+    bench.cell("studies/pictures", partial(_pictures, bench))

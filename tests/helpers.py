@@ -1,0 +1,90 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import inbounds
+from inbounds.cli import main
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("INBOUNDS_DATA", ROOT.parent / "shared" / "data"))
+needs_data = pytest.mark.skipif(not DATA.exists(), reason="set INBOUNDS_DATA to the public data")
+SMALL = {"width": 32, "depth": 2, "steps": 8, "batch_size": 128}
+TINY = inbounds.Settings(
+    flow_steps=30, constraint_steps=10, width=16, depth=1, steps=4, batch_size=32
+)
+TINY_FLAGS = [
+    flag for name, value in TINY.changed().items() for flag in ("--setting", f"{name}={value}")
+]
+
+
+def disc(n, seed=0):
+    x = np.random.default_rng(seed).uniform(-1, 1, (2 * n, 2))
+    return x[in_disc(x)][:n]
+
+
+def in_disc(x):
+    return (np.asarray(x) ** 2).sum(1) <= 1
+
+
+def disc_distance(x):
+    return (x.norm(dim=1) - 1).relu()
+
+
+def orders_table(n, seed=0):
+    rng = np.random.default_rng(seed)
+    kind = rng.choice(["A", "B", "=C"], n)
+    low = (rng.uniform(0, 10, n) + 10 * (kind == "B")).round(2)
+    return pd.DataFrame(
+        {
+            "kind": kind,
+            "low": low,
+            "high": (low + rng.exponential(3, n)).round(2),
+            "count": rng.poisson(4, n),
+            "rush": rng.random(n) < 0.3,
+            "extra": np.where(kind == "A", np.nan, rng.normal(size=n).round(3)),
+            "day": pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 300, n), "D"),
+            "zip": rng.choice(["00123", "04500"], n),
+            "site": "north",
+        }
+    )
+
+
+class Counted:
+    def __init__(self, check):
+        self.check, self.batches = check, []
+
+    def __call__(self, batch, *labels):
+        self.batches.append(np.array(batch.detach() if hasattr(batch, "detach") else batch))
+        return self.check(batch, *labels)
+
+    @property
+    def rows(self):
+        return sum(map(len, self.batches))
+
+
+def tiny_fit(data, *arguments, **options):
+    return inbounds.fit(data, *arguments, **{"progress": False, "settings": TINY} | options)
+
+
+def cli(*arguments, code=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        **options,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

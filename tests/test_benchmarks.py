@@ -1,0 +1,71 @@
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from benchmarks import publish
+from benchmarks.__main__ import main
+from benchmarks.digits import frechet_distance
+from benchmarks.tasks import TASKS
+from tests.helpers import DATA, needs_data
+
+
+def run(tmp_path, *patterns):
+    flags = ["--quick", "--results", str(tmp_path), "--data", str(DATA)]
+    output = CliRunner().invoke(main, [*patterns, *flags], catch_exceptions=False).stdout
+    return {
+        line.split()[0]: json.loads(line.split(" ", 1)[1])
+        for line in output.splitlines()
+        if line.endswith("}")
+    }
+
+
+def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
+    patterns = [
+        "paper/box/*",
+        "paper/ball-8/[rm]*",
+        "paper/2-boxes/auto-distance",
+        "studies/[tvj]*",
+        "budget/rules-40/*",
+        "curve/critic/*",
+    ]
+    rows = run(tmp_path, *patterns)
+    assert len(rows) == 22
+    assert all(
+        rows[f"paper/{row}"]["violations"] == 0
+        for row in ["box/rfm", "box/mdm", "box/pdm", "box/fm-rejection", "ball-8/rfm", "ball-8/mdm"]
+    )
+    assert (
+        rows["studies/variance/paired"]["variance"]
+        < rows["studies/variance/no-baseline"]["variance"] * 2
+    )
+    assert run(tmp_path, *patterns) == {}
+
+
+@needs_data
+def test_the_real_data_paths_run(tmp_path):
+    rows = run(
+        tmp_path, "peers/frames/inbounds", "digits/brightness/*", "digits/sweep/*", "robustness/*"
+    )
+    assert len(rows) == 11
+    assert rows["digits/brightness/pdm"]["violations"] == 0
+    assert rows["robustness/resnet50"]["queries"] <= 600
+
+
+@pytest.mark.parametrize("name", ["box", "2-boxes", "ball-8", "subspace"])
+def test_a_tasks_checker_agrees_with_its_known_set(name):
+    task = TASKS[name]
+    x = task.draw(2_000, 0)
+    x[::2] += np.random.default_rng(0).normal(0, 0.3, x[::2].shape)
+    assert 0.5 <= task.valid(x).mean() < 1
+    assert np.array_equal(task.valid(x), task.known_set.contains(x))
+
+
+def test_frechet_distance_of_known_gaussians():
+    x = np.random.default_rng(0).normal(size=(50_000, 3))
+    assert frechet_distance(x, 2 * x + 1) == pytest.approx(3 + 3, abs=0.1)
+
+
+def test_the_docs_show_the_saved_results():
+    assert publish.page() == publish.PAGE.read_text(encoding="utf-8")

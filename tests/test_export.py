@@ -1,0 +1,62 @@
+import io
+
+import numpy as np
+import onnxruntime
+import pandas as pd
+import pytest
+import torch
+
+import inbounds
+from tests.helpers import ROOT, cli, orders_table, python, tiny_fit
+
+
+def run_both(model, path):
+    """What onnxruntime and PyTorch make of the same noise."""
+    model.export(path)
+    sampler = model._sampler
+    noise = torch.randn(
+        sampler.chunk, *sampler.encoding.shape, generator=torch.Generator().manual_seed(0)
+    )
+    values, keep = onnxruntime.InferenceSession(path).run(None, {"noise": noise.numpy()})
+    return (
+        values,
+        keep,
+        sampler.generate(torch.Generator().manual_seed(0), None),
+        next(sampler.stream(0)),
+    )
+
+
+def test_a_table_and_its_screen_match_and_decode_without_pytorch(tmp_path):
+    model = tiny_fit(
+        orders_table(300).eval("total = low + high"),
+        lambda rows: rows.low <= rows.high,
+        max_queries=600,
+    )
+    values, keep, expected, screened = run_both(model, tmp_path / "m.onnx")
+    assert (
+        np.isclose(values, expected, rtol=1e-9, equal_nan=True).mean() > 0.995
+    )  # a few round the other way
+    assert keep.sum() == pytest.approx(len(screened), abs=3)
+    assert keep.mean() < 0.98
+    assert str(ROOT).encode() not in (tmp_path / "m.onnx").read_bytes()
+    example = ROOT / "examples" / "sample_onnx.py"
+    code = (
+        "import sys, runpy; sys.modules['torch'] = None; sys.argv = ['', 'm.onnx', '50']; "
+        f"runpy.run_path({str(example)!r}, run_name='__main__')"
+    )
+    rows = pd.read_csv(io.StringIO(python("-c", code, cwd=tmp_path)), dtype={"zip": str})
+    assert (len(rows), set(rows.zip), rows["count"].dtype) == (50, {"00123", "04500"}, np.int64)
+    assert pd.to_datetime(rows.day).dt.year.eq(2024).all()
+
+
+def test_images_and_their_screen_match(tmp_path):
+    values, keep, expected, screened = run_both(
+        inbounds.load(ROOT / "tests/fixtures/v1/images.safetensors"), tmp_path / "m.onnx"
+    )
+    assert np.abs(values - expected).max() <= 3  # PyTorch may run the network in bfloat16
+    assert keep.sum() == pytest.approx(len(screened), abs=2)
+
+
+def test_a_model_with_conditions_is_refused(orders, tmp_path):
+    orders.save(tmp_path / "m")
+    assert "conditions" in cli("export", tmp_path / "m", "-o", tmp_path / "m.onnx", code=1).stderr

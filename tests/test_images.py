@@ -1,0 +1,96 @@
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import inbounds
+from inbounds.data.images import read_images, write_pictures
+from tests.helpers import DATA, TINY_FLAGS, Counted, cli, needs_data
+
+SMALL = {"width": 8, "steps": 4}
+
+
+def bars(n, seed=0):
+    """8x8 images with a bright left or right half, and which it is."""
+    rng = np.random.default_rng(seed)
+    side = rng.integers(0, 2, n)
+    bright = (np.arange(8) // 4 == side[:, None]) * rng.uniform(100, 160, (n, 1))
+    return (bright[:, None, None] + rng.uniform(30, 50, (n, 1, 8, 8))).astype(np.uint8), side
+
+
+def brighter_side(images):
+    return (images[..., 4:].mean((1, 2, 3)) > images[..., :4].mean((1, 2, 3))).astype(int)
+
+
+def test_images_are_checked_as_uint8_and_screened(tmp_path):
+    def bright(images):
+        assert images.dtype == np.uint8
+        return images.mean((1, 2, 3)) > 104
+
+    settings = inbounds.Settings(flow_steps=150, constraint_steps=10, **SMALL)
+    model = inbounds.fit(
+        bars(400)[0], bright, max_queries=900, target=0.05, progress=False, settings=settings
+    )
+    report = model.evaluate(bars(60, seed=1)[0], bright, n=300)
+    assert report.violations.rate < report.comparison.plain.rate / 2
+    assert "red frame" in report.to_html()
+    model.save(tmp_path / "m")
+    for name in ("folder", "sheet.png", "all.npy"):
+        cli("sample", tmp_path / "m", "-n", 9, "--seed", 0, "-o", tmp_path / name)
+    assert np.array_equal(read_images(tmp_path / "folder").pixels, model.sample(9, 0))
+    assert np.array_equal(np.load(tmp_path / "all.npy"), model.sample(9, 0))
+    assert Image.open(tmp_path / "sheet.png").size == (36, 36)
+
+
+def test_learned_edits_fool_a_classifier_that_noise_does_not():
+    classifier, settings = (
+        Counted(brighter_side),
+        inbounds.Settings(flow_steps=60, constraint_steps=400, **SMALL),
+    )
+    result = inbounds.measure_robustness(
+        *bars(500),
+        classifier,
+        max_l2=3,
+        second=brighter_side,
+        max_queries=1_700,
+        progress=False,
+        settings=settings,
+    )
+    assert result.clean_accuracy == 1
+    assert (
+        result.edited_accuracy == result.second_edited_accuracy < 0.5 < 0.9 < result.noise_accuracy
+    )
+    assert result.mean_l2 == pytest.approx(
+        np.linalg.norm(
+            (result.edits / 255 - result.originals / 255).reshape(100, -1), axis=1
+        ).mean()
+    )
+    assert result.mean_l2 < 3.1
+    assert result.queries == classifier.rows <= 1_700
+
+
+def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path):
+    images, side = bars(60)
+    for label in (0, 1):
+        write_pictures([images[side == label]], tmp_path / "set" / str(label))
+    flags = [
+        "--classifier",
+        "tests.test_images:brighter_side",
+        "--max-queries",
+        200,
+        "-o",
+        tmp_path / "r.html",
+        "--json",
+    ]
+    figures = json.loads(cli("robustness", tmp_path / "set", *flags, *TINY_FLAGS).stdout)
+    assert (figures["clean_accuracy"], figures["held_out"]) == (1, 12)
+    assert "Original, edit and difference" in (tmp_path / "r.html").read_text()
+
+
+@needs_data
+def test_the_mnist_subsets_have_the_papers_sizes():
+    from benchmarks.digits import is_bright, is_medium_thick
+
+    digits = read_images(DATA / "mnist" / "train-images-idx3-ubyte.gz").pixels
+    assert (is_bright(digits).sum(), is_medium_thick(digits).sum()) == (30_379, 21_405)

@@ -1,0 +1,134 @@
+import ast
+import os
+import re
+import runpy
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import inbounds
+from inbounds.cli import main
+from tests.helpers import ROOT, cli
+
+ORDER = [
+    "errors",
+    "flow",
+    "data",
+    "constraints",
+    "methods",
+    "training",
+    "evaluation",
+    "settings",
+    "sampler",
+    "model_file",
+    "outcome",
+    "stages",
+    "evaluating",
+    "exporting",
+    "model",
+    "fitting",
+    "robustness",
+    "demo",
+    "cli_options",
+    "cli",
+    "__main__",
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_a_part_imports_only_from_those_before_it():
+    source = ROOT / "src" / "inbounds"
+    for file in set(source.rglob("*.py")) - {source / "__init__.py"}:
+        own = file.relative_to(source).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("inbounds."):
+                assert ORDER.index(node.module.split(".")[1]) <= ORDER.index(own), (
+                    file,
+                    node.module,
+                )
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    flags = [
+        option.opts[-1]
+        for command in main.commands.values()
+        for option in command.params
+        if option.opts[-1].startswith("-")
+    ]
+    assert all(getattr(inbounds, name) for name in inbounds.__all__)
+    assert [
+        name
+        for name in [*inbounds.__all__, *inbounds.Settings.__dataclass_fields__, *flags]
+        if name not in reference
+    ] == []
+
+
+def test_links_in_the_docs_lead_somewhere():
+    links = [
+        page.parent / link
+        for page in PAGES
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    ]
+    assert links
+    assert [link for link in links if not link.exists()] == []
+
+
+@pytest.fixture
+def brief(monkeypatch, tmp_path):
+    """Every training run is cut to a few steps, and every default budget to a few hundred calls."""
+    from inbounds.stages import pressing, problem, stage_one, teaching
+    from inbounds.training.loop import train
+
+    for module in (stage_one, pressing, teaching):
+        monkeypatch.setattr(
+            module, "train", lambda *a, **k: train(*a[:4], min(a[4], 15), *a[5:], **k)
+        )
+    monkeypatch.setattr(problem, "USUAL_QUERIES", 800)
+    monkeypatch.setattr(problem, "CHEAP_QUERIES", 800)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_demo_leaves_its_files_and_the_docs_run_on_them(brief, monkeypatch):
+    cli("demo")
+    monkeypatch.chdir("inbounds-demo")
+    monkeypatch.syspath_prepend(os.getcwd())
+    assert {
+        "beams.csv",
+        "checks.py",
+        "beams.safetensors",
+        "samples.csv",
+        "before_after.png",
+    } <= set(os.listdir())
+    ran = 0
+    for page in PAGES:
+        names = {}
+        for language, code in re.findall(r"```(python|console)\n(.*?)```", page.read_text(), re.S):
+            ran += 1
+            if language == "python":
+                exec(code, names)
+            for line in code.replace("\\\n", "").splitlines() if language == "console" else ():
+                if line.startswith("$ inbounds "):
+                    cli(*shlex.split(line, comments=True)[2:])
+                elif line.startswith("$ "):
+                    subprocess.run(line[2:], shell=True, check=True)
+    assert ran >= 10
+    Path("checks.py").write_text("# mine")
+    assert "would overwrite" in cli("demo", "-o", ".", code=1).stderr
+
+
+def test_the_flow_matching_example_cuts_violations():
+    names = runpy.run_path(str(ROOT / "examples" / "constrain_flow_matching.py"))
+    before, after = (
+        1 - names["in_square"](names[name]).float().mean() for name in ("before", "after")
+    )
+    assert after < before / 2
+    assert names["after"].std() > 1
+
+
+def test_the_torchcfm_example_cuts_violations():
+    report = runpy.run_path(str(ROOT / "examples" / "constrain_torchcfm.py"))["report"]
+    assert report.violations.rate < report.comparison.plain.rate / 4
+    assert report.auc < 0.65

@@ -1,0 +1,56 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from inbounds.training.clock import Clock
+from inbounds.training.distributed import Team
+from inbounds.training.folder import RunFolder
+from inbounds.training.loop import train
+from inbounds.training.optimiser import Optimiser, orthogonalise
+from inbounds.training.run import Run
+
+
+def new_run():
+    cpu = torch.device("cpu")
+    return Run(
+        0, cpu, Clock(None), Team(cpu), RunFolder(None, np.zeros((0, 1)), {}), progress=False
+    )
+
+
+def test_orthogonalising_evens_out_singular_values():
+    singular = torch.linalg.svdvals(
+        orthogonalise(torch.randn(2, 30, 10) * torch.logspace(-1, 0.5, 10))
+    )
+    assert 0.6 < singular.min() <= singular.max() < 1.25
+
+
+def test_adam_agrees_with_pytorch():
+    ours, theirs = torch.nn.Linear(3, 1), torch.nn.Linear(3, 1)
+    theirs.load_state_dict(ours.state_dict())
+    optimiser, reference = Optimiser(ours), torch.optim.Adam(theirs.parameters(), 0.1, (0.9, 0.99))
+    for x in torch.randn(5, 8, 3):
+        for net in (ours, theirs):
+            net.zero_grad()
+            net(x).square().mean().backward()
+        optimiser.step(0.1)
+        reference.step()
+    assert torch.allclose(ours.weight, theirs.weight, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("broken", "ending"), [({200}, "lower rate"), (range(200, 999), "stopped there")]
+)
+def test_a_diverged_loss_falls_back_and_says_so(broken, ending):
+    net, run, calls = torch.nn.Linear(1, 1), new_run(), itertools.count()
+    train(
+        net,
+        lambda: (net.bias - 3).square().sum() * (torch.nan if next(calls) in broken else 1),
+        run,
+        "flow",
+        300,
+        0.1,
+    )
+    assert net.bias.item() == pytest.approx(3, abs=0.1)
+    assert ending in run.notes[-1]

@@ -64,6 +64,7 @@ def _measure(bench: Bench, name: str) -> dict[str, Any]:
         "max_queries": bench.size(queries, 600),
         "settings": bench.settings(),
     }
+    options |= {} if name == "lenet5" else {"target": 0.15}
     result, seconds = timed(
         lambda: inbounds.measure_robustness(*test, first, progress=False, **options)
     )

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import io
 import json
 import sys
 from collections.abc import Callable, Iterator
@@ -193,6 +194,8 @@ settings_option = _group(
 def _printer(as_json: bool) -> Callable[[str, dict[str, Any]], None]:
     """Keeps standard output for the result: what the user's code prints goes to standard error."""
     output = sys.stdout
+    if isinstance(output, io.TextIOWrapper) and not output.isatty():
+        output.reconfigure(encoding="utf-8")  # as in files, whatever the locale
 
     def emit(text: str, figures: dict[str, Any]) -> None:
         click.echo(json.dumps(figures) if as_json else text, file=output)

@@ -90,6 +90,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(tmp_path, content, fla
     [
         ("", "t.csv", "empty"),
         ("a,b\n", "t.csv", "no rows"),
+        ("a,b\nöü,1\n".encode() + b"\xe9,2\n", "t.csv", "stray byte on line 3"),
         ("a,b\n1,2\n3,4\n5,6,7\n", "t.csv", "Line 4"),
         ("a,a\n1,2\n", "t.csv", "Two columns"),
         ('a,b\n1,"2\n3,4\n', "t.csv", "never closed"),
@@ -105,6 +106,15 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(tmp_path, content, fla
 def test_a_broken_file_names_its_cause(tmp_path, content, name, cause):
     with pytest.raises(inbounds.InboundsError, match=cause):
         read(tmp_path, content, name)
+
+
+def test_accounting_negatives_and_a_small_extra_sheet(tmp_path):
+    assert read(tmp_path, "a,b\n1.5-,(2.25)\n3,$4\n").to_numpy().tolist() == [[-1.5, -2.25], [3, 4]]
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"Read me": ["hello"]}).to_excel(book, sheet_name="About", index=False)
+        orders_table(20).to_excel(book, sheet_name="Data", index=False)
+    table, notes = read_data(tmp_path / "t.xlsx")
+    assert (len(table), "'Data'" in notes[0]) == (20, True)
 
 
 def test_a_pickled_array_is_never_loaded(tmp_path):

@@ -71,7 +71,7 @@ class TextColumn:
             .str.replace("−", "-")
             .str.replace("’", "'")
         )
-        figures = figures.str.replace(r"^\((.+)\)$", r"-\1", regex=True).str.replace(
+        figures = figures.str.replace(r"^\((.+)\)$|^([^-]+)-$", r"-\1\2", regex=True).str.replace(
             r"^-([$€£¥])", r"\1-", regex=True
         )
         self._figures = figures.str.replace(_UNIT, "", regex=True)

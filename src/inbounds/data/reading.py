@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
@@ -61,8 +62,12 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
 
 
 def _legacy_text(path: Path, raw: bytes, notes: list[str]) -> str:
-    import charset_normalizer
-
+    lenient = raw.decode(errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise InboundsError(
+            f"{path} is UTF-8 but for a stray byte on line {line}. Correct it, or pass --encoding."
+        )
     words = b" ".join(
         itertools.islice(
             dict.fromkeys(re.findall(rb"[^,;\t\r\n\"|]*[\x80-\xff][^,;\t\r\n\"|]*", raw[: 2**20])),
@@ -139,11 +144,15 @@ def _excel_rows(path: Path, reading: Reading, notes: list[str]) -> list[list[str
                 filled[sheet.title] = rows
     except (OSError, zipfile.BadZipFile, KeyError, ValueError, SyntaxError) as error:
         raise InboundsError(f"Cannot read {path} as an Excel workbook: {error}.") from error
-    if len(filled) > 1:
+    sizes = {name: sum(sum(map(bool, row)) for row in rows) for name, rows in filled.items()}
+    large = [name for name, size in sizes.items() if 10 * size > max(sizes.values())]
+    if len(large) > 1:
         raise InboundsError(
-            f"{path} has several sheets ({', '.join(filled)}). Choose one with --sheet."
+            f"{path} has several sheets ({', '.join(large)}). Choose one with --sheet."
         )
-    rows = next(iter(filled.values()), [])
+    if len(filled) > 1:
+        notes.append(f"Read the largest sheet of {path.name}, {large[0]!r}; --sheet changes that.")
+    rows = filled[large[0]] if large else []
     width = max(map(len, rows), default=0)
     return [row + [""] * (width - len(row)) for row in rows]
 

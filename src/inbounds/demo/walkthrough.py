@@ -19,7 +19,7 @@ from inbounds.sampler import take
 
 def beams(n: int, seed: int) -> pd.DataFrame:
     """`n` random designs that pass the check."""
-    rng, tries = np.random.default_rng(seed), 40 * n
+    rng, tries = np.random.default_rng(seed), 150 * n
     designs = pd.DataFrame(
         {
             "material": rng.choice(list(checks.MODULUS_MPA), tries),

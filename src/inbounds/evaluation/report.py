@@ -107,7 +107,11 @@ class Report(Page):
         rate = self.violations.rate
         grade = "good" if rate <= 0.01 else "fair" if rate <= 0.1 else "poor"
         text = f"{self.violations}. Fitting took {self.queries:,} checker calls."
-        return grade, f"Violation rate: {percent(rate)}", text
+        return (
+            grade,
+            f"Violation rate: {percent(rate)}, at most {percent(self.violations.upper)}",
+            text,
+        )
 
     def _resemblance(self) -> tuple[str, str, str]:
         far = self.swd > 3 * self.swd_floor and self.swd > 0.15

@@ -24,6 +24,19 @@ class Pressure:
         return float(np.sqrt(self.kept * self.harmful)) or self.harmful / 5
 
 
+@dataclass
+class Thermostat:
+    """For editing: moves the pressure at every step, to hold the change just under its limit."""
+
+    level: float = 1.0
+
+    def adjust(self, change: float, limit: float, enough: bool) -> float:
+        """The next step's level. `enough` says that few edits still fail."""
+        room = float(np.clip(1 - change / (0.94 * limit), -1, -0.2 if enough else 0.6))
+        self.level = float(np.clip(self.level * np.exp(0.04 * room), 1e-3, 1e4))
+        return self.level * float(np.exp(2 * room))
+
+
 def asking_chances(risk: np.ndarray, count: int) -> np.ndarray:
     """Each row's chance of being asked about, summing to `count`: highest where `risk` is near ½.
 

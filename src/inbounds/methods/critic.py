@@ -145,7 +145,7 @@ class CriticObjective(Objective):
     def _stand_in(self, ends: Tensor) -> Tensor:
         score = self.critic(ends)
         (uphill,) = torch.autograd.grad(score.sum(), ends)
-        self._ends, self._score = ends.detach(), score.detach()
+        self._score = score.detach()
         length = uphill.reshape(len(ends), -1).norm(dim=1).clamp(1e-12)
         risk = torch.sigmoid(1 - self._score)
         risk = torch.where(risk > 0.02, risk, 0)  # safe rows need no second pass
@@ -153,7 +153,7 @@ class CriticObjective(Objective):
         return risk * (1 - moved.reshape(len(ends), -1).sum(1))
 
     def _lesson(self, critic: Critic, valid: Callable[[Tensor], Any]) -> Tensor:
-        asked = self._ends[self._score.abs().argsort()[: self.queries]]
+        asked = self.ends[self._score.abs().argsort()[: self.queries]]
         self._asked.append(asked)
         self._answers.append(
             torch.from_numpy(as_verdicts(valid(asked.clone()), len(asked))).to(asked)
@@ -163,7 +163,7 @@ class CriticObjective(Objective):
         return critic.loss(x, verdicts, len(self._asked) * self.queries)
 
     def forward(self, net: Network, start: Tensor) -> Tensor:
-        loss = self.weight * self._descend(net, start, self._stand_in)
+        loss = self._descend(net, start, self._stand_in)
         self.failed = self._score < 0
         if self.valid is not None and isinstance(self.critic, Critic):
             return loss + self._lesson(self.critic, self.valid)

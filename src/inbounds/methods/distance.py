@@ -37,7 +37,8 @@ class DistanceObjective(Objective):
 
     def forward(self, net: Network, start: Tensor) -> Tensor:
         if not self.full:
-            return self.weight * self._descend(net, start, self._distances)
-        distances = self._distances(rollout(net, start, self.times, second_order=self.second_order))
+            return self._descend(net, start, self._distances)
+        ends = rollout(net, start, self.times, second_order=self.second_order)
+        distances, self.ends = self._distances(ends), ends.detach()
         self.failed = distances > 0
         return self.weight * distances.mean()

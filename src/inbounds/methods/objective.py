@@ -22,8 +22,13 @@ class Objective(nn.Module):
         if not 0 <= t0 < 1 or steps < 1 or not weight >= 0:
             raise InboundsError("An objective needs 0 <= t0 < 1, steps >= 1 and weight >= 0.")
         self.weight, self.second_order = weight, False
-        self.failed = torch.zeros(0, dtype=torch.bool)
+        self.failed, self.ends = torch.zeros(0, dtype=torch.bool), torch.zeros(0)
         self.times = torch.linspace(t0, 1, steps + 1, dtype=torch.float64).tolist()
+        self._anchor: tuple[Tensor, float] | None = None
+
+    def anchor(self, points: Tensor, strength: float) -> None:
+        """Also pull the end states towards `points`, by `strength`·‖x₁ − point‖², as edits need."""
+        self._anchor = points, strength
 
     @torch.no_grad()
     def start(self, net: Network, noise: Tensor, steps: int = 20) -> Tensor:
@@ -40,16 +45,20 @@ class Objective(nn.Module):
         ends = rollout(
             net, start, self.times, second_order=self.second_order, noise=noise, visited=visited
         )
+        self.ends = ends.detach()
         return ends, torch.stack(visited)
 
     def _descend(self, net: Network, start: Tensor, penalty: Callable[[Tensor], Tensor]) -> Tensor:
-        """The mean `penalty` of the end states, differentiated with each step's input held fixed.
+        """λ times the mean `penalty` of the end states, differentiated with each step's input held fixed.
 
         Then ∂x₁/∂θ = Σ Δt·∂u/∂θ, so only the penalised rows need a second pass, all steps at once.
         """
         ends, states = self._record(net, start)
         amounts = penalty(ends.requires_grad_())
-        self.failed = amounts > 0
+        self.failed, amounts = amounts > 0, self.weight * amounts
+        if self._anchor:
+            points, strength = self._anchor
+            amounts = amounts + strength * (ends - points).square().reshape(len(ends), -1).sum(1)
         (slope,) = torch.autograd.grad(amounts.mean(), ends, materialize_grads=True)
         slope = slope.nan_to_num(0, 0, 0)
         rows = slope.flatten(1).any(1) if slope.ndim > 1 else slope != 0

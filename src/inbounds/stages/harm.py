@@ -20,13 +20,16 @@ class HarmTest:
         self._real = sampler.standardised(real[:COMPARED])
         self._plain, self._plain_auc = self._real[:0], 0.0
 
-    def compare_with(self, plain: np.ndarray) -> None:
+    def compare_with(self, valid: np.ndarray, otherwise: np.ndarray) -> None:
+        plain = valid if len(valid) >= 400 else otherwise
         self._plain, self._plain_auc = self._sampler.standardised(plain[-COMPARED:]), 0.0
 
     def shown_by(self, values: np.ndarray) -> bool:
         """Moving away from the yardstick is harmless when it is a move towards the data."""
         if not len(self._plain):  # a resumed run
-            self.compare_with(take(self._sampler.stream(0, plain=True), len(values[:COMPARED])))
+            self.compare_with(
+                values[:0], take(self._sampler.stream(0, plain=True), len(values[:COMPARED]))
+            )
         samples = self._sampler.standardised(values[:COMPARED])
         self._plain_auc = self._plain_auc or two_sample_auc(self._real, self._plain, quick=True)
         worse = two_sample_auc(self._real, samples, quick=True) - self._plain_auc

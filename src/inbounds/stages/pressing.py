@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.constraints.oracle import Oracle, OutOfQueries
+from inbounds.flow.rollout import Network
+from inbounds.methods.control import Thermostat
 from inbounds.methods.critic import CriticObjective
 from inbounds.methods.distance import DistanceObjective
 from inbounds.methods.exploration import ExplorationObjective
@@ -39,6 +41,7 @@ class Presser:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
         self.sampler, self.matching, self.oracle, self.run = sampler, matching, oracle, run
         self.starts = Starts(sampler, real if plan.editing else None, run)
+        self._thermostat = Thermostat()
 
     def _judge(self, states: Tensor) -> np.ndarray:
         """Verdicts for this process's states. The leader judges those of all processes at once."""
@@ -120,14 +123,35 @@ class Presser:
         batch = self.run.team.size * self.run.team.share(int(np.clip(starts // steps, 16, batch)))
         return min(steps, starts // batch), batch, calls
 
-    def press(
-        self, signal: str, level: float, queries: int, seconds: float, state: Progress
-    ) -> int:
-        """Train by `signal` within `queries`, and return how many that takes.
+    def _weight(self, signal: str, level: float) -> float:
+        """Moving a sample by δ costs about (δ / (1 − t₀))² / d of matching loss, which sets λ's scale."""
+        flow = self.sampler.flow
+        weight = 2 * level / (1 - flow.t0) ** 2 / math.prod(self.sampler.encoding.shape)
+        return weight * (len(flow.late_times) - 1 if signal == "score" else 1)
 
-        Moving a sample by δ costs about (δ / (1 − t₀))² / d of matching loss, which turns a
-        `level` of pressure into λ.
-        """
+    def _edit_loss(
+        self, objective: Objective, net: Network, start: Tensor, signal: str, limit: float
+    ) -> Tensor:
+        """The objective, with edits pulled to their sources and the pressure held at the limit."""
+        sampler, sources = self.sampler, self.starts.sources
+        points = sampler.encoding.encode(torch.tensor(sources), torch.default_generator)
+        objective.anchor(points.to(start), self._weight("", 2.0))
+        loss = objective(net, start)
+        change = sampler.change(sources, sampler.decode(objective.ends[: len(sources)]))
+        enough = float(objective.failed.float().mean()) < self.plan.aim and signal == "distance"
+        objective.weight = self._weight(signal, self._thermostat.adjust(change, limit, enough))
+        return loss
+
+    def press(
+        self,
+        signal: str,
+        level: float,
+        queries: int,
+        seconds: float,
+        state: Progress,
+        max_change: float | None,
+    ) -> int:
+        """Train by `signal` within `queries`, and return how many that takes."""
         flow, run, (steps, batch, calls) = (
             self.sampler.flow,
             self.run,
@@ -135,9 +159,8 @@ class Presser:
         )
         if not steps or not state.finding:
             return 0
-        weight = 2 * level / (1 - flow.t0) ** 2 / math.prod(self.sampler.encoding.shape)
-        weight = self.settings.weight or weight * (
-            len(flow.late_times) - 1 if signal == "score" else 1
+        weight = self.settings.weight or self._weight(
+            signal, self._thermostat.level if max_change else level
         )
         fresh = min(1_000 if self.sampler.schema.is_image else 30_000, steps * batch // 3 + 1)
         self.starts.grow(run.team.share(fresh), 0.3 * seconds)
@@ -153,11 +176,16 @@ class Presser:
             objective = (
                 self._critic_objective() if signal == "critic" else self._distance_objective()
             )
+        objective.weight = weight
         objective.times, objective.second_order = flow.late_times, flow.second_order
         late = flow.late = copy.deepcopy(flow.plain) if flow.late is None else flow.late
 
         def loss() -> Tensor:
             start = self.starts.draw(run.team.share(batch))
+            if max_change and not self.plan.fixed_weight:
+                return self.matching(late, flow.t0) + self._edit_loss(
+                    objective, flow.field(late), start, signal, max_change
+                )
             objective.weight = weight * self.starts.correction
             penalty = objective(flow.field(late), start)
             if (

@@ -35,7 +35,7 @@ def _flow_config(
         "editing": editing,
         "width": settings.width or (32 if image else table_width),
         "depth": settings.depth or (1 if image else 3),
-        "steps": settings.steps or (20 if image and editing else 12 if image else 16),
+        "steps": settings.steps or (10 if image and editing else 12 if image else 16),
         "t0": (0.6 if image and not editing else 0.8) if settings.t0 is None else settings.t0,
         "prototypes": 1 if editing else int(np.clip(rows // 50, 1, 384)),
         "power": 1.0 if image else 2.0,
@@ -124,7 +124,7 @@ def learning_rate(sampler: Sampler) -> float:
 
 def _default_steps(sampler: Sampler, rows: int) -> int:
     if sampler.schema.is_image:
-        return int(np.clip(rows * 0.6, 300, 1_200 if sampler.config["editing"] else 13_000))
+        return int(np.clip(rows * 0.6, 300, 800 if sampler.config["editing"] else 13_000))
     return int(np.clip(30 * rows / sampler.encoding.shape[0], 1_000, 5_000))
 
 

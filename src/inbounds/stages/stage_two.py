@@ -106,8 +106,11 @@ class StageTwo:
             level = state.pressure.next_level(
                 state.finding.rate / plan.aim, 0.1 if signal == "score" else 0.3
             )
-            queries -= self.presser.press(signal, level, queries, 0.4 * seconds, state)
+            queries -= self.presser.press(
+                signal, level, queries, 0.4 * seconds, state, self.surveyor.max_change
+            )
         finding = run.team.decide(lambda: self._survey(queries, (0.4 if signal else 0.7) * seconds))
+        self.surveyor.max_change = run.team.decide(lambda: self.surveyor.max_change)
         if sampler.critic:
             run.team.copy_from_leader(sampler.critic)
         state.round, state.done = state.round + 1, state.done + 1

@@ -34,6 +34,7 @@ class Surveyor:
         )
         self.max_change = edit.max_change if edit else None
         self._harm = HarmTest(sampler, real, strict=plan.has_critic)
+        self._plain = real[:0]  # the latest pool of the plain flow
 
     def _sizes(self, queries: int, state: Progress) -> tuple[int, int]:
         """How many rows to ask about, and to draw."""
@@ -124,11 +125,14 @@ class Surveyor:
             # The margin keeps the limit on inputs that the model has not seen.
             return replace(finding, harmed=pressed and change > 0.98 * self.max_change)
         if sampler.flow.late is None:
-            likely_valid = (
-                rng.random(len(pool)) > risk if state.taught else np.zeros(len(pool), bool)
+            self._plain = pool[-4 * COMPARED :]
+        if state.taught and len(self._plain):  # the yardstick sharpens as the critic does
+            likely_valid = rng.random(len(self._plain)) < expit(
+                sampler.scores(sampler.votes(self._plain))
             )
-            likely_valid[asked] = verdicts
-            self._harm.compare_with(pool[likely_valid] if likely_valid.sum() >= 400 else pool)
+            self._harm.compare_with(self._plain[likely_valid], otherwise=self._plain)
+        elif sampler.flow.late is None:
+            self._harm.compare_with(pool[asked[verdicts]], otherwise=pool)
         if votes is None or not self.plan.screens:
             return replace(finding, harmed=pressed and self._harm.shown_by(pool))
         # Hard cuts are costly to test, and matter only in a round that may be the last.

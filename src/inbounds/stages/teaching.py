@@ -51,5 +51,7 @@ def teach(
         return critic.loss(features[rows], answers[rows], len(features))
 
     steps = int(np.clip(len(features) / (20 if image else 8), 150, 500 if image else 1_200))
+    if sampler.config["editing"]:  # edits lean on the critic's gradient from the first round on
+        steps = int(np.clip(len(features) / 6, 150, 400))
     train(critic, loss, run, "critic", steps, 6e-3 if image else 2e-2, seconds=seconds, part=part)
     return True

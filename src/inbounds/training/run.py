@@ -65,7 +65,16 @@ class Run:
 
     def bar(self, label: str, total: float, unit: str, shown: bool = True) -> tqdm:
         quiet = not (shown and self.progress and self.team.leads)
-        interval = 0.1 if sys.stderr.isatty() else 10
+        logged = not sys.stderr.isatty()
+        # The checker is called in bursts, so a time estimate from its pace would mislead.
+        form = "{l_bar}{bar}| {n_fmt}/{total_fmt}" if unit == "row" else None
         return tqdm(
-            desc=label, total=total, unit=unit, disable=quiet, leave=False, mininterval=interval
+            desc=label,
+            total=total,
+            unit=unit,
+            bar_format=form,
+            disable=quiet,
+            leave=False,
+            mininterval=10 if logged else 0.1,
+            position=0 if logged else None,
         )

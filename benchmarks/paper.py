@@ -1,6 +1,6 @@
 """The paper's synthetic table, beside every baseline."""
 
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,12 @@ def scored(
     return score(name, draw, bench.size(trials, 2), bench.size(10_000, 200), **options)
 
 
+@lru_cache(maxsize=1)
+def _plain_draws(bench: Bench, name: str) -> Draw:
+    """FM with rejection starts from the samples of FM."""
+    return lru_cache(maxsize=1)(plain_model(bench, name)[0].sample)
+
+
 def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
     task = TASKS[name]
     if row == "floor":
@@ -78,7 +84,9 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
         reject = row != "fm" and not (
             bench.quick and name == "subspace"
         )  # 20 steps never hit a plane
-        return {"queries": 0, "seconds": first} | scored(bench, name, plain.sample, reject=reject)
+        return {"queries": 0, "seconds": first} | scored(
+            bench, name, _plain_draws(bench, name), reject=reject
+        )
     build = (
         OWN_STAGE_ONE.get(row)
         or {

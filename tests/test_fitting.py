@@ -182,6 +182,7 @@ def test_fitting_is_repeatable_and_leaves_global_state_alone(tmp_path):
         ({"max_queries": -1}, "max_queries"),
         ({"time_limit": 0}, "time_limit"),
         ({"device": "abacus"}, "device"),
+        ({"settings": inbounds.Settings(network=torch.nn.Linear(2, 2))}, "fails on net"),
         ({"conditions": ["z"]}, "no column 'z'"),
         ({"distance": lambda x: disc_distance(x).detach(), "method": "fm-dd"}, "no gradient"),
         ({"distance": lambda x: x.abs()}, "one number a row"),

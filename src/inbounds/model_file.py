@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.constraints.rules import Rule
-from inbounds.data.encoding import restore_encoding
+from inbounds.data.encoders import restore_encoding
 from inbounds.data.schema import Schema
 from inbounds.data.storage import within
 from inbounds.errors import InboundsError

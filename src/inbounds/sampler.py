@@ -75,7 +75,8 @@ class Sampler:
                 )
             column = self.schema.columns[i]
             if column.kind == "category":
-                value = {str(level): level for level in column.levels}.get(str(value), value)
+                typed = str(value).title() if column.type_name == "boolean" else str(value)
+                value = {str(level): level for level in column.levels}.get(typed, value)
             code = column.values(pd.Series([value]))[0]
             low, high = np.nanmin(self.conditions[:, i]), np.nanmax(self.conditions[:, i])
             if np.isnan(code) or (column.type_name == "integer" and code % 1):

@@ -1,3 +1,4 @@
+import itertools
 import os
 import sys
 import time
@@ -14,6 +15,7 @@ from inbounds import Checker, CheckerError
 from inbounds.constraints.identity import fingerprint
 from inbounds.constraints.ledger import Ledger
 from inbounds.constraints.oracle import Oracle
+from inbounds.constraints.pace import Pace
 from inbounds.data.schema import infer_schema
 from tests.helpers import Counted
 
@@ -109,6 +111,26 @@ def test_failures_can_count_as_invalid():
     with door(troubled("raise"), on_error="invalid") as oracle:
         assert np.array_equal(oracle.judge(VALUES), EVEN & (np.arange(40) != 22))
     assert oracle.errors == 1
+
+
+def test_a_failure_that_does_not_come_again_is_reported():
+    calls = itertools.count()
+    with (
+        door(lambda rows: rows.n % 2 == 0 / (next(calls) - 2)) as oracle,
+        pytest.warns(inbounds.InboundsWarning, match="ZeroDivisionError"),
+    ):
+        assert np.array_equal(oracle.judge(VALUES), EVEN)
+
+
+@pytest.mark.parametrize(
+    ("start_up", "a_row", "low", "high"),
+    [(0, 0.05, 15, 20), (2, 0.001, 2_000, 2_048), (0, 30, 1, 3)],
+)
+def test_batches_suit_the_checker(start_up, a_row, low, high):
+    pace = Pace(timeout=None)
+    for _ in range(15):
+        pace.answered(pace.batch, start_up + a_row * pace.batch, cap=np.inf)
+    assert low <= pace.batch <= high
 
 
 def test_a_program_is_a_checker(tmp_path):

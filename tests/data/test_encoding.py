@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import inbounds
-from inbounds.data.encoding import fit_encoding
+from inbounds.data.encoders import fit_encoding
 from inbounds.data.schema import Schema, infer_schema
 from tests.helpers import orders_table
 

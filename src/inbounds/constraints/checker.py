@@ -75,7 +75,7 @@ def as_verdicts(answer: Any, rows: int) -> np.ndarray:
         found = np.asarray(list(answer) if hasattr(answer, "__next__") else answer)
     except ValueError:
         found = np.zeros((0, 0))
-    if found.shape not in ((rows,), (rows, 1)):
+    if found.shape not in ((rows,), (rows, 1)) and not found.size == rows == 1:
         raise CheckerError(
             f"The checker returned {'one value' if found.ndim == 0 else f'shape {found.shape}'} "
             f"for {rows} rows. It must return one boolean a row; wrap a function of one row in "

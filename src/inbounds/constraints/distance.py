@@ -64,4 +64,8 @@ class Distance:
 
     def is_zero(self, batch: Any, *labels: Any) -> Tensor:
         with torch.no_grad():
-            return self(torch.from_numpy(self.schema.values(batch, *labels))) <= 0
+            values = torch.from_numpy(self.schema.values(batch, *labels))
+            rounding = 1e-15 * values.double().nan_to_num().abs().sum(
+                1
+            )  # lets an exact equality hold
+            return self(values).cpu() <= rounding

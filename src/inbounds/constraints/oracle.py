@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -11,13 +12,11 @@ import numpy as np
 
 from inbounds.constraints.checker import Checker
 from inbounds.constraints.ledger import Ledger, row_keys
+from inbounds.constraints.pace import BATCH_SECONDS, Pace
 from inbounds.constraints.rules import Rule, all_hold
 from inbounds.constraints.workers import Outcome, Runner
 from inbounds.data.schema import Schema
-from inbounds.errors import CheckerError, InboundsError
-
-BATCH_SECONDS = 1.0  # about what a crash loses, and how far a deadline can be overrun
-MAX_BATCH = 2_048
+from inbounds.errors import CheckerError, InboundsError, InboundsWarning
 
 
 class OutOfQueries(Exception):
@@ -44,7 +43,7 @@ class Oracle:
         self.budget, self.errors = budget, 0
         self.on_progress: Callable[[int], object] = lambda rows: None
         self._runner = Runner(checker) if checker else None
-        self._batch, self._seconds_a_row, self._rows_timed, self._seconds = 1, 0.0, 0, 0.0
+        self._pace, self._untraced = Pace(checker.timeout if checker else None), ""
 
     def __enter__(self) -> Self:
         return self
@@ -59,9 +58,9 @@ class Oracle:
 
     def affordable(self, seconds: float) -> float:
         """The rows that the budget allows and that should take no more than `seconds`."""
-        if not self._runner or not self._seconds_a_row:
+        if not self._runner or not self._pace.seconds_a_row:
             return self.remaining
-        return min(self.remaining, max(0, seconds) * self._runner.slots / self._seconds_a_row)
+        return min(self.remaining, max(0, seconds) * self._runner.slots / self._pace.seconds_a_row)
 
     def judge(self, values: np.ndarray, seconds: float = math.inf) -> np.ndarray:
         """Verdicts for `values`, or for as many leading rows as the budget and `seconds` allow."""
@@ -86,46 +85,50 @@ class Oracle:
     def _ask(self, runner: Runner, values: np.ndarray, deadline: float) -> None:
         running: dict[Future[Outcome], _Call] = {}
         retries: deque[np.ndarray] = deque()
-        share = -(-len(values) // runner.slots)
+        total = len(values)
         try:
             while True:
                 while len(running) < runner.slots and (retries or len(values)):
-                    size = int(
-                        min(self._batch, share, self.affordable(deadline - time.monotonic()))
-                    )
-                    if (
-                        retries
-                        and len(retries[0]) <= self.remaining
-                        and time.monotonic() < deadline
-                    ):
+                    left = deadline - time.monotonic()
+                    room = self.affordable(left) if left > 0 else 0
+                    if retries:
                         rows = retries.popleft()
-                    elif retries:
-                        self._give_up(
-                            retries.popleft(), "The budget or time ran out while narrowing it down."
+                    else:
+                        rows, values = np.split(
+                            values, [int(min(self._pace.size(total, runner.slots), room))]
                         )
-                        continue
-                    elif size and time.monotonic() < deadline:
-                        rows, values = values[:size], values[size:]
+                    if len(rows) > room:
+                        self._give_up(
+                            rows,
+                            f"It is one of {len(rows)} rows in a call that failed:\n{self._untraced}",
+                        )
+                    elif len(rows):
+                        self.ledger.spend(len(rows))
+                        future = runner.start(self.schema.arguments(rows))
+                        running[future] = _Call(rows, time.monotonic())
                     else:
                         break
-                    self.ledger.spend(len(rows))
-                    running[runner.start(self.schema.arguments(rows))] = _Call(
-                        rows, time.monotonic()
-                    )
-                if not running:
-                    return
+                overdue = time.monotonic() > deadline + 2 * (
+                    BATCH_SECONDS + self._pace.seconds_a_row
+                )
                 wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
+                if not running or (overdue and not any(future.done() for future in running)):
+                    break
                 for future, call in list(running.items()):
                     if outcome := self._outcome(future, call):
                         del running[future]
                         retries.extendleft(self._settle(call.rows, outcome))
-                if time.monotonic() > deadline + 2 * BATCH_SECONDS + 2 * self._seconds_a_row:
-                    return
         except BrokenExecutor as error:
             raise CheckerError(f"The executor broke, so a checker call crashed: {error}") from error
         finally:
             for future in running:
                 future.cancel()
+        if self._untraced and not self.errors:
+            message = (
+                f"A checker call failed, but its rows passed when asked again.\n{self._untraced}"
+            )
+            warnings.warn(message, InboundsWarning, stacklevel=2)
+        self._untraced = ""
 
     def _outcome(self, future: Future[Outcome], call: _Call) -> Outcome | None:
         assert self.checker
@@ -144,26 +147,18 @@ class Oracle:
 
     def _settle(self, rows: np.ndarray, outcome: Outcome) -> list[np.ndarray]:
         """Record an outcome. A failed batch comes back in halves, to find the row at fault."""
-        assert self.checker
         if outcome.verdicts is None:
-            self._batch = max(1, len(rows) // 2)
+            self._pace.failed(len(rows))
+            self._untraced = outcome.failure
             if len(rows) > 1:
                 return np.array_split(rows, 2)[::-1]
             self._give_up(rows, outcome.failure)
             return []
         self.ledger.record(rows, outcome.verdicts)
         self.on_progress(len(rows))
-        # Recent calls count most: the first ones often include the checker's own start-up.
-        self._seconds = self._seconds / 2 + outcome.seconds
-        self._rows_timed = self._rows_timed // 2 + len(rows)
-        self._seconds_a_row = self._seconds / self._rows_timed
-        aim = min(BATCH_SECONDS, (self.checker.timeout or math.inf) / 4)
         # Each failure costs a batch's worth of repeats, so frequent failures keep batches small.
-        cap = min(MAX_BATCH, 0.1 * self.ledger.calls / self.errors) if self.errors else MAX_BATCH
-        if len(rows) >= self._batch or outcome.seconds > aim:
-            self._batch = int(
-                max(1, min(4 * len(rows), aim * len(rows) / max(outcome.seconds, 1e-6), cap))
-            )
+        cap = 0.1 * self.ledger.calls / self.errors if self.errors else math.inf
+        self._pace.answered(len(rows), outcome.seconds, cap)
         return []
 
     def _give_up(self, rows: np.ndarray, failure: str) -> None:

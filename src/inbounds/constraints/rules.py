@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from inbounds.data.reading import read_text
 from inbounds.data.schema import Schema
+from inbounds.data.text import read_text
 from inbounds.errors import InboundsError, suggestion
 
 MAX_LENGTH = 2_000

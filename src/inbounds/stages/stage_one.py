@@ -8,10 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.data.encoding import Encoding, fit_encoding
+from inbounds.data.encoders import fit_encoding
+from inbounds.data.encoding import Encoding
 from inbounds.data.schema import Schema
+from inbounds.errors import InboundsError
 from inbounds.evaluation.metrics import memorisation_ratio
 from inbounds.flow.matching import matching_loss
+from inbounds.flow.rollout import velocity
+from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
 from inbounds.sampler import Sampler, build_flow, take
 from inbounds.settings import Settings
@@ -51,6 +55,18 @@ def _condition_rows(values: np.ndarray, columns: list[int], seed: int) -> np.nda
     return np.where(np.isin(np.arange(values.shape[1]), columns), values[chosen], np.nan)
 
 
+@torch.no_grad()
+def _try_out(flow: Flow, encoding: Encoding, device: torch.device) -> None:
+    x = torch.zeros(2, *encoding.shape, device=device)
+    try:
+        velocity(flow.field(flow.plain), x, x.new_full((2,), 0.5))
+    except (RuntimeError, TypeError, ValueError, IndexError) as error:
+        raise InboundsError(
+            f"The network fails on net(x, t), with float32 x of shape {tuple(x.shape)} and t "
+            f"of shape (2,): {error}"
+        ) from error
+
+
 def new_sampler(problem: Problem, values: np.ndarray, run: Run) -> Sampler:
     """An encoding and a flow for `values`: new ones, or the base model's."""
     schema, settings, base, held = (
@@ -72,9 +88,10 @@ def new_sampler(problem: Problem, values: np.ndarray, run: Run) -> Sampler:
     flow = build_flow(
         schema, encoding, config, copy.deepcopy(base.flow.plain if base else settings.network)
     )
-    return Sampler(
-        schema, encoding, flow.to(run.device), config, run.device, problem.rules, conditions
-    )
+    flow.to(run.device)
+    if config["custom"]:
+        _try_out(flow, encoding, run.device)
+    return Sampler(schema, encoding, flow, config, run.device, problem.rules, conditions)
 
 
 class Matching:

@@ -130,7 +130,15 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
     else:
         method = "fm-re" if row == "fm-re" else "auto"
         model, seconds = _fit(bench, name, method, method=method, max_queries=20_000, target=0.002)
-        samples, queries = model.sample(n, 1, screen=row != "auto-unscreened"), model.queries
+        is_plain, queries = (
+            row == "auto-unscreened" and model._sampler.flow.late is None,
+            model.queries,
+        )
+        samples = (
+            _plain_pool(bench, name, n, 1)
+            if is_plain
+            else model.sample(n, 1, screen=row != "auto-unscreened")
+        )
     if row == "auto":
         bench.results.mkdir(parents=True, exist_ok=True)
         contact_sheet(samples[:120], ~CHECKS[name](samples[:120]), 20).save(
@@ -153,7 +161,7 @@ def _sweep(bench: Bench, t0: float, weight: float) -> dict[str, Any]:
         progress=False,
     )
     model, seconds = timed(lambda: fit(max_queries=bench.size(4_000, 300), settings=settings))
-    return _score(bench, "brightness", model.sample(bench.size(1_500, 40), 1)) | {
+    return _score(bench, "brightness", model.sample(bench.size(1_000, 40), 1)) | {
         "queries": model.queries,
         "seconds": seconds,
     }

@@ -147,16 +147,11 @@ def _process(code: str) -> dict[str, Any]:
 
 
 def _writing(bench: Bench, rows: int) -> dict[str, Any]:
-    plain_model(bench, "2-boxes")
-    output = bench.cache / "rows.csv"
-    arguments = [
-        "sample",
-        str(bench.cache / "2-boxes-standard-0.safetensors"),
-        "-n",
-        str(bench.size(rows, 100)),
-        "-o",
-        str(output),
-    ]
+    """With a small network, so that the writer's share of the time shows."""
+    small = inbounds.Settings(width=32, depth=1, steps=6, flow_steps=100)
+    model, output = bench.cache / "small.safetensors", bench.cache / "rows.csv"
+    inbounds.fit(training_rows(bench, "2-boxes"), progress=False, settings=small).save(model)
+    arguments = ["sample", str(model), "-n", str(bench.size(rows, 100)), "-o", str(output)]
     result = _process(f"from inbounds.cli import main; main({arguments!r}, standalone_mode=False)")
     output.unlink()
     return result

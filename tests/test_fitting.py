@@ -127,6 +127,20 @@ def test_known_invalid_rows_cost_nothing_and_teach_the_critic(plain_disc):
     assert violations(model) < violations(plain_disc) / 3
 
 
+def test_a_table_of_categories_alone_is_screened_from_its_few_distinct_rows():
+    def allowed(rows):
+        return (rows.size_ != "small") | ~rows.heavy
+
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"size_": rng.choice(["small", "mid", "big"], 200), "heavy": rng.random(200) < 0.5}
+    )
+    model = tiny_fit(table[allowed(table)], allowed, method="critic", max_queries=600)
+    made = model.sample(1_000, 0)
+    assert allowed(made).all()
+    assert (len(made.drop_duplicates()), model.queries) == (5, 6)
+
+
 def test_a_new_rule_on_an_old_model_reuses_stage_one(plain_disc):
     model = inbounds.fit(
         None, lambda x: x[:, 0] > 0, base=plain_disc, max_queries=1_000, target=0.05, progress=False

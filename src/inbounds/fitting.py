@@ -129,10 +129,8 @@ def fit(
         state = _learn_constraint(plan, problem, sampler, matching, rows.real, oracle, run)
 
         def conclude() -> Outcome:
-            copying, certificate = (
-                measure_memorisation(sampler, rows.training, run, plain=False),
-                None,
-            )
+            copying = measure_memorisation(sampler, rows.training, run, plain=False)
+            certificate = None
             if problem.checker or problem.rules:
                 certificate = certify(
                     sampler, oracle, run, plan.reserve, rows.held_back, state.done

@@ -61,7 +61,7 @@ def test_a_checker_that_changes_its_argument_harms_nothing():
     def vandal(rows):
         verdicts = rows.n % 2 == 0
         rows["n"] = -1
-        rows.drop(rows.index, inplace=True)
+        del rows["name"]
         return verdicts
 
     values = VALUES.copy()

@@ -144,7 +144,7 @@ class CriticObjective(Objective):
 
     def _stand_in(self, ends: Tensor) -> Tensor:
         score = self.critic(ends)
-        (uphill,) = torch.autograd.grad(score.sum(), ends)
+        (uphill,) = torch.autograd.grad(score.sum(), ends, materialize_grads=True)
         self._score = score.detach()
         length = uphill.reshape(len(ends), -1).norm(dim=1).clamp(1e-12)
         risk = torch.sigmoid(1 - self._score)

@@ -68,7 +68,8 @@ def _check(
     if oracle.checker:
         order = np.random.default_rng(run.seed).permutation(np.flatnonzero(kept))
         everything = check_all or len(order) <= min(0.15 * oracle.budget, 20_000)
-        count = len(order) if everything else int(min(0.05 * oracle.budget, 3_000))
+        sample = max(min(0.05 * oracle.budget, 3_000), min(0.3 * oracle.budget, MIN_ROWS))
+        count = len(order) if everything else int(sample)
         seconds = 0.15 * run.clock.left()
         verdicts = oracle.judge(values[order[: min(count, 32)]], seconds)
         if not verdicts.any():  # give a checker that rejects everything only a few seconds more
@@ -105,4 +106,4 @@ def _check(
             f"and at least {MIN_ROWS} are needed. Give more valid examples. "
             + " ".join(run.notes[:3])
         )
-    return kept, trusted
+    return kept, trusted if trusted.sum() >= MIN_ROWS else kept

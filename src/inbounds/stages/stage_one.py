@@ -39,7 +39,7 @@ def _flow_config(
         "editing": editing,
         "width": settings.width or (32 if image else table_width),
         "depth": settings.depth or (1 if image else 3),
-        "steps": settings.steps or (10 if image and editing else 12 if image else 16),
+        "steps": settings.steps or (10 if image and editing else 18 if image else 16),
         "t0": (0.6 if image and not editing else 0.8) if settings.t0 is None else settings.t0,
         "prototypes": 1 if editing else int(np.clip(rows // 50, 1, 384)),
         "power": 1.0 if image else 2.0,

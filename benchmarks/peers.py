@@ -24,7 +24,7 @@ def _sdv(bench: Bench, task: str, name: str) -> dict[str, Any]:
         described = metadata.Metadata.load_from_dict({"tables": {"frames": {"columns": columns}}})
         synthesizer = getattr(single_table, f"{name}Synthesizer")(described)
         _, seconds = timed(lambda: synthesizer.fit({"frames": data}))
-        samples = synthesizer.sample("frames", 10_000)["frames"]
+        samples = synthesizer.sample(10_000)["frames"]
     return score_table(samples, data, held_out, valid) | {"queries": 0, "seconds": seconds}
 
 

@@ -93,7 +93,7 @@ def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str
     return (
         "\n".join(f"| {' | '.join(line)} |" for line in lines)
         if len(lines) > 2
-        else "Not measured."
+        else f"{first}{': n' if first else 'N'}ot measured."
     )
 
 

@@ -36,7 +36,7 @@ def _cifar_network(bench: Bench, name: str) -> nn.Module:
         return classifiers.load_resnet50(bench.resnet50)
     torch.manual_seed(name.endswith("second"))
     images = (None, None) if file.exists() else cifar(bench, "train")
-    net = classifiers.trained(build(), file, *images, bench.size(seconds, 6))
+    net = classifiers.trained(build(), file, *images, bench.size(seconds, 1))
     return classifiers.load_resnet50(file) if name == "resnet50" else net
 
 
@@ -56,8 +56,9 @@ def _measure(bench: Bench, name: str) -> dict[str, Any]:
         test, limit, queries = cifar(bench, "test"), 11.15, 20_000
         nets = _cifar_network(bench, name), _cifar_network(bench, "resnet9-second")
     first, second = map(_labels_only, nets)
-    if bench.quick:  # a network this briefly trained is graded against its own answers
-        test = Images(test.pixels, first(test.pixels))
+    if bench.quick:  # a network this briefly trained is mostly graded against its own answers
+        own = np.arange(len(test.labels)) % 10 > 0
+        test = Images(test.pixels, np.where(own, first(test.pixels), test.labels))
     options = {
         "max_l2": limit,
         "second": second,

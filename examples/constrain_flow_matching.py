@@ -39,7 +39,7 @@ for _ in range(1_000):
     optimiser.step()
 
 net = copy.deepcopy(frozen)
-objective = inbounds.ExplorationObjective(in_square, weight=40, t0=0.8)
+objective = inbounds.ExplorationObjective(in_square, weight=150, t0=0.8)
 optimiser = torch.optim.Adam([*net.parameters(), *objective.parameters()], 1e-3)
 for _ in range(300):
     start = objective.start(frozen, torch.randn(256, 2))

@@ -3,6 +3,8 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import inbounds
+from inbounds.stages import pressing, problem, stage_one, teaching
+from inbounds.training.loop import train
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
 
 settings.register_profile(
@@ -45,3 +47,15 @@ def orders():
         progress=False,
         settings=settings,
     )
+
+
+@pytest.fixture
+def brief(monkeypatch, tmp_path):
+    """Every training run is cut to a few steps, and every default budget to a few hundred calls."""
+    for module in (stage_one, pressing, teaching):
+        monkeypatch.setattr(
+            module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)
+        )
+    monkeypatch.setattr(problem, "USUAL_QUERIES", 800)
+    monkeypatch.setattr(problem, "CHEAP_QUERIES", 800)
+    monkeypatch.chdir(tmp_path)

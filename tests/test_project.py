@@ -6,8 +6,6 @@ import shlex
 import subprocess
 from pathlib import Path
 
-import pytest
-
 import inbounds
 from inbounds.cli import main
 from tests.helpers import ROOT, cli
@@ -74,21 +72,6 @@ def test_links_in_the_docs_lead_somewhere():
     ]
     assert links
     assert [link for link in links if not link.exists()] == []
-
-
-@pytest.fixture
-def brief(monkeypatch, tmp_path):
-    """Every training run is cut to a few steps, and every default budget to a few hundred calls."""
-    from inbounds.stages import pressing, problem, stage_one, teaching
-    from inbounds.training.loop import train
-
-    for module in (stage_one, pressing, teaching):
-        monkeypatch.setattr(
-            module, "train", lambda *a, **k: train(*a[:4], min(a[4], 15), *a[5:], **k)
-        )
-    monkeypatch.setattr(problem, "USUAL_QUERIES", 800)
-    monkeypatch.setattr(problem, "CHEAP_QUERIES", 800)
-    monkeypatch.chdir(tmp_path)
 
 
 def test_the_demo_leaves_its_files_and_the_docs_run_on_them(brief, monkeypatch):

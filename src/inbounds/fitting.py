@@ -132,9 +132,10 @@ def fit(
             copying = measure_memorisation(sampler, rows.training, run, plain=False)
             certificate = None
             if problem.checker or problem.rules:
-                certificate = certify(
-                    sampler, oracle, run, plan.reserve, rows.held_back, state.done
-                )
+                # Queries that stage two did not need may complete a certificate that was cut short.
+                fuller = min(state.spare, certificate_size(target, budget, "fm", cheap=False))
+                count = max(plan.reserve, fuller) if plan.screens else plan.reserve
+                certificate = certify(sampler, oracle, run, count, rows.held_back, state.done)
             used = (
                 state.signals
                 + ["screen"] * (sampler.threshold is not None)

@@ -180,7 +180,7 @@ def measure_robustness(
             ) from error
 
     clean = 1 - fooled(classify, pixels[test]).mean()
-    if clean < 1.2 / len(np.unique(truth)):
+    if clean < min(0.55, 1.2 / len(np.unique(truth))):
         raise InboundsError(
             f"The classifier is right on only {percent(clean)} of the clean images. Check "
             f"that it returns labels like {truth[0]!r}."

@@ -126,6 +126,8 @@ class Program:
     def __call__(self, batch: Any, *labels: Any) -> list[bool]:
         if not isinstance(batch, pd.DataFrame):
             batch = pd.DataFrame(np.asarray(batch).reshape(len(batch), -1))
+        # With all the digits that an output file will have.
+        batch = batch.astype(dict.fromkeys(batch.select_dtypes(["float32", "float16"]), "float64"))
         rows = (batch.assign(label=labels[0]) if labels else batch).to_csv(index=False).encode()
         try:
             done = subprocess.run(

@@ -32,6 +32,7 @@ class Progress:
     finding: Finding | None = None
     pressure: Pressure = field(default_factory=Pressure)
     signals: list[str] = field(default_factory=list)
+    spare: int = 0  # the queries left at the end
     stopped: str = ""  # "reached", "fidelity", "queries" or "time"
 
     @classmethod

@@ -47,7 +47,7 @@ class StageTwo:
                 self._round(queries, seconds)
             else:
                 self.state.stopped = "queries" if seconds else "time"
-            took = run.clock.elapsed() - began
+            took, self.state.spare = run.clock.elapsed() - began, int(self.oracle.remaining)
             self._save()
         if not self.state.taught:
             sampler.critic = None

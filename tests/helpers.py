@@ -60,7 +60,7 @@ class Counted:
         self.check, self.batches = check, []
 
     def __call__(self, batch, *labels):
-        self.batches.append(np.array(batch.detach() if hasattr(batch, "detach") else batch))
+        self.batches.append(np.array(batch.detach().numpy() if hasattr(batch, "detach") else batch))
         return self.check(batch, *labels)
 
     @property

@@ -22,7 +22,7 @@ from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
 from inbounds.methods.critic import Critic
 
-PATIENCE = 200  # chunks in a row that the screen may reject before sampling gives up
+PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
 
 
 def build_flow(
@@ -36,7 +36,10 @@ def build_flow(
         net = ResidualMLP(inner[0], config["width"], config["depth"])
     times = time_grid(config["steps"], config["t0"], config["power"])
     labelled = inner if schema.labels else None
-    return Flow(net, times, config["t0"], config["second_order"], encoding.free, labelled).eval()
+    widened = config["second_order"] and isinstance(net, ResidualMLP)
+    return Flow(
+        net, times, config["t0"], config["second_order"], encoding.free, labelled, widened
+    ).eval()
 
 
 @dataclass
@@ -57,7 +60,9 @@ class Sampler:
     @property
     def chunk(self) -> int:
         """Rows a pass: on a CPU, few enough to stay in its cache."""
-        return (32 if self.schema.is_image else 1_024) * (1 if self.device.type == "cpu" else 16)
+        narrow = self.config["width"] <= 128 and not self.config["custom"]
+        rows = 32 if self.schema.is_image else 4_096 if narrow else 1_024
+        return rows * (1 if self.device.type == "cpu" else 16)
 
     @property
     def condition_columns(self) -> list[int]:
@@ -137,7 +142,7 @@ class Sampler:
     @torch.no_grad()
     def votes(self, values: np.ndarray) -> np.ndarray:
         assert self.critic
-        parts = np.array_split(values, max(1, len(values) // (4 * self.chunk)))
+        parts = np.array_split(values, max(1, len(values) // max(128, self.chunk)))
         return (
             torch.cat([self.critic.votes(self.features(part)) for part in parts])
             .cpu()

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from inbounds.flow.folded import for_sampling
+from inbounds.flow.networks import gaussian_velocity
 from inbounds.flow.rollout import Network, rollout
 
 
@@ -11,7 +13,8 @@ class Flow(nn.Module):
     """`late` is None until a constraint has trained it.
 
     `free` masks the dimensions that move. With `labelled_shape`, states are flat and end in a label
-    that the networks do not see.
+    that the networks do not see. With `widened`, the noise is scaled up by as much as these steps
+    would shrink standard normal data: 2 % at 16 steps.
     """
 
     free: Tensor | None
@@ -25,17 +28,29 @@ class Flow(nn.Module):
         second_order: bool,
         free: Tensor | None = None,
         labelled_shape: tuple[int, ...] | None = None,
+        widened: bool = False,
     ) -> None:
         super().__init__()
         self.plain, self.times, self.t0, self.second_order = plain, times, t0, second_order
         self.late: nn.Module | None = None
         self.labelled_shape = labelled_shape
+        self._spread = 1 / self._shrinkage() if widened else 1.0
         self.register_buffer("free", free, persistent=False)
         self.register_buffer("sigma", None)
 
     @property
+    def early_times(self) -> list[float]:
+        return self.times[: self.times.index(self.t0) + 1]
+
+    @property
     def late_times(self) -> list[float]:
         return self.times[self.times.index(self.t0) :]
+
+    def _shrinkage(self) -> float:
+        unit = torch.ones(1, dtype=torch.float64)
+        for times in (self.early_times, self.late_times):
+            unit = rollout(gaussian_velocity, unit, times, second_order=self.second_order)
+        return unit.item()
 
     def field(self, net: nn.Module) -> Network:
         """`net` as a velocity over whole states."""
@@ -43,19 +58,23 @@ class Flow(nn.Module):
             return lambda x, t: F.pad(net(x[:, :-1].reshape(-1, *shape), t).flatten(1), (0, 1))
         return net if self.free is None else lambda x, t: net(x, t) * self.free
 
+    def _carry(
+        self, net: nn.Module, x: Tensor, times: list[float], kicks: Tensor | None = None
+    ) -> Tensor:
+        field = self.field(for_sampling(net, times))
+        return rollout(field, x, times, second_order=self.second_order, noise=kicks)
+
     def to_t0(self, noise: Tensor) -> Tensor:
-        times = self.times[: self.times.index(self.t0) + 1]
-        return rollout(self.field(self.plain), noise, times, second_order=self.second_order)
+        wider = noise * self._spread
+        noise = wider if self.free is None else torch.where(self.free, wider, noise)
+        return self._carry(self.plain, noise, self.early_times)
 
     def finish(
         self, x: Tensor, plain: bool = False, noise: torch.Generator | None = None
     ) -> Tensor:
         """From t₀ to 1: with the mean velocity, or with exploration noise drawn from `noise`."""
-        net, times, kicks = (
-            self.plain if plain or self.late is None else self.late,
-            self.late_times,
-            None,
-        )
+        net = self.plain if plain or self.late is None else self.late
+        times, kicks = self.late_times, None
         if noise is not None and self.sigma is not None:
             kicks = torch.randn(len(times) - 1, *x.shape, generator=noise).to(x) * self.sigma
-        return rollout(self.field(net), x, times, second_order=self.second_order, noise=kicks)
+        return self._carry(net, x, times, kicks)

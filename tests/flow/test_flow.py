@@ -4,8 +4,10 @@ import pytest
 import torch
 
 import inbounds
+from inbounds.flow import folded
 from inbounds.flow.networks import ResidualMLP, gaussian_velocity
 from inbounds.flow.rollout import time_grid
+from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
 
 
@@ -45,6 +47,50 @@ def test_matching_loss_of_the_exact_velocity_is_the_known_minimum():
     # For standard normal data, what is left is ∫ dt / (t² + (1 − t)²) = π / 2.
     loss = inbounds.matching_loss(gaussian_velocity, torch.randn(200_000, 2), t=torch.rand(200_000))
     assert loss.item() == pytest.approx(math.pi / 2, rel=0.01)
+
+
+def test_pooled_targets_keep_the_gradient_and_shed_its_noise():
+    # Rows of 1 and 3 have a mean of 2, so a constant velocity of 0 has the gradient -4 at any time.
+    def gradient(pooled):
+        u = torch.zeros((), requires_grad=True)
+        rows, t = torch.randint(2, (64, 1)) * 2.0 + 1, torch.full((64,), 0.2)
+        inbounds.matching_loss(lambda x, t: u.expand_as(x), rows, t=t, pooled=pooled).backward()
+        return u.grad
+
+    def exact(x, t):
+        t = t[:, None]
+        return (2 + torch.tanh(t * (x - 2 * t) / (1 - t) ** 2) - x) / (1 - t)
+
+    assert torch.stack([gradient(True) for _ in range(500)]).mean() == pytest.approx(-4, abs=0.05)
+    rows, t = torch.tensor([[1.0], [3.0]]).repeat(200, 1), torch.linspace(0, 0.89, 400)
+    assert inbounds.matching_loss(exact, rows, t=t, pooled=True) < 1e-6
+    assert inbounds.matching_loss(exact, rows, t=t) > 0.5
+
+
+@pytest.mark.parametrize("steps", [6, 16])
+def test_widened_noise_gives_standard_normal_data_its_spread_back(steps):
+    def spread(widened):
+        untrained = ResidualMLP(2, 8, 1)  # its velocity is that of standard normal data
+        flow = Flow(untrained, time_grid(steps, 0.8), 0.8, True, widened=widened)
+        return flow.finish(flow.to_t0(torch.ones(1, 2))).mean().item()
+
+    assert spread(widened=False) < 0.99
+    assert spread(widened=True) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("one_dnn", {False, folded.ONE_DNN})
+@pytest.mark.parametrize("depth", [1, 3])
+def test_the_folded_network_is_the_same_function(monkeypatch, one_dnn, depth):
+    monkeypatch.setattr(folded, "ONE_DNN", one_dnn)
+    net, x, times = ResidualMLP(5, 16, depth), torch.randn(5, 5), time_grid(4)
+    for parameter in net.parameters():
+        torch.nn.init.normal_(parameter, std=0.2)
+    assert folded.for_sampling(net, times) is net  # gradients are on
+    with torch.no_grad():
+        quick = folded.for_sampling(net, times)
+        ends = [inbounds.rollout(each, x, times) for each in (net, quick)]
+    assert quick is not net
+    assert torch.allclose(*ends, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(1, 3), (3, 3), (3, 3, 3, 3)])

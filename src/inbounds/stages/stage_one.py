@@ -128,8 +128,9 @@ class Matching:
             t = t0 + (flow.times[-2] + 0.02 - t0) * even
         else:  # what a picture shows is settled in the middle of the path
             t = torch.sigmoid(1.1 * torch.special.ndtri(even) - 0.3)
+        pooled = not (image or t0) and self.batch <= 2_048  # its cost is the square of the batch
         return matching_loss(
-            flow.field(net), rows, t=t.to(device), paired=not image, free=flow.free
+            flow.field(net), rows, t=t.to(device), paired=not image, pooled=pooled, free=flow.free
         )
 
 
@@ -141,7 +142,7 @@ def learning_rate(sampler: Sampler) -> float:
 
 def _default_steps(sampler: Sampler, rows: int) -> int:
     if sampler.schema.is_image:
-        return int(np.clip(rows * 0.6, 300, 800 if sampler.config["editing"] else 13_000))
+        return int(np.clip(rows * 0.6, 300, 800 if sampler.config["editing"] else 20_000))
     return int(np.clip(30 * rows / sampler.encoding.shape[0], 1_000, 5_000))
 
 

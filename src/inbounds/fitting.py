@@ -20,7 +20,7 @@ from inbounds.outcome import Outcome
 from inbounds.sampler import Sampler
 from inbounds.settings import Editing, Settings
 from inbounds.stages.admission import admit
-from inbounds.stages.certification import certificate_size, certify
+from inbounds.stages.certification import certificate_size, certify, final_size
 from inbounds.stages.pressing import Presser
 from inbounds.stages.problem import Problem
 from inbounds.stages.stage_one import Matching, learn_flow, measure_memorisation, new_sampler
@@ -132,9 +132,7 @@ def fit(
             copying = measure_memorisation(sampler, rows.training, run, plain=False)
             certificate = None
             if problem.checker or problem.rules:
-                # Queries that stage two did not need may complete a certificate that was cut short.
-                fuller = min(state.spare, certificate_size(target, budget, "fm", cheap=False))
-                count = max(plan.reserve, fuller) if plan.screens else plan.reserve
+                count = final_size(plan, state.spare)
                 certificate = certify(sampler, oracle, run, count, rows.held_back, state.done)
             used = (
                 state.signals

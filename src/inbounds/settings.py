@@ -99,7 +99,7 @@ class Editing:
         labels: One for each row of the data. The checker is then called as `valid(batch, labels)`.
         max_change: The largest mean ℓ₂ distance between an input and its edit, in standard
             deviations for tables and with pixels in [0, 1] for images. By default, three times
-            the change that the plain flow makes.
+            the change that the plain flow makes. A fixed `Settings.weight` lifts the limit.
         exclusive: Every input fails under exactly one label, as when testing a classifier.
     """
 

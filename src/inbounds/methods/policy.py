@@ -67,7 +67,14 @@ class Plan:
     def rounds(self) -> int:
         if self.fixed_weight and not self.has_critic:
             return 2
-        return max(3, min((self.budget - self.reserve) // 250, 14 if self.editing else 8))
+        most = 14 if self.editing else 12 if self.method == "fm-dd" else 8
+        return max(3, min((self.budget - self.reserve) // 250, most))
+
+    def training_steps(self, image: bool) -> int:
+        """Under the constraint, over all rounds. A distance is cheap, so FM-DD may go on longer."""
+        if self.editing:
+            return 1_400
+        return (2_200 if self.method == "fm-dd" and not self.fixed_weight else 1_400) // (1 + image)
 
     @property
     def aim(self) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from inbounds.constraints.oracle import Oracle
 from inbounds.evaluation.certificate import Certificate
+from inbounds.methods.policy import Plan
 from inbounds.sampler import Sampler, take
 from inbounds.training.run import Run, seed_for
 
@@ -15,6 +16,12 @@ def certificate_size(target: float, budget: int, method: str, cheap: bool) -> in
     expected = 30 if cheap or (method == "fm-re" and budget > 200_000) else 4.75
     wanted = min(max(math.ceil(expected / target), 1_000), 500_000)
     return min(wanted, budget if method == "fm" else math.ceil(budget / 4))
+
+
+def final_size(plan: Plan, spare: int) -> int:
+    """The reserve, or more where queries that stage two left can complete a certificate cut short."""
+    whole = certificate_size(plan.target, plan.budget, "fm", cheap=False)
+    return max(plan.reserve, min(spare, whole)) if plan.screens else plan.reserve
 
 
 def certify(

@@ -22,7 +22,8 @@ from inbounds.stages.starts import Starts
 from inbounds.training.loop import train
 from inbounds.training.run import Run, seed_for, seeded
 
-MARGIN = 0.03
+MARGIN = 0.01  # in model space; three times this empties the edge of the set
+ANCHOR = 4  # the pull of an edit towards its source
 
 
 class Presser:
@@ -111,11 +112,9 @@ class Presser:
     def _effort(self, signal: str, queries: int) -> tuple[int, int, int]:
         """The steps of this round, the starts of each step, and the checker calls of each start."""
         image, plan = self.sampler.schema.is_image, self.plan
-        total = self.settings.constraint_steps or (1_400 if plan.editing or not image else 700)
-        steps, batch = (
-            math.ceil(total / (plan.rounds - 1)),
-            32 if image else 192 if signal == "critic" else 512,
-        )
+        total = self.settings.constraint_steps or plan.training_steps(image)
+        steps = math.ceil(total / (plan.rounds - 1))
+        batch = 32 if image else 192 if signal == "critic" else 512
         if signal == "critic" or (signal == "distance" and self.problem.valid):
             return steps, batch, 0
         calls = 2 if signal == "score" and self.settings.estimator == "paired" else 1
@@ -123,19 +122,22 @@ class Presser:
         batch = self.run.team.size * self.run.team.share(int(np.clip(starts // steps, 16, batch)))
         return min(steps, starts // batch), batch, calls
 
+    @property
+    def _move_cost(self) -> float:
+        """Moving a sample by δ costs about δ² times this much matching loss, which sets λ's scale."""
+        return 1 / (1 - self.sampler.flow.t0) ** 2 / math.prod(self.sampler.encoding.shape)
+
     def _weight(self, signal: str, level: float) -> float:
-        """Moving a sample by δ costs about (δ / (1 − t₀))² / d of matching loss, which sets λ's scale."""
-        flow = self.sampler.flow
-        weight = 2 * level / (1 - flow.t0) ** 2 / math.prod(self.sampler.encoding.shape)
-        return weight * (len(flow.late_times) - 1 if signal == "score" else 1)
+        steps = len(self.sampler.flow.late_times) - 1
+        return 2 * level * self._move_cost * (steps if signal == "score" else 1)
 
     def _edit_loss(
         self, objective: Objective, net: Network, start: Tensor, signal: str, limit: float
     ) -> Tensor:
         """The objective, with edits pulled to their sources and the pressure held at the limit."""
-        sampler, sources = self.sampler, self.starts.sources
+        sampler, sources = self.sampler, self.starts.latest_sources
         points = sampler.encoding.encode(torch.tensor(sources), torch.default_generator)
-        objective.anchor(points.to(start), self._weight("", 2.0))
+        objective.anchor(points.to(start), ANCHOR * self._move_cost)
         loss = objective(net, start)
         change = sampler.change(sources, sampler.decode(objective.ends[: len(sources)]))
         enough = float(objective.failed.float().mean()) < self.plan.aim and signal == "distance"
@@ -152,11 +154,8 @@ class Presser:
         max_change: float | None,
     ) -> int:
         """Train by `signal` within `queries`, and return how many that takes."""
-        flow, run, (steps, batch, calls) = (
-            self.sampler.flow,
-            self.run,
-            self._effort(signal, queries),
-        )
+        flow, run = self.sampler.flow, self.run
+        steps, batch, calls = self._effort(signal, queries)
         if not steps or not state.finding:
             return 0
         weight = self.settings.weight or self._weight(
@@ -188,9 +187,7 @@ class Presser:
                 )
             objective.weight = weight * self.starts.correction
             penalty = objective(flow.field(late), start)
-            if (
-                not self.plan.fixed_weight
-            ):  # with the user's own λ, starts stay uniform as in the paper
+            if not self.plan.fixed_weight:  # with the user's own λ, starts stay uniform
                 self.starts.report(objective.failed)
             return self.matching(late, flow.t0) + penalty
 

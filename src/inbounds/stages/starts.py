@@ -21,7 +21,7 @@ class Starts:
         self._sampler, self._sources, self._run = sampler, sources, run
         self._states = torch.zeros(0, *sampler.encoding.shape, device=sampler.device)
         self._generator = torch.Generator().manual_seed(seed_for(run.seed, "starts", run.team.rank))
-        self.sources = sampler.schema.no_values()  # of the latest starts, when editing
+        self.latest_sources = sampler.schema.no_values()  # when editing
         self._seen = self._hard = torch.zeros(0, dtype=torch.bool)
         self._latest, self.correction = torch.zeros(0, dtype=torch.long), 1.0
 
@@ -39,8 +39,8 @@ class Starts:
 
     def draw(self, count: int) -> Tensor:
         if self._sources is not None:  # an edit's start costs nothing
-            self.sources = self._sources[torch.randint(len(self._sources), (count,)).numpy()]
-            return self._sampler.start(count, torch.default_generator, self.sources)[0]
+            self.latest_sources = self._sources[torch.randint(len(self._sources), (count,)).numpy()]
+            return self._sampler.start(count, torch.default_generator, self.latest_sources)[0]
         self._latest, hard = torch.randint(len(self._states), (count,)), self._hard.nonzero()[:, 0]
         if repeats := min(count // 2, len(hard)):
             self._latest[:repeats] = hard[torch.randint(len(hard), (repeats,))]

@@ -35,6 +35,7 @@ class Standard:
 
     def __init__(self, data: np.ndarray) -> None:
         self.mean, self.std = torch.tensor(data.mean(0)), torch.tensor(data.std(0))
+        self.variance = float(data.var(0).mean())  # converts the paper's λ, which is in data units
         self.rows, self.size = self.encode(torch.tensor(data)), data.shape[1]
 
     def encode(self, x: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ def reflected(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inbou
         return (net(start.lerp(end, t[:, None]), t) - (end - start)).square().mean()
 
     def make(n: int) -> Tensor:
-        x, times = prior(n), time_grid(24)  # more steps than ours, since these are first order
+        x, times = prior(n), time_grid(48)  # more steps than ours, since these are first order
         for step in range(len(times) - 1):
             x = reflect(
                 space.decode(inbounds.rollout(net, space.encode(x), times[step : step + 2]))
@@ -95,8 +96,8 @@ def reflected(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inbou
     return chunked(make)
 
 
-def _plain_fit(bench: Bench, rows: np.ndarray) -> inbounds.Model:
-    return inbounds.fit(rows, progress=False, settings=bench.settings(encoding="standard"))
+def _plain_fit(bench: Bench, rows: np.ndarray, encoding: str = "standard") -> inbounds.Model:
+    return inbounds.fit(rows, progress=False, settings=bench.settings(encoding=encoding))
 
 
 def mirrored(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inbounds.Model) -> Draw:
@@ -105,10 +106,13 @@ def mirrored(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inboun
         centre, half = (known.high + known.low).numpy() / 2, (known.high - known.low).numpy() / 2
         model = _plain_fit(bench, np.arctanh((data - centre) / half))
         return lambda n, seed: centre + half * np.tanh(model.sample(n, seed))
-    model = _plain_fit(bench, 2 * data / (1 - (data**2).sum(1, keepdims=True)))
+    mirror = 2 * data / (1 - (data**2).sum(1, keepdims=True))
+    # The ball's mirror image has no finite variance, so its scale is taken from the median.
+    scale = np.median(np.linalg.norm(mirror, axis=1)) / data.shape[1] ** 0.5
+    model = _plain_fit(bench, mirror / scale, "none")
 
     def draw(n: int, seed: int) -> np.ndarray:
-        y = model.sample(n, seed)
+        y = scale * model.sample(n, seed)
         return y / (1 + np.sqrt(1 + (y**2).sum(1, keepdims=True)))
 
     return draw
@@ -133,7 +137,7 @@ class _ConvexGradient(nn.Module):
         )
 
 
-NAMM_STEPS, NAMM_BATCH = 2_000, 512
+NAMM_STEPS, NAMM_BATCH, NAMM_NOISE = 2_000, 512, 0.4
 
 
 def learned_mirror(
@@ -156,7 +160,7 @@ def learned_mirror(
     def loss() -> Tensor:
         x = space.batch(NAMM_BATCH)
         y = forward(x)
-        noised = y + 0.1 * torch.rand(len(x), 1) * torch.randn_like(y)
+        noised = y + NAMM_NOISE * torch.rand(len(x), 1) * torch.randn_like(y)
         back = inverse(noised)
         cycles = (inverse(y) - x).abs().mean() + (forward(back) - noised).abs().mean()
         return cycles + 10 * known.distance(space.decode(back)).mean() / space.std.mean()
@@ -173,42 +177,33 @@ def learned_mirror(
 
 
 def langevin(
-    net: nn.Module,
-    x: Tensor,
-    project: Callable[[Tensor], Tensor],
-    levels: int,
-    repeats: int,
-    widest: float,
+    net: nn.Module, x: Tensor, project: Callable[[Tensor], Tensor], sigmas: np.ndarray
 ) -> Tensor:
-    """Annealed Langevin steps with a projection after each.
+    """One Langevin step at each noise level in `sigmas`, with a projection after each.
 
     A velocity network is a score model in other coordinates: at noise σ, t = 1 / (1 + σ), and the
-    denoised point is t·x + (1 − t)·u(t·x, t).
+    denoised point is t·x + (1 − t)·u(t·x, t). Each step halves the old noise and tops it up to σ.
     """
-    x = widest * x
-    for sigma in np.geomspace(widest, 0.01, levels).tolist():
+    x = float(sigmas[0]) * x
+    for sigma in sigmas.tolist():
         t = 1 / (1 + sigma)
-        for _ in range(repeats):
-            denoised = t * x + (1 - t) * net(t * x, x.new_full((1,), t).expand(len(x)))
-            x = project(x.lerp(denoised, 0.5) + sigma * torch.randn_like(x))
-    return x
+        denoised = t * x + (1 - t) * net(t * x, x.new_full((1,), t).expand(len(x)))
+        x = project(x.lerp(denoised, 0.5) + 0.75**0.5 * sigma * torch.randn_like(x))
+    return project(denoised)
 
 
 def projected(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inbounds.Model) -> Draw:
     """PDM, on the plain row's network."""
     space, net = Standard(data), plain._sampler.flow.plain
 
+    sigmas = np.geomspace(4, 0.01, bench.size(24, 2)).repeat(2)
+
+    def project(z: Tensor) -> Tensor:
+        return space.encode(known.project(space.decode(z)))
+
     def make(n: int) -> Tensor:
-        noise = torch.randn(n, space.size)
-        z = langevin(
-            net,
-            noise,
-            lambda z: space.encode(known.project(space.decode(z))),
-            bench.size(12, 2),
-            4,
-            2.0,
-        )
-        return known.project(space.decode(z))
+        z = langevin(net, torch.randn(n, space.size), project, sigmas)
+        return known.project(space.decode(z))  # again, since float32 may round it outside
 
     return chunked(make)
 
@@ -228,7 +223,7 @@ def tuned(
     space, flow = Standard(data), copy.deepcopy(plain._sampler.flow)
     late = flow.late = copy.deepcopy(flow.plain)
     objective = inbounds.DistanceObjective(
-        lambda z: known.distance(space.decode(z)).float(), weight=weight
+        lambda z: known.distance(space.decode(z)).float(), weight=weight / min(1, space.variance)
     )
     objective.times, objective.second_order = flow.late_times, flow.second_order
     starts = torch.tensor(

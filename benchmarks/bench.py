@@ -67,3 +67,8 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     """The result, and processor seconds summed over threads, which other jobs barely change."""
     start = time.process_time()
     return work(), time.process_time() - start
+
+
+def wall(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start

@@ -84,7 +84,7 @@ def _score(bench: Bench, name: str, samples: np.ndarray) -> dict[str, Any]:
 
 def _brighten(x: torch.Tensor) -> torch.Tensor:
     """The projection: lift the 101 brightest pixels to at least 128."""
-    flat = x.flatten(1).clamp(-1, 1)
+    flat = x.flatten(1)
     top = flat.topk(101, dim=1)
     return flat.scatter(1, top.indices, top.values.clamp(min=0.005)).view_as(x)
 
@@ -118,14 +118,10 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
         queries = int(np.searchsorted(np.cumsum(passes), n)) + 1
         samples = np.concatenate(pools)[passes | bench.quick][:n]
     elif row == "pdm":
+        net, sigmas = model._sampler.flow.plain, np.geomspace(8, 0.05, bench.size(20, 2)).repeat(2)
         with torch.no_grad():
             noise = torch.randn(n, 1, 28, 28).split(32)
-            states = [
-                baselines.langevin(
-                    model._sampler.flow.plain, x, _brighten, bench.size(10, 2), 3, 3.0
-                )
-                for x in noise
-            ]
+            states = [baselines.langevin(net, x, _brighten, sigmas) for x in noise]
         samples = model._sampler.schema.batch(model._sampler.decode(torch.cat(states)))
     else:
         method = "fm-re" if row == "fm-re" else "auto"

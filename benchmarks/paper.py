@@ -12,7 +12,6 @@ from benchmarks.scoring import Draw, score
 from benchmarks.tasks import PAPER, TASKS
 from inbounds.constraints import sets
 
-EXPERT = {("ball-20", "fm-dd"): {"t0": 0.9}, ("2-boxes", "fm-re"): {"t0": 0.6}}
 OWN_STAGE_ONE = {
     "rfm": baselines.reflected,
     "mdm": baselines.mirrored,
@@ -53,7 +52,7 @@ def constrained(bench: Bench, name: str, row: str) -> tuple[inbounds.Model, floa
         training_rows(bench, name),
         base=plain,
         progress=False,
-        settings=bench.settings(**EXPERT.get((name, row), {})),
+        settings=bench.settings(),
         **options,
     )
     model, second = bench.fitted(f"{name}-{row}", fit)

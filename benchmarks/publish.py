@@ -47,6 +47,7 @@ FORMS = {
     "‰": lambda x: f"{1_000 * x:.3g} ‰",
     "%": lambda x: f"{100 * x:.3g} %",
     "n": lambda x: f"{x:,.0f}",
+    "1": lambda x: f"{x:.1f}",
     "2": lambda x: f"{x:.2f}",
     "4": lambda x: f"{x:.4f}",
     "g": lambda x: f"{x:.3g}",
@@ -156,20 +157,33 @@ def paper() -> dict[str, str]:
     return {"paper": "\n\n".join(parts)}
 
 
+def trade_off_series() -> dict[str, dict[int, Row]]:
+    """For each "method/t₀", its rows by rising λ."""
+    series = defaultdict(dict)
+    for key, row in read("studies", "trade-off/").items():
+        name, weight = key.rsplit("/", 1)
+        series[name][int(weight)] = row
+    return {name: dict(sorted(rows.items())) for name, rows in series.items()}
+
+
+def trade_off() -> str:
+    series = trade_off_series()
+    lines = {
+        name: {str(w): f"{FORMS['‰'](r['violations'])}, {r['swd']:.4f}" for w, r in rows.items()}
+        | {key: median(r[key] for r in rows.values()) for key in ("queries", "seconds")}
+        for name, rows in series.items()
+    }
+    weights = "".join(f"λ {w}={w}; " for w in sorted(set().union(*series.values())))
+    return table(lines.items(), f"{weights}Queries=queries:n; Seconds=seconds:1", "Method, t₀")
+
+
 def studies() -> dict[str, str]:
     tuning = [
         ("Fine-tuning", read("paper").get("2-boxes/fine-tuning")),
         ("Joint", read("studies").get("joint")),
     ]
-    trade_off = sorted(
-        read("studies", "trade-off/").items(), key=lambda item: list(map(float, item[0].split("/")))
-    )
     return {
-        "trade-off": table(
-            trade_off,
-            "Violations=violations:‰; SWD=swd:4; Queries=queries:n; Seconds=seconds:n",
-            "t₀, λ",
-        ),
+        "trade-off": trade_off(),
         "variance": table(
             read("studies", "variance/").items(),
             "Total variance=variance:g; Mean norm=norm:g",
@@ -210,40 +224,40 @@ def images() -> dict[str, str]:
     }
 
 
+def split(cell: Row) -> dict[str, Row]:
+    """A cell with keys such as "ours/seconds", as rows."""
+    rows = defaultdict(dict)
+    for key, value in cell.items():
+        name, _, figure = key.partition("/")
+        rows[name][figure] = value
+    return rows
+
+
+def race() -> str:
+    if not (sides := split(read("speed").get("race", {}))):
+        return "Not measured."
+    ours, recipe = sides["ours"], sides["recipe"]
+    rows = table(
+        [("Our FM-RE", ours), ("Published recipe", recipe)],
+        "Violations before=before:‰; After=violations:‰; SWD before=before_swd:4; After=swd:4; "
+        "Iterations=iterations:n; Queries=queries:n; Wall seconds=seconds:g",
+    )
+    ratio, bound = recipe["seconds"] / ours["seconds"], "" if recipe["reached"] else "at least "
+    return (
+        f"{rows}\n\nOurs gets there {bound}{ratio:.0f} times sooner: target "
+        f"{met(ours['reached'] and ratio >= 100)}. Its whole `fit`, with the surveys and the "
+        f"certificate, takes {ours['whole_fit']:.2g} seconds, which is "
+        f"{recipe['seconds'] / ours['whole_fit']:.0f} times sooner."
+    )
+
+
 def speed() -> dict[str, str]:
-    cells = read("speed")
-    race, sampling = cells.get("race"), cells.get("sampling", {})
-    steps = defaultdict(dict)
-    for key, value in sampling.items():
-        steps[key.split("/")[1]][key.split("/")[0]] = value
+    sampling, steps = read("speed", "sampling/"), split(read("speed").get("steps", {}))
+    for row in sampling.values():
+        row |= {"ratio": (ratio := row["solver"] / row["ours"]), "target": met(ratio >= 3)}
+    solver = steps.pop("solver", {})
     for row in steps.values():
-        row |= {
-            "same": row.get("solver", 0) / row["ours"] or None,
-            "against": sampling["solver/75"] / row["ours"],
-        }
-    sides = race and [
-        ("Plain FM", {"rate": race["plain"], "swd": race["plain_swd"]}),
-        (
-            "Our FM-RE",
-            {
-                "rate": race["ours"],
-                "swd": race["ours_swd"],
-                "queries": race["ours_queries"],
-                "seconds": race["ours_seconds"],
-                "ratio": 1,
-            },
-        ),
-        (
-            f"Published recipe{'' if race['recipe_reached'] else ' (not yet there)'}",
-            {
-                "rate": race["recipe"],
-                "swd": race["recipe_swd"],
-                "queries": race["recipe_queries"],
-                "seconds": race["recipe_seconds"],
-                "ratio": race["ratio"],
-            },
-        ),
-    ]
+        row["ratio"] = solver[""] / row["seconds"]
     sizes = [
         (f"Writing {int(key):,} rows of 2 columns to CSV", row)
         for key, row in read("speed", "writing/").items()
@@ -252,14 +266,14 @@ def speed() -> dict[str, str]:
         ("Fitting 1,000,000 rows of 20 columns", row) for row in read("speed", "large-fit").values()
     ]
     return {
-        "race": table(
-            sides or [],
-            "Violations=rate:‰; SWD=swd:4; Queries=queries:n; Wall seconds=seconds:g; Over ours=ratio:n",
-        ),
+        "race": race(),
         "sampling": table(
+            sampling.items(), "Solver's seconds=solver:2; Ours=ours:2; Ratio=ratio:2; Target=target"
+        ),
+        "steps": table(
             steps.items(),
-            "Times the solver's speed, same steps=same:2; Times its speed at 75 "
-            "steps=against:g; SWD=swd:4; Violations=violations:‰; Edge mass=edge_mass:%",
+            "Times the speed of the solver's 75 steps=ratio:1; SWD=swd:4; "
+            "Violations=violations:‰; Edge mass=edge_mass:%",
             "Steps",
         ),
         "memory": table(sizes, "Wall seconds=seconds:n; Peak MiB=peak_mib:n"),
@@ -295,6 +309,23 @@ def plot_curve() -> None:
         figure.savefig(RESULTS / "curve.png", dpi=100)
 
 
+def plot_trade_off() -> None:
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, rows in trade_off_series().items():
+        method, t0 = name.split("/")
+        axes.semilogy(
+            [row["swd"] for row in rows.values()],
+            [max(row["violations"], 1 / row["samples"]) for row in rows.values()],
+            "s--" if method == "fm-dd" else "o-",
+            label=f"{NAMES[method]}, t₀ {t0}",
+        )
+    if axes.lines:
+        axes.set(xlabel="SWD", ylabel="violation rate")
+        axes.legend(frameon=False)
+        figure.savefig(RESULTS / "trade-off.png", dpi=100)
+
+
 def page() -> str:
     """The page, with each block between `<!-- name -->` and `<!-- end -->` made anew."""
     blocks = budget() | paper() | studies() | images() | speed()
@@ -308,4 +339,5 @@ def page() -> str:
 
 if __name__ == "__main__":
     plot_curve()
+    plot_trade_off()
     PAGE.write_text(page(), encoding="utf-8")

@@ -1,11 +1,8 @@
 """Speed, as ratios within one run, and memory. Run it on an idle machine: it uses wall time."""
 
-import copy
-import itertools
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,131 +11,55 @@ import torch
 from flow_matching.solver import ODESolver
 
 import inbounds
-from benchmarks.baselines import Standard, chunked
-from benchmarks.bench import Bench
+from benchmarks.bench import Bench, wall
 from benchmarks.paper import plain_model, scored, training_rows
-from benchmarks.tasks import TASKS
-from inbounds.flow.rollout import time_grid
+from benchmarks.race import race
+from benchmarks.tasks import PAPER
 
-STEPS = [75, 16, 12, 8, 6]
-
-
-def _wall(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+STEPS = [75, 16, 12, 10, 8, 6]
 
 
-def _race(bench: Bench) -> dict[str, Any]:
-    """Stage two on the 8-D ball, from the same stage one, until a tenth of its violations is left.
-
-    The recipe rolls 10⁴ samples through 60 + 15 steps at every iteration, with λ 20, σ 1 and no
-    baseline. Time spent measuring is not counted, on either side.
-    """
-    task, data, (plain, _) = (
-        TASKS["ball-8"],
-        training_rows(bench, "ball-8"),
-        plain_model(bench, "ball-8"),
-    )
-    before = scored(bench, "ball-8", plain.sample, 5)
-    for queries in (4_000 * 2**k for k in range(bench.size(6, 1))):
-        settings = bench.settings(
-            weight=60, sigma=1.5, constraint_steps=queries // 200, batch_size=64
-        )
-        fit = partial(
-            inbounds.fit,
-            data[:5_000],
-            task.valid,
-            base=plain,
-            method="fm-re",
-            target=0.05,
-            progress=False,
-        )
-        model, ours = _wall(partial(fit, max_queries=queries, settings=settings))
-        after = scored(bench, "ball-8", model.sample, 5)
-        if after["violations"] <= before["violations"] / 10:
-            break
-
-    space, frozen = Standard(data), plain._sampler.flow.plain
-    late, batch = copy.deepcopy(frozen), bench.size(10_000, 100)
-    objective = inbounds.ExplorationObjective(
-        lambda z: task.valid(space.decode(z)),
-        weight=20,
-        sigma=1 / space.std.float(),
-        steps=15,
-        estimator="no-baseline",
-    )
-    optimiser = torch.optim.Adam([*late.parameters(), *objective.parameters()], lr=1e-3)
-
-    def iterate() -> None:
-        start = objective.start(frozen, torch.randn(batch, 8), steps=60)
-        optimiser.zero_grad()
-        (
-            inbounds.matching_loss(
-                late, space.batch(batch // 2), t0=0.8, t=0.8 + 0.2 * torch.rand(batch // 2)
-            )
-            + objective(late, start)
-        ).backward()
-        optimiser.step()
-
-    starts, recipe, reached = objective.start(frozen, torch.randn(batch, 8), steps=60), 0.0, False
-    for iteration in itertools.count(1):
-        recipe += _wall(iterate)[1]
-        with torch.no_grad():
-            rate = (
-                1 - task.valid(space.decode(inbounds.rollout(late, starts, objective.times))).mean()
-                if iteration % 5 == 0
-                else 1.0
-            )
-        if (reached := rate <= before["violations"] / 10) or recipe > bench.size(900, 0):
-            break
-    finish = chunked(
-        lambda n: space.decode(
-            inbounds.rollout(late, objective.start(frozen, torch.randn(n, 8), 60), objective.times)
-        )
-    )
-    theirs = scored(bench, "ball-8", finish, 3)
-    return {
-        "recipe": theirs["violations"],
-        "recipe_swd": theirs["swd"],
-        "plain": before["violations"],
-        "plain_swd": before["swd"],
-        "ours": after["violations"],
-        "ours_swd": after["swd"],
-        "ours_queries": model.queries,
-        "ours_seconds": ours,
-        "recipe_queries": iteration * batch,
-        "recipe_seconds": recipe,
-        "recipe_reached": bool(reached),
-        "ratio": recipe / ours,
-    }
+def _with_steps(bench: Bench, name: str, steps: int) -> inbounds.Model:
+    settings, plain = inbounds.Settings(steps=steps), plain_model(bench, name)[0]
+    return inbounds.fit(training_rows(bench, name), base=plain, progress=False, settings=settings)
 
 
-def _sampling(bench: Bench) -> dict[str, Any]:
-    """10⁵ rows of the 20-D ball. The solver takes Euler steps on the same network and time grid."""
-    plain, n, result = plain_model(bench, "ball-20")[0], bench.size(100_000, 500), {}
-    flow = plain._sampler.flow
+def _solve(model: inbounds.Model, n: int) -> torch.Tensor:
+    """Euler steps of the `flow_matching` solver, on the model's network and time grid."""
+    flow, noise = model._sampler.flow, torch.randn(n, *model._sampler.encoding.shape)
     solver = ODESolver(lambda x, t: flow.plain(x, t.expand(len(x))))
-    for steps in STEPS:
-        flow.times = time_grid(steps, flow.t0)
-        solve = partial(
-            solver.sample, torch.randn(n, 20), None, "euler", time_grid=torch.tensor(flow.times)
-        )
-        result[f"ours/{steps}"] = min(
-            _wall(partial(plain.sample, n, 0))[1] for _ in range(1 if steps > 16 else 2)
-        )
-        if steps >= 16:
-            result[f"solver/{steps}"] = min(_wall(solve)[1] for _ in range(1 if steps > 16 else 2))
-        quality = scored(bench, "ball-20", plain.sample, 3)
-        result |= {
-            f"{figure}/{steps}": quality[figure] for figure in ("swd", "violations", "edge_mass")
-        }
+    return solver.sample(noise, None, "euler", time_grid=torch.tensor(flow.times))
+
+
+def _fastest(bench: Bench, repeats: int, works: dict[str, Any]) -> dict[str, float]:
+    """Each one's best time for 10⁵ rows. They take turns, so that a slow spell hits them alike."""
+    rows = bench.size(100_000, 500)
+    turns = [
+        [wall(partial(work, rows))[1] for work in works.values()]
+        for _ in range(bench.size(repeats, 1))
+    ]
+    return dict(zip(works, np.min(turns, 0).tolist(), strict=True))
+
+
+def _sampling(bench: Bench, name: str) -> dict[str, Any]:
+    model = plain_model(bench, name)[0]
+    return _fastest(bench, 5, {"ours": model.sample, "solver": partial(_solve, model)})
+
+
+def _fewer_steps(bench: Bench) -> dict[str, Any]:
+    models = {steps: _with_steps(bench, "ball-20", steps) for steps in STEPS}
+    works = {f"{steps}/seconds": model.sample for steps, model in models.items()}
+    result = _fastest(bench, 2, works | {"solver": partial(_solve, models[75])})
+    for steps, model in models.items():
+        quality = scored(bench, "ball-20", model.sample, 20)
+        result |= {f"{steps}/{key}": quality[key] for key in ("swd", "violations", "edge_mass")}
     return result
 
 
 def _process(code: str) -> dict[str, Any]:
     """Run `code` in a new interpreter, for its time and its own peak memory."""
     peak = "\nprint([line for line in open('/proc/self/status') if 'VmHWM' in line][0])"
-    done, seconds = _wall(
+    done, seconds = wall(
         partial(
             subprocess.run, [sys.executable, "-c", code + peak], check=True, capture_output=True
         )
@@ -190,14 +111,16 @@ def _workers(bench: Bench) -> dict[str, Any]:
             )
             plain.sample(8 * workers, valid=checker)  # imports on the workers
             rows = bench.size(200, 4) * workers
-            rates[workers] = rows / _wall(partial(plain.sample, rows, valid=checker))[1]
+            rates[workers] = rows / wall(partial(plain.sample, rows, valid=checker))[1]
     return {"one": rates[1], "many": rates[workers], "ratio": rates[workers] / rates[1]}
 
 
 def run(bench: Bench) -> None:
-    bench.cell("speed/sampling", partial(_sampling, bench))
+    for name in PAPER:
+        bench.cell(f"speed/sampling/{name}", partial(_sampling, bench, name))
+    bench.cell("speed/steps", partial(_fewer_steps, bench))
     for rows in (10**6, 10**7)[: bench.size(2, 1)]:
         bench.cell(f"speed/writing/{rows}", partial(_writing, bench, rows))
     bench.cell("speed/large-fit", partial(_large_fit, bench))
     bench.cell("speed/workers", partial(_workers, bench))
-    bench.cell("speed/race", partial(_race, bench))
+    bench.cell("speed/race", partial(race, bench))

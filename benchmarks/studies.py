@@ -14,23 +14,26 @@ from benchmarks.paper import constrained, plain_model, scored, training_rows
 from benchmarks.tasks import TASKS
 from inbounds.methods.exploration import ESTIMATORS
 
-WEIGHTS, STARTS = [2, 10, 30], [0.0, 0.4, 0.8]
+WEIGHTS = [2, 5, 10, 20, 30]
+SERIES = [*(("fm-re", t0) for t0 in (0.0, 0.2, 0.4, 0.6, 0.8)), ("fm-dd", 0.8)]
 
 
-def _trade_off(bench: Bench, weight: float, t0: float) -> dict[str, Any]:
-    settings = bench.settings(weight=weight, t0=t0, constraint_steps=200)
+def _trade_off(bench: Bench, method: str, t0: float, weight: float) -> dict[str, Any]:
+    task, data = TASKS["ball-20"], training_rows(bench, "ball-20")
+    weight /= baselines.Standard(data).variance
+    check = {"valid": task.valid} if method == "fm-re" else {"distance": task.known_set.distance}
     fit = partial(
         inbounds.fit,
-        training_rows(bench, "ball-20"),
-        TASKS["ball-20"].valid,
-        method="fm-re",
+        data[:20_000],
+        base=plain_model(bench, "ball-20")[0],
+        method=method,
+        target=0.02,
+        max_queries=bench.size(150_000, 600),
         progress=False,
+        settings=bench.settings(weight=weight, t0=t0, constraint_steps=200),
     )
-    plain = plain_model(bench, "ball-20")[0]
-    model, seconds = timed(
-        lambda: fit(base=plain, max_queries=bench.size(70_000, 600), settings=settings)
-    )
-    return scored(bench, "ball-20", model.sample, 4) | {
+    model, seconds = timed(lambda: fit(**check))
+    return scored(bench, "ball-20", model.sample, 10) | {
         "queries": model.queries,
         "seconds": seconds,
     }
@@ -85,9 +88,12 @@ def _pictures(bench: Bench) -> dict[str, Any]:
 
 
 def run(bench: Bench) -> None:
-    for t0 in STARTS:
+    for method, t0 in SERIES[:: bench.size(1, 5)]:
         for weight in WEIGHTS[: bench.size(None, 1)]:
-            bench.cell(f"studies/trade-off/{t0}/{weight}", partial(_trade_off, bench, weight, t0))
+            bench.cell(
+                f"studies/trade-off/{method}/{t0}/{weight}",
+                partial(_trade_off, bench, method, t0, weight),
+            )
     for estimator in ESTIMATORS:
         bench.cell(f"studies/variance/{estimator}", partial(_variance, bench, estimator))
     bench.cell("studies/joint", partial(_joint, bench))

@@ -14,11 +14,12 @@ from tests.helpers import DATA, needs_data
 def run(tmp_path, *patterns):
     flags = ["--quick", "--results", str(tmp_path), "--data", str(DATA.resolve())]
     output = CliRunner().invoke(main, [*patterns, *flags], catch_exceptions=False).stdout
-    return {
-        line.split()[0]: json.loads(line.split(" ", 1)[1])
-        for line in output.splitlines()
-        if line.endswith("}")
+    saved = {
+        f"{file.stem}/{key}": row
+        for file in tmp_path.glob("*.json")
+        for key, row in json.loads(file.read_text()).items()
     }
+    return {name: row for name, row in saved.items() if f"{name} {{" in output}
 
 
 def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
@@ -31,13 +32,28 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
         "curve/critic/*",
     ]
     rows = run(tmp_path, *patterns)
-    assert len(rows) == 23
+    assert len(rows) == 22
     assert all(
         rows[f"paper/{row}"]["violations"] == 0
         for row in ["box/rfm", "box/mdm", "box/pdm", "box/fm-rejection", "ball-8/rfm", "ball-8/mdm"]
     )
     assert rows["studies/variance/paired"]["variance"] > 0
     assert run(tmp_path, *patterns) == {}
+
+
+def test_the_speed_suite_runs(tmp_path):
+    rows = run(
+        tmp_path,
+        "speed/race",
+        "speed/sampling/box",
+        "speed/steps",
+        "speed/writing/*",
+        "speed/large-fit",
+    )
+    assert rows["speed/race"]["recipe/queries"] == 100
+    assert min(rows["speed/sampling/box"].values()) > 0
+    assert 100 < rows["speed/large-fit"]["peak_mib"] < 2_048
+    assert len(rows) == 5
 
 
 @needs_data

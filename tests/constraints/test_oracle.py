@@ -204,3 +204,20 @@ def test_fingerprints_follow_code_and_constants_but_not_counters():
     assert fingerprint(inbounds.sets.Ball(0, 1).contains) != fingerprint(
         inbounds.sets.Ball(0, 2).contains
     )
+
+
+def test_fingerprints_follow_a_table_of_limits_but_not_a_cache():
+    def make(limits, sizes):
+        cache = {}
+
+        def check(x):
+            cache[x] = limits["x"] >= x and x in sizes
+            return cache[x]
+
+        return check
+
+    used = make({"x": 1}, [0, 1])
+    used(0)
+    assert fingerprint(used) == fingerprint(make({"x": 1}, [0, 1]))
+    assert fingerprint(used) != fingerprint(make({"x": 2}, [0, 1]))
+    assert fingerprint(used) != fingerprint(make({"x": 1}, [0, 2]))

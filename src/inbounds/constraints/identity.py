@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import types
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,12 +25,19 @@ def _code_parts(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _code_parts(constant)
 
 
+def _changes(source: str, name: str) -> bool:
+    """Whether `source` writes to the list or dict called `name`, as it would to a log or a cache."""
+    writing = r"\.(append|extend|insert|pop|setdefault|update)\(|\[.*\]\s*[-+]?=(?!=)"
+    return bool(re.search(rf"\b{name}({writing})", source))
+
+
 def _function_parts(function: types.FunctionType, depth: int) -> Iterator[Any]:
     steps = list(_code_parts(function.__code__))
     try:
-        yield inspect.getsource(function)
+        source = inspect.getsource(function)
     except OSError:
-        yield [step.opname for step in steps]
+        source = ""
+    yield source or [step.opname for step in steps]
     yield [
         step.argval
         for step in steps
@@ -40,6 +48,8 @@ def _function_parts(function: types.FunctionType, depth: int) -> Iterator[Any]:
     counters = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     for name in sorted(names - counters):
         value = outside.get(name, function.__globals__.get(name))
+        if isinstance(value, list | dict) and source and not _changes(source, name):
+            value = tuple(value.items() if isinstance(value, dict) else value)
         if (
             not inspect.isfunction(value)
             or name in outside
@@ -50,7 +60,7 @@ def _function_parts(function: types.FunctionType, depth: int) -> Iterator[Any]:
 
 
 def _parts(thing: Any, depth: int = 0) -> Iterator[Any]:
-    """Code and the constants that it reads. Lists, dicts and counters are state, and left out."""
+    """Code and the constants that it reads. Counters, logs and caches are state, and left out."""
     if depth > 6:
         return
     if isinstance(thing, Program):

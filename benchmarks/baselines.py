@@ -15,7 +15,7 @@ from torch.nn import functional as F
 import inbounds
 from benchmarks.bench import Bench
 from benchmarks.scoring import Draw
-from inbounds.constraints import sets
+from inbounds import sets
 from inbounds.flow.rollout import time_grid
 from inbounds.training.clock import Clock
 from inbounds.training.distributed import Team

@@ -10,7 +10,7 @@ from benchmarks import baselines, published
 from benchmarks.bench import Bench, timed
 from benchmarks.scoring import Draw, score
 from benchmarks.tasks import PAPER, TASKS
-from inbounds.constraints import sets
+from inbounds import sets
 
 OWN_STAGE_ONE = {
     "rfm": baselines.reflected,

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from inbounds.constraints import sets
+from inbounds import sets
 
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 

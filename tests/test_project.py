@@ -15,6 +15,7 @@ ORDER = [
     "flow",
     "data",
     "constraints",
+    "sets",
     "methods",
     "training",
     "evaluation",

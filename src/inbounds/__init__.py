@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from inbounds.errors import CheckerError, InboundsError, InboundsWarning, SamplingError
 
 if TYPE_CHECKING:
-    from inbounds.constraints import sets
+    from inbounds import sets
     from inbounds.constraints.checker import Checker, per_row
     from inbounds.evaluation.certificate import Certificate
     from inbounds.evaluation.report import Report
@@ -65,7 +65,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name == "sets":
-        return importlib.import_module("inbounds.constraints.sets")
+        return importlib.import_module("inbounds.sets")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"inbounds.{home}"), name)

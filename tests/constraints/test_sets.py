@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from inbounds import InboundsError, sets
+import inbounds.sets as sets
+from inbounds import InboundsError
 
 KNOWN = [
     (sets.Box([0, 0], [1, 2]), [4, 6], [1, 2]),

@@ -15,8 +15,6 @@ from torch import Tensor
 
 from inbounds.errors import InboundsError
 
-__all__ = ["Affine", "Ball", "Box", "HalfSpaces", "KnownSet", "Union"]
-
 
 def _tensor(values: Any, ndim: int) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=float, ndmin=ndim))

@@ -106,8 +106,8 @@ def mirrored(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inboun
         centre, half = (known.high + known.low).numpy() / 2, (known.high - known.low).numpy() / 2
         model = _plain_fit(bench, np.arctanh((data - centre) / half))
         return lambda n, seed: centre + half * np.tanh(model.sample(n, seed))
-    mirror = 2 * data / (1 - (data**2).sum(1, keepdims=True))
-    # The ball's mirror image has no finite variance, so its scale is taken from the median.
+    # The ball's mirror image has no finite variance, so its far tail is cut and a median scales it.
+    mirror = 2 * data / (1 - (data**2).sum(1, keepdims=True)).clip(3e-3)
     scale = np.median(np.linalg.norm(mirror, axis=1)) / data.shape[1] ** 0.5
     model = _plain_fit(bench, mirror / scale, "none")
 
@@ -196,7 +196,7 @@ def projected(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inbou
     """PDM, on the plain row's network."""
     space, net = Standard(data), plain._sampler.flow.plain
 
-    sigmas = np.geomspace(4, 0.01, bench.size(24, 2)).repeat(2)
+    sigmas = np.geomspace(2, 0.01, bench.size(24, 2)).repeat(2)
 
     def project(z: Tensor) -> Tensor:
         return space.encode(known.project(space.decode(z)))

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 
 import inbounds
 from inbounds.data.storage import atomic
+from inbounds.stages.pressing import Presser
 
 
 @dataclass(frozen=True)
@@ -72,3 +74,20 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 def wall(work: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start
+
+
+def pressed(fit: Callable[[], inbounds.Model]) -> tuple[inbounds.Model, float, float]:
+    """The model, the wall seconds of training under the constraint, and those of the whole fit.
+
+    The rest of the fit reads the data, measures the model and certifies it.
+    """
+    press, spent = Presser.press, []
+
+    def timed_press(*arguments: Any) -> int:
+        queries, seconds = wall(lambda: press(*arguments))
+        spent.append(seconds)
+        return queries
+
+    with mock.patch.object(Presser, "press", timed_press):
+        model, whole = wall(fit)
+    return model, sum(spent), whole

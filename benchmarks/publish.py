@@ -138,10 +138,14 @@ def paper() -> dict[str, str]:
             if figure := published.FIGURES.get((task, name)):
                 row["published"] = f"{figure[0]:g} ‰, {figure[1]:.4f}"
             if name in ("fm-dd", "fm-re"):
-                close = row["swd"] <= max(figure[1], 1.1 * rows["floor"]["swd"])
-                row["target"] = (
-                    f"rate {met(row['violations'] <= figure[0] / 1_000)}, SWD {met(close)}"
-                )
+                goals = {
+                    "rate": row["violations"] <= figure[0] / 1_000,
+                    "SWD": row["swd"] <= max(figure[1], 1.1 * rows["floor"]["swd"]),
+                    "time": row["seconds"] <= (600 if task == "subspace" else 180),
+                    "queries": name == "fm-dd" or row["queries"] <= 10**6,
+                }
+                missed = [goal for goal, holds in goals.items() if not holds]
+                row["target"] = " ".join([*missed, met(not missed)])
             if name == "auto-distance":
                 rate = published.FIGURES[task, "fm-re"][0] / 1_000
                 row["target"] = met(
@@ -174,7 +178,7 @@ def trade_off() -> str:
         for name, rows in series.items()
     }
     weights = "".join(f"λ {w}={w}; " for w in sorted(set().union(*series.values())))
-    return table(lines.items(), f"{weights}Queries=queries:n; Seconds=seconds:1", "Method, t₀")
+    return table(lines.items(), f"{weights}Queries=queries:n; Wall seconds=seconds:1", "Method, t₀")
 
 
 def studies() -> dict[str, str]:

@@ -6,28 +6,21 @@ Both start from one stage one on the 8-D ball. Time spent measuring counts on ne
 import copy
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import torch
 
 import inbounds
 from benchmarks.baselines import Standard, chunked
-from benchmarks.bench import Bench, wall
+from benchmarks.bench import Bench, pressed, wall
 from benchmarks.paper import plain_model, scored, training_rows
 from benchmarks.tasks import TASKS
-from inbounds.stages.pressing import Presser
 
 TASK = "ball-8"
 
 
 def _ours(bench: Bench, plain: inbounds.Model) -> dict[str, Any]:
-    """The shortest run that gets there, doubling its length. Pressing is all of FM-RE's training."""
-    before, press, spent = scored(bench, TASK, plain.sample, 10), Presser.press, [0.0]
-
-    def timed_press(*arguments: Any) -> int:
-        queries, spent[0] = wall(partial(press, *arguments))
-        return queries
-
+    """The shortest run that gets there, doubling its length."""
+    before = scored(bench, TASK, plain.sample, 10)
     for steps in (4 * 2**k for k in range(bench.size(8, 1))):
         fit = partial(
             inbounds.fit,
@@ -40,10 +33,9 @@ def _ours(bench: Bench, plain: inbounds.Model) -> dict[str, Any]:
             progress=False,
             settings=inbounds.Settings(weight=60, sigma=1.5, constraint_steps=steps, batch_size=64),
         )
-        with mock.patch.object(Presser, "press", timed_press):
-            # The same run three times, since one this short is easily disturbed.
-            runs = [(*wall(fit), spent[0]) for _ in range(bench.size(3, 1))]
-        model, whole, seconds = sorted(runs, key=lambda run: run[2])[len(runs) // 2]
+        # The median of three like runs, since one this short is easily disturbed.
+        runs = sorted((pressed(fit) for _ in range(bench.size(3, 1))), key=lambda run: run[1])
+        model, seconds, whole = runs[len(runs) // 2]
         after = scored(bench, TASK, model.sample, 10)
         if reached := after["violations"] <= before["violations"] / 10:
             break

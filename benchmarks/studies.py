@@ -4,23 +4,23 @@ import copy
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 import inbounds
 from benchmarks import baselines, published
-from benchmarks.bench import Bench, timed
+from benchmarks.bench import Bench, pressed
 from benchmarks.paper import constrained, plain_model, scored, training_rows
 from benchmarks.tasks import TASKS
 from inbounds.methods.exploration import ESTIMATORS
 
-WEIGHTS = [2, 5, 10, 20, 30]
+WEIGHTS = [1, 3, 10, 30, 300]
 SERIES = [*(("fm-re", t0) for t0 in (0.0, 0.2, 0.4, 0.6, 0.8)), ("fm-dd", 0.8)]
 
 
 def _trade_off(bench: Bench, method: str, t0: float, weight: float) -> dict[str, Any]:
     task, data = TASKS["ball-20"], training_rows(bench, "ball-20")
-    weight /= baselines.Standard(data).variance
     check = {"valid": task.valid} if method == "fm-re" else {"distance": task.known_set.distance}
     fit = partial(
         inbounds.fit,
@@ -32,7 +32,7 @@ def _trade_off(bench: Bench, method: str, t0: float, weight: float) -> dict[str,
         progress=False,
         settings=bench.settings(weight=weight, t0=t0, constraint_steps=200),
     )
-    model, seconds = timed(lambda: fit(**check))
+    model, seconds, _ = pressed(partial(fit, **check))
     return scored(bench, "ball-20", model.sample, 10) | {
         "queries": model.queries,
         "seconds": seconds,
@@ -77,9 +77,11 @@ def _pictures(bench: Bench) -> dict[str, Any]:
             title: constrained(bench, name, title.lower())[0].sample(n, 3)
             for title in ("FM-DD", "FM-RE", "auto")
         }
+        grid = {"bins": 90, "range": [[-6, 6]] * 2}
+        densest = np.histogram2d(*rows["Data"].T, **grid)[0].max()
         for panel, (title, x) in zip(panels, rows.items(), strict=True):
             failed = x[~TASKS[name].valid(x)]
-            panel.hist2d(*x.T, bins=90, range=[[-6, 6]] * 2, cmap="Blues")
+            panel.hist2d(*x.T, **grid, vmax=1.5 * densest, cmap="Blues")
             panel.scatter(*failed.T, s=4, color="#dc1e1e", linewidths=0)
             panel.set(title=f"{title}: {len(failed)} fail", xticks=[], yticks=[], aspect=1)
     bench.results.mkdir(parents=True, exist_ok=True)

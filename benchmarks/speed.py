@@ -116,7 +116,7 @@ def _workers(bench: Bench) -> dict[str, Any]:
 
 
 def run(bench: Bench) -> None:
-    for name in PAPER:
+    for name in [*PAPER, "rules-40"]:
         bench.cell(f"speed/sampling/{name}", partial(_sampling, bench, name))
     bench.cell("speed/steps", partial(_fewer_steps, bench))
     for rows in (10**6, 10**7)[: bench.size(2, 1)]:

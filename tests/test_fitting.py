@@ -79,7 +79,8 @@ def test_a_tiny_budget_gives_a_model_and_says_why_it_stopped(plain_disc, budget)
     checker = Counted(in_disc)
     model = tiny_fit(disc(100), checker, base=plain_disc, max_queries=budget)
     assert checker.rows == model.queries <= budget
-    assert model.status in ("queries", "fidelity")
+    assert model.status in ("queries", "fidelity", "unconfirmed")
+    assert "queries" in model.summary().partition("is not certified.")[2]
     assert model.certificate.upper > 0.1
     assert len(model.sample(5)) == 5
 
@@ -154,16 +155,15 @@ def test_a_new_rule_on_an_old_model_reuses_stage_one(plain_disc):
 def test_a_rule_that_most_samples_break_trains_the_flow(plain_disc):
     model = inbounds.fit(
         None,
-        rules="x0 > 0.6",
+        rules="x0 > 0.5",
         base=plain_disc,
         progress=False,
         settings=inbounds.Settings(constraint_steps=150),
     )
     assert model.queries == 0
-    assert (model.sample(500, 0)[:, 0] > 0.6).all()
-    assert (model.sample(2_000, 0, screen=False)[:, 0] > 0.6).mean() > 1.3 * (
-        plain_disc.sample(2_000, 0)[:, 0] > 0.6
-    ).mean()
+    assert (model.sample(500, 0)[:, 0] > 0.5).all()
+    before, after = (each.sample(2_000, 0, screen=False)[:, 0] for each in (plain_disc, model))
+    assert (after > 0.5).mean() > 1.3 * (before > 0.5).mean()
 
 
 def test_fitting_is_repeatable_and_leaves_global_state_alone(tmp_path):

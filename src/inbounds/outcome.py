@@ -16,8 +16,8 @@ _ADVICE = {
     "time": "The time limit ran out; a longer time_limit would help.",
     "fidelity": "More pressure would have damaged the distribution. More queries or more examples "
     "would help; or check each row when you sample.",
-    "unconfirmed": "Training estimated that it was met, but the certificate is too small or too "
-    "unlucky to confirm it; a larger max_queries would help.",
+    "unconfirmed": "Training estimated that it was met, but the certificate does not confirm it; a "
+    "larger max_queries would help.",
 }
 
 

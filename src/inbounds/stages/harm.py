@@ -5,7 +5,7 @@ import numpy as np
 from inbounds.evaluation.metrics import two_sample_auc
 from inbounds.sampler import Sampler, take
 
-COMPARED = 3_000
+COMPARED, FEWEST = 3_000, 400
 MOST_WORSE = 0.08  # the rise in AUC against the data, over that of the plain flow's valid samples
 MOST_DRIFT = 0.59  # the AUC against those samples themselves
 MOST_DRIFT_OTHERWISE = 0.7  # when the data shows little harm, or FM-DD or FM-RE was asked for
@@ -18,11 +18,16 @@ class HarmTest:
     def __init__(self, sampler: Sampler, real: np.ndarray, strict: bool) -> None:
         self._sampler, self._strict = sampler, strict
         self._real = sampler.standardised(real[:COMPARED])
-        self._plain, self._plain_auc = self._real[:0], 0.0
+        self._plain, self._plain_auc, self._valid_only = self._real[:0], 0.0, False
 
     def compare_with(self, valid: np.ndarray, otherwise: np.ndarray) -> None:
-        plain = valid if len(valid) >= 400 else otherwise
+        self._valid_only = len(valid) >= FEWEST
+        plain = valid if self._valid_only else otherwise
         self._plain, self._plain_auc = self._sampler.standardised(plain[-COMPARED:]), 0.0
+
+    def shown_by_unscreened(self, valid: np.ndarray, pool: np.ndarray) -> bool:
+        """Like with like, or the failures that are still left would pass for harm."""
+        return self.shown_by(valid if self._valid_only and len(valid) >= FEWEST else pool)
 
     def shown_by(self, values: np.ndarray) -> bool:
         """Moving away from the yardstick is harmless when it is a move towards the data."""

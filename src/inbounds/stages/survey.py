@@ -134,7 +134,8 @@ class Surveyor:
         elif sampler.flow.late is None:
             self._harm.compare_with(pool[asked[verdicts]], otherwise=pool)
         if votes is None or not self.plan.screens:
-            return replace(finding, harmed=pressed and self._harm.shown_by(pool))
+            valid = pool[asked[verdicts] if votes is None else rng.random(len(pool)) > risk]
+            return replace(finding, harmed=pressed and self._harm.shown_by_unscreened(valid, pool))
         # Hard cuts are costly to test, and matter only in a round that may be the last.
         thorough = state.round >= self.plan.rounds // 2 - 1 or seconds < math.inf
         return self._screened(finding, pool, curve, pressed, thorough)

@@ -93,6 +93,14 @@ def test_the_folded_network_is_the_same_function(monkeypatch, one_dnn, depth):
     assert torch.allclose(*ends, atol=1e-5)
 
 
+@pytest.mark.parametrize(("dtype", "autocast"), [(torch.float64, False), (torch.float32, True)])
+def test_sampling_works_in_a_callers_own_precision(dtype, autocast):
+    flow = Flow(ResidualMLP(2, 8, 1).to(dtype), time_grid(8, 0.8), 0.8, True, widened=True)
+    with torch.no_grad(), torch.autocast("cpu", enabled=autocast):
+        end = flow.finish(flow.to_t0(torch.ones(1, 2, dtype=dtype)))
+    assert end.mean().item() == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.parametrize("shape", [(1, 3), (3, 3), (3, 3, 3, 3)])
 def test_time_broadcasts_over_samples_not_columns(shape):
     def towards_point(x, t):

@@ -55,7 +55,9 @@ class Folded(nn.Module):
 
 
 def for_sampling(net: nn.Module, times: list[float]) -> nn.Module:
-    """`net` folded, if it is the built-in one on a CPU and nothing will differentiate or export it."""
-    if torch.is_grad_enabled() or torch.compiler.is_exporting() or not isinstance(net, ResidualMLP):
+    """`net` folded, if it is the built-in one, in float32 on a CPU, and is not being traced."""
+    traced = torch.is_grad_enabled() or torch.compiler.is_exporting()
+    if traced or torch.is_autocast_enabled("cpu") or not isinstance(net, ResidualMLP):
         return net
-    return Folded(net, times) if net.last.weight.is_cpu else net
+    weight = net.last.weight
+    return Folded(net, times) if weight.is_cpu and weight.dtype == torch.float32 else net

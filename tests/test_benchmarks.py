@@ -37,7 +37,8 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
         rows[f"paper/{row}"]["violations"] == 0
         for row in ["box/rfm", "box/mdm", "box/pdm", "box/fm-rejection", "ball-8/rfm", "ball-8/mdm"]
     )
-    assert rows["studies/variance/paired"]["variance"] > 0
+    paired, bare = (rows[f"studies/variance/{each}"] for each in ("paired", "no-baseline"))
+    assert 0 < paired["variance"] < bare["variance"] * 2
     assert run(tmp_path, *patterns) == {}
 
 

@@ -152,18 +152,19 @@ def test_a_new_rule_on_an_old_model_reuses_stage_one(plain_disc):
     )
 
 
-def test_a_rule_that_most_samples_break_trains_the_flow(plain_disc):
+@pytest.mark.parametrize("least", [0.5, 0.6])
+def test_a_rule_that_most_samples_break_trains_the_flow(plain_disc, least):
     model = inbounds.fit(
         None,
-        rules="x0 > 0.5",
+        rules=f"x0 > {least}",
         base=plain_disc,
         progress=False,
         settings=inbounds.Settings(constraint_steps=150),
     )
     assert model.queries == 0
-    assert (model.sample(500, 0)[:, 0] > 0.5).all()
+    assert (model.sample(500, 0)[:, 0] > least).all()
     before, after = (each.sample(2_000, 0, screen=False)[:, 0] for each in (plain_disc, model))
-    assert (after > 0.5).mean() > 1.3 * (before > 0.5).mean()
+    assert (after > least).mean() > 1.3 * (before > least).mean()
 
 
 def test_fitting_is_repeatable_and_leaves_global_state_alone(tmp_path):

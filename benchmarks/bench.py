@@ -6,6 +6,7 @@ import json
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -65,15 +66,15 @@ class Bench:
         return inbounds.load(file), float(file.with_suffix(".seconds").read_text())
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    """The result, and processor seconds summed over threads, which other jobs barely change."""
-    start = time.process_time()
-    return work(), time.process_time() - start
+def timed(
+    work: Callable[[], Any], clock: Callable[[], float] = time.process_time
+) -> tuple[Any, float]:
+    """The result and its seconds; by default the processor's, which other jobs barely change."""
+    start = clock()
+    return work(), clock() - start
 
 
-def wall(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+wall = partial(timed, clock=time.perf_counter)
 
 
 def pressed(fit: Callable[[], inbounds.Model]) -> tuple[inbounds.Model, float, float]:

@@ -126,15 +126,9 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
     else:
         method = "fm-re" if row == "fm-re" else "auto"
         model, seconds = _fit(bench, name, method, method=method, max_queries=20_000, target=0.002)
-        is_plain, queries = (
-            row == "auto-unscreened" and model._sampler.flow.late is None,
-            model.queries,
-        )
-        samples = (
-            _plain_pool(bench, name, n, 1)
-            if is_plain
-            else model.sample(n, 1, screen=row != "auto-unscreened")
-        )
+        screen, queries = row != "auto-unscreened", model.queries
+        is_plain = not screen and model._sampler.flow.late is None
+        samples = _plain_pool(bench, name, n, 1) if is_plain else model.sample(n, 1, screen=screen)
     if row == "auto":
         bench.results.mkdir(parents=True, exist_ok=True)
         contact_sheet(samples[:120], ~CHECKS[name](samples[:120]), 20).save(

@@ -94,7 +94,7 @@ def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str
     return (
         "\n".join(f"| {' | '.join(line)} |" for line in lines)
         if len(lines) > 2
-        else f"{first}{': n' if first else 'N'}ot measured."
+        else f"{first or 'This table'}: not measured."
     )
 
 
@@ -232,7 +232,7 @@ def split(cell: Row) -> dict[str, Row]:
     """A cell with keys such as "ours/seconds", as rows."""
     rows = defaultdict(dict)
     for key, value in cell.items():
-        name, _, figure = key.partition("/")
+        name, figure = key.split("/")
         rows[name][figure] = value
     return rows
 
@@ -261,7 +261,7 @@ def speed() -> dict[str, str]:
         row |= {"ratio": (ratio := row["solver"] / row["ours"]), "target": met(ratio >= 3)}
     solver = steps.pop("solver", {})
     for row in steps.values():
-        row["ratio"] = solver[""] / row["seconds"]
+        row["ratio"] = solver["seconds"] / row["seconds"]
     sizes = [
         (f"Writing {int(key):,} rows of 2 columns to CSV", row)
         for key, row in read("speed", "writing/").items()

@@ -49,7 +49,7 @@ def _sampling(bench: Bench, name: str) -> dict[str, Any]:
 def _fewer_steps(bench: Bench) -> dict[str, Any]:
     models = {steps: _with_steps(bench, "ball-20", steps) for steps in STEPS}
     works = {f"{steps}/seconds": model.sample for steps, model in models.items()}
-    result = _fastest(bench, 2, works | {"solver": partial(_solve, models[75])})
+    result = _fastest(bench, 2, works | {"solver/seconds": partial(_solve, models[75])})
     for steps, model in models.items():
         quality = scored(bench, "ball-20", model.sample, 20)
         result |= {f"{steps}/{key}": quality[key] for key in ("swd", "violations", "edge_mass")}

@@ -65,7 +65,6 @@ class Distance:
     def is_zero(self, batch: Any, *labels: Any) -> Tensor:
         with torch.no_grad():
             values = torch.from_numpy(self.schema.values(batch, *labels))
-            rounding = 1e-15 * values.double().nan_to_num().abs().sum(
-                1
-            )  # lets an exact equality hold
+            # The allowance for rounding lets an exact equality hold.
+            rounding = 1e-15 * values.double().nan_to_num().abs().sum(1)
             return self(values).cpu() <= rounding

@@ -14,8 +14,8 @@ from unittest import mock
 import torch
 
 import inbounds
-from inbounds.data.storage import atomic
-from inbounds.stages.pressing import Presser
+from inbounds.files.storage import atomic
+from inbounds.fitting.constraint_training import Presser
 
 
 @dataclass(frozen=True)

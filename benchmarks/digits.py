@@ -12,7 +12,7 @@ import inbounds
 from benchmarks import baselines, classifiers
 from benchmarks.bench import Bench, timed
 from benchmarks.scoring import plain_samples
-from inbounds.data.images import Images, contact_sheet, read_idx, read_images
+from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
 SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
 

@@ -12,7 +12,7 @@ import inbounds
 from benchmarks import classifiers
 from benchmarks.bench import Bench, timed
 from benchmarks.digits import lenet, mnist
-from inbounds.data.images import Images, read_images
+from inbounds.files.images import Images, read_images
 
 CIFAR_NETWORKS = {  # and the processor seconds that each is trained for
     "resnet9": (classifiers.resnet9, 1_200),

@@ -10,7 +10,7 @@ import pandas as pd
 import inbounds
 from benchmarks.tasks import TASKS
 from inbounds.evaluation import metrics
-from inbounds.sampler import take
+from inbounds.generator.sampler import take
 
 Draw = Callable[[int, int], Any]  # (n, seed) to samples
 TRIAL = 10_000

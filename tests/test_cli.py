@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from distributed import LocalCluster
 
-from inbounds.data.reading import read_data
+from inbounds.files.reading import read_data
 from tests.helpers import DATA, ROOT, TINY_FLAGS, cli, needs_data, orders_table, python
 
 

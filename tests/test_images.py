@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import inbounds
-from inbounds.data.images import read_images, write_pictures
+from inbounds.files.images import read_images, write_pictures
 from tests.helpers import DATA, TINY_FLAGS, Counted, cli, needs_data
 
 SMALL = {"width": 8, "steps": 4}

@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 
 import inbounds
-from inbounds.data.storage import read_tensors, write_tensors
+from inbounds.files.storage import read_tensors, write_tensors
 from tests.helpers import ROOT, Counted, disc, in_disc, orders_table, python, tiny_fit
 
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -7,17 +7,17 @@ from inbounds.errors import CheckerError, InboundsError, InboundsWarning, Sampli
 
 if TYPE_CHECKING:
     from inbounds import sets
-    from inbounds.constraints.checker import Checker, per_row
+    from inbounds.checking.checker import Checker, per_row
+    from inbounds.critics.verdicts import Critic, CriticObjective
     from inbounds.evaluation.certificate import Certificate
     from inbounds.evaluation.report import Report
-    from inbounds.fitting import fit
+    from inbounds.fitting.fit import fit
+    from inbounds.fitting.robustness import Robustness, measure_robustness
     from inbounds.flow.matching import matching_loss
     from inbounds.flow.rollout import rollout
-    from inbounds.methods.critic import Critic, CriticObjective
-    from inbounds.methods.distance import DistanceObjective
-    from inbounds.methods.exploration import ExplorationObjective
     from inbounds.model import Model, load
-    from inbounds.robustness import Robustness, measure_robustness
+    from inbounds.objectives.distance import DistanceObjective
+    from inbounds.objectives.exploration import ExplorationObjective
     from inbounds.settings import Editing, Settings
 
 __version__ = "0.1.0"
@@ -48,17 +48,17 @@ __all__ = [
 
 # Imported on first use, so that `inbounds --help` and checker workers start without PyTorch.
 _HOMES = {
-    "constraints.checker": ["Checker", "per_row"],
+    "checking.checker": ["Checker", "per_row"],
     "evaluation.certificate": ["Certificate"],
     "evaluation.report": ["Report"],
-    "fitting": ["fit"],
+    "fitting.fit": ["fit"],
     "flow.matching": ["matching_loss"],
     "flow.rollout": ["rollout"],
-    "methods.critic": ["Critic", "CriticObjective"],
-    "methods.distance": ["DistanceObjective"],
-    "methods.exploration": ["ExplorationObjective"],
+    "critics.verdicts": ["Critic", "CriticObjective"],
+    "objectives.distance": ["DistanceObjective"],
+    "objectives.exploration": ["ExplorationObjective"],
     "model": ["Model", "load"],
-    "robustness": ["Robustness", "measure_robustness"],
+    "fitting.robustness": ["Robustness", "measure_robustness"],
     "settings": ["Editing", "Settings"],
 }
 

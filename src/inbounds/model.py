@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.constraints.checker import Checker, as_checker
-from inbounds.constraints.ledger import Ledger
-from inbounds.constraints.oracle import Oracle
-from inbounds.data.storage import PathLike, read_tensors, write_tensors
+from inbounds.checking.checker import Checker, as_checker
+from inbounds.checking.ledger import Ledger
+from inbounds.checking.oracle import Oracle
 from inbounds.errors import InboundsError, SamplingError, whole_number
 from inbounds.evaluation.certificate import Certificate, percent
-from inbounds.model_file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
-from inbounds.outcome import Outcome
-from inbounds.sampler import Sampler
+from inbounds.evaluation.outcome import Outcome
+from inbounds.files.storage import PathLike, read_tensors, write_tensors
+from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
+from inbounds.generator.sampler import Sampler
 from inbounds.training.run import as_device
 
 if TYPE_CHECKING:
@@ -181,7 +181,7 @@ class Model:
                 them, the report gives the ratio that `fit` measured.
             labels: Those of `held_out`, for an editing model that was fitted with labels.
         """
-        from inbounds.evaluating import evaluate
+        from inbounds.evaluation.evaluate import evaluate
 
         rows = (
             self._training
@@ -209,7 +209,7 @@ class Model:
 
     def export(self, path: PathLike) -> None:
         """Write the sampler and its screen as one ONNX file."""
-        from inbounds.exporting import export
+        from inbounds.generator.export import export
 
         export(self._sampler, path)
 

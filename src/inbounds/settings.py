@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torch import nn
 
 from inbounds.errors import InboundsError, one_of, whole_number
-from inbounds.methods.exploration import ESTIMATORS
+from inbounds.objectives.exploration import ESTIMATORS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import inbounds
-from inbounds.constraints.ledger import Ledger
+from inbounds.checking.ledger import Ledger
 from tests.helpers import TINY_FLAGS, Counted, cli, disc, in_disc, tiny_fit
 
 CHECKER = """

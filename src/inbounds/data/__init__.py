@@ -1,1 +1,1 @@
-"""Files to tables and images, and encodings between user values and model space."""
+"""The user's objects as values, and values in model space."""

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from inbounds.data.storage import atomic
 from inbounds.demo import checks
 from inbounds.errors import InboundsError
 from inbounds.evaluation import plots
 from inbounds.evaluation.report import Report
-from inbounds.fitting import fit
+from inbounds.files.storage import atomic
+from inbounds.fitting.fit import fit
+from inbounds.generator.sampler import take
 from inbounds.model import Model
-from inbounds.sampler import take
 
 
 def beams(n: int, seed: int) -> pd.DataFrame:

@@ -8,9 +8,9 @@ from typing import Any
 
 import jinja2
 
-from inbounds.data.storage import PathLike, atomic
 from inbounds.evaluation.certificate import Certificate, percent
 from inbounds.evaluation.comparison import Comparison
+from inbounds.files.storage import PathLike, atomic
 
 Pictures = Callable[[], list[tuple[str, str, str]]]  # heading, caption and data URI
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from inbounds.constraints.ledger import Ledger
-from inbounds.data.storage import PathLike, atomic, read_tensors, write_tensors
+from inbounds.checking.ledger import Ledger
 from inbounds.errors import InboundsError
+from inbounds.files.storage import PathLike, atomic, read_tensors, write_tensors
 
 RUN_VERSION = 1
 CHECKPOINT = "inbounds checkpoint"

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from inbounds.constraints.oracle import OutOfQueries
+from inbounds.checking.oracle import OutOfQueries
 from inbounds.training.optimiser import Optimiser
 from inbounds.training.run import Run, seed_for, seeded
 

@@ -1,0 +1,212 @@
+"""Groups of flags that several commands share, and the objects that they stand for."""
+
+import contextlib
+import functools
+import inspect
+import io
+import json
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from inbounds.errors import InboundsError, require, suggestion
+
+Command = Callable[..., Any]
+FILE = click.Path(path_type=Path)
+
+
+def _group(name: str, build: Callable[..., Any], *options: Any) -> Callable[[Command], Command]:
+    """A decorator that adds `options`, and hands the command `build`'s result as `name`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapped(**flags: Any) -> Any:
+            mine = {key: flags.pop(key) for key in inspect.signature(build).parameters}
+            return command(**flags, **{name: build(**mine)})
+
+        for option in reversed(options):
+            wrapped = option(wrapped)
+        return wrapped
+
+    return decorate
+
+
+def pairs(flag: str, texts: tuple[str, ...], split_last: bool = False) -> dict[str, str]:
+    if odd := [text for text in texts if "=" not in text]:
+        raise InboundsError(f"{flag} takes NAME=VALUE, not {odd[0]!r}.")
+    split = (text.rsplit("=", 1) if split_last else text.split("=", 1) for text in texts)
+    return {name.strip(): value.strip() for name, value in split}
+
+
+def _reading(
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    date_order: str | None,
+    header_row: int | None,
+    sheet: str | None,
+    types: tuple[str, ...],
+    drop: tuple[str, ...],
+) -> Any:
+    from inbounds.files.cells import TYPES, Reading
+
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InboundsError(f"--delimiter takes one character, or tab; not {delimiter!r}.")
+    wanted = pairs("--type", types, split_last=True)
+    if odd := [kind for kind in wanted.values() if kind not in TYPES]:
+        raise InboundsError(f"There is no type {odd[0]!r}. {suggestion(odd[0], TYPES)}")
+    return Reading(encoding, delimiter, decimal, date_order, header_row, sheet, wanted, drop)
+
+
+reading_options = _group(
+    "reading",
+    _reading,
+    click.option(
+        "--type",
+        "types",
+        multiple=True,
+        metavar="COLUMN=TYPE",
+        help="Read a column as number, integer, category, boolean or date.",
+    ),
+    click.option("--drop", multiple=True, metavar="COLUMN", help="Leave a column out."),
+    click.option("--encoding", help="The file's code page, such as cp1252."),
+    click.option("--delimiter", help="The character between cells, or tab."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Day or month first."),
+    click.option(
+        "--header-row", type=click.IntRange(0), help="The line with the column names; 0 for none."
+    ),
+    click.option("--sheet", help="The Excel sheet to read."),
+)
+
+
+def named_function(text: str | None) -> Any:
+    from inbounds.checking.checker import NamedFunction
+
+    return None if text is None else NamedFunction.parse(text)
+
+
+@contextlib.contextmanager
+def _cluster(address: str) -> Iterator[tuple[Any, int]]:
+    try:
+        client = require("distributed", "dask").Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InboundsError(f"Cannot reach the Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client.get_executor(pure=False), sum(client.nthreads().values())
+
+
+def _checker(
+    valid: str | None,
+    valid_cmd: str | None,
+    per_row: bool,
+    workers: int | None,
+    timeout: float | None,
+    on_error: Any,
+    scheduler: str | None,
+    same_checker: bool = False,
+) -> Any:
+    from inbounds.checking import checker
+
+    if valid and valid_cmd:
+        raise InboundsError("Give --valid or --valid-cmd, not both.")
+    if not valid and (per_row or (not valid_cmd and (workers or timeout or scheduler))):
+        raise InboundsError(
+            "--per-row needs --valid; --workers, --timeout and --scheduler need a checker."
+        )
+    if not valid and not valid_cmd:
+        return None
+    check = valid_cmd or (
+        checker.per_row(named_function(valid)) if per_row else named_function(valid)
+    )
+    executor, threads = (
+        click.get_current_context().with_resource(_cluster(scheduler)) if scheduler else (None, 1)
+    )
+    # One worker by default, so that a checker which crashes or prints cannot harm this process.
+    workers = max(1, threads) if workers is None else workers
+    return checker.Checker(
+        check,
+        workers=workers,
+        timeout=timeout,
+        on_error=on_error,
+        executor=executor,
+        same_as_before=same_checker,
+    )
+
+
+checker_options = _group(
+    "valid",
+    _checker,
+    click.option(
+        "--valid", metavar="FILE.py:FUNCTION", help="A function from a batch to one boolean a row."
+    ),
+    click.option(
+        "--valid-cmd", metavar="COMMAND", help="A program: CSV rows in, one verdict a line out."
+    ),
+    click.option("--per-row", is_flag=True, help="The --valid function takes one row."),
+    click.option("--workers", type=click.IntRange(0), help="Checker processes.  [default: 1]"),
+    click.option("--timeout", type=float, help="Seconds that one checker call may take."),
+    click.option(
+        "--on-error",
+        type=click.Choice(["raise", "invalid"]),
+        default="raise",
+        help="When the checker raises, crashes or hangs on a row.",
+    ),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Send checker calls to this Dask scheduler."
+    ),
+    click.option(
+        "--same-checker", is_flag=True, help="Resume a run folder although the checker has changed."
+    ),
+)
+
+
+def _settings(setting: tuple[str, ...]) -> Any:
+    from inbounds.settings import Settings
+
+    known, chosen = (
+        [name for name in Settings.__dataclass_fields__ if name not in ("network", "pretrained")],
+        {},
+    )
+    for name, text in pairs("--setting", setting).items():
+        if (name := name.replace("-", "_")) not in known:
+            raise InboundsError(f"There is no setting {name!r}. {suggestion(name, known)}")
+        try:
+            chosen[name] = json.loads(text.lower())
+        except ValueError:
+            chosen[name] = text
+    return Settings(**chosen)
+
+
+settings_option = _group(
+    "settings",
+    _settings,
+    click.option(
+        "--setting", multiple=True, metavar="NAME=VALUE", help="An expert setting, such as t0=0.6."
+    ),
+)
+
+
+def _printer(as_json: bool) -> Callable[[str, dict[str, Any]], None]:
+    """Keeps standard output for the result: what the user's code prints goes to standard error."""
+    output = sys.stdout
+    if isinstance(output, io.TextIOWrapper) and not output.isatty():
+        output.reconfigure(encoding="utf-8")  # as in files, whatever the locale
+
+    def emit(text: str, figures: dict[str, Any]) -> None:
+        click.echo(json.dumps(figures) if as_json else text, file=output)
+
+    click.get_current_context().meta["output"] = output
+    click.get_current_context().with_resource(contextlib.redirect_stdout(sys.stderr))
+    return emit
+
+
+json_option = _group(
+    "emit",
+    _printer,
+    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+)

@@ -1,0 +1,1 @@
+"""What is learned about the check, and the screen that uses it."""

@@ -1,0 +1,170 @@
+"""A learned stand-in for the checker, and the objective that follows its gradient."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import optimize, special
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from inbounds.checking.checker import as_verdicts
+from inbounds.critics.networks import FreeForm, LocalPatterns, Polytopes, Quadrics, Shapes
+from inbounds.flow.matching import per_sample
+from inbounds.flow.rollout import Network
+from inbounds.objectives.objective import Objective
+
+
+class Critic(nn.Module):
+    """A committee of classifiers. Calling it gives each row's logit of being valid, shape (n,).
+
+    Args:
+        shape: Of one sample. (c, h, w) gets convolutional members; anything else is flattened.
+        labels: If above 0, samples are flat and end in the index of one of this many labels.
+        exclusive: Each sample is invalid under exactly one label, as when testing a classifier.
+        plain: How many leading features are the columns as they are; by default all.
+        width: Of the convolutional members.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        labels: int = 0,
+        exclusive: bool = False,
+        plain: int = 0,
+        width: int = 16,
+    ) -> None:
+        super().__init__()
+        self.config = {
+            "shape": list(shape),
+            "labels": labels,
+            "exclusive": exclusive,
+            "plain": plain,
+            "width": width,
+        }
+        self.shape, self.labels, self.exclusive = tuple(shape), labels, exclusive
+        members: list[Any]
+        if len(shape) == 3:
+            heads = max(1, labels)
+            local = (
+                Shapes(self.shape, heads, width)
+                if exclusive
+                else LocalPatterns(shape[0], heads, width)
+            )
+            members = [local, Shapes(self.shape, heads, width)]
+        else:
+            size = math.prod(shape) + labels
+            members = [Polytopes(size), Quadrics(plain or size), FreeForm(size)]
+        self.members = nn.ModuleList(members)
+        votes = sum(member.outputs for member in members)
+        self.trust, self.offset = (
+            nn.Buffer(torch.full((votes,), 1 / votes)),
+            nn.Buffer(torch.zeros(())),
+        )
+
+    def _inputs(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        if not self.labels:
+            return x if len(self.shape) == 3 else x.reshape(x.shape[0], -1), None
+        label = F.one_hot(x[:, -1].long(), self.labels).bool()
+        if len(self.shape) == 3:
+            return x[:, :-1].reshape(-1, *self.shape), label
+        return torch.cat([x[:, :-1], 2.0 * label], 1), None
+
+    def votes(self, x: Tensor) -> Tensor:
+        """Every member's logit, shape (n, votes)."""
+        x, label = self._inputs(x.float())
+        logits = [member(x) for member in self.members]
+        if label is None:
+            return torch.cat(logits, 1)
+        own = torch.stack([(each * label).sum(1) for each in logits], 1)
+        if not self.exclusive:
+            return own
+        return torch.stack([each.masked_fill(label, -1e4).logsumexp(1) for each in logits], 1) - own
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.votes(x) @ self.trust + self.offset
+
+    def prepare(self, x: Tensor) -> None:
+        """Adapt to typical samples `x`. Call it once, before any training."""
+        for member in self.members:
+            if isinstance(member, Quadrics):
+                member.whiten(self._inputs(x.float())[0])
+
+    def loss(self, x: Tensor, verdicts: Tensor, known: int = 10_000) -> Tensor:
+        """The training loss on one batch out of `known` verdicts. Members learn independently."""
+        votes = self.votes(x)
+        errors = F.binary_cross_entropy_with_logits(
+            votes, verdicts[:, None].to(votes).expand_as(votes)
+        )
+        sparse = sum(m.penalty() for m in self.members if isinstance(m, Polytopes | FreeForm))
+        return errors * votes.shape[1] + sparse * (10_000 / max(known, 2_000)) ** 0.5
+
+    def calibrate(self, votes: np.ndarray, verdicts: np.ndarray) -> None:
+        """Weigh the members by verdicts that they were not trained on."""
+        before = np.append(self.trust.cpu().double(), self.offset.item())
+        design, sign = np.column_stack([votes, np.ones(len(votes))]), 2.0 * verdicts - 1
+
+        def misfit(weights: np.ndarray) -> tuple[float, np.ndarray]:
+            margin, moved = sign * (design @ weights), weights - before
+            slope = -design.T @ (sign * special.expit(-margin))
+            return float(np.logaddexp(0, -margin).sum() + moved @ moved), slope + 2 * moved
+
+        bounds = [(1e-3, None)] * votes.shape[1] + [(None, None)]
+        weights = optimize.minimize(misfit, before, jac=True, bounds=bounds).x
+        self.trust.copy_(torch.from_numpy(weights[:-1]))
+        self.offset.fill_(weights[-1])
+
+
+class CriticObjective(Objective):
+    """Uses a critic's gradient in place of a distance.
+
+    Each sample is pushed along the critic's unit gradient, as hard as it is likely to fail, so
+    `weight` has the scale of FM-DD's λ whatever the critic's steepness.
+
+    With `valid`, each call also asks about the `queries` samples that the critic is least sure of,
+    and adds the critic's loss on the answers so far; give `parameters()` to the optimiser.
+    """
+
+    def __init__(
+        self,
+        critic: Callable[[Tensor], Tensor],
+        valid: Callable[[Tensor], Any] | None = None,
+        *,
+        weight: float = 5.0,
+        t0: float = 0.8,
+        steps: int = 10,
+        queries: int = 32,
+    ) -> None:
+        super().__init__(weight, t0, steps)
+        self.critic, self.valid, self.queries = critic, valid, queries
+        self._asked: list[Tensor] = []
+        self._answers: list[Tensor] = []
+
+    def _stand_in(self, ends: Tensor) -> Tensor:
+        score = self.critic(ends)
+        (uphill,) = torch.autograd.grad(score.sum(), ends, materialize_grads=True)
+        self._score = score.detach()
+        length = uphill.reshape(len(ends), -1).norm(dim=1).clamp(1e-12)
+        risk = torch.sigmoid(1 - self._score)
+        risk = torch.where(risk > 0.02, risk, 0)  # safe rows need no second pass
+        moved = (ends - ends.detach()) * uphill / per_sample(length, ends)
+        return risk * (1 - moved.reshape(len(ends), -1).sum(1))
+
+    def _lesson(self, critic: Critic, valid: Callable[[Tensor], Any]) -> Tensor:
+        asked = self.ends[self._score.abs().argsort()[: self.queries]]
+        self._asked.append(asked)
+        self._answers.append(
+            torch.from_numpy(as_verdicts(valid(asked.clone()), len(asked))).to(asked)
+        )
+        calls = torch.randint(len(self._asked), (16,)).tolist()
+        x, verdicts = (torch.cat([kept[i] for i in calls]) for kept in (self._asked, self._answers))
+        return critic.loss(x, verdicts, len(self._asked) * self.queries)
+
+    def forward(self, net: Network, start: Tensor) -> Tensor:
+        loss = self._descend(net, start, self._stand_in)
+        self.failed = self._score < 0
+        if self.valid is not None and isinstance(self.critic, Critic):
+            return loss + self._lesson(self.critic, self.valid)
+        return loss

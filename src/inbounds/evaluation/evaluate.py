@@ -1,0 +1,273 @@
+"""`Model.evaluate`: fresh samples, the true checker and held-out data."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from inbounds.checking.checker import Checker, as_checker
+from inbounds.checking.distance import Distance
+from inbounds.checking.ledger import Ledger
+from inbounds.checking.oracle import Oracle
+from inbounds.checking.rules import all_hold
+from inbounds.data.schema import as_array
+from inbounds.errors import InboundsError
+from inbounds.evaluation import metrics, plots
+from inbounds.evaluation.certificate import Certificate
+from inbounds.evaluation.comparison import Comparison
+from inbounds.evaluation.outcome import Outcome
+from inbounds.evaluation.report import Report
+from inbounds.files.images import contact_sheet
+from inbounds.generator.sampler import Sampler, take
+from inbounds.training.run import seed_for
+
+MAX_HELD_OUT = 20_000
+PROBES = 24
+
+
+def evaluate(
+    sampler: Sampler,
+    outcome: Outcome,
+    held_out: Any,
+    labels: Any,
+    training: np.ndarray | None,
+    valid: Callable[..., Any] | Checker | None,
+    distance: Callable[..., Any] | None,
+    n: int,
+    seed: int,
+) -> Report:
+    schema, notes = sampler.schema, list(outcome.notes)
+    real = schema.values(held_out, labels, strict=False)
+    if len(real) < 10:
+        raise InboundsError(f"Evaluation needs at least 10 held-out rows, not {len(real)}.")
+    real = real[np.random.default_rng(seed).permutation(len(real))[:MAX_HELD_OUT]]
+    measure = None if distance is None else Distance(distance, schema, sampler.device)
+    checker = (
+        as_checker(valid) if valid is not None else Checker(measure.is_zero) if measure else None
+    )
+    if sampler.config["editing"]:
+        if schema.labels and labels is None:
+            raise InboundsError(
+                "This model was fitted with labels. Pass those of the held-out rows as labels=."
+            )
+        samples, plain = (
+            sampler.edit(real[:n], seed_for(seed, "evaluation"), each) for each in (False, True)
+        )
+        notes.append(
+            f"The edits differ from their inputs by a mean ℓ₂ of {sampler.change(real[:n], samples):.3g}."
+        )
+    else:
+        samples, plain = (
+            take(sampler.stream(seed_for(seed, "evaluation"), plain=each), n)
+            for each in (False, True)
+        )
+        if (holds := all_hold(sampler.rules, real)).sum() >= 10 and not holds.all():
+            notes.append(f"Left out {(~holds).sum():,} held-out rows that break the rules.")
+            real = real[holds]
+
+    passed, violations, comparison = np.ones(len(samples), dtype=bool), None, None
+    with Oracle(schema, checker, sampler.rules, Ledger(real)) as oracle:
+        if checker or (sampler.rules and not outcome.queries):
+            passed = oracle.judge(samples)
+            violations = Certificate.of(passed)
+            comparison = Comparison.of(
+                violations, Certificate.of(oracle.judge(plain)), outcome.queries
+            )
+    depths = (
+        _depths(
+            sampler,
+            measure,
+            oracle.ledger if valid is None else Ledger(real),
+            real[:2_000],
+            samples,
+        )
+        if violations
+        else None
+    )
+
+    real_rows, sample_rows = sampler.standardised(real), sampler.standardised(samples)
+    copying = outcome.copying
+    if training is not None:
+        copying = metrics.memorisation_ratio(sample_rows, sampler.standardised(training), real_rows)
+    elif copying is not None:
+        notes.append(
+            "The memorisation ratio is the one measured in fitting, against the training rows' own "
+            "spacing. Give the training rows to measure it against the held-out ones."
+        )
+    swd, floor = _swd_and_floor(real_rows, sample_rows, seed)
+    return Report(
+        samples=len(samples),
+        held_out=len(real),
+        violations=violations,
+        swd=swd,
+        swd_floor=floor,
+        auc=metrics.two_sample_auc(real_rows, sample_rows),
+        memorisation=copying,
+        edge_mass=depths and metrics.edge_mass(*depths, passed),
+        lost_weight=_lost_weight(sampler, real, samples),
+        rule_failures={
+            rule.text: (int((~rule(plain)).sum()), int((~rule(samples)).sum()))
+            for rule in sampler.rules
+        },
+        comparison=comparison,
+        certificate=outcome.certificate,
+        queries=outcome.queries,
+        evaluation_queries=oracle.ledger.calls,
+        notes=notes,
+        _pictures=partial(_pictures, sampler, outcome, real, samples, passed),
+    )
+
+
+def _swd_and_floor(real: np.ndarray, samples: np.ndarray, seed: int) -> tuple[float, float]:
+    """Both at one sample size, since SWD falls with it, and averaged over random splits."""
+    rng, size = np.random.default_rng(seed), min(len(real) // 2, len(samples))
+    found = []
+    for _ in range(8):
+        first, second = np.split(rng.permutation(real)[: 2 * size], 2)
+        found.append(
+            [
+                metrics.sliced_wasserstein(first, other)
+                for other in (rng.permutation(samples)[:size], second)
+            ]
+        )
+    swd, floor = np.mean(found, axis=0)
+    return float(swd), float(floor)
+
+
+def _depths(
+    sampler: Sampler,
+    measure: Distance | None,
+    ledger: Ledger,
+    real: np.ndarray,
+    samples: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """How far inside the set each row is, in any unit: by the critic, or by shaking the row."""
+    if sampler.critic:
+        return sampler.scores(sampler.votes(real)), sampler.scores(sampler.votes(samples))
+    if measure is None or sampler.config["editing"]:
+        return None
+    states = sampler.encoding.encode(
+        torch.tensor(np.concatenate([real, samples])), generator := torch.Generator().manual_seed(0)
+    )
+    shakes = 0.3 * torch.randn(PROBES // 2, *states.shape[1:], generator=generator)
+    ledger.spend(PROBES * len(states))
+    with torch.no_grad():
+        outside = torch.stack(
+            [measure(sampler.encoding.decode(states + shake)) for shake in [*shakes, *-shakes]]
+        )
+    depth = -outside.mean(0).cpu().numpy()
+    return (
+        (depth[: len(real)], depth[len(real) :])
+        if np.quantile(depth[: len(real)], 0.1) < 0
+        else None
+    )
+
+
+def _lost_weight(
+    sampler: Sampler, real: np.ndarray, samples: np.ndarray
+) -> list[tuple[str, float, float]]:
+    found = []
+    for i, column in enumerate(sampler.schema.columns):
+        if column.kind == "category" or len(np.unique(real[:, i])) <= 6:
+            for code, *shares in metrics.lost_weight(real[:, i], samples[:, i]):
+                unseen = column.kind == "category" and code < 0
+                level = (
+                    "a category not in the training rows"
+                    if unseen
+                    else column.series(np.array([code]))[0]
+                )
+                found.append((f"{column.name} = {level}", shares[0], shares[1]))
+    real_rows = sampler.standardised(real)
+    clusters = metrics.modes(real_rows, sampler.standardised(samples))
+    for cluster, before, after in metrics.lost_weight(*clusters):
+        found.append(
+            (
+                f"cluster {cluster:.0f}{_around(sampler, real[1::2][clusters[0] == cluster], real)}",
+                before,
+                after,
+            )
+        )
+    return found
+
+
+def _around(sampler: Sampler, members: np.ndarray, real: np.ndarray) -> str:
+    """Describes a cluster by the numeric column in which it stands out most."""
+    numeric = [
+        i
+        for i, c in enumerate(sampler.schema.columns)
+        if c.kind == "number" and np.std(real[:, i]) > 0
+    ]
+    if not numeric:
+        return ""
+    i = max(numeric, key=lambda i: abs(members[:, i].mean() - real[:, i].mean()) / real[:, i].std())
+    return f" ({sampler.schema.names[i]} near {members[:, i].mean():.3g})"
+
+
+def enlarged(sheet: Image.Image) -> str:
+    factor = max(1, 960 // sheet.width)
+    return plots.as_data_uri(
+        sheet.resize((sheet.width * factor, sheet.height * factor), Image.Resampling.NEAREST)
+    )
+
+
+def _pictures(
+    sampler: Sampler, outcome: Outcome, real: np.ndarray, samples: np.ndarray, valid: np.ndarray
+) -> list[tuple[str, str, str]]:
+    schema, found = sampler.schema, []
+    if schema.is_image:
+        grids = [
+            (
+                "Generated",
+                "The first samples, unsorted; violations have a red frame.",
+                samples[:112],
+                ~valid[:112],
+            ),
+            (
+                "Violations",
+                "The first samples that fail.",
+                samples[~valid][:14],
+                np.ones(min(14, (~valid).sum()), bool),
+            ),
+            ("Real", "Held-out images.", real[:42], None),
+        ]
+        for heading, caption, values, marked in grids:
+            if len(values):
+                found.append(
+                    (
+                        heading,
+                        caption,
+                        enlarged(contact_sheet(as_array(schema.batch(values)), marked, 14)),
+                    )
+                )
+    else:
+        key = "Grey is real, blue is generated, and red fails the check."
+        more = f" The first {plots.MAX_COLUMNS} columns are shown." * (
+            len(schema.columns) > plots.MAX_COLUMNS
+        )
+        found.append(
+            (
+                "Each column",
+                key + more,
+                plots.as_data_uri(plots.columns_figure(schema, real, samples, valid)),
+            )
+        )
+        if pairs := plots.telling_pairs(schema, real, samples, valid):
+            found.append(
+                (
+                    "The most telling pairs",
+                    key,
+                    plots.as_data_uri(plots.pairs_figure(schema, pairs, real, samples, valid)),
+                )
+            )
+    if curves := {name: points for name, points in outcome.curves.items() if points}:
+        found.append(
+            (
+                "Training",
+                "Rates here are training's own estimates.",
+                plots.as_data_uri(plots.curves_figure(curves)),
+            )
+        )
+    return found

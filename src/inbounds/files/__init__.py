@@ -1,0 +1,1 @@
+"""Bytes to tables and images, and back: readers, writers and safe storage."""

@@ -1,0 +1,168 @@
+"""Finding the table in a CSV file or an Excel sheet: its delimiter, header and rows of text."""
+
+import csv
+import datetime
+import io
+import itertools
+import re
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inbounds.errors import InboundsError, require, suggestion
+from inbounds.files.cells import Reading
+from inbounds.files.text import read_text
+
+MAX_FILE_COLUMNS = 10_000
+SNIFFED_LINES = 200
+
+
+def _split(text: str, delimiter: str, strict: bool = False) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _delimiter(head: str) -> str:
+    """The one that gives the most rows of one width, counting a header of that width as proof."""
+
+    def merit(delimiter: str) -> tuple[float, bool]:
+        rows = [row for row in _split(head, delimiter) if any(row)]
+        width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+        return (count / len(rows) if width > 1 else 0), delimiter != ","
+
+    best = max("\t;|,", key=merit)
+    return best if merit(best)[0] else ","
+
+
+def text_rows(path: Path, reading: Reading, notes: list[str]) -> tuple[list[list[str]], str]:
+    text = read_text(path, reading.encoding, notes)
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    text = text[declared.end() - 1 :] if declared else text
+    try:
+        head = "".join(itertools.islice(io.StringIO(text), SNIFFED_LINES))
+        delimiter = reading.delimiter or (declared[1] if declared else _delimiter(head))
+        if text.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})"[^"]*\Z', text, re.M):
+            raise csv.Error("a quote is opened and never closed")
+        return list(_split(text, delimiter)), delimiter
+    except csv.Error as error:
+        raise InboundsError(
+            f"Cannot read {path} as CSV: {error}. Check its quotes and --delimiter."
+        ) from error
+
+
+def excel_rows(path: Path, reading: Reading, notes: list[str]) -> list[list[str]]:
+    def text(cell: Any) -> str:
+        if isinstance(cell, datetime.date):
+            return cell.isoformat()
+        return "" if cell is None else str(cell)
+
+    try:
+        book = require("openpyxl", "excel").load_workbook(
+            io.BytesIO(path.read_bytes()), read_only=True, data_only=True
+        )
+        if reading.sheet and reading.sheet not in book.sheetnames:
+            raise InboundsError(
+                f"{path} has no sheet {reading.sheet!r}. {suggestion(reading.sheet, book.sheetnames)}"
+            )
+        filled = {}
+        for sheet in [book[reading.sheet]] if reading.sheet else book.worksheets:
+            sheet.reset_dimensions()  # some writers record them wrongly
+            if any(map(any, rows := [[text(cell) for cell in row] for row in sheet.values])):
+                filled[sheet.title] = rows
+    except (OSError, zipfile.BadZipFile, KeyError, ValueError, SyntaxError) as error:
+        raise InboundsError(f"Cannot read {path} as an Excel workbook: {error}.") from error
+    sizes = {name: sum(sum(map(bool, row)) for row in rows) for name, rows in filled.items()}
+    large = [name for name, size in sizes.items() if 10 * size > max(sizes.values())]
+    if len(large) > 1:
+        raise InboundsError(
+            f"{path} has several sheets ({', '.join(large)}). Choose one with --sheet."
+        )
+    if len(filled) > 1:
+        notes.append(f"Read the largest sheet of {path.name}, {large[0]!r}; --sheet changes that.")
+    rows = filled[large[0]] if large else []
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", text.strip(), re.I))
+
+
+def _header_index(path: Path, rows: list[list[str]]) -> int:
+    """The first row that fills the table's width; a title above it does not."""
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows[:SNIFFED_LINES]]
+    usual = np.median([count for count in filled if count] or [0])
+    for i, count in enumerate(filled):
+        if (
+            count
+            and count >= min(usual, max(2, usual - 1, 0.6 * usual))
+            and not (rows[i][0].startswith("# ") and count < usual)
+        ):
+            names = [cell.strip() for cell in rows[i] if cell.strip()]
+            counted = names == [str(k) for k in range(len(names))]
+            below = rows[i + 1] if i + 1 < len(rows) else []
+            alike = [_is_number(cell) for cell in rows[i]] == [_is_number(cell) for cell in below]
+            if any(map(_is_number, names)) and alike and not counted:
+                raise InboundsError(
+                    f"Line {i + 1} of {path} looks like data, not column names. Pass --header-row 0 "
+                    f"if there is no header, or --header-row {i + 1} if that is it."
+                )
+            return i
+    raise InboundsError(f"{path} is empty.")
+
+
+def named_cells(
+    path: Path, rows: list[list[str]], reading: Reading, notes: list[str]
+) -> pd.DataFrame:
+    at = _header_index(path, rows) if reading.header_row is None else reading.header_row - 1
+    if at >= len(rows) or not rows:
+        raise InboundsError(f"{path} has only {len(rows)} lines.")
+    if any(any(map(str.strip, row)) for row in rows[: max(at, 0)]):
+        notes.append(f"Took line {at + 1} of {path.name} as the header; --header-row changes that.")
+    header = rows[at] if at >= 0 else [f"x{i}" for i in range(max(map(len, rows)))]
+    if len(header) > MAX_FILE_COLUMNS:
+        raise InboundsError(
+            f"{path} has {len(header):,} columns; the limit is {MAX_FILE_COLUMNS:,}."
+        )
+    body = [
+        (line, row)
+        for line, row in enumerate(rows[at + 1 :], at + 2)
+        if row != header and any(map(str.strip, row))
+    ]
+    if not body:
+        raise InboundsError(f"{path} has a header but no rows.")
+    longer = all(len(row) == len(header) + 1 for _, row in body) and any(
+        row[-1].strip() for _, row in body
+    )
+    if longer and len({row[0] for _, row in body}) == len(body):
+        header = ["", *header]  # R writes row names with no header cell
+    named = max(i + 1 for i, name in enumerate(header) if name.strip() or i == 0)
+    for line, row in body:
+        if len(row) < named or any(map(str.strip, row[len(header) :])):
+            raise InboundsError(
+                f"Line {line} of {path} has {len(row)} cells where the header has {len(header)}. "
+                "Correct or remove that line, or check --delimiter and --header-row."
+            )
+    if (
+        re.fullmatch(r"(grand )?(totals?|sum):?", body[-1][1][0].strip(), re.I)
+        and [row[0] for _, row in body].count(body[-1][1][0]) == 1
+    ):
+        notes.append(f"Left out line {body.pop()[0]} of {path.name}: it looks like a total.")
+    cells = pd.DataFrame([row[: len(header)] for _, row in body], dtype=object).fillna("")
+    names = [
+        re.sub(r"^'(?='*[=+\-@])", "", " ".join(name.split())) for name in header[: cells.shape[1]]
+    ]
+    kept = {}
+    for i, name in enumerate(names):
+        if name in kept:
+            raise InboundsError(f"Two columns of {path} are named {name!r}. Rename one.")
+        if name not in ("", "Unnamed: 0"):
+            kept[name] = cells[i]
+        elif i == 0 and cells[i].is_unique:
+            notes.append("Left out the unnamed first column: it looks like a row index.")
+        elif cells[i].str.strip().any():
+            kept[name or f"column {i + 1}"] = cells[i]
+    return pd.DataFrame(kept)

@@ -1,0 +1,177 @@
+"""Samples to files. What is written reads back as exactly what was checked."""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from inbounds.data.schema import Schema, as_array
+from inbounds.errors import InboundsError, require
+from inbounds.files.cells import FORMULA
+from inbounds.files.images import contact_sheet, write_pictures
+from inbounds.files.storage import atomic
+
+EXCEL_ROWS = 1_048_575
+SHEET_IMAGES = 1_024
+BLOCK_CELLS = 250_000
+
+
+def _guarded(text: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    risky = (
+        isinstance(text, str) and re.match(FORMULA, text) and not re.fullmatch(r"[-+][\d.]*", text)
+    )
+    return f"'{text}" if risky else text
+
+
+def _write_text(
+    schema: Schema, blocks: Iterator[np.ndarray], file: IO[str], delimiter: str
+) -> None:
+    for number, values in enumerate(blocks):
+        table = schema.frame(values)
+        for column in schema.columns:
+            cells = table[column.name]
+            if column.kind == "category" and any(
+                _guarded(level) != level for level in column.levels
+            ):
+                table[column.name] = cells.astype(object).map(_guarded)
+            elif column.kind == "date" and column.dtype != "date" and cells.dt.tz is None:
+                table[column.name] = cells.astype(str).mask(cells.isna())
+            elif column.dtype.lower() in ("float32", "float16"):  # readers will parse it as float64
+                table[column.name] = cells.astype("Float64")
+        header = [_guarded(name) for name in schema.names] if number == 0 else False
+        table.to_csv(file, sep=delimiter, header=header, index=False, lineterminator="\n")
+
+
+def _write_excel(schema: Schema, blocks: Iterator[np.ndarray], path: Path) -> None:
+    openpyxl = require("openpyxl", "excel")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("samples")
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        if isinstance(value, pd.Timestamp) and value.tz:
+            value = value.isoformat()
+        if not isinstance(value, str | float):
+            return value
+        # Typed by hand: the library would take "=1" for a formula, and cut floats to 16 digits.
+        text = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", str(value))
+        typed = openpyxl.cell.WriteOnlyCell(sheet, text)
+        typed.data_type = "s" if isinstance(value, str) else "n"
+        return typed
+
+    sheet.append([cell(str(name)) for name in schema.names])
+    for values in blocks:
+        for row in schema.frame(values).astype(object).itertuples(index=False):
+            sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def _write_parquet(schema: Schema, blocks: Iterator[np.ndarray], path: Path) -> None:
+    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    # A row with no empty cell fixes each column's type, whatever the first block holds.
+    full = schema.frame(
+        np.array(
+            [[0 if c.levels or c.kind != "category" else np.nan for c in schema.columns]], float
+        )
+    )
+    layout = arrow.Schema.from_pandas(full.rename(columns=str), preserve_index=False)
+    with parquet.ParquetWriter(path, layout) as writer:
+        for values in blocks:
+            table = schema.frame(values).rename(columns=str)
+            writer.write_table(arrow.Table.from_pandas(table, layout, preserve_index=False))
+
+
+def _write_array(schema: Schema, blocks: Iterator[np.ndarray], path: Path, rows: int) -> None:
+    if any(column.type_name not in ("number", "integer", "boolean") for column in schema.columns):
+        raise InboundsError(
+            "A .npy file holds only numbers, and this table has text or dates. Write CSV."
+        )
+    with path.open("wb") as file:
+        for number, values in enumerate(blocks):
+            batch = schema.batch(values)
+            array = (
+                batch.to_numpy(float, na_value=np.nan)
+                if schema.kind == "frame"
+                else as_array(batch)
+            )
+            if number == 0:
+                header = {
+                    "descr": array.dtype.str,
+                    "fortran_order": False,
+                    "shape": (rows, *schema.shape),
+                }
+                np.lib.format.write_array_header_1_0(file, header)
+            file.write(array.tobytes())
+
+
+def _blocks(schema: Schema, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Regroup chunks into blocks large enough to write quickly. There is at least one."""
+    waiting, cells = [schema.no_values()], 0
+    for chunk in chunks:
+        if cells >= BLOCK_CELLS:
+            yield np.concatenate(waiting)
+            waiting, cells = [], 0
+        waiting.append(chunk)
+        cells += chunk.size
+    yield np.concatenate(waiting)
+
+
+def _check_format(schema: Schema, suffix: str, rows: int) -> None:
+    """Refuse an output that cannot be written, before any checker call is spent on it."""
+    if schema.is_image and suffix not in (".npy", ".png", ""):
+        raise InboundsError(
+            "Write images with -o: to a folder, a .npy file or a .png contact sheet."
+        )
+    if not schema.is_image and suffix not in (
+        "-",
+        "",
+        ".csv",
+        ".tsv",
+        ".txt",
+        ".xlsx",
+        ".parquet",
+        ".pq",
+        ".npy",
+    ):
+        raise InboundsError(
+            f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet or .npy."
+        )
+    if suffix == ".xlsx" and rows > EXCEL_ROWS:
+        raise InboundsError(
+            f"An Excel sheet holds at most {EXCEL_ROWS:,} rows. Write CSV or Parquet."
+        )
+    if suffix == ".png" and not 0 < rows <= SHEET_IMAGES:
+        raise InboundsError(
+            f"A contact sheet holds 1 to {SHEET_IMAGES:,} images. Write to a folder."
+        )
+
+
+def write_samples(
+    schema: Schema, chunks: Iterable[np.ndarray], path: Path | IO[str], rows: int
+) -> None:
+    """Stream `rows` rows to `path` in the format of its ending, or to an open file as CSV."""
+    suffix = path.suffix.lower() if isinstance(path, Path) else "-"
+    _check_format(schema, suffix, rows)
+    blocks = _blocks(schema, chunks)
+    if not isinstance(path, Path):
+        return _write_text(schema, blocks, path, ",")
+    if schema.is_image and not suffix:
+        return write_pictures((as_array(schema.batch(values)) for values in blocks), path)
+    with atomic(path) as temporary:
+        if suffix == ".png":
+            contact_sheet(as_array(schema.batch(np.concatenate(list(blocks))))).save(temporary)
+        elif suffix == ".npy":
+            _write_array(schema, blocks, temporary, rows)
+        elif suffix == ".xlsx":
+            _write_excel(schema, blocks, temporary)
+        elif suffix in (".parquet", ".pq"):
+            _write_parquet(schema, blocks, temporary)
+        else:
+            with temporary.open("w", encoding="utf-8", newline="") as file:
+                _write_text(schema, blocks, file, "\t" if suffix == ".tsv" else ",")
+    return None

@@ -1,0 +1,1 @@
+"""The procedures, and the steps that they are built from."""

@@ -1,0 +1,45 @@
+"""Whether pressure or screening has damaged the distribution. It takes no checker calls."""
+
+import numpy as np
+
+from inbounds.evaluation.metrics import two_sample_auc
+from inbounds.generator.sampler import Sampler, take
+
+COMPARED, FEWEST = 3_000, 400
+MOST_WORSE = 0.08  # the rise in AUC against the data, over that of the plain flow's valid samples
+MOST_DRIFT = 0.59  # the AUC against those samples themselves
+MOST_DRIFT_OTHERWISE = 0.7  # when the data shows little harm, or FM-DD or FM-RE was asked for
+TELLING = 1_500  # with fewer real rows than this, they may show no harm where there is some
+
+
+class HarmTest:
+    """The yardstick is what rejection would give: the plain flow's valid samples."""
+
+    def __init__(self, sampler: Sampler, real: np.ndarray, strict: bool) -> None:
+        self._sampler, self._strict = sampler, strict
+        self._real = sampler.standardised(real[:COMPARED])
+        self._plain, self._plain_auc, self._valid_only = self._real[:0], 0.0, False
+
+    def compare_with(self, valid: np.ndarray, otherwise: np.ndarray) -> None:
+        self._valid_only = len(valid) >= FEWEST
+        plain = valid if self._valid_only else otherwise
+        self._plain, self._plain_auc = self._sampler.standardised(plain[-COMPARED:]), 0.0
+
+    def shown_by_unscreened(self, valid: np.ndarray, pool: np.ndarray) -> bool:
+        """Like with like, or the failures that are still left would pass for harm."""
+        return self.shown_by(valid if self._valid_only and len(valid) >= FEWEST else pool)
+
+    def shown_by(self, values: np.ndarray) -> bool:
+        """Moving away from the yardstick is harmless when it is a move towards the data."""
+        if not len(self._plain):  # a resumed run
+            self.compare_with(
+                values[:0], take(self._sampler.stream(0, plain=True), len(values[:COMPARED]))
+            )
+        samples = self._sampler.standardised(values[:COMPARED])
+        self._plain_auc = self._plain_auc or two_sample_auc(self._real, self._plain, quick=True)
+        worse = two_sample_auc(self._real, samples, quick=True) - self._plain_auc
+        if worse <= -0.01 or (self._strict and worse > MOST_WORSE):
+            return worse > 0
+        drift = two_sample_auc(self._plain, samples, quick=True)
+        wary = self._strict and (worse > MOST_WORSE / 2 or len(self._real) < TELLING)
+        return drift > (MOST_DRIFT if wary else MOST_DRIFT_OTHERWISE)

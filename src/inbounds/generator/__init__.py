@@ -1,0 +1,1 @@
+"""The fitted thing: the sampler, its file and its export."""

@@ -1,0 +1,102 @@
+"""A sampler as a JSON header and tensors, and back. Nothing in either is code."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from inbounds.checking.rules import Rule
+from inbounds.critics.verdicts import Critic
+from inbounds.data.encoders import restore_encoding
+from inbounds.data.schema import Schema
+from inbounds.errors import InboundsError
+from inbounds.files.storage import within
+from inbounds.generator.sampler import Sampler, build_flow
+from inbounds.training.run import seeded
+
+MODEL = "inbounds model"
+MODEL_VERSION = 1
+State = tuple[dict[str, Any], dict[str, Tensor]]
+
+
+def constraint_state(sampler: Sampler) -> State:
+    """All that stage two changes."""
+    flow, critic = sampler.flow, sampler.critic
+    tensors = {} if flow.sigma is None else {"sigma": flow.sigma}
+    for prefix, module in (("late.", flow.late), ("critic.", critic)):
+        tensors |= {} if module is None else module.state_dict(prefix=prefix)
+    return {"critic": critic.config if critic else None, "threshold": sampler.threshold}, tensors
+
+
+def restore_constraint(
+    sampler: Sampler, header: dict[str, Any], tensors: dict[str, Tensor]
+) -> None:
+    flow, sampler.threshold, sampler.critic = sampler.flow, header["threshold"], None
+    flow.late, flow.sigma = (
+        None,
+        tensors["sigma"].to(sampler.device) if "sigma" in tensors else None,
+    )
+    if late := within(tensors, "late."):
+        flow.late = copy.deepcopy(flow.plain)
+        flow.late.load_state_dict(late)
+    if header["critic"]:
+        with seeded(0):
+            sampler.critic = Critic(**header["critic"]).eval()
+        sampler.critic.load_state_dict(within(tensors, "critic."))
+        sampler.critic.to(sampler.device)
+
+
+def sampler_state(sampler: Sampler) -> State:
+    header, tensors = constraint_state(sampler)
+    header |= {
+        "schema": sampler.schema.to_json(),
+        "layout": sampler.encoding.layout,
+        "flow": sampler.config,
+        "rules": [rule.text for rule in sampler.rules],
+        "filters_by_rules": sampler.filters_by_rules,
+    }
+    tensors |= sampler.flow.plain.state_dict(prefix="plain.") | sampler.encoding.state_dict(
+        prefix="encoding."
+    )
+    if sampler.conditions is not None:
+        tensors["conditions"] = torch.tensor(sampler.conditions[:, sampler.condition_columns])
+    return header, tensors
+
+
+def restore_sampler(
+    header: dict[str, Any],
+    tensors: dict[str, Tensor],
+    device: torch.device,
+    network: nn.Module | None,
+) -> Sampler:
+    schema, config = Schema.from_json(header["schema"]), header["flow"]
+    if config["custom"] and network is None:
+        raise InboundsError(
+            "This model uses your own network, and its file holds no code. Load it in Python with "
+            "inbounds.load(path, network=YourNetwork())."
+        )
+    encoding = restore_encoding(schema, header["layout"], within(tensors, "encoding."))
+    with seeded(0):
+        flow = build_flow(
+            schema, encoding, config, copy.deepcopy(network) if config["custom"] else None
+        )
+    try:
+        flow.plain.load_state_dict(within(tensors, "plain."))
+    except RuntimeError as error:
+        raise InboundsError(f"The saved weights do not fit the network. {error}") from error
+    sampler = Sampler(
+        schema,
+        encoding,
+        flow.to(device),
+        config,
+        device,
+        [Rule(text, schema) for text in header["rules"]],
+    )
+    sampler.filters_by_rules = header["filters_by_rules"]
+    if "conditions" in tensors:
+        sampler.conditions = np.full((len(tensors["conditions"]), len(schema.columns)), np.nan)
+        sampler.conditions[:, sampler.condition_columns] = tensors["conditions"].numpy()
+    restore_constraint(sampler, header, tensors)
+    return sampler

@@ -1,0 +1,223 @@
+import itertools
+import os
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client
+
+import inbounds
+from inbounds import Checker, CheckerError
+from inbounds.checking.identity import fingerprint
+from inbounds.checking.ledger import Ledger
+from inbounds.checking.oracle import Oracle
+from inbounds.checking.pace import Pace
+from inbounds.data.schema import infer_schema
+from tests.helpers import Counted
+
+TABLE = pd.DataFrame({"n": np.arange(40), "name": ["a,b", "c"] * 20})
+SCHEMA = infer_schema(TABLE)[0]
+VALUES, EVEN = SCHEMA.values(TABLE), np.arange(40) % 2 == 0
+
+
+def door(check, budget=np.inf, **options):
+    return Oracle(SCHEMA, Checker(check, **options), [], Ledger(VALUES), budget)
+
+
+def test_no_row_is_asked_twice_and_the_budget_is_hard():
+    checker = Counted(lambda rows: rows.n % 2 == 0)
+    with door(checker, budget=25) as oracle:
+        assert oracle.judge(VALUES[[3, 3, 4, 3]]).tolist() == [False, False, True, False]
+        assert oracle.judge(VALUES).tolist() == EVEN[:25].tolist()
+    assert checker.rows == oracle.ledger.calls == 25
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [
+        (lambda n: None, "None"),
+        (lambda n: True, "per_row"),
+        (lambda n: [True] * (n + 1), "shape"),
+        (lambda n: np.full(n, 0.7), "score"),
+        (lambda n: np.full(n, np.nan), "NaN"),
+        (lambda n: [None] * n, "None"),
+        (lambda n: ["False"] * n, "not a boolean"),
+        (lambda n: pd.array([pd.NA] * n, dtype="boolean"), "NaN"),
+    ],
+)
+def test_an_unusable_answer_is_an_error_even_when_failures_count_as_invalid(answer, cause):
+    with (
+        door(lambda rows: answer(len(rows)), on_error="invalid") as oracle,
+        pytest.raises(CheckerError, match=cause),
+    ):
+        oracle.judge(VALUES)
+
+
+def test_a_checker_that_changes_its_argument_harms_nothing():
+    def vandal(rows):
+        verdicts = rows.n % 2 == 0
+        rows["n"] = -1
+        del rows["name"]
+        return verdicts
+
+    values = VALUES.copy()
+    with door(vandal) as oracle:
+        assert np.array_equal(oracle.judge(values), EVEN)
+        assert np.array_equal(oracle.ledger.entries()[0], VALUES)
+    assert np.array_equal(values, VALUES)
+
+
+def test_per_row_keeps_integers_whole():
+    check = inbounds.per_row(lambda row: isinstance(row["n"], int))
+    assert check(pd.DataFrame({"n": [1], "x": [0.5]})) == [True]
+
+
+def troubled(trouble):
+    def check(rows):
+        if (rows.n == 22).any():
+            {"raise": lambda: 1 / 0, "crash": lambda: os._exit(3), "hang": lambda: time.sleep(600)}[
+                trouble
+            ]()
+        return rows.n % 2 == 0
+
+    return check
+
+
+@pytest.mark.parametrize(
+    ("trouble", "options", "said"),
+    [
+        ("raise", {}, "in check(.|\n)*ZeroDivisionError"),
+        ("crash", {"workers": 1}, "status 3"),
+        ("hang", {"timeout": 0.5}, "hung"),
+    ],
+)
+def test_a_failure_shows_the_row_and_keeps_the_verdicts(trouble, options, said):
+    before = set(psutil.Process().children(recursive=True))
+    with (
+        door(troubled(trouble), **options) as oracle,
+        pytest.raises(CheckerError, match=f"n=22, name='a,b'(.|\n)*{said}") as raised,
+    ):
+        oracle.judge(VALUES)
+    assert raised.value.rows.n.tolist() == list(range(22))
+    assert np.array_equal(raised.value.verdicts, EVEN[:22])
+    assert set(psutil.Process().children(recursive=True)) <= before
+
+
+def test_failures_can_count_as_invalid():
+    with door(troubled("raise"), on_error="invalid") as oracle:
+        assert np.array_equal(oracle.judge(VALUES), EVEN & (np.arange(40) != 22))
+    assert oracle.errors == 1
+
+
+def test_a_failure_that_does_not_come_again_is_reported():
+    calls = itertools.count()
+    with (
+        door(lambda rows: rows.n % 2 == 0 / (next(calls) - 2)) as oracle,
+        pytest.warns(inbounds.InboundsWarning, match="ZeroDivisionError"),
+    ):
+        assert np.array_equal(oracle.judge(VALUES), EVEN)
+
+
+@pytest.mark.parametrize(
+    ("start_up", "a_row", "low", "high"),
+    [(0, 0.05, 15, 20), (2, 0.001, 2_000, 2_048), (0, 30, 1, 3)],
+)
+def test_batches_suit_the_checker(start_up, a_row, low, high):
+    pace = Pace(timeout=None)
+    for _ in range(15):
+        pace.answered(pace.batch, start_up + a_row * pace.batch, cap=np.inf)
+    assert low <= pace.batch <= high
+
+
+def test_a_program_is_a_checker(tmp_path):
+    script = tmp_path / "my check.py"
+    script.write_text(
+        "import csv, sys\nfor row in csv.DictReader(sys.stdin): print(row['name'] == 'a,b')"
+    )
+    with door(f'{sys.executable} "{script}"', workers=2) as oracle:
+        assert np.array_equal(oracle.judge(VALUES), EVEN)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [("no-such-program", "Cannot start"), ("echo 0.3", "printed '0.3'"), ("false", "status 1")],
+)
+def test_a_bad_program_names_its_cause(command, cause):
+    with door(command) as oracle, pytest.raises(CheckerError, match=cause):
+        oracle.judge(VALUES)
+
+
+def test_a_hung_program_leaves_no_grandchild(tmp_path):
+    with (
+        door(f"sh -c 'sleep 600 & echo $! > {tmp_path}/pid; wait'", timeout=1) as oracle,
+        pytest.raises(CheckerError, match="hung"),
+    ):
+        oracle.judge(VALUES)
+    pid = int((tmp_path / "pid").read_text())
+    assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+
+
+def test_any_executor_runs_the_calls():
+    with ThreadPoolExecutor(3) as pool, door(lambda rows: rows.n % 2 == 0, executor=pool) as oracle:
+        assert np.array_equal(oracle.judge(VALUES), EVEN)
+
+
+def test_a_dask_worker_killed_mid_batch_loses_nothing(tmp_path):
+    marker = tmp_path / "killed"
+
+    def check(rows):
+        if (rows.n == 22).any() and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), 9)
+        return rows.n % 2 == 0
+
+    with (
+        Client(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as client,
+        door(check, executor=client.get_executor(pure=False), workers=2) as oracle,
+    ):
+        assert np.array_equal(oracle.judge(VALUES), EVEN)
+    assert marker.exists()
+
+
+def test_fingerprints_follow_code_and_constants_but_not_counters():
+    def make(limit):
+        calls, seen = 0, []
+
+        def check(x):
+            nonlocal calls
+            calls += 1
+            seen.append(x)
+            return x < limit
+
+        return check
+
+    used = make(1.0)
+    used(0)
+    assert fingerprint(used) == fingerprint(make(1.0)) != fingerprint(make(2.0))
+    assert fingerprint(inbounds.per_row(make(1.0))) != fingerprint(inbounds.per_row(make(2.0)))
+    assert fingerprint(inbounds.sets.Ball(0, 1).contains) != fingerprint(
+        inbounds.sets.Ball(0, 2).contains
+    )
+
+
+def test_fingerprints_follow_a_table_of_limits_but_not_a_cache():
+    def make(limits, sizes):
+        cache = {}
+
+        def check(x):
+            cache[x] = limits["x"] >= x and x in sizes
+            return cache[x]
+
+        return check
+
+    used = make({"x": 1}, [0, 1])
+    used(0)
+    assert fingerprint(used) == fingerprint(make({"x": 1}, [0, 1]))
+    assert fingerprint(used) != fingerprint(make({"x": 2}, [0, 1]))
+    assert fingerprint(used) != fingerprint(make({"x": 1}, [0, 2]))

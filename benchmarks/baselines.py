@@ -18,7 +18,7 @@ from benchmarks.scoring import Draw
 from inbounds import sets
 from inbounds.flow.rollout import time_grid
 from inbounds.training.clock import Clock
-from inbounds.training.distributed import Team
+from inbounds.training.distributed import ProcessGroup
 from inbounds.training.folder import RunFolder
 from inbounds.training.loop import train
 from inbounds.training.run import Run, seeded
@@ -26,7 +26,14 @@ from inbounds.training.run import Run, seeded
 
 def minimise(module: nn.Module, loss: Callable[[], Tensor], steps: int, rate: float) -> None:
     cpu = torch.device("cpu")
-    run = Run(0, cpu, Clock(None), Team(cpu), RunFolder(None, np.zeros((0, 1)), {}), progress=False)
+    run = Run(
+        0,
+        cpu,
+        Clock(None),
+        ProcessGroup(cpu),
+        RunFolder(None, np.zeros((0, 1)), {}),
+        progress=False,
+    )
     train(module, loss, run, "baseline", steps, rate)
 
 
@@ -58,7 +65,7 @@ def chunked(make: Callable[[int], Tensor]) -> Draw:
 
 def fresh_copy(plain: inbounds.Model) -> nn.Module:
     net, config = plain._sampler.flow.plain, plain._sampler.config
-    return type(net)(plain._sampler.encoding.shape[0], config["width"], config["depth"])
+    return type(net)(plain._sampler.encoding.shape[0], config.width, config.depth)
 
 
 def reflected(bench: Bench, data: np.ndarray, known: sets.KnownSet, plain: inbounds.Model) -> Draw:

@@ -9,7 +9,7 @@ import numpy as np
 import inbounds
 from benchmarks.bench import Bench
 from benchmarks.paper import plain_model, scored, training_rows
-from benchmarks.scoring import plain_samples, score_table
+from benchmarks.scoring import score_table
 from benchmarks.tasks import TASKS
 from examples import frames
 
@@ -53,7 +53,7 @@ def fit_defaults(
 def measure(bench: Bench, name: str, seed: int, trials: int = 20, **options: Any) -> dict[str, Any]:
     data, held_out, valid = problem(bench, name, seed)
     model, seconds = fit_defaults(bench, name, seed, **options)
-    plain = plain_samples(model, bench.size(6_000, 200), 1)
+    plain = model.plain.sample(bench.size(6_000, 200), 1)
     passed = np.asarray(valid(plain))
     result = {
         "queries": model.queries,

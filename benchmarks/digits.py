@@ -11,7 +11,6 @@ from torch import nn
 import inbounds
 from benchmarks import baselines, classifiers
 from benchmarks.bench import Bench, timed
-from benchmarks.scoring import plain_samples
 from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
 SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
@@ -104,7 +103,7 @@ def _fit(bench: Bench, name: str, key: str, **options: Any) -> tuple[inbounds.Mo
 
 @cache
 def _plain_pool(bench: Bench, name: str, n: int, seed: int) -> np.ndarray:
-    return plain_samples(_fit(bench, name, "plain")[0], n, seed)
+    return _fit(bench, name, "plain")[0].sample(n, seed)
 
 
 def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import inbounds
 from benchmarks.tasks import TASKS
 from inbounds.evaluation import metrics
-from inbounds.generator.sampler import take
 
 Draw = Callable[[int, int], Any]  # (n, seed) to samples
 TRIAL = 10_000
@@ -74,7 +72,3 @@ def score_table(
         "memorisation": metrics.memorisation_ratio(made, train, real),
         "samples": len(made),
     }
-
-
-def plain_samples(model: inbounds.Model, n: int, seed: int) -> Any:
-    return model._sampler.schema.batch(take(model._sampler.stream(seed, plain=True), n))

@@ -3,7 +3,8 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import inbounds
-from inbounds.fitting import constraint_training, problem, stage_one, teaching
+from inbounds.fitting import constraint_training, stage_one, teaching
+from inbounds.fitting.methods import method
 from inbounds.training.loop import train
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
 
@@ -56,6 +57,6 @@ def brief(monkeypatch, tmp_path):
         monkeypatch.setattr(
             module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)
         )
-    monkeypatch.setattr(problem, "USUAL_QUERIES", 800)
-    monkeypatch.setattr(problem, "CHEAP_QUERIES", 800)
+    monkeypatch.setattr(method.Method, "usual_queries", 800)
+    monkeypatch.setattr(method, "CHEAP_QUERIES", 800)
     monkeypatch.chdir(tmp_path)

@@ -8,7 +8,7 @@ from inbounds.errors import CheckerError, InboundsError, InboundsWarning, Sampli
 if TYPE_CHECKING:
     from inbounds import sets
     from inbounds.checking.checker import Checker, per_row
-    from inbounds.critics.verdicts import Critic, CriticObjective
+    from inbounds.critics.verdicts import Critic
     from inbounds.evaluation.certificate import Certificate
     from inbounds.evaluation.report import Report
     from inbounds.fitting.fit import fit
@@ -16,35 +16,12 @@ if TYPE_CHECKING:
     from inbounds.flow.matching import matching_loss
     from inbounds.flow.rollout import rollout
     from inbounds.model import Model, load
+    from inbounds.objectives.critic import CriticObjective
     from inbounds.objectives.distance import DistanceObjective
     from inbounds.objectives.exploration import ExplorationObjective
     from inbounds.settings import Editing, Settings
 
 __version__ = "0.1.0"
-__all__ = [
-    "Certificate",
-    "Checker",
-    "CheckerError",
-    "Critic",
-    "CriticObjective",
-    "DistanceObjective",
-    "Editing",
-    "ExplorationObjective",
-    "InboundsError",
-    "InboundsWarning",
-    "Model",
-    "Report",
-    "Robustness",
-    "SamplingError",
-    "Settings",
-    "fit",
-    "load",
-    "matching_loss",
-    "measure_robustness",
-    "per_row",
-    "rollout",
-    "sets",
-]
 
 # Imported on first use, so that `inbounds --help` and checker workers start without PyTorch.
 _HOMES = {
@@ -54,13 +31,16 @@ _HOMES = {
     "fitting.fit": ["fit"],
     "flow.matching": ["matching_loss"],
     "flow.rollout": ["rollout"],
-    "critics.verdicts": ["Critic", "CriticObjective"],
+    "critics.verdicts": ["Critic"],
+    "objectives.critic": ["CriticObjective"],
     "objectives.distance": ["DistanceObjective"],
     "objectives.exploration": ["ExplorationObjective"],
     "model": ["Model", "load"],
     "fitting.robustness": ["Robustness", "measure_robustness"],
     "settings": ["Editing", "Settings"],
 }
+__all__ = ["CheckerError", "InboundsError", "InboundsWarning", "SamplingError", "sets"]
+__all__ += [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:

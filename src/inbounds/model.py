@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from inbounds.errors import InboundsError, SamplingError, whole_number
 from inbounds.evaluation.certificate import Certificate, percent
 from inbounds.evaluation.outcome import Outcome
 from inbounds.files.storage import PathLike, read_tensors, write_tensors
+from inbounds.generator.conditions import given_rows
 from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
-from inbounds.generator.sampler import Sampler
+from inbounds.generator.sampler import Editor, Sampler
 from inbounds.training.run import as_device
 
 if TYPE_CHECKING:
@@ -65,6 +66,14 @@ class Model:
     def __repr__(self) -> str:
         return f"<inbounds.Model: {self.summary()}>"
 
+    @property
+    def plain(self) -> "Model":
+        """Stage one alone: the plain flow, with no constraint, screen or certificate."""
+        sampler = replace(self._sampler.fork(), critic=None, filters_by_rules=False)
+        sampler.flow.late = sampler.flow.sigma = None
+        outcome = replace(self._outcome, method="fm", certificate=None, used=[], copying=None)
+        return Model(sampler, outcome, self._training)
+
     def sample(
         self,
         n: int,
@@ -110,20 +119,15 @@ class Model:
     ) -> Iterator[np.ndarray]:
         """`sample` as a stream of values, so that a file of any length takes little memory."""
         sampler, n = self._sampler, whole_number("n", n, 0)
-        if sampler.config["editing"]:
+        if isinstance(sampler, Editor):
             raise InboundsError("This model edits inputs instead of making new ones. Use edit().")
         if noisy and sampler.flow.sigma is None:
             raise InboundsError('Only a model trained with the score function ("fm-re") has noise.')
         chunks = sampler.stream(
-            _sampling_seed(seed), sampler.given(given), screen=screen, noisy=noisy
+            _sampling_seed(seed), given_rows(sampler, given), screen=screen, noisy=noisy
         )
-        limit = (
-            math.inf
-            if valid is None
-            else 20 * n + 1_000
-            if max_queries is None
-            else whole_number("max_queries", max_queries, 0)
-        )
+        most = 20 * n + 1_000 if max_queries is None else max_queries
+        limit = math.inf if valid is None else whole_number("max_queries", most, 0)
         checker, found, tried = None if valid is None else as_checker(valid), 0, 0
         waiting = sampler.schema.no_values()
         with Oracle(sampler.schema, checker, sampler.rules, Ledger(waiting)) as oracle:
@@ -149,7 +153,7 @@ class Model:
     def edit(self, inputs: Any, seed: int | None = None) -> Any:
         """One edit of each of `inputs`, with no checker calls. For a model fitted with `edit=`."""
         sampler = self._sampler
-        if not sampler.config["editing"]:
+        if not isinstance(sampler, Editor):
             raise InboundsError(
                 "This model generates. To edit inputs, fit with edit=inbounds.Editing()."
             )
@@ -183,22 +187,9 @@ class Model:
         """
         from inbounds.evaluation.evaluate import evaluate
 
-        rows = (
-            self._training
-            if training is None
-            else self._sampler.schema.values(training, strict=False)
-        )
-        return evaluate(
-            self._sampler,
-            self._outcome,
-            held_out,
-            labels,
-            rows,
-            valid,
-            distance,
-            whole_number("n", n, 20),
-            seed,
-        )
+        sampler, n = self._sampler, whole_number("n", n, 20)
+        rows = self._training if training is None else sampler.schema.values(training, strict=False)
+        return evaluate(sampler, self._outcome, held_out, labels, rows, valid, distance, n, seed)
 
     def save(self, path: PathLike) -> None:
         """Write the model as one safetensors file, atomically."""

@@ -6,7 +6,8 @@ import torch
 from scipy import stats
 
 import inbounds
-from inbounds.critics.screen import Pressure, ScreenCurve, asking_chances
+from inbounds.critics.screen import ScreenCurve, asking_chances
+from inbounds.fitting.weights import WeightSearch
 
 
 class Drift(torch.nn.Module):
@@ -129,7 +130,7 @@ def test_screen_curve_corrects_an_overconfident_critic():
 
 
 def test_pressure_grows_and_then_bisects():
-    assert Pressure().next_level(100, 0.3) == 0.3
-    assert Pressure(kept=1.0).next_level(100, 0.3) == 5.0
-    assert Pressure(kept=1.0, harmful=4.0).next_level(100, 0.3) == 2.0
-    assert 0 < Pressure(harmful=0.3).next_level(100, 0.3) < 0.3
+    assert WeightSearch().next_level(100, 0.3) == 0.3
+    assert WeightSearch(kept=1.0).next_level(100, 0.3) == 5.0
+    assert WeightSearch(kept=1.0, harmful=4.0).next_level(100, 0.3) == 2.0
+    assert 0 < WeightSearch(harmful=0.3).next_level(100, 0.3) < 0.3

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from inbounds.training.clock import Clock
-from inbounds.training.distributed import Team
+from inbounds.training.distributed import ProcessGroup
 from inbounds.training.folder import RunFolder
 from inbounds.training.loop import train
 from inbounds.training.optimiser import Optimiser, orthogonalise
@@ -15,7 +15,12 @@ from inbounds.training.run import Run
 def new_run():
     cpu = torch.device("cpu")
     return Run(
-        0, cpu, Clock(None), Team(cpu), RunFolder(None, np.zeros((0, 1)), {}), progress=False
+        0,
+        cpu,
+        Clock(None),
+        ProcessGroup(cpu),
+        RunFolder(None, np.zeros((0, 1)), {}),
+        progress=False,
     )
 
 

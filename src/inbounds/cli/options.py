@@ -210,3 +210,15 @@ json_option = _group(
     _printer,
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
 )
+
+distance_option = click.option(
+    "--distance", metavar="FILE.py:FUNCTION", help="A differentiable distance, 0 inside the set."
+)
+device_option = click.option("--device", help="Such as cpu or cuda.")
+progress_option = click.option(
+    "--progress/--no-progress", default=True, help="Show progress on standard error."
+)
+time_option = click.option("--time-limit", type=float, help="Seconds for the whole fit.")
+folder_option = click.option(
+    "--run-dir", type=FILE, help="Keep verdicts and checkpoints here; the same command resumes."
+)

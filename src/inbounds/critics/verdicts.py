@@ -1,7 +1,7 @@
-"""A learned stand-in for the checker, and the objective that follows its gradient."""
+"""A stand-in for the checker, learned from its verdicts."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,7 @@ from scipy import optimize, special
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inbounds.checking.checker import as_verdicts
 from inbounds.critics.networks import FreeForm, LocalPatterns, Polytopes, Quadrics, Shapes
-from inbounds.flow.matching import per_sample
-from inbounds.flow.rollout import Network
-from inbounds.objectives.objective import Objective
 
 
 class Critic(nn.Module):
@@ -115,56 +111,3 @@ class Critic(nn.Module):
         weights = optimize.minimize(misfit, before, jac=True, bounds=bounds).x
         self.trust.copy_(torch.from_numpy(weights[:-1]))
         self.offset.fill_(weights[-1])
-
-
-class CriticObjective(Objective):
-    """Uses a critic's gradient in place of a distance.
-
-    Each sample is pushed along the critic's unit gradient, as hard as it is likely to fail, so
-    `weight` has the scale of FM-DD's λ whatever the critic's steepness.
-
-    With `valid`, each call also asks about the `queries` samples that the critic is least sure of,
-    and adds the critic's loss on the answers so far; give `parameters()` to the optimiser.
-    """
-
-    def __init__(
-        self,
-        critic: Callable[[Tensor], Tensor],
-        valid: Callable[[Tensor], Any] | None = None,
-        *,
-        weight: float = 5.0,
-        t0: float = 0.8,
-        steps: int = 10,
-        queries: int = 32,
-    ) -> None:
-        super().__init__(weight, t0, steps)
-        self.critic, self.valid, self.queries = critic, valid, queries
-        self._asked: list[Tensor] = []
-        self._answers: list[Tensor] = []
-
-    def _stand_in(self, ends: Tensor) -> Tensor:
-        score = self.critic(ends)
-        (uphill,) = torch.autograd.grad(score.sum(), ends, materialize_grads=True)
-        self._score = score.detach()
-        length = uphill.reshape(len(ends), -1).norm(dim=1).clamp(1e-12)
-        risk = torch.sigmoid(1 - self._score)
-        risk = torch.where(risk > 0.02, risk, 0)  # safe rows need no second pass
-        moved = (ends - ends.detach()) * uphill / per_sample(length, ends)
-        return risk * (1 - moved.reshape(len(ends), -1).sum(1))
-
-    def _lesson(self, critic: Critic, valid: Callable[[Tensor], Any]) -> Tensor:
-        asked = self.ends[self._score.abs().argsort()[: self.queries]]
-        self._asked.append(asked)
-        self._answers.append(
-            torch.from_numpy(as_verdicts(valid(asked.clone()), len(asked))).to(asked)
-        )
-        calls = torch.randint(len(self._asked), (16,)).tolist()
-        x, verdicts = (torch.cat([kept[i] for i in calls]) for kept in (self._asked, self._answers))
-        return critic.loss(x, verdicts, len(self._asked) * self.queries)
-
-    def forward(self, net: Network, start: Tensor) -> Tensor:
-        loss = self._descend(net, start, self._stand_in)
-        self.failed = self._score < 0
-        if self.valid is not None and isinstance(self.critic, Critic):
-            return loss + self._lesson(self.critic, self.valid)
-        return loss

@@ -13,7 +13,6 @@ from inbounds.evaluation import plots
 from inbounds.evaluation.report import Report
 from inbounds.files.storage import atomic
 from inbounds.fitting.fit import fit
-from inbounds.generator.sampler import take
 from inbounds.model import Model
 
 
@@ -32,8 +31,7 @@ def beams(n: int, seed: int) -> pd.DataFrame:
 
 
 def _picture(model: Model, real: pd.DataFrame, auc: float) -> Figure:
-    sampler, axes = model._sampler, ["length_mm", "diameter_mm"]
-    plain = sampler.schema.batch(take(sampler.stream(0, plain=True), 2_000))
+    plain, axes = model.plain.sample(2_000, 0), ["length_mm", "diameter_mm"]
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     titles = ["Plain flow matching", f"inbounds ({model.queries:,} checks, AUC {auc:.2f})"]
     for panel, title, rows in zip(

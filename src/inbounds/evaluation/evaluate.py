@@ -6,22 +6,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 
 from inbounds.checking.checker import Checker, as_checker
 from inbounds.checking.distance import Distance
 from inbounds.checking.ledger import Ledger
 from inbounds.checking.oracle import Oracle
 from inbounds.checking.rules import all_hold
-from inbounds.data.schema import as_array
 from inbounds.errors import InboundsError
-from inbounds.evaluation import metrics, plots
+from inbounds.evaluation import metrics
 from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.comparison import Comparison
 from inbounds.evaluation.outcome import Outcome
+from inbounds.evaluation.pictures import pictures
 from inbounds.evaluation.report import Report
-from inbounds.files.images import contact_sheet
-from inbounds.generator.sampler import Sampler, take
+from inbounds.generator.sampler import Editor, Sampler, take
 from inbounds.training.run import seed_for
 
 MAX_HELD_OUT = 20_000
@@ -48,7 +46,7 @@ def evaluate(
     checker = (
         as_checker(valid) if valid is not None else Checker(measure.is_zero) if measure else None
     )
-    if sampler.config["editing"]:
+    if isinstance(sampler, Editor):
         if schema.labels and labels is None:
             raise InboundsError(
                 "This model was fitted with labels. Pass those of the held-out rows as labels=."
@@ -76,17 +74,8 @@ def evaluate(
             comparison = Comparison.of(
                 violations, Certificate.of(oracle.judge(plain)), outcome.queries
             )
-    depths = (
-        _depths(
-            sampler,
-            measure,
-            oracle.ledger if valid is None else Ledger(real),
-            real[:2_000],
-            samples,
-        )
-        if violations
-        else None
-    )
+    probed = oracle.ledger if valid is None else Ledger(real)
+    depths = _depths(sampler, measure, probed, real[:2_000], samples) if violations else None
 
     real_rows, sample_rows = sampler.standardised(real), sampler.standardised(samples)
     copying = outcome.copying
@@ -117,7 +106,7 @@ def evaluate(
         queries=outcome.queries,
         evaluation_queries=oracle.ledger.calls,
         notes=notes,
-        _pictures=partial(_pictures, sampler, outcome, real, samples, passed),
+        _pictures=partial(pictures, schema, outcome.curves, real, samples, passed),
     )
 
 
@@ -127,12 +116,8 @@ def _swd_and_floor(real: np.ndarray, samples: np.ndarray, seed: int) -> tuple[fl
     found = []
     for _ in range(8):
         first, second = np.split(rng.permutation(real)[: 2 * size], 2)
-        found.append(
-            [
-                metrics.sliced_wasserstein(first, other)
-                for other in (rng.permutation(samples)[:size], second)
-            ]
-        )
+        others = rng.permutation(samples)[:size], second
+        found.append([metrics.sliced_wasserstein(first, other) for other in others])
     swd, floor = np.mean(found, axis=0)
     return float(swd), float(floor)
 
@@ -147,7 +132,7 @@ def _depths(
     """How far inside the set each row is, in any unit: by the critic, or by shaking the row."""
     if sampler.critic:
         return sampler.scores(sampler.votes(real)), sampler.scores(sampler.votes(samples))
-    if measure is None or sampler.config["editing"]:
+    if measure is None or isinstance(sampler, Editor):
         return None
     states = sampler.encoding.encode(
         torch.tensor(np.concatenate([real, samples])), generator := torch.Generator().manual_seed(0)
@@ -159,11 +144,8 @@ def _depths(
             [measure(sampler.encoding.decode(states + shake)) for shake in [*shakes, *-shakes]]
         )
     depth = -outside.mean(0).cpu().numpy()
-    return (
-        (depth[: len(real)], depth[len(real) :])
-        if np.quantile(depth[: len(real)], 0.1) < 0
-        else None
-    )
+    of_real, of_samples = np.split(depth, [len(real)])
+    return (of_real, of_samples) if np.quantile(of_real, 0.1) < 0 else None
 
 
 def _lost_weight(
@@ -173,101 +155,24 @@ def _lost_weight(
     for i, column in enumerate(sampler.schema.columns):
         if column.kind == "category" or len(np.unique(real[:, i])) <= 6:
             for code, *shares in metrics.lost_weight(real[:, i], samples[:, i]):
-                unseen = column.kind == "category" and code < 0
-                level = (
-                    "a category not in the training rows"
-                    if unseen
-                    else column.series(np.array([code]))[0]
+                unseen = (
+                    column.kind == "category" and code < 0 and "a category not in the training rows"
                 )
+                level = unseen or column.series(np.array([code]))[0]
                 found.append((f"{column.name} = {level}", shares[0], shares[1]))
     real_rows = sampler.standardised(real)
     clusters = metrics.modes(real_rows, sampler.standardised(samples))
     for cluster, before, after in metrics.lost_weight(*clusters):
-        found.append(
-            (
-                f"cluster {cluster:.0f}{_around(sampler, real[1::2][clusters[0] == cluster], real)}",
-                before,
-                after,
-            )
-        )
+        where = _around(sampler, real[1::2][clusters[0] == cluster], real)
+        found.append((f"cluster {cluster:.0f}{where}", before, after))
     return found
 
 
 def _around(sampler: Sampler, members: np.ndarray, real: np.ndarray) -> str:
     """Describes a cluster by the numeric column in which it stands out most."""
-    numeric = [
-        i
-        for i, c in enumerate(sampler.schema.columns)
-        if c.kind == "number" and np.std(real[:, i]) > 0
-    ]
+    columns = enumerate(sampler.schema.columns)
+    numeric = [i for i, column in columns if column.kind == "number" and np.std(real[:, i]) > 0]
     if not numeric:
         return ""
     i = max(numeric, key=lambda i: abs(members[:, i].mean() - real[:, i].mean()) / real[:, i].std())
     return f" ({sampler.schema.names[i]} near {members[:, i].mean():.3g})"
-
-
-def enlarged(sheet: Image.Image) -> str:
-    factor = max(1, 960 // sheet.width)
-    return plots.as_data_uri(
-        sheet.resize((sheet.width * factor, sheet.height * factor), Image.Resampling.NEAREST)
-    )
-
-
-def _pictures(
-    sampler: Sampler, outcome: Outcome, real: np.ndarray, samples: np.ndarray, valid: np.ndarray
-) -> list[tuple[str, str, str]]:
-    schema, found = sampler.schema, []
-    if schema.is_image:
-        grids = [
-            (
-                "Generated",
-                "The first samples, unsorted; violations have a red frame.",
-                samples[:112],
-                ~valid[:112],
-            ),
-            (
-                "Violations",
-                "The first samples that fail.",
-                samples[~valid][:14],
-                np.ones(min(14, (~valid).sum()), bool),
-            ),
-            ("Real", "Held-out images.", real[:42], None),
-        ]
-        for heading, caption, values, marked in grids:
-            if len(values):
-                found.append(
-                    (
-                        heading,
-                        caption,
-                        enlarged(contact_sheet(as_array(schema.batch(values)), marked, 14)),
-                    )
-                )
-    else:
-        key = "Grey is real, blue is generated, and red fails the check."
-        more = f" The first {plots.MAX_COLUMNS} columns are shown." * (
-            len(schema.columns) > plots.MAX_COLUMNS
-        )
-        found.append(
-            (
-                "Each column",
-                key + more,
-                plots.as_data_uri(plots.columns_figure(schema, real, samples, valid)),
-            )
-        )
-        if pairs := plots.telling_pairs(schema, real, samples, valid):
-            found.append(
-                (
-                    "The most telling pairs",
-                    key,
-                    plots.as_data_uri(plots.pairs_figure(schema, pairs, real, samples, valid)),
-                )
-            )
-    if curves := {name: points for name, points in outcome.curves.items() if points}:
-        found.append(
-            (
-                "Training",
-                "Rates here are training's own estimates.",
-                plots.as_data_uri(plots.curves_figure(curves)),
-            )
-        )
-    return found

@@ -107,11 +107,8 @@ class Report(Page):
         rate = self.violations.rate
         grade = "good" if rate <= 0.01 else "fair" if rate <= 0.1 else "poor"
         text = f"{self.violations}. Fitting took {self.queries:,} checker calls."
-        return (
-            grade,
-            f"Violation rate: {percent(rate)}, at most {percent(self.violations.upper)}",
-            text,
-        )
+        heading = f"Violation rate: {percent(rate)}, at most {percent(self.violations.upper)}"
+        return grade, heading, text
 
     def _resemblance(self) -> tuple[str, str, str]:
         far = self.swd > 3 * self.swd_floor and self.swd > 0.15
@@ -137,22 +134,17 @@ class Report(Page):
     def _copying(self) -> tuple[str, str, str]:
         ratio = self.memorisation
         if ratio is None:
-            return (
-                "none",
-                "Copying was not measured",
-                "The training rows are not at hand, or real rows repeat them too.",
-            )
+            text = "The training rows are not at hand, or real rows repeat them too."
+            return "none", "Copying was not measured", text
         text = (
             f"Memorisation ratio {ratio:.2f}: their distance to the nearest training row, over "
             "that of real rows."
         )
         if ratio >= 0.8:
             return "good", "They do not copy the training rows", text
-        return (
-            ("fair", "They lie close to training rows", text)
-            if ratio >= 0.5
-            else ("poor", "They copy the training rows", text)
-        )
+        if ratio >= 0.5:
+            return "fair", "They lie close to training rows", text
+        return "poor", "They copy the training rows", text
 
     def _worth(self) -> tuple[str, str, str]:
         versus = self.comparison
@@ -167,21 +159,15 @@ class Report(Page):
             f"valid sample: {before} with rejection, {after} with this model."
         )
         if versus.break_even is None:
-            return (
-                "fair",
-                "Plain rejection is as good",
-                f"{text} If you check every sample, training never pays for itself.",
-            )
+            text += " If you check every sample, training never pays for itself."
+            return "fair", "Plain rejection is as good", text
         if not self.queries:
             return "good", "It beats rejection", f"{text} Training took no checker calls."
-        return (
-            "good",
-            f"It beats rejection after {versus.break_even:,} samples",
-            (
-                f"{text} That is if you check every sample; if you use them unchecked, training has "
-                f"paid for itself after {versus.break_even_unchecked:,}."
-            ),
+        text += (
+            " That is if you check every sample; if you use them unchecked, training has paid for "
+            f"itself after {versus.break_even_unchecked:,}."
         )
+        return "good", f"It beats rejection after {versus.break_even:,} samples", text
 
     def to_html(self) -> str:
         def figure(value: float | None, form: Callable[[float], str] = "{:.3g}".format) -> str:

@@ -14,6 +14,7 @@ from inbounds.files.cells import FORMULA
 from inbounds.files.images import contact_sheet, write_pictures
 from inbounds.files.storage import atomic
 
+TABLE_ENDINGS = ("-", "", ".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq", ".npy")
 EXCEL_ROWS = 1_048_575
 SHEET_IMAGES = 1_024
 BLOCK_CELLS = 250_000
@@ -127,17 +128,7 @@ def _check_format(schema: Schema, suffix: str, rows: int) -> None:
         raise InboundsError(
             "Write images with -o: to a folder, a .npy file or a .png contact sheet."
         )
-    if not schema.is_image and suffix not in (
-        "-",
-        "",
-        ".csv",
-        ".tsv",
-        ".txt",
-        ".xlsx",
-        ".parquet",
-        ".pq",
-        ".npy",
-    ):
+    if not schema.is_image and suffix not in TABLE_ENDINGS:
         raise InboundsError(
             f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet or .npy."
         )

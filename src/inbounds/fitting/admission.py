@@ -9,51 +9,47 @@ from inbounds.checking.ledger import row_keys
 from inbounds.checking.oracle import Oracle
 from inbounds.checking.rules import all_hold
 from inbounds.errors import InboundsError
-from inbounds.fitting.problem import USUAL_QUERIES, Problem
+from inbounds.fitting.job import Job
+from inbounds.fitting.problem import USUAL_QUERIES
 from inbounds.training.run import Run
 
 MIN_ROWS = 20
 MOST_REAL = 50_000
+ALL_SHARE = 0.15  # of the budget or the time may go on checking every row
+SAMPLE_SHARE = 0.05  # or else this much, on a sample
+DIRTY_SHARE = 0.3  # or this much, once a row has failed
 
 
 class Rows(NamedTuple):
-    """`real` is a shuffled part of `training` that is known, or fairly presumed, to be valid.
-
-    When editing, `held_back` are the sources that only the certificate sees.
-    """
+    """`real` is a shuffled part of `training` that is known, or fairly presumed, to be valid."""
 
     training: np.ndarray
     real: np.ndarray
-    held_back: np.ndarray
 
 
-def admit(problem: Problem, invalid: Any, oracle: Oracle, run: Run, check_all: bool) -> Rows:
-    values, order = problem.values, np.random.default_rng(run.seed).permutation(len(problem.values))
-    if invalid is not None:
-        if problem.schema.labels:
-            raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
-        rows = problem.schema.values(invalid, strict=False)
-        rows = rows[oracle.ledger.lookup(row_keys(rows)) < 0]
-        oracle.ledger.record(rows, np.zeros(len(rows), dtype=bool))
-    if problem.edit:  # sources are not meant to be valid
-        if len(values) < MIN_ROWS:
-            raise InboundsError(f"Editing needs at least {MIN_ROWS} rows, not {len(values)}.")
-        held_back, sources = np.split(values[order], [len(values) // 10])
-        return Rows(sources, sources, held_back)
+def record_invalid(invalid: Any, job: Job) -> None:
+    schema, ledger = job.problem.schema, job.oracle.ledger
+    if invalid is None:
+        return
+    if schema.labels:
+        raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
+    rows = schema.values(invalid, strict=False)
+    rows = rows[ledger.lookup(row_keys(rows)) < 0]
+    ledger.record(rows, np.zeros(len(rows), dtype=bool))
+
+
+def admit(job: Job, check_all: bool) -> Rows:
+    values = job.problem.values
     # A resumed run must keep the same rows, whatever its ledger has learned since.
-    if saved := run.team.decide(lambda: run.folder.load("rows")):
-        run.notes, kept, trusted = saved[0], saved[1]["kept"].numpy(), saved[1]["trusted"].numpy()
+    if saved := job.load("rows"):
+        job.notes, kept, trusted = saved[0], saved[1]["kept"].numpy(), saved[1]["trusted"].numpy()
     else:
         check_all = check_all and len(values) <= USUAL_QUERIES
-        kept, trusted = run.team.decide(lambda: _check(values, oracle, run, check_all))
-        run.folder.save(
-            "rows", run.notes, {"kept": torch.tensor(kept), "trusted": torch.tensor(trusted)}
-        )
-    return Rows(
-        values if kept.all() else values[kept],
-        values[order[trusted[order]][:MOST_REAL]],
-        values[:0],
-    )
+        kept, trusted = job.once(lambda: _check(values, job.oracle, job, check_all))
+        masks = {"kept": torch.tensor(kept), "trusted": torch.tensor(trusted)}
+        job.folder.save("rows", job.notes, masks)
+    order = np.random.default_rng(job.seed).permutation(len(values))
+    return Rows(values if kept.all() else values[kept], values[order[trusted[order]][:MOST_REAL]])
 
 
 def _check(
@@ -67,10 +63,12 @@ def _check(
     trusted = kept.copy()
     if oracle.checker:
         order = np.random.default_rng(run.seed).permutation(np.flatnonzero(kept))
-        everything = check_all or len(order) <= min(0.15 * oracle.budget, 20_000)
-        sample = max(min(0.05 * oracle.budget, 3_000), min(0.3 * oracle.budget, MIN_ROWS))
+        everything = check_all or len(order) <= min(ALL_SHARE * oracle.budget, USUAL_QUERIES)
+        sample = max(
+            min(SAMPLE_SHARE * oracle.budget, 3_000), min(DIRTY_SHARE * oracle.budget, MIN_ROWS)
+        )
         count = len(order) if everything else int(sample)
-        seconds = 0.15 * run.clock.left()
+        seconds = ALL_SHARE * run.clock.left()
         verdicts = oracle.judge(values[order[: min(count, 32)]], seconds)
         if not verdicts.any():  # give a checker that rejects everything only a few seconds more
             verdicts = oracle.judge(values[order[: min(count, 400)]], min(seconds, 3.0))
@@ -78,7 +76,7 @@ def _check(
             verdicts = oracle.judge(values[order[:count]], seconds)
             if not verdicts.all():  # the data is not clean, so more of it is worth checking
                 verdicts = oracle.judge(
-                    values[order[: int(max(count, 0.3 * oracle.budget))]], seconds
+                    values[order[: int(max(count, DIRTY_SHARE * oracle.budget))]], seconds
                 )
         elif len(verdicts) >= min(len(order), MIN_ROWS) > 0:
             crashes = f", and failed on {oracle.errors:,} of them" if oracle.errors else ""

@@ -1,8 +1,6 @@
 """`fit`: read, encode, learn the flow, learn the constraint, certify."""
 
-import secrets
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -11,27 +9,25 @@ import torch
 from torch import Tensor
 
 from inbounds.checking.checker import Checker
-from inbounds.checking.oracle import Oracle
-from inbounds.errors import InboundsError, whole_number
-from inbounds.evaluation.outcome import Outcome
 from inbounds.files.storage import PathLike
-from inbounds.fitting.admission import admit
-from inbounds.fitting.certification import certificate_size, certify, final_size
-from inbounds.fitting.constraint_training import Presser
-from inbounds.fitting.methods.method import Plan, Progress
+from inbounds.fitting.admission import admit, record_invalid
+from inbounds.fitting.certification import certify, conclude
+from inbounds.fitting.constraint_training import ConstraintTrainer
+from inbounds.fitting.editing import fit_editor
+from inbounds.fitting.job import Job, start
+from inbounds.fitting.methods.choice import choose
+from inbounds.fitting.methods.method import Method
 from inbounds.fitting.problem import Problem
-from inbounds.fitting.stage_one import Matching, learn_flow, measure_memorisation, new_sampler
+from inbounds.fitting.progress import Progress
+from inbounds.fitting.stage_one import Matching, learn_flow, measure_memorisation
 from inbounds.fitting.stage_two import StageTwo
-from inbounds.fitting.validation import Surveyor
-from inbounds.generator.sampler import Sampler
+from inbounds.fitting.validation import Validator
+from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
 from inbounds.training.clock import Clock
-from inbounds.training.distributed import Team
-from inbounds.training.folder import RunFolder
-from inbounds.training.run import Run, as_device, seeded
 
-RULES_REJECT = 0.7  # the share of samples that free rules may reject before the flow is pressed
+DRAWING_TIME = 0.4  # of the time left, for the certificate's samples
 
 
 def fit(
@@ -76,132 +72,28 @@ def fit(
         edit: Learn to edit given inputs instead of generating.
         settings: Expert settings.
     """
-    if not isinstance(target, int | float) or not 0 < target < 1:
-        raise InboundsError(f"target is a share between 0 and 1, such as 0.001, not {target!r}.")
-    if not isinstance(base, Model | None):
-        raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
-    clock, device = Clock(time_limit), as_device(device)
-    problem = Problem.read(
-        data,
-        valid,
-        distance,
-        rules,
-        conditions,
-        base._sampler if base else None,
-        edit,
-        settings or Settings(),
-        device,
-    )
-    method = problem.method(method)
-    budget = problem.budget(max_queries, method)
-    run = _start(problem, method, seed, device, clock, run_dir, progress)
-    with (
-        closing(run.folder.ledger) as ledger,
-        Oracle(problem.schema, problem.checker, problem.rules, ledger, budget) as oracle,
-        run.bar("Checker calls", budget, "row", shown=valid is not None) as bar,
-        seeded(run.seed, device),
-    ):
-        bar.update(ledger.calls)
-        oracle.on_progress = bar.update
-        rows = admit(problem, invalid, oracle, run, check_all=max_queries is None)
-
-        sampler = new_sampler(problem, rows.training, run)
-        matching = Matching(sampler, rows.training, problem.settings, run)
-        if not base and not problem.settings.pretrained:
-            time_share = (
-                0.4 if method != "fm" and problem.checker else 0.7 if problem.checker else 0.85
-            )
-            learn_flow(sampler, matching, rows.training, problem.settings, run, time_share)
-
-        reserve = certificate_size(
-            target, budget, method, cheap=valid is None and method == "fm-dd"
-        )
-        plan = Plan(
-            method,
-            target,
-            budget,
-            min(reserve, len(rows.held_back)) if edit else reserve,
-            bool(edit),
-            problem.settings.screen,
-            problem.settings.weight is not None,
-            has_distance=bool(problem.distance and (problem.valid or budget > 100_000)),
-        )
-        state = _learn_constraint(plan, problem, sampler, matching, rows.real, oracle, run)
-
-        def conclude() -> Outcome:
-            copying = measure_memorisation(sampler, rows.training, run, plain=False)
-            certificate = None
-            if problem.checker or problem.rules:
-                count = final_size(plan, state.spare)
-                certificate = certify(sampler, oracle, run, count, rows.held_back, state.done)
-            used = (
-                state.signals
-                + ["screen"] * (sampler.threshold is not None)
-                + ["rules"] * sampler.filters_by_rules
-            )
-            return Outcome(
-                method,
-                target,
-                ledger.calls,
-                len(rows.training),
-                certificate,
-                state.stopped,
-                used,
-                copying,
-                run.notes,
-                run.curves,
-            )
-
-        return Model(sampler, run.team.decide(conclude), rows.training)
-
-
-def _start(
-    problem: Problem,
-    method: str,
-    seed: int | None,
-    device: torch.device,
-    clock: Clock,
-    run_dir: PathLike | None,
-    progress: bool,
-) -> Run:
-    team, folder = Team(device), RunFolder(None, problem.values, {})
-    seed = None if seed is None else whole_number("seed", seed, 0)
-
-    def open_folder() -> int:
-        nonlocal folder
-        if run_dir is not None:
-            accept = ("checker",) if problem.valid and problem.valid.same_as_before else ()
-            folder = RunFolder(run_dir, problem.values, problem.identity(method, seed), accept)
-        if seed is not None:
-            return seed
-        drawn, _ = folder.load("seed") or (secrets.randbits(31), {})
-        folder.save("seed", drawn, {})
-        return int(drawn)
-
-    run = Run(team.decide(open_folder), device, clock, team, folder, progress)
-    for note in problem.notes:
-        run.note(note)
-    return run
+    clock = Clock(time_limit)
+    problem = Problem.read(data, valid, distance, rules, conditions, base, edit, settings, device)
+    plan = choose(method, problem, target, max_queries)
+    with start(problem, plan.name, plan.budget, seed, clock, run_dir, progress) as job:
+        record_invalid(invalid, job)
+        if edit:
+            return fit_editor(edit, plan, job)
+        rows = admit(job, check_all=max_queries is None)
+        matching = learn_flow(rows.training, plan.flow_time, job)
+        sampler, state = _learn_constraint(plan, matching, rows.real, job)
+        copying = measure_memorisation(sampler, rows.training, job)
+        count, seconds = plan.final_size(state.spare), DRAWING_TIME * clock.left()
+        certificate = certify(lambda seed: take(sampler.stream(seed), count, seconds), state, job)
+        return conclude(sampler, rows.training, plan, state, copying, certificate, job)
 
 
 def _learn_constraint(
-    plan: Plan,
-    problem: Problem,
-    sampler: Sampler,
-    matching: Matching,
-    real: np.ndarray,
-    oracle: Oracle,
-    run: Run,
-) -> Progress:
-    if plan.method == "fm":
-        return Progress()
-    filters = plan.screens and bool(problem.rules)
-    if not problem.checker and plan.method == "auto":
-        # Rules are exact and free, so there is no critic to learn, only sampling to keep quick.
-        plan = replace(plan, method="fm-re", target=RULES_REJECT if filters else plan.target)
-    sampler.filters_by_rules = filters and plan.screens
-    surveyor = Surveyor(plan, sampler, oracle, real, problem.edit)
-    presser = Presser(plan, problem, sampler, matching, real, oracle, run)
-    state = StageTwo(plan, sampler, oracle, surveyor, presser, run).learn()
-    sampler.filters_by_rules = filters
-    return state
+    plan: Method, matching: Matching, real: np.ndarray, job: Job
+) -> tuple[Sampler, Progress]:
+    if not (method := plan.stand_in()):
+        return matching.sampler, Progress()
+    trainer, has_rules = ConstraintTrainer(method, matching, job), bool(job.problem.rules)
+    stage = StageTwo(method, trainer, Validator(method, matching, real, job), job)
+    sampler = stage.learn(replace(matching.sampler, filters_by_rules=has_rules and method.screens))
+    return replace(sampler, filters_by_rules=has_rules and plan.screens), stage.state

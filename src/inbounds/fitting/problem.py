@@ -13,12 +13,13 @@ from inbounds.checking.distance import Distance
 from inbounds.checking.identity import fingerprint
 from inbounds.checking.rules import Rule
 from inbounds.data.schema import Schema, infer_schema
-from inbounds.errors import InboundsError, one_of, whole_number
+from inbounds.errors import InboundsError
 from inbounds.generator.sampler import Sampler, take
+from inbounds.model import Model
 from inbounds.settings import Editing, Settings
+from inbounds.training.run import as_device
 
-METHODS = ("auto", "fm", "fm-dd", "fm-re", "critic")
-USUAL_QUERIES, FM_RE_QUERIES, CHEAP_QUERIES = 20_000, 200_000, 3_000_000
+USUAL_QUERIES = 20_000
 
 
 def _several(given: Any) -> list[Any]:
@@ -39,6 +40,7 @@ class Problem:
     base: Sampler | None
     edit: Editing | None
     settings: Settings
+    device: torch.device
 
     @classmethod
     def read(
@@ -48,16 +50,23 @@ class Problem:
         distance: Callable[..., Any] | None,
         rules: str | Sequence[str],
         conditions: Sequence[Any],
-        base: Sampler | None,
+        model: Model | None,
         edit: Editing | None,
-        settings: Settings,
-        device: torch.device,
+        settings: Settings | None,
+        device: str | torch.device | None,
     ) -> "Problem":
+        if not isinstance(model, Model | None):
+            raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
+        base, settings, device = (
+            model._sampler if model else None,
+            settings or Settings(),
+            as_device(device),
+        )
         if not isinstance(settings, Settings) or not isinstance(edit, Editing | None):
             raise InboundsError(
                 "settings takes an inbounds.Settings, and edit an inbounds.Editing."
             )
-        if base and (base.config["editing"] != bool(edit) or (edit and data is None)):
+        if base and (base.config.editing != bool(edit) or (edit and data is None)):
             raise InboundsError(
                 "An editing base needs data and edit=; a generating one takes no edit=."
             )
@@ -80,36 +89,13 @@ class Problem:
             )
         checker = None if valid is None else as_checker(valid)
         measure = None if distance is None else Distance(distance, schema, device)
-        return cls(schema, values, notes, checker, measure, parsed, held, base, edit, settings)
+        return cls(
+            schema, values, notes, checker, measure, parsed, held, base, edit, settings, device
+        )
 
     @property
     def checker(self) -> Checker | None:
         return self.valid or (Checker(self.distance.is_zero) if self.distance else None)
-
-    def method(self, asked: str) -> str:
-        one_of("method", asked, *METHODS)
-        if asked == "fm-dd" and not self.distance:
-            raise InboundsError(
-                'The method "fm-dd" needs distance=. With a yes/no checker, use "auto".'
-            )
-        if not self.checker and (asked == "critic" or (asked == "fm-re" and not self.rules)):
-            raise InboundsError(
-                f'The method "{asked}" needs a checker: pass valid=, or use "auto".'
-            )
-        return asked if self.checker or self.rules else "fm"
-
-    def budget(self, max_queries: int | None, method: str) -> int:
-        if max_queries is not None and self.checker:
-            return whole_number("max_queries", max_queries, 0)
-        whole_number("max_queries", max_queries or 0, 0)
-        usual = (
-            CHEAP_QUERIES
-            if not self.valid
-            else FM_RE_QUERIES
-            if method == "fm-re"
-            else USUAL_QUERIES
-        )
-        return usual + (len(self.values) if len(self.values) <= USUAL_QUERIES else 0)
 
     def identity(self, method: str, seed: int | None) -> dict[str, Any]:
         """What a run folder must agree with before it is resumed."""

@@ -11,7 +11,7 @@ from PIL import Image
 from inbounds.data.schema import as_array
 from inbounds.errors import CheckerError, InboundsError, whole_number
 from inbounds.evaluation.certificate import percent
-from inbounds.evaluation.evaluate import enlarged
+from inbounds.evaluation.pictures import enlarged
 from inbounds.evaluation.report import Page, render
 from inbounds.files.images import as_bytes, contact_sheet
 from inbounds.fitting.fit import fit

@@ -1,145 +1,135 @@
 """Stage two: learn the constraint, in rounds that each leave a usable model.
 
-A round teaches the critic the answers so far, presses the flow if the plan calls for it, surveys
-the result with fresh queries, and keeps it or goes back.
+A round makes a candidate: it teaches a copy of the critic the answers so far, presses a copy of
+the flow if the method calls for it, and measures the result with fresh queries. The candidate is
+then kept or dropped.
 """
 
-import copy
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 
-from inbounds.checking.oracle import Oracle
-from inbounds.critics.verdicts import Critic
 from inbounds.evaluation.certificate import percent
-from inbounds.fitting.constraint_training import Presser
-from inbounds.fitting.methods.method import Finding, Plan, Progress
-from inbounds.fitting.teaching import new_critic, teach
-from inbounds.fitting.validation import Surveyor
-from inbounds.generator.file import constraint_state, restore_constraint
-from inbounds.generator.sampler import Sampler
-from inbounds.training.run import Run, seed_for
+from inbounds.fitting.constraint_training import ConstraintTrainer
+from inbounds.fitting.job import Job
+from inbounds.fitting.methods.method import Method
+from inbounds.fitting.progress import Estimate, Progress
+from inbounds.fitting.teaching import teach
+from inbounds.fitting.validation import Validator
+from inbounds.generator.file import constraint_state, with_constraint
+from inbounds.generator.sampler import S, Sampler
+from inbounds.training.run import seed_for
 
 CERTIFICATE_TIME = 0.2  # of the time limit
+TEACHING_TIME, PRESSING_TIME, MEASURING_TIME = 0.25, 0.4, 0.4  # of a round's time
+UNSPENT = 0.2  # a run that leaves more of its budget than this was stopped by the clock
 
 
 @dataclass
 class StageTwo:
-    plan: Plan
-    sampler: Sampler
-    oracle: Oracle
-    surveyor: Surveyor
-    presser: Presser
-    run: Run
+    method: Method
+    trainer: ConstraintTrainer
+    validator: Validator
+    job: Job
     state: Progress = field(default_factory=Progress)
-    _learner: Critic | None = None  # the critic that has learned most, kept or not
 
-    def learn(self) -> Progress:
-        run, sampler = self.run, self.sampler
-        if not self._resume() and self.plan.has_critic:
-            exclusive = bool(self.surveyor.edit and self.surveyor.edit.exclusive)
-            sampler.critic = new_critic(sampler, self.surveyor.real, exclusive, run)
-        took = 0.0
+    def learn(self, sampler: S) -> S:
+        job, took = self.job, 0.0
+        best = latest = self._resume(sampler) or self.validator.with_new_critic(sampler)
         while not self.state.stopped:
-            began = run.clock.elapsed()
-            queries, seconds = run.team.decide(partial(self._allowance, took))
+            began = job.clock.elapsed()
+            queries, seconds = job.once(partial(self._allowance, took))
             if queries:
-                self._round(queries, seconds)
+                # The critic goes on learning even where its flow was dropped.
+                latest = replace(best, critic=latest.critic).fork()
+                best = self._round(latest, queries, seconds) or best
             else:
                 self.state.stopped = "queries" if seconds else "time"
-            took, self.state.spare = run.clock.elapsed() - began, int(self.oracle.remaining)
-            self._save()
-        if not self.state.taught:
-            sampler.critic = None
-        return self.state
+            took, self.state.spare = job.clock.elapsed() - began, job.oracle.spare(0)
+            self._save(best)
+        return best if self.state.taught else replace(best, critic=None)
 
-    def _save(self) -> None:
-        model, tensors = constraint_state(self.sampler)
+    def _save(self, sampler: Sampler) -> None:
+        model, tensors = constraint_state(sampler)
         header = {
-            "goal": [self.plan.target, self.plan.budget],
+            "goal": [self.method.target, self.method.budget],
             "progress": asdict(self.state),
-            "curves": self.run.curves,
-            "max_change": self.surveyor.max_change,
+            "curves": self.job.curves,
+            "max_change": self.validator.limit,
             "model": model,
         }
-        self.run.folder.save("constraint", header, tensors)
+        self.job.folder.save("constraint", header, tensors)
 
-    def _resume(self) -> bool:
-        run, plan = self.run, self.plan
-        if not (saved := run.team.decide(lambda: run.folder.load("constraint"))):
-            return False
+    def _resume(self, sampler: S) -> S | None:
+        job, method = self.job, self.method
+        if not (saved := job.load("constraint")):
+            return None
         header, tensors = saved
         state = self.state = Progress.from_json(header["progress"])
-        run.curves, self.surveyor.max_change = header["curves"], header["max_change"]
-        restore_constraint(self.sampler, header["model"], tensors)
-        run.say(f"Resuming the constraint after round {state.done}.")
-        state.round = min(state.round, plan.rounds - 1)
-        wants_more = state.stopped == "time" or header["goal"] != [plan.target, plan.budget]
-        if wants_more and run.team.decide(lambda: self.oracle.remaining > plan.reserve):
-            state.stopped, state.round = "", min(state.round, plan.rounds // 2)
-        return True
+        job.curves, self.validator.limit = header["curves"], header["max_change"]
+        job.say(f"Resuming the constraint after round {state.done}.")
+        state.round = min(state.round, method.rounds - 1)
+        wants_more = state.stopped == "time" or header["goal"] != [method.target, method.budget]
+        if wants_more and job.oracle.spare(method.reserve) > 0:
+            state.stopped, state.round = "", min(state.round, method.rounds // 2)
+        return with_constraint(sampler, header["model"], tensors)
 
     def _allowance(self, last_round: float) -> tuple[int, float]:
         """This round's queries and seconds: an even share of what the certificate does not need."""
-        clock, rounds_left = self.run.clock, self.plan.rounds - self.state.round
-        spare = (
-            clock.left() - CERTIFICATE_TIME * clock.limit if clock.limit < math.inf else math.inf
+        clock, oracle, rounds_left = (
+            self.job.clock,
+            self.job.oracle,
+            self.method.rounds - self.state.round,
         )
+        spare = clock.left() - CERTIFICATE_TIME * clock.limit if clock.limited else math.inf
         seconds = spare / max(1, min(rounds_left, spare / 2))
-        share = math.ceil(max(0, self.oracle.remaining - self.plan.reserve) / rounds_left)
-        affordable = self.oracle.affordable(0.5 * seconds)
-        if spare <= 0.7 * last_round or affordable < min(1, share):
+        share = math.ceil(max(0, oracle.spare(self.method.reserve)) / rounds_left)
+        affordable = oracle.affordable(0.5 * seconds)
+        if spare <= 0.7 * last_round or affordable < min(1, share):  # no time for another round
             return 0, 0.0
         return int(min(share, affordable)), seconds
 
-    def _round(self, queries: int, seconds: float) -> None:
-        plan, state, sampler, run = self.plan, self.state, self.sampler, self.run
-        before = copy.deepcopy(constraint_state(sampler))
-        taught_before, sampler.critic = state.taught, self._learner or sampler.critic
-        if sampler.critic and state.finding:
-            valid_rows = self.surveyor.real[: 0 if plan.editing else None]
-            state.taught = teach(
-                sampler, self.oracle.ledger, valid_rows, run, 0.25 * seconds, state.done
+    def _round(self, candidate: S, queries: int, seconds: float) -> S | None:
+        """The trained `candidate`, if it is to be kept."""
+        method, job, state, best = self.method, self.job, self.state, self.state.best
+        trial, level, signal = replace(state), state.search.kept, None
+        if best:
+            trial.taught = teach(
+                candidate, self.validator, job, TEACHING_TIME * seconds, state.done
             )
-        signal, level = plan.signal(state), state.pressure.kept
-        if signal and state.finding:
-            level = state.pressure.next_level(
-                state.finding.rate / plan.aim, 0.1 if signal == "score" else 0.3
-            )
-            queries -= self.presser.press(
-                signal, level, queries, 0.4 * seconds, state, self.surveyor.max_change
-            )
-        finding = run.team.decide(lambda: self._survey(queries, (0.4 if signal else 0.7) * seconds))
-        self.surveyor.max_change = run.team.decide(lambda: self.surveyor.max_change)
-        if sampler.critic:
-            run.team.copy_from_leader(sampler.critic)
-        state.round, state.done = state.round + 1, state.done + 1
-        if finding and (not signal or plan.keeps(state.finding or finding, finding)):
-            state.finding, state.pressure.kept, sampler.threshold = (
-                finding,
-                level,
-                finding.threshold,
-            )
-            state.signals += [signal] if signal and signal not in state.signals else []
-            run.curves.setdefault("violations", []).append(finding.rate)
-            run.say(f"Round {state.done}: an estimated {percent(finding.rate)} of samples fail.")
-        else:
-            # A threshold belongs to the critic that it was set for, so that one comes back too.
-            self._learner, state.taught = sampler.critic, taught_before
-            restore_constraint(sampler, *before)
-            state.pressure.harmful = level if finding else state.pressure.harmful
-        state.stopped = run.team.decide(lambda: self._verdict(finding))
+            if signal := method.signal(trial, best):
+                level = state.search.next_level(best.rate / method.aim, signal.first_level)
+                pressing = signal(candidate, method, job), level, best, queries
+                queries -= self.trainer.press(*pressing, PRESSING_TIME * seconds, state.done)
+        seconds *= MEASURING_TIME if signal else 0.7
+        found, self.validator.limit = job.once(
+            lambda: (self._measure(candidate, queries, seconds, trial), self.validator.limit)
+        )
+        if candidate.critic:
+            job.group.copy_from_leader(candidate.critic)
+        state.round, state.done, kept = state.round + 1, state.done + 1, None
+        if found and (not signal or method.keeps(best or found, found)):
+            state.best, state.search.kept, state.taught = found, level, trial.taught
+            state.signals += [signal.name] if signal and signal.name not in state.signals else []
+            job.curves.setdefault("violations", []).append(found.rate)
+            job.say(f"Round {state.done}: an estimated {percent(found.rate)} of samples fail.")
+            kept = replace(candidate, threshold=found.threshold)
+        elif found:
+            state.search.harmful = level
+        state.stopped = job.once(lambda: self._verdict(state.best if found else None))
+        return kept
 
-    def _survey(self, queries: int, seconds: float) -> Finding | None:
-        count = int(min(queries, self.oracle.remaining - self.plan.reserve))
-        seed = seed_for(self.run.seed, "survey", self.state.done)
-        return self.surveyor.survey(count, seed, seconds, self.state) if count > 0 else None
+    def _measure(
+        self, candidate: Sampler, queries: int, seconds: float, state: Progress
+    ) -> Estimate | None:
+        count = min(queries, self.job.oracle.spare(self.method.reserve))
+        seed = seed_for(self.job.seed, "survey", state.done)
+        return self.validator.measure(candidate, count, seed, seconds, state) if count > 0 else None
 
-    def _verdict(self, latest: Finding | None) -> str:
-        unspent = self.oracle.remaining - self.plan.reserve > 0.2 * self.plan.budget
-        hurried = unspent and self.run.clock.limit < math.inf
-        if latest is None:
-            return "time" if hurried else "queries"
-        nothing_fails = bool(self.oracle.checker and self.oracle.ledger.entries()[1].all())
-        reason = self.plan.verdict(self.state, nothing_fails)
+    def _verdict(self, best: Estimate | None) -> str:
+        oracle, method, reason = self.job.oracle, self.method, "queries"
+        if best:
+            nothing_fails = bool(oracle.checker and oracle.ledger.entries()[1].all())
+            reason = method.verdict(self.state, best, nothing_fails)
+        hurried = self.job.clock.limited and oracle.spare(method.reserve) > UNSPENT * method.budget
         return "time" if hurried and reason in ("queries", "fidelity") else reason

@@ -2,12 +2,11 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from inbounds.generator.sampler import Sampler
-from inbounds.training.run import Run, seed_for
+from inbounds.training.run import Run
 
 
 class Starts:
@@ -17,18 +16,17 @@ class Starts:
     that have failed before, and `correction` scales λ to make up for that.
     """
 
-    def __init__(self, sampler: Sampler, sources: np.ndarray | None, run: Run) -> None:
-        self._sampler, self._sources, self._run = sampler, sources, run
+    def __init__(self, sampler: Sampler, run: Run) -> None:
+        self._sampler, self._run = sampler, run
         self._states = torch.zeros(0, *sampler.encoding.shape, device=sampler.device)
-        self._generator = torch.Generator().manual_seed(seed_for(run.seed, "starts", run.team.rank))
-        self.latest_sources = sampler.schema.no_values()  # when editing
+        self._generator = torch.Generator().manual_seed(run.own_seed("starts"))
         self._seen = self._hard = torch.zeros(0, dtype=torch.bool)
         self._latest, self.correction = torch.zeros(0, dtype=torch.long), 1.0
 
     def grow(self, count: int, seconds: float) -> None:
         sampler, clock, parts = self._sampler, self._run.clock, [self._states]
         stop_at = clock.elapsed() + seconds
-        for _ in range(0 if self._sources is not None else math.ceil(count / sampler.chunk)):
+        for _ in range(math.ceil(count / sampler.chunk)):
             rows = sampler.pick(sampler.conditions, self._generator)
             parts.append(sampler.start(sampler.chunk, self._generator, rows)[0])
             if clock.elapsed() > stop_at:
@@ -38,9 +36,6 @@ class Starts:
         self._seen, self._hard = torch.cat([self._seen, new]), torch.cat([self._hard, new])
 
     def draw(self, count: int) -> Tensor:
-        if self._sources is not None:  # an edit's start costs nothing
-            self.latest_sources = self._sources[torch.randint(len(self._sources), (count,)).numpy()]
-            return self._sampler.start(count, torch.default_generator, self.latest_sources)[0]
         self._latest, hard = torch.randint(len(self._states), (count,)), self._hard.nonzero()[:, 0]
         if repeats := min(count // 2, len(hard)):
             self._latest[:repeats] = hard[torch.randint(len(hard), (repeats,))]
@@ -50,6 +45,5 @@ class Starts:
 
     def report(self, failed: Tensor) -> None:
         """Which of the latest starts ended outside the set."""
-        if self._sources is None:
-            self._seen[self._latest] = True
-            self._hard[self._latest[failed.cpu()]] = True
+        self._seen[self._latest] = True
+        self._hard[self._latest[failed.cpu()]] = True

@@ -1,67 +1,85 @@
 """One look at the current model: draw a pool, ask about part of it, and see what it is worth."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import expit
 
-from inbounds.checking.oracle import Oracle
-from inbounds.critics.screen import ScreenCurve, asking_chances
+from inbounds.critics.screen import ScreenCurve, asking_chances, systematic
+from inbounds.critics.verdicts import Critic
 from inbounds.fitting.harm import COMPARED, HarmTest
-from inbounds.fitting.methods.method import Finding, Plan, Progress
-from inbounds.generator.sampler import Sampler, take
-from inbounds.settings import Editing
+from inbounds.fitting.job import Job
+from inbounds.fitting.methods.method import Method
+from inbounds.fitting.progress import Estimate, Progress
+from inbounds.fitting.stage_one import Matching
+from inbounds.generator.sampler import S, Sampler, take
+from inbounds.training.run import seed_for, seeded
 
 FREE = 0.003  # the share of valid samples that the screen may always lose
 CHEAP = 0.08  # and the share that it may lose for a safety margin below the target
 HARDER_CUTS = (0.2, 0.3, 0.4, 0.5, 0.6)
+DRAWING_TIME, ASKING_TIME, EXPLORING_TIME = 0.3, 0.4, 0.2  # of the time for one look
 
 
-class Surveyor:
-    """`real` are rows taken to be valid or, when editing, the sources."""
+class Look(NamedTuple):
+    """A `pool` of samples, those that `passed`, and each one's `risk` if there is a critic."""
 
-    def __init__(
-        self, plan: Plan, sampler: Sampler, oracle: Oracle, real: np.ndarray, edit: Editing | None
-    ) -> None:
-        self.plan, self.sampler, self.oracle, self.real, self.edit = (
-            plan,
-            sampler,
-            oracle,
-            real,
-            edit,
-        )
-        self.max_change = edit.max_change if edit else None
-        self._harm = HarmTest(sampler, real, strict=plan.has_critic)
-        self._plain = real[:0]  # the latest pool of the plain flow
+    sampler: Sampler
+    pool: np.ndarray
+    passed: np.ndarray
+    risk: np.ndarray | None
+    curve: ScreenCurve
+    pressed: bool
+    seed: int
+    rng: np.random.Generator
 
-    def _sizes(self, queries: int, state: Progress) -> tuple[int, int]:
-        """How many rows to ask about, and to draw."""
-        image = self.sampler.schema.is_image
-        if not self.plan.has_critic:  # enough to see a few dozen failures
-            expected = max(state.finding.rate / 4, self.plan.aim) if state.finding else 1.0
-            queries = int(min(queries, np.clip(25 / expected, 300 if image else COMPARED, 100_000)))
-            return queries, max(
-                queries, 0 if self.plan.fixed_weight else 500 if image else COMPARED
+
+@dataclass
+class Validator:
+    """`real` are rows taken to be valid. `limit` and `exclusive` are those of an edit."""
+
+    method: Method
+    matching: Matching
+    real: np.ndarray
+    job: Job
+    limit: float | None = None
+    exclusive: bool = False
+
+    def __post_init__(self) -> None:
+        self.medium = self.matching.medium
+        self._harm = HarmTest(self.matching.sampler, self.real, strict=self.method.has_critic)
+        self._plain = self.real[:0]  # the latest pool of the plain flow
+
+    @property
+    def valid_rows(self) -> np.ndarray:
+        return self.real
+
+    def with_new_critic(self, sampler: S) -> S:
+        if not self.method.has_critic:
+            return sampler
+        schema, features = sampler.schema, sampler.features(self.real[: self.medium.typical])
+        with seeded(seed_for(self.job.seed, "critic")):
+            critic = Critic(
+                schema.shape if schema.is_image else (features.shape[1] - bool(schema.labels),),
+                labels=len(schema.labels.levels) if schema.labels else 0,
+                exclusive=self.exclusive,
+                plain=sum(column.kind != "category" for column in schema.columns),
+                width=max(8, sampler.config.width // 2),
             )
-        queries = min(queries, 4_000 * 2**state.round)  # an easy task never needs a large budget
-        if image:
-            return queries, max(256, int(queries * (1.0 if self.edit or not state.taught else 1.3)))
-        return queries, max(2 * queries, min(12 * queries, 16_000) * state.taught, 4_000)
+        critic.to(sampler.device).eval().prepare(features)
+        return replace(sampler, critic=critic)
 
-    def _pool(self, size: int, seed: int, seconds: float) -> tuple[np.ndarray, np.ndarray | None]:
-        if self.edit:
-            sources = self.real[
-                np.resize(np.random.default_rng(seed).permutation(len(self.real)), size)
-            ]
-            return self.sampler.edit(sources, seed), sources
-        self.sampler.threshold = None
-        return take(self.sampler.stream(seed), size, seconds), None
+    def _pool(self, sampler: Sampler, size: int, seed: int, seconds: float) -> np.ndarray:
+        return take(sampler.stream(seed), size, seconds)
 
-    def _near_misses(self, pool: np.ndarray, count: int, taught: bool, seed: int) -> np.ndarray:
+    def _near_misses(
+        self, sampler: Sampler, pool: np.ndarray, count: int, taught: bool, seed: int
+    ) -> np.ndarray:
         """Shaken copies of samples, for when too few fail to show where the edge is."""
-        sampler, generator = self.sampler, torch.Generator().manual_seed(seed)
+        generator = torch.Generator().manual_seed(seed)
         states, free = sampler.encoding.encode(torch.tensor(pool), generator), sampler.encoding.free
         shake = (
             0.5
@@ -72,39 +90,36 @@ class Surveyor:
         shaken = shaken[sampler.admitted(shaken)]
         if taught and len(shaken):
             chances = asking_chances(expit(-sampler.scores(sampler.votes(shaken))), count)
-            shaken = shaken[_systematic(chances, np.random.default_rng(seed))]
+            shaken = shaken[systematic(chances, np.random.default_rng(seed))]
         return shaken[:count]
 
-    def survey(self, queries: int, seed: int, seconds: float, state: Progress) -> Finding | None:
+    def measure(
+        self, sampler: Sampler, queries: int, seed: int, seconds: float, state: Progress
+    ) -> Estimate | None:
         """None if no answer could be had."""
-        sampler, rng, (queries, size) = (
-            self.sampler,
-            np.random.default_rng(seed),
-            self._sizes(queries, state),
-        )
-        pool, sources = self._pool(size, seed, 0.3 * seconds)
+        oracle, rng = self.job.oracle, np.random.default_rng(seed)
+        queries, size = self.method.sizes(queries, state, self.medium)
+        pool = self._pool(sampler, size, seed, DRAWING_TIME * seconds)
         if not len(pool):
             return None
         votes = sampler.votes(pool) if state.taught else None
         risk = np.full(len(pool), 0.5) if votes is None else expit(-sampler.scores(votes))
-        explores = (
-            sampler.critic and not sampler.schema.is_image and state.round < self.plan.rounds - 1
-        )
+        explores = sampler.critic and self.medium.shaken and state.round < self.method.rounds - 1
         spare = queries // 2 if explores and (votes is None or risk.sum() < queries / 4) else 0
         chances = asking_chances(risk, min(queries - spare, len(pool)))
-        chosen = rng.permutation(_systematic(chances, rng))[: queries - spare]
-        verdicts = self.oracle.judge(pool[chosen], 0.4 * seconds)
+        chosen = rng.permutation(systematic(chances, rng))[: queries - spare]
+        verdicts = oracle.judge(pool[chosen], ASKING_TIME * seconds)
         if not len(verdicts):
             return None
         asked, chances = chosen[: len(verdicts)], chances * len(verdicts) / chances.sum()
         if spare:
             rare = state.taught or verdicts.mean() > 0.9
             others = (
-                self._near_misses(pool, spare, state.taught, seed)
+                self._near_misses(sampler, pool, spare, state.taught, seed)
                 if rare
                 else np.delete(pool, asked, 0)
             )
-            self.oracle.judge(others[:spare], 0.2 * seconds)
+            oracle.judge(others[:spare], EXPLORING_TIME * seconds)
 
         scores, surprise = np.zeros(len(pool)), np.zeros(len(pool))
         if votes is None or sampler.critic is None:
@@ -116,40 +131,46 @@ class Surveyor:
             surprise[asked] = (~verdicts - risk[asked]) / chances[asked]
         curve = ScreenCurve.estimate(scores, risk, surprise)
         rate = float(curve.rates[-1])
-        finding = Finding(rate, rate, critic_helps=bool(risk.var() > 0.1 * rate * (1 - rate)))
-        pressed = sampler.flow.late is not None and not self.plan.fixed_weight
+        estimate = Estimate(rate, rate, critic_helps=bool(risk.var() > 0.1 * rate * (1 - rate)))
+        pressed = sampler.flow.late is not None and not self.method.fixed_weight
+        passed, known = pool[asked[verdicts]], None if votes is None else risk
+        # Hard cuts are costly to test, and matter only in a round that may be the last.
+        thorough = state.round >= self.method.rounds // 2 - 1 or seconds < math.inf
+        look = Look(sampler, pool, passed, known, curve, pressed, seed, rng)
+        return self._assess(look, estimate, thorough)
 
-        if sources is not None:
-            change = sampler.change(sources, pool)
-            self.max_change = self.max_change or 3 * change
-            # The margin keeps the limit on inputs that the model has not seen.
-            return replace(finding, harmed=pressed and change > 0.98 * self.max_change)
+    def _assess(self, look: Look, estimate: Estimate, thorough: bool) -> Estimate:
+        """`estimate` with the harm done, and the screen's cut."""
+        sampler, pool, passed, risk, curve, pressed, _, rng = look
         if sampler.flow.late is None:
             self._plain = pool[-4 * COMPARED :]
-        if state.taught and len(self._plain):  # the yardstick sharpens as the critic does
+        if risk is not None and len(self._plain):  # the yardstick sharpens as the critic does
             likely_valid = rng.random(len(self._plain)) < expit(
                 sampler.scores(sampler.votes(self._plain))
             )
             self._harm.compare_with(self._plain[likely_valid], otherwise=self._plain)
         elif sampler.flow.late is None:
-            self._harm.compare_with(pool[asked[verdicts]], otherwise=pool)
-        if votes is None or not self.plan.screens:
-            valid = pool[asked[verdicts] if votes is None else rng.random(len(pool)) > risk]
-            return replace(finding, harmed=pressed and self._harm.shown_by_unscreened(valid, pool))
-        # Hard cuts are costly to test, and matter only in a round that may be the last.
-        thorough = state.round >= self.plan.rounds // 2 - 1 or seconds < math.inf
-        return self._screened(finding, pool, curve, pressed, thorough)
+            self._harm.compare_with(passed, otherwise=pool)
+        if risk is None or not self.method.screens:
+            valid = passed if risk is None else pool[rng.random(len(pool)) > risk]
+            return replace(estimate, harmed=pressed and self._harm.shown_by_unscreened(valid, pool))
+        return self._screened(estimate, pool, curve, pressed, thorough)
 
     def _screened(
-        self, finding: Finding, pool: np.ndarray, curve: ScreenCurve, pressed: bool, thorough: bool
-    ) -> Finding:
-        """`finding` with the mildest cut that is enough, or else the hardest that does no harm."""
+        self,
+        estimate: Estimate,
+        pool: np.ndarray,
+        curve: ScreenCurve,
+        pressed: bool,
+        thorough: bool,
+    ) -> Estimate:
+        """`estimate` with the mildest cut that is enough, or else the hardest that does no harm."""
 
         def harms(cut: int) -> bool:
             return self._harm.shown_by(pool[np.sort(curve.order[: cut + 1])])
 
-        cut = max(min(curve.reaching(self.plan.aim), curve.losing(FREE)), curve.losing(CHEAP))
-        enough, harmed = curve.reaching(self.plan.enough), pressed and harms(cut)
+        cut = max(min(curve.reaching(self.method.aim), curve.losing(FREE)), curve.losing(CHEAP))
+        enough, harmed = curve.reaching(self.method.enough), pressed and harms(cut)
         for share in HARDER_CUTS if thorough and not harmed else ():
             harder = max(enough, curve.losing(share))
             worth_it = harder == enough or curve.rates[harder] < 0.9 * curve.rates[cut]
@@ -162,15 +183,10 @@ class Surveyor:
         kept = int((curve.scores >= threshold).sum()) - 1
         rate, lost = float(curve.rates[kept]), float(curve.lost[kept])
         return replace(
-            finding,
+            estimate,
             rate=rate,
             threshold=float(threshold),
             lost=lost,
             harmed=harmed,
             held_back=thorough and cut > enough,
         )
-
-
-def _systematic(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Indices drawn with the given chances, and as many as the chances add up to."""
-    return np.flatnonzero(np.diff(np.floor(np.append(0, np.cumsum(chances)) + rng.random())))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from inbounds.errors import InboundsError, InboundsWarning, require
 from inbounds.files.storage import PathLike, atomic
-from inbounds.generator.sampler import Sampler
+from inbounds.generator.sampler import Editor, Sampler
 
 EXPORT_VERSION = 1
 
@@ -35,7 +35,7 @@ class Graph(nn.Module):
 
 
 def export(sampler: Sampler, path: PathLike) -> None:
-    if sampler.config["editing"] or sampler.conditions is not None:
+    if isinstance(sampler, Editor) or sampler.conditions is not None:
         raise InboundsError(
             "Editing models and models with conditions cannot be exported. Sample them in Python."
         )

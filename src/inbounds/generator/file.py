@@ -1,6 +1,7 @@
 """A sampler as a JSON header and tensors, and back. Nothing in either is code."""
 
 import copy
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from inbounds.data.encoders import restore_encoding
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError
 from inbounds.files.storage import within
-from inbounds.generator.sampler import Sampler, build_flow
+from inbounds.generator.media import FlowConfig
+from inbounds.generator.sampler import Editor, S, Sampler, build_flow
 from inbounds.training.run import seeded
 
 MODEL = "inbounds model"
@@ -30,22 +32,18 @@ def constraint_state(sampler: Sampler) -> State:
     return {"critic": critic.config if critic else None, "threshold": sampler.threshold}, tensors
 
 
-def restore_constraint(
-    sampler: Sampler, header: dict[str, Any], tensors: dict[str, Tensor]
-) -> None:
-    flow, sampler.threshold, sampler.critic = sampler.flow, header["threshold"], None
-    flow.late, flow.sigma = (
-        None,
-        tensors["sigma"].to(sampler.device) if "sigma" in tensors else None,
-    )
+def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tensor]) -> S:
+    flow, critic = sampler.fork().flow, None
+    flow.sigma = tensors["sigma"].to(sampler.device) if "sigma" in tensors else None
     if late := within(tensors, "late."):
         flow.late = copy.deepcopy(flow.plain)
         flow.late.load_state_dict(late)
     if header["critic"]:
         with seeded(0):
-            sampler.critic = Critic(**header["critic"]).eval()
-        sampler.critic.load_state_dict(within(tensors, "critic."))
-        sampler.critic.to(sampler.device)
+            critic = Critic(**header["critic"]).eval()
+        critic.load_state_dict(within(tensors, "critic."))
+        critic.to(sampler.device)
+    return replace(sampler, flow=flow, critic=critic, threshold=header["threshold"])
 
 
 def sampler_state(sampler: Sampler) -> State:
@@ -53,7 +51,7 @@ def sampler_state(sampler: Sampler) -> State:
     header |= {
         "schema": sampler.schema.to_json(),
         "layout": sampler.encoding.layout,
-        "flow": sampler.config,
+        "flow": asdict(sampler.config),
         "rules": [rule.text for rule in sampler.rules],
         "filters_by_rules": sampler.filters_by_rules,
     }
@@ -71,8 +69,8 @@ def restore_sampler(
     device: torch.device,
     network: nn.Module | None,
 ) -> Sampler:
-    schema, config = Schema.from_json(header["schema"]), header["flow"]
-    if config["custom"] and network is None:
+    schema, config = Schema.from_json(header["schema"]), FlowConfig(**header["flow"])
+    if config.custom and network is None:
         raise InboundsError(
             "This model uses your own network, and its file holds no code. Load it in Python with "
             "inbounds.load(path, network=YourNetwork())."
@@ -80,23 +78,17 @@ def restore_sampler(
     encoding = restore_encoding(schema, header["layout"], within(tensors, "encoding."))
     with seeded(0):
         flow = build_flow(
-            schema, encoding, config, copy.deepcopy(network) if config["custom"] else None
+            schema, encoding, config, copy.deepcopy(network) if config.custom else None
         )
     try:
         flow.plain.load_state_dict(within(tensors, "plain."))
     except RuntimeError as error:
         raise InboundsError(f"The saved weights do not fit the network. {error}") from error
-    sampler = Sampler(
-        schema,
-        encoding,
-        flow.to(device),
-        config,
-        device,
-        [Rule(text, schema) for text in header["rules"]],
-    )
-    sampler.filters_by_rules = header["filters_by_rules"]
+    conditions, rules = None, [Rule(text, schema) for text in header["rules"]]
     if "conditions" in tensors:
-        sampler.conditions = np.full((len(tensors["conditions"]), len(schema.columns)), np.nan)
-        sampler.conditions[:, sampler.condition_columns] = tensors["conditions"].numpy()
-    restore_constraint(sampler, header, tensors)
-    return sampler
+        conditions = np.full((len(tensors["conditions"]), len(schema.columns)), np.nan)
+        conditions[:, header["layout"]["conditions"]] = tensors["conditions"].numpy()
+    kind = Editor if config.editing else Sampler
+    sampler = kind(schema, encoding, flow.to(device), config, device, rules, conditions)
+    sampler = replace(sampler, filters_by_rules=header["filters_by_rules"])
+    return with_constraint(sampler, header, tensors)

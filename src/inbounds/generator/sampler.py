@@ -1,14 +1,13 @@
 """Everything that turns noise into values: the flow, the encoding, the rules and the screen."""
 
+import copy
 import math
 import time
-import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeVar
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -16,40 +15,35 @@ from inbounds.checking.rules import Rule, all_hold
 from inbounds.critics.verdicts import Critic
 from inbounds.data.encoding import Encoding
 from inbounds.data.schema import Schema
-from inbounds.errors import InboundsError, InboundsWarning, SamplingError
+from inbounds.errors import InboundsError, SamplingError
 from inbounds.flow.networks import ResidualMLP
 from inbounds.flow.rollout import time_grid
 from inbounds.flow.two_stage import Flow
-from inbounds.flow.unet import UNet
+from inbounds.generator.media import FlowConfig, medium_of
 
 PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
 
 
 def build_flow(
-    schema: Schema, encoding: Encoding, config: dict[str, Any], net: nn.Module | None
+    schema: Schema, encoding: Encoding, config: FlowConfig, net: nn.Module | None
 ) -> Flow:
     """A flow around `net`, or around a new built-in network."""
     inner = getattr(encoding, "inner", encoding).shape
-    if net is None and schema.is_image:
-        net = UNet(inner, config["width"], config["depth"], config["prototypes"])
-    elif net is None:
-        net = ResidualMLP(inner[0], config["width"], config["depth"])
-    times = time_grid(config["steps"], config["t0"], config["power"])
+    net = medium_of(schema).network(inner, config) if net is None else net
+    times = time_grid(config.steps, config.t0, config.power)
     labelled = inner if schema.labels else None
-    widened = config["second_order"] and isinstance(net, ResidualMLP)
-    return Flow(
-        net, times, config["t0"], config["second_order"], encoding.free, labelled, widened
-    ).eval()
+    widened = config.second_order and isinstance(net, ResidualMLP)
+    return Flow(net, times, config.t0, config.second_order, encoding.free, labelled, widened).eval()
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sampler:
-    """`config` describes the flow. `conditions` are rows to draw the condition columns from."""
+    """`conditions` are rows to draw the condition columns from."""
 
     schema: Schema
     encoding: Encoding
     flow: Flow
-    config: dict[str, Any]
+    config: FlowConfig
     device: torch.device
     rules: list[Rule] = field(default_factory=list)
     conditions: np.ndarray | None = None
@@ -60,67 +54,32 @@ class Sampler:
     @property
     def chunk(self) -> int:
         """Rows a pass: on a CPU, few enough to stay in its cache."""
-        narrow = self.config["width"] <= 128 and not self.config["custom"]
-        rows = 32 if self.schema.is_image else 4_096 if narrow else 1_024
-        return rows * (1 if self.device.type == "cpu" else 16)
+        return medium_of(self.schema).chunk(self.config) * (1 if self.device.type == "cpu" else 16)
 
     @property
     def condition_columns(self) -> list[int]:
         return list(self.encoding.layout.get("conditions", []))
 
-    def given(self, wanted: Mapping[Any, Any] | None) -> np.ndarray | None:
-        """Condition rows with the `wanted` values; the other conditions come from similar rows."""
-        rows = self.conditions
-        for name, value in (wanted or {}).items():
-            i = self.schema.index(name)
-            if rows is None or self.conditions is None or i not in self.condition_columns:
-                raise InboundsError(
-                    f"{name!r} is not a condition of this model. Fit with conditions=[{name!r}] "
-                    "(--condition)."
-                )
-            column = self.schema.columns[i]
-            if column.kind == "category":
-                typed = str(value).title() if column.type_name == "boolean" else str(value)
-                value = {str(level): level for level in column.levels}.get(typed, value)
-            code = column.values(pd.Series([value]))[0]
-            low, high = np.nanmin(self.conditions[:, i]), np.nanmax(self.conditions[:, i])
-            if np.isnan(code) or (column.type_name == "integer" and code % 1):
-                raise InboundsError(
-                    f"Column {name!r} needs a value of type {column.type_name}, not {value!r}."
-                )
-            if column.kind == "category" and code not in self.conditions[:, i]:
-                raise InboundsError(
-                    f"No valid training row has {name} = {value!r}. Choose another."
-                )
-            if not low - 0.1 * (high - low) <= code <= high + 0.1 * (high - low):
-                shown = " to ".join(map(str, column.series(np.array([low, high]))))
-                message = (
-                    f"{name} = {value} is far outside the data ({shown}); the samples may be "
-                    "unrealistic."
-                )
-                warnings.warn(message, InboundsWarning, stacklevel=4)
-            apart = rows[:, i] != code if column.kind == "category" else np.abs(rows[:, i] - code)
-            apart = np.nan_to_num(apart.astype(float), nan=np.inf)
-            near = apart.min() if column.kind == "category" else np.sort(apart)[len(apart) // 20]
-            rows = rows[apart <= near]
-            rows[:, i] = code
-        return rows
+    def fork(self) -> Self:
+        """An unscreened copy that shares stage one, for a round to train."""
+        flow, critic = copy.deepcopy(
+            (self.flow, self.critic), {id(self.flow.plain): self.flow.plain}
+        )
+        return replace(self, flow=flow, critic=critic, threshold=None)
+
+    def _hold(self, x: Tensor, known: Tensor) -> Tensor:
+        free = self.encoding.free
+        return (x if free is None else torch.where(free, x, known)).to(self.device)
 
     @torch.no_grad()
     def start(
         self, n: int, generator: torch.Generator, rows: np.ndarray | None
     ) -> tuple[Tensor, Tensor | None]:
-        """States at t₀, and the cells to hold. `rows` are n conditions, or n sources to edit."""
-        noise, given = torch.randn(n, *self.encoding.shape, generator=generator), None
-        if rows is not None:
-            given = torch.tensor(rows)
-            known = self.encoding.encode(given, generator)
-            if self.config["editing"]:
-                noise, given = noise.lerp(known, self.flow.t0), None
-            if self.encoding.free is not None:
-                noise = torch.where(self.encoding.free, noise, known)
-        noise = noise.to(self.device)
-        return noise if self.config["editing"] else self.flow.to_t0(noise), given
+        """States at t₀, and the cells to hold. `rows` are n conditions."""
+        noise = torch.randn(n, *self.encoding.shape, generator=generator)
+        given = None if rows is None else torch.tensor(rows)
+        known = noise if given is None else self.encoding.encode(given, generator)
+        return self.flow.to_t0(self._hold(noise, known)), given
 
     def decode(self, states: Tensor, given: Tensor | None = None) -> np.ndarray:
         if not states.isfinite().all():
@@ -173,11 +132,9 @@ class Sampler:
 
     def pick(self, rows: np.ndarray | None, generator: torch.Generator) -> np.ndarray | None:
         """A chunk drawn from `rows`."""
-        return (
-            None
-            if rows is None
-            else rows[torch.randint(len(rows), (self.chunk,), generator=generator).numpy()]
-        )
+        if rows is None:
+            return None
+        return rows[torch.randint(len(rows), (self.chunk,), generator=generator).numpy()]
 
     def stream(
         self,
@@ -203,6 +160,17 @@ class Sampler:
             "that the given values allow a valid row, or sample with screen=False (--no-screen)."
         )
 
+
+class Editor(Sampler):
+    """Starts at t₀ from a noised copy of a source row, instead of from noise at 0."""
+
+    def start(
+        self, n: int, generator: torch.Generator, rows: np.ndarray | None
+    ) -> tuple[Tensor, None]:
+        noise = torch.randn(n, *self.encoding.shape, generator=generator)
+        known = self.encoding.encode(torch.tensor(rows), generator)
+        return self._hold(noise.lerp(known, self.flow.t0), known), None
+
     def edit(self, sources: np.ndarray, seed: int, plain: bool = False) -> np.ndarray:
         generator = torch.Generator().manual_seed(seed)
         parts = np.array_split(sources, math.ceil(len(sources) / self.chunk))
@@ -211,7 +179,10 @@ class Sampler:
     def change(self, sources: np.ndarray, edits: np.ndarray) -> float:
         """The mean ℓ₂ distance; standardised pixels span 2, and are counted as spanning 1."""
         moved = np.linalg.norm(self.standardised(edits) - self.standardised(sources), axis=1)
-        return float(moved.mean()) / (2 if self.schema.is_image else 1)
+        return float(moved.mean()) / medium_of(self.schema).span
+
+
+S = TypeVar("S", bound=Sampler)
 
 
 def take(chunks: Iterator[np.ndarray], n: int, seconds: float = math.inf) -> np.ndarray:

@@ -12,6 +12,10 @@ class Clock:
             raise InboundsError(f"time_limit must be a positive number of seconds, not {limit!r}.")
         self.limit, self._start = limit or math.inf, time.monotonic()
 
+    @property
+    def limited(self) -> bool:
+        return self.limit < math.inf
+
     def elapsed(self) -> float:
         return time.monotonic() - self._start
 

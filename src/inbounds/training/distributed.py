@@ -10,18 +10,20 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import nn
 
+from inbounds.checking.oracle import Oracle, OutOfQueries
 from inbounds.errors import InboundsError
 from inbounds.training.optimiser import gradient_of
 
 T = TypeVar("T")
 
 
-class Team:
-    """The processes that train together; a team of one does nothing."""
+class ProcessGroup:
+    """The processes that train together; a group of one does nothing."""
 
     def __init__(self, device: torch.device) -> None:
         launched = "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1
@@ -32,21 +34,21 @@ class Team:
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
         joined = dist.is_available() and dist.is_initialized()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
-        self.leads = self.rank == 0
+        self.leads, self._alone = self.rank == 0, self.size == 1
 
-    def share(self, rows: int) -> int:
-        return -(-rows // self.size)
-
-    def decide(self, function: Callable[[], T]) -> T:
+    def on_leader(self, function: Callable[[], T]) -> T:
         """Run `function` on the leader, and give everyone its result or its error."""
-        if self.size == 1:
+        if self._alone:
             return function()
         box: list[Any] = [None, None]
         if self.leads:
+            self._alone = True  # what `function` calls must not wait for the others
             try:
                 box[0] = function()
             except InboundsError as error:
                 box[1] = error
+            finally:
+                self._alone = False
         dist.broadcast_object_list(box)
         if box[1]:
             raise box[1]
@@ -73,3 +75,35 @@ class Team:
         if self.size > 1:
             for tensor in module.state_dict().values():
                 dist.broadcast(tensor, 0)
+
+
+class SharedOracle(Oracle):
+    """The door as training uses it: every process calls, and the leader alone goes through."""
+
+    def __init__(self, group: ProcessGroup, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._group = group
+
+    def judge_all(self, values: np.ndarray, reserve: int, seconds: float) -> np.ndarray:
+        """Verdicts for each process's own `values`: all of them, or `OutOfQueries`."""
+        rows = np.concatenate(self._group.gather(values))
+        verdicts = self._group.on_leader(
+            lambda: self.judge(rows[: len(rows) * (len(rows) <= self.remaining - reserve)], seconds)
+        )
+        if len(verdicts) < len(rows):
+            raise OutOfQueries
+        return np.split(verdicts, self._group.size)[self._group.rank]
+
+    def pay(self, rows: int, reserve: int) -> None:
+        """Count calls that each process makes itself, as when a distance gives gradients."""
+        rows *= self._group.size
+        if rows > self.spare(reserve):
+            raise OutOfQueries
+        self.ledger.spend(rows)
+
+    def spare(self, reserve: int) -> int:
+        return int(self._group.on_leader(lambda: self.remaining - reserve))
+
+    def latest(self, count: int) -> list[np.ndarray]:
+        """The newest rows and their verdicts."""
+        return self._group.on_leader(lambda: [each[-count:] for each in self.ledger.entries()])

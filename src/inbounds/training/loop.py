@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from inbounds.checking.oracle import OutOfQueries
 from inbounds.training.optimiser import Optimiser
-from inbounds.training.run import Run, seed_for, seeded
+from inbounds.training.run import Run, seeded
 
 WARM_UP = 30
 SNAPSHOT_STEPS = 50
@@ -36,11 +36,11 @@ def train(
     is short of time still ends settled. `part` tells apart the randomness of repeated calls.
     """
     step, curve = 0, run.curves.setdefault(name, [])
-    if resumable and (saved := run.team.decide(lambda: run.folder.load(name))):
+    if resumable and (saved := run.load(name)):
         step, curve[:] = saved[0]["step"], saved[0]["curve"]
         module.load_state_dict(saved[1])
         run.say(f"Resuming the {name} at step {step:,} of {steps:,}.")
-    run.team.copy_from_leader(module)
+    run.group.copy_from_leader(module)
     optimiser, first, fallbacks = Optimiser(module), step, 0
     good = candidate = copy.deepcopy(module.state_dict())
     recent: list[float] = []
@@ -50,14 +50,14 @@ def train(
         return (time.monotonic() - start) / max(seconds, 1e-9)
 
     with (
-        seeded(seed_for(run.seed, name, part, step, run.team.rank), run.device),
+        seeded(run.own_seed(name, part, step), run.device),
         torch.enable_grad(),
         run.bar(f"Training the {name}", steps, "step") as bar,
     ):
         module.train()
         bar.update(step)
         while step < steps:
-            done = max(step / steps, run.team.decide(time_used) if seconds < math.inf else 0)
+            done = max(step / steps, run.once(time_used) if seconds < math.inf else 0)
             if done >= 1:
                 break
             try:
@@ -66,9 +66,9 @@ def train(
                 break
             module.zero_grad()
             value.backward()
-            run.team.average_gradients(module)
+            run.group.average_gradients(module)
             size = nn.utils.clip_grad_norm_(module.parameters(), 1.0, foreach=True)
-            level = sum(run.team.gather(value.item())) / run.team.size
+            level = sum(run.group.gather(value.item())) / run.group.size
             if not (size.isfinite() and level < 1e4 * (1 + abs(curve[0] if curve else level))):
                 module.load_state_dict(good)
                 optimiser, rate, fallbacks, candidate = (

@@ -1,18 +1,21 @@
-"""What every step of one fit shares: its seed, device, clock, team, folder and messages."""
+"""What every step of one fit shares: its seed, device, clock, processes, folder and messages."""
 
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import torch
 from tqdm.auto import tqdm
 
 from inbounds.errors import InboundsError
 from inbounds.training.clock import Clock
-from inbounds.training.distributed import Team
+from inbounds.training.distributed import ProcessGroup
 from inbounds.training.folder import RunFolder
+
+T = TypeVar("T")
 
 
 def as_device(device: str | torch.device | None) -> torch.device:
@@ -47,11 +50,26 @@ class Run:
     seed: int
     device: torch.device
     clock: Clock
-    team: Team
+    group: ProcessGroup
     folder: RunFolder
     progress: bool
     notes: list[str] = field(default_factory=list)
     curves: dict[str, list[float]] = field(default_factory=dict)
+
+    def once(self, function: Callable[[], T]) -> T:
+        """For a step that trains nothing: one process takes it, and all get its result."""
+        return self.group.on_leader(function)
+
+    def load(self, name: str) -> tuple[Any, dict[str, torch.Tensor]] | None:
+        return self.once(lambda: self.folder.load(name))
+
+    def share(self, rows: int) -> int:
+        """This process's part of a batch."""
+        return -(-rows // self.group.size)
+
+    def own_seed(self, *purpose: object) -> int:
+        """A seed that differs between processes."""
+        return seed_for(self.seed, *purpose, self.group.rank)
 
     def note(self, message: str) -> None:
         """Tell the user now, and keep the message with the model."""
@@ -60,11 +78,11 @@ class Run:
             self.say(message)
 
     def say(self, message: str) -> None:
-        if self.progress and self.team.leads:
+        if self.progress and self.group.leads:
             tqdm.write(message, file=sys.stderr)
 
     def bar(self, label: str, total: float, unit: str, shown: bool = True) -> tqdm:
-        quiet = not (shown and self.progress and self.team.leads)
+        quiet = not (shown and self.progress and self.group.leads)
         logged = not sys.stderr.isatty()
         # The checker is called in bursts, so a time estimate from its pace would mislead.
         form = "{l_bar}{bar}| {n_fmt}/{total_fmt}" if unit == "row" else None

@@ -1,80 +1,112 @@
-"""The decisions of stage two, from measurements alone: what to try, what to keep, when to stop."""
+"""What a method decides, from measurements alone: what to try, what to keep, when to stop."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
-from inbounds.critics.screen import Pressure
+import numpy as np
+from torch import Tensor
 
-SETTLED_LOSS = 0.03  # a screen that loses fewer valid samples than this needs no more teaching
+from inbounds.errors import whole_number
+from inbounds.fitting.job import Job
+from inbounds.fitting.problem import USUAL_QUERIES, Problem
+from inbounds.fitting.progress import Estimate, Progress
+from inbounds.generator.media import Medium
+from inbounds.generator.sampler import Sampler
+from inbounds.objectives.objective import Objective
+
+CHEAP_QUERIES = 3_000_000  # when a distance is the checker
 WASTEFUL = 0.7  # a flow that fails more often than this makes screening slow
+ROUND_QUERIES = 250  # a round with fewer learns too little to be worth its time
+ONE_FAILURE = 4.75  # expected failures at the target, for a certificate that allows one
+MANY_FAILURES = 30  # and for a tight one, where calls are cheap
 
 
 @dataclass(frozen=True)
-class Finding:
-    """A model's estimated violation `rate` when screened at `threshold`."""
+class Signal(ABC):
+    """A source of gradients for the late flow, for one round."""
 
-    rate: float
-    unscreened: float
-    threshold: float | None = None
-    lost: float = 0.0  # the share of valid samples that the screen drops
-    harmed: bool = False  # by the flow itself
-    held_back: bool = False  # a harder cut would have done harm
-    critic_helps: bool = True
+    name: ClassVar[str]
+    first_level: ClassVar[float] = 0.3
+    exact: ClassVar[bool] = False  # whether its objective's `failed` is the truth
 
+    sampler: Sampler
+    method: "Method"
+    job: Job
 
-@dataclass
-class Progress:
-    """`round` counts within this plan; `done` also counts the rounds of plans resumed from."""
+    @abstractmethod
+    def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
+        """`draw` gives starts, of which about `rate` end outside the set."""
 
-    round: int = 0
-    done: int = 0
-    taught: bool = False
-    finding: Finding | None = None
-    pressure: Pressure = field(default_factory=Pressure)
-    signals: list[str] = field(default_factory=list)
-    spare: int = 0  # the queries left at the end
-    stopped: str = ""  # "reached", "fidelity", "queries" or "time"
+    def calls(self) -> int:
+        """Checker calls for each start."""
+        return 0
 
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Progress":
-        finding = saved["finding"] and Finding(**saved["finding"])
-        parts: dict[str, Any] = {"finding": finding, "pressure": Pressure(**saved["pressure"])}
-        return cls(**saved | parts)
+    def batch(self, medium: Medium) -> int:
+        return medium.late_batch
+
+    def weight(self, level: float) -> float:
+        return 2 * level * self.move_cost
+
+    @property
+    def move_cost(self) -> float:
+        """Moving a sample by δ costs about δ² times this much matching loss, which sets λ's scale."""
+        return 1 / (1 - self.sampler.flow.t0) ** 2 / math.prod(self.sampler.encoding.shape)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """`reserve` of the `budget` is for the certificate. With `fixed_weight`, the user has set λ."""
+class Method:
+    """`reserve` of the `budget` is for the certificate. `steps` are over all rounds."""
 
-    method: str
+    name: ClassVar[str]
+    has_critic: ClassVar[bool] = False
+    usual_queries: ClassVar[int] = USUAL_QUERIES
+    training_share: ClassVar[float] = 0.75  # of a round's queries; the rest measure the result
+
+    problem: Problem
     target: float
     budget: int
-    reserve: int
-    editing: bool = False
-    may_screen: bool = True
-    fixed_weight: bool = False
-    has_distance: bool = False
+    reserve: int = 0
+    screens: bool = False
+    most_rounds: int = 8
+    steps: int = 1_400
+
+    @classmethod
+    def plan(cls, problem: Problem, target: float, max_queries: int | None) -> Self:
+        budget = whole_number("max_queries", max_queries or 0, 0)
+        if max_queries is None or not problem.checker:
+            rows = len(problem.values)
+            budget = cls.usual_queries if problem.valid else CHEAP_QUERIES
+            budget += rows if rows <= USUAL_QUERIES else 0
+        reserve = min(
+            certificate_size(target, cls.failures(problem, budget)), math.ceil(budget / 4)
+        )
+        return cls(problem, target, budget, reserve, cls.has_critic and problem.settings.screen)
+
+    @classmethod
+    def failures(cls, problem: Problem, budget: int) -> float:
+        return ONE_FAILURE
+
+    def stand_in(self) -> "Method | None":
+        """The method whose rounds are run; None for no stage two."""
+        return self
 
     @property
-    def has_critic(self) -> bool:
-        return self.method in ("auto", "critic")
+    def flow_time(self) -> float:
+        """Stage one's share of a time limit: less where checks and rounds need the rest."""
+        return 0.4 if self.problem.checker else 0.85
 
     @property
-    def screens(self) -> bool:
-        return self.has_critic and self.may_screen and not self.editing
+    def fixed_weight(self) -> bool:
+        return self.problem.settings.weight is not None
 
     @property
     def rounds(self) -> int:
         if self.fixed_weight and not self.has_critic:
             return 2
-        most = 14 if self.editing else 12 if self.method == "fm-dd" else 8
-        return max(3, min((self.budget - self.reserve) // 250, most))
-
-    def training_steps(self, image: bool) -> int:
-        """Under the constraint, over all rounds. A distance is cheap, so FM-DD may go on longer."""
-        if self.editing:
-            return 1_400
-        return (2_200 if self.method == "fm-dd" and not self.fixed_weight else 1_400) // (1 + image)
+        return max(3, min((self.budget - self.reserve) // ROUND_QUERIES, self.most_rounds))
 
     @property
     def aim(self) -> float:
@@ -87,49 +119,43 @@ class Plan:
         """The rate below which the distribution is no longer traded for validity."""
         return 0.7 * self.target if self.screens else self.aim
 
-    def signal(self, state: Progress) -> str | None:
-        """What to press the flow with next: "distance", "critic", "score" or nothing."""
-        best = state.finding
-        if best is None:
-            return None
-        if not self.has_critic:
-            return "distance" if self.method == "fm-dd" else "score"
-        if not state.taught or (self.screens and state.round == self.rounds - 1):
-            return None
-        if self.method == "critic":
-            return "critic" if best.rate > self.enough or not state.pressure.kept else None
-        # The screen does least harm, so it has the first half of the rounds to itself.
-        too_early = self.screens and state.round < self.rounds // 2 and best.unscreened < 0.9
-        if too_early or (best.rate <= self.enough and best.unscreened <= WASTEFUL):
-            return None
-        if self.has_distance:
-            return "distance"
-        return "critic" if best.critic_helps or self.editing or state.round < 2 else "score"
+    def sizes(self, queries: int, state: Progress, medium: Medium) -> tuple[int, int]:
+        """How many samples a round asks about, and draws: enough to see a few dozen failures."""
+        expected = max(state.best.rate / 4, self.aim) if state.best else 1.0
+        queries = int(min(queries, np.clip(25 / expected, medium.least_asked, 100_000)))
+        return queries, max(queries, 0 if self.fixed_weight else medium.least_pool)
 
-    def keeps(self, best: Finding, pressed: Finding) -> bool:
-        """Whether the flow that was just pressed replaces the best one."""
-        if self.fixed_weight:
-            return True
-        if pressed.harmed:
-            return False
-        if self.screens and self.method == "auto":
-            quicker = pressed.rate <= self.enough and pressed.unscreened < best.unscreened
-            return quicker or pressed.rate < 0.9 * best.rate
+    def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
+        """What to press the flow with next, if anything."""
+        raise NotImplementedError
+
+    def improves(self, best: Estimate, pressed: Estimate) -> bool:
         return pressed.rate < 2 * best.rate + 0.03  # small rates are measured roughly
 
-    def verdict(self, state: Progress, nothing_fails: bool) -> str:
+    def keeps(self, best: Estimate, pressed: Estimate) -> bool:
+        """The guard: whether the flow that was just pressed replaces the best one."""
+        return self.fixed_weight or (not pressed.harmed and self.improves(best, pressed))
+
+    def settled(self, state: Progress, best: Estimate) -> bool:
+        """Whether a model that is valid enough has nothing more to gain."""
+        return bool(state.search.kept or not self.fixed_weight) and best.unscreened <= WASTEFUL
+
+    def verdict(self, state: Progress, best: Estimate, nothing_fails: bool) -> str:
         """Why to stop now, or "" to go on."""
-        best = state.finding
-        assert best
-        if nothing_fails and best.rate <= self.target:
+        last = state.round >= self.rounds
+        if best.rate <= self.target and (nothing_fails or last):
             return "reached"
-        untried = self.method == "critic" or self.fixed_weight
-        ready = (state.round >= 3 or not self.has_critic) and (state.pressure.kept or not untried)
-        cheap = best.lost <= SETTLED_LOSS and best.unscreened <= WASTEFUL
-        if ready and cheap and best.rate <= self.aim:
+        if best.rate <= self.aim and self.settled(state, best):
             return "reached"
-        if state.round < self.rounds:
+        if not last:
             return ""
-        if best.rate <= self.target:
-            return "reached"
-        return "fidelity" if best.held_back or state.pressure.harmful else "queries"
+        return "fidelity" if best.held_back or state.search.harmful else "queries"
+
+    def final_size(self, spare: int) -> int:
+        """The reserve, or more where queries that stage two left can complete the certificate."""
+        whole = min(certificate_size(self.target), self.budget)
+        return max(self.reserve, min(spare, whole)) if self.screens else self.reserve
+
+
+def certificate_size(target: float, failures: float = ONE_FAILURE) -> int:
+    return min(max(math.ceil(failures / target), 1_000), 500_000)

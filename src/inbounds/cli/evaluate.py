@@ -1,0 +1,57 @@
+"""`inbounds evaluate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import inbounds
+from inbounds.cli.console import read, writable
+from inbounds.cli.options import (
+    FILE,
+    checker_options,
+    device_option,
+    distance_option,
+    json_option,
+    named_function,
+    reading_options,
+)
+
+
+@click.command()
+@click.argument("model_file", metavar="MODEL", type=FILE)
+@click.argument("held_out", type=FILE)
+@click.option("-o", "--output", type=FILE, help="The HTML report to write.")
+@checker_options
+@distance_option
+@click.option("-n", type=int, default=2_000, show_default=True, help="How many samples to draw.")
+@click.option("--training", type=FILE, help="The training rows, for the memorisation check.")
+@click.option("--seed", type=int, default=0, show_default=True)
+@reading_options
+@device_option
+@json_option
+def evaluate(
+    model_file: Path,
+    held_out: Path,
+    output: Path | None,
+    distance: str | None,
+    training: Path | None,
+    reading: Any,
+    device: str | None,
+    emit: Any,
+    **options: Any,
+) -> None:
+    """Measure MODEL against HELD_OUT, real rows that it has not seen."""
+    writable(output, model_file, held_out, training)
+    model = inbounds.load(model_file, device=device)
+    schema = model._sampler.schema
+    rows = read(training, reading, schema) if training else None
+    report = model.evaluate(
+        read(held_out, reading, schema),
+        distance=named_function(distance),
+        training=rows,
+        **options,
+    )
+    if output:
+        report.save(output)
+    emit(str(report) + (f"\nSaved {output}" if output else ""), report.to_dict())

@@ -1,0 +1,43 @@
+"""`auto`: screen first, and press the flow by the best signal at hand if that is not enough."""
+
+from inbounds.fitting.methods.critic import CriticSignal, WithCritic
+from inbounds.fitting.methods.fm_dd import DistanceSignal
+from inbounds.fitting.methods.fm_re import FmRe, ScoreSignal
+from inbounds.fitting.methods.method import WASTEFUL, Method, Signal
+from inbounds.fitting.progress import Estimate, Progress
+
+HOPELESS = 0.9  # no screen alone can mend a flow that fails this often
+DISTANCE_QUERIES = 100_000  # a distance that is also the checker needs these for its gradients
+
+
+class Auto(WithCritic):
+    name = "auto"
+
+    def stand_in(self) -> Method:
+        if self.problem.checker:
+            return self
+        # Rules are exact and free, so there is no critic to learn, only sampling to keep quick.
+        return FmRe(
+            self.problem,
+            WASTEFUL if self.screens else self.target,
+            self.budget,
+            self.reserve,
+            False,
+            self.most_rounds,
+        )
+
+    def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
+        # The screen does least harm, so it has the first half of the rounds to itself.
+        early = self.screens and state.round < self.rounds // 2 and best.unscreened < HOPELESS
+        content = best.rate <= self.enough and best.unscreened <= WASTEFUL
+        if early or content or not self.may_press(state):
+            return None
+        if self.problem.distance and (self.problem.valid or self.budget > DISTANCE_QUERIES):
+            return DistanceSignal
+        return CriticSignal if best.critic_helps or state.round < 2 else ScoreSignal
+
+    def improves(self, best: Estimate, pressed: Estimate) -> bool:
+        if not self.screens:
+            return super().improves(best, pressed)
+        quicker = pressed.rate <= self.enough and pressed.unscreened < best.unscreened
+        return quicker or pressed.rate < 0.9 * best.rate

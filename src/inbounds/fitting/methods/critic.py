@@ -1,0 +1,63 @@
+"""The critic method: learn the checker, screen by it, and press the flow by its gradient."""
+
+from collections.abc import Callable
+from typing import Self
+
+from torch import Tensor
+
+from inbounds.errors import InboundsError
+from inbounds.fitting.methods.method import Method, Signal
+from inbounds.fitting.problem import Problem
+from inbounds.fitting.progress import Estimate, Progress
+from inbounds.generator.media import Medium
+from inbounds.objectives.critic import CriticObjective
+from inbounds.objectives.objective import Objective
+
+SETTLED_LOSS = 0.03  # a screen that loses fewer valid samples than this needs no more teaching
+FIRST_QUERIES = 4_000  # doubled each round, since an easy task never needs a large budget
+
+
+class CriticSignal(Signal):
+    name = "critic"
+
+    def batch(self, medium: Medium) -> int:
+        return medium.critic_batch
+
+    def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
+        encoding, critic = self.sampler.encoding, self.sampler.critic
+        assert critic
+        return CriticObjective(
+            lambda x: critic(encoding.features(encoding.decode(x.cpu())).to(x.device))
+        )
+
+
+class WithCritic(Method):
+    has_critic, training_share = True, 0.6
+
+    def sizes(self, queries: int, state: Progress, medium: Medium) -> tuple[int, int]:
+        queries = min(queries, FIRST_QUERIES * 2**state.round)
+        return queries, medium.pool(queries, state.taught)
+
+    def may_press(self, state: Progress) -> bool:
+        """The last round is left for the screen to settle on the final flow."""
+        return state.taught and not (self.screens and state.round == self.rounds - 1)
+
+    def settled(self, state: Progress, best: Estimate) -> bool:
+        return state.round >= 3 and best.lost <= SETTLED_LOSS and super().settled(state, best)
+
+
+class CriticMethod(WithCritic):
+    name = "critic"
+
+    @classmethod
+    def plan(cls, problem: Problem, target: float, max_queries: int | None) -> Self:
+        if not problem.checker:
+            raise InboundsError('The method "critic" needs a checker: pass valid=, or use "auto".')
+        return super().plan(problem, target, max_queries)
+
+    def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
+        wanted = best.rate > self.enough or not state.search.kept
+        return CriticSignal if wanted and self.may_press(state) else None
+
+    def settled(self, state: Progress, best: Estimate) -> bool:
+        return bool(state.search.kept) and super().settled(state, best)

@@ -124,6 +124,11 @@ def test_checker_calls_can_go_to_a_dask_scheduler(orders):
     [
         ("fit none.csv -o m", "no file none.csv"),
         ("fit orders.csv -o orders.csv", "overwritten"),
+        ("fit orders.csv -o checks.py --valid checks.py:ok", "overwritten"),
+        ("fit orders.csv -o checks.py --valid checks:ok", "overwritten"),
+        ("fit orders.csv -o checks.py --valid-cmd checks.py", "overwritten"),
+        ("fit orders.csv -o m --base m", "overwritten"),
+        ("fit orders.csv -o run/plain.safetensors --run-dir run", "overwritten"),
         ("fit orders.csv -o orders.csv/m", "not a folder"),
         ("fit orders.csv -o m --valid checks.py", "file.py:function"),
         ("fit orders.csv -o m --valid checks.py:okk", "Did you mean 'ok'"),
@@ -138,6 +143,24 @@ def test_a_mistake_is_one_message(arguments, cause):
     result = cli(*arguments.split(), code=1)
     assert cause in result.stderr
     assert not result.stdout
+
+
+def test_rows_kept_after_an_error_replace_no_file(orders, tmp_path):
+    orders.save("m")
+    mine = {
+        name: (tmp_path / "orders.csv").read_bytes() for name in ("m.valid.csv", "m.partial.csv")
+    }
+    for name, content in mine.items():
+        (tmp_path / name).write_bytes(content)
+    fragile = ["--valid", "checks.py:fragile", "--per-row", "--workers", 0]
+    assert "m.valid-2.csv" in cli("fit", "m.valid.csv", "-o", "m.st", *fragile, code=1).stderr
+    assert "m.partial-2.csv" in cli("sample", "m", "--seed", 0, *fragile, code=1).stderr
+    counts = orders.sample(1_000, 0)["count"]
+    assert (
+        pd.read_csv("m.partial-2.csv")["count"].tolist()
+        == counts[: (counts == 9).argmax()].tolist()
+    )
+    assert {name: (tmp_path / name).read_bytes() for name in mine} == mine
 
 
 def test_a_missing_extra_names_its_install_command(orders, monkeypatch):

@@ -231,3 +231,16 @@ def test_editing_moves_table_rows_into_the_set_of_their_label():
     assert model.evaluate(table[1_000:], high_enough, labels=labels[1_000:]).violations.rate < 0.3
     with pytest.raises(inbounds.InboundsError, match="edit"):
         model.sample(1)
+
+
+def test_one_raising_row_at_the_end_of_the_budget_condemns_no_other(plain_disc):
+    def fragile(x):
+        return np.ones(len(x), bool) if (x[:, 0] != culprit).all() else 1 / 0
+
+    counted = Counted(lambda x: np.ones(len(x), bool))
+    tiny_fit(disc(50), counted, method="fm", base=plain_disc, max_queries=2_800)
+    culprit = np.concatenate(counted.batches)[2_000, 0]
+    checker = inbounds.Checker(fragile, on_error="invalid")
+    model = tiny_fit(disc(50), checker, method="fm", base=plain_disc, max_queries=2_800)
+    assert (model.certificate.failures, model.certificate.unknown) == (1, 0)
+    assert model.certificate.count > 2_000

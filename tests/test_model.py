@@ -92,7 +92,7 @@ def test_a_bad_model_file_names_its_cause(plain_disc, tmp_path):
         tmp_path / "newer",
         "inbounds model",
         99,
-        *read_tensors(tmp_path / "good", "inbounds model", 1),
+        *read_tensors(tmp_path / "good", "inbounds model", 2),
     )
     causes = {
         "cut": "truncated",
@@ -155,4 +155,52 @@ def test_a_version_1_run_folder_still_resumes(tmp_path):
         max_queries=400,
         run_dir=tmp_path / "run",
     )
-    assert model.queries == 300 + checker.rows == 400  # it was stopped just before its certificate
+    # It was stopped just before its certificate, and ten calls are kept back for later resumptions.
+    assert model.queries == 300 + checker.rows == 390
+    assert model.certificate.count == 85
+
+
+def test_a_version_1_run_folder_is_recognised_by_its_released_fingerprint(tmp_path):
+    def resume(check):
+        data = np.load(FIXTURES / "v1" / "run.npy")
+        return tiny_fit(data, check, method="fm-re", max_queries=400, run_dir=tmp_path / "run")
+
+    shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run")
+    with pytest.raises(inbounds.InboundsError, match="another checker"):
+        resume(lambda x: in_disc(x))
+    assert resume(in_disc).certificate == resume(in_disc).certificate
+
+
+def test_the_default_dtype_changes_no_row(auto_disc, tmp_path):
+    expected, seen = auto_disc[0].sample(9, 0), []
+    auto_disc[0].save(tmp_path / "m")
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert np.array_equal(auto_disc[0].sample(9, 0), expected)
+        assert np.array_equal(inbounds.load(tmp_path / "m").sample(9, 0), expected)
+        tiny_fit(disc(40), lambda x: seen.append(torch.ones(1).dtype) or in_disc(x), method="fm")
+        assert {torch.get_default_dtype(), *seen} == {torch.float64}
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_checked_sampling_counts_the_repeats_after_an_error(plain_disc):
+    checker = Counted(lambda x: in_disc(x) if (x[:, 0] < 0.8).all() else 1 / 0)
+    with pytest.raises(inbounds.SamplingError):
+        plain_disc.sample(
+            500, 0, valid=inbounds.Checker(checker, on_error="invalid"), max_queries=200
+        )
+    assert checker.rows == 200
+
+
+def test_an_interrupt_keeps_the_rows_that_were_paid_for(plain_disc):
+    def impatient(x):
+        if checker.rows > 100:
+            raise KeyboardInterrupt
+        return in_disc(x)
+
+    checker = Counted(impatient)
+    with pytest.raises(KeyboardInterrupt) as raised:
+        plain_disc.sample(500, 0, valid=checker)
+    paid = np.concatenate(checker.batches[:-1])
+    assert np.array_equal(raised.value.rows, paid[in_disc(paid)])

@@ -14,11 +14,12 @@ class InboundsError(Exception):
 class CheckerError(InboundsError):
     """The checker failed or gave an unusable answer.
 
-    `rows` and `verdicts` hold every answer that it gave before that.
+    `rows`, `verdicts` and a simulator's `outputs` hold every answer that it gave before that.
     """
 
     rows: Any = None
     verdicts: Any = None
+    outputs: Any = None
 
 
 class SamplingError(InboundsError):

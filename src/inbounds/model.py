@@ -1,6 +1,5 @@
 """The fitted model and its file."""
 
-import math
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
@@ -14,9 +13,11 @@ from inbounds.checking.checker import Checker, as_checker
 from inbounds.checking.ledger import Ledger
 from inbounds.checking.oracle import Oracle
 from inbounds.errors import InboundsError, SamplingError, whole_number
-from inbounds.evaluation.certificate import Certificate, percent
+from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.outcome import Outcome
 from inbounds.files.storage import PathLike, read_tensors, write_tensors
+from inbounds.flow.precision import single_precision
+from inbounds.generator.checked import first_rows, passing_rows
 from inbounds.generator.conditions import given_rows
 from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
 from inbounds.generator.sampler import Editor, Sampler
@@ -74,6 +75,7 @@ class Model:
         outcome = replace(self._outcome, method="fm", certificate=None, used=[], copying=None)
         return Model(sampler, outcome, self._training)
 
+    @single_precision()
     def sample(
         self,
         n: int,
@@ -99,13 +101,14 @@ class Model:
         Raises:
             SamplingError: Too few rows passed. It holds those that did.
         """
-        found = [self._sampler.schema.no_values()]
+        schema, found = self._sampler.schema, [self._sampler.schema.no_values()]
         try:
-            found.extend(self._chunks(n, seed, valid, given, screen, noisy, max_queries))
-        except SamplingError as error:
-            error.rows = self._sampler.schema.batch(np.concatenate(found))
+            for chunk in self._chunks(n, seed, valid, given, screen, noisy, max_queries):
+                found.append(chunk)
+        except (SamplingError, KeyboardInterrupt) as error:
+            vars(error)["rows"] = schema.batch(np.concatenate(found))
             raise
-        return self._sampler.schema.batch(np.concatenate(found))
+        return schema.batch(np.concatenate(found))
 
     def _chunks(
         self,
@@ -126,30 +129,17 @@ class Model:
         chunks = sampler.stream(
             _sampling_seed(seed), given_rows(sampler, given), screen=screen, noisy=noisy
         )
-        most = 20 * n + 1_000 if max_queries is None else max_queries
-        limit = math.inf if valid is None else whole_number("max_queries", most, 0)
-        checker, found, tried = None if valid is None else as_checker(valid), 0, 0
-        waiting = sampler.schema.no_values()
-        with Oracle(sampler.schema, checker, sampler.rules, Ledger(waiting)) as oracle:
-            while found < n:
-                if tried >= limit:
-                    raise SamplingError(
-                        f"Only {found:,} of {tried:,} checked rows passed, an acceptance rate of "
-                        f"{percent(found / max(tried, 1))}; {n:,} were wanted. Raise max_queries, or "
-                        "fit the model to this checker.",
-                        acceptance=found / max(tried, 1),
-                    )
-                waiting = waiting if len(waiting) else next(chunks)
-                # Ask for no more than is still needed, unless most rows are failing anyway.
-                count = int(min(max(n - found, (tried - 2 * found) // 20), limit - tried))
-                rows, waiting = waiting[:count], waiting[count:]
-                tried += len(rows)
-                if checker:
-                    rows = rows[oracle.judge(rows)][: n - found]
-                    oracle.ledger.forget_beyond(200_000)
-                found += len(rows)
-                yield rows
+        if valid is None:
+            return first_rows(chunks, n)
+        limit = whole_number(
+            "max_queries", 20 * n + 1_000 if max_queries is None else max_queries, 0
+        )
+        ledger = Ledger(sampler.schema.no_values())
+        return passing_rows(
+            chunks, n, Oracle(sampler.schema, as_checker(valid), sampler.rules, ledger, limit)
+        )
 
+    @single_precision()
     def edit(self, inputs: Any, seed: int | None = None) -> Any:
         """One edit of each of `inputs`, with no checker calls. For a model fitted with `edit=`."""
         sampler = self._sampler
@@ -162,6 +152,7 @@ class Model:
             sampler.edit(sources, _sampling_seed(seed)) if len(sources) else sources
         )
 
+    @single_precision()
     def evaluate(
         self,
         held_out: Any,
@@ -198,6 +189,7 @@ class Model:
             path, MODEL, MODEL_VERSION, header | {"outcome": asdict(self._outcome)}, tensors
         )
 
+    @single_precision()
     def export(self, path: PathLike) -> None:
         """Write the sampler and its screen as one ONNX file."""
         from inbounds.generator.export import export
@@ -209,6 +201,7 @@ def _sampling_seed(seed: int | None) -> int:
     return secrets.randbits(63) if seed is None else whole_number("seed", seed, 0) % 2**63
 
 
+@single_precision()
 def load(
     path: PathLike, *, device: str | torch.device | None = None, network: nn.Module | None = None
 ) -> Model:

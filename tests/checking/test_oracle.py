@@ -1,5 +1,7 @@
+import importlib
 import itertools
 import os
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,10 +14,11 @@ from distributed import Client
 
 import inbounds
 from inbounds import Checker, CheckerError
-from inbounds.checking.identity import fingerprint
+from inbounds.checking.importing import NamedFunction
 from inbounds.checking.ledger import Ledger
 from inbounds.checking.oracle import Oracle
 from inbounds.checking.pace import Pace
+from inbounds.checking.program import Program
 from inbounds.data.schema import infer_schema
 from tests.helpers import Counted
 
@@ -166,58 +169,97 @@ def test_any_executor_runs_the_calls():
         assert np.array_equal(oracle.judge(VALUES), EVEN)
 
 
-def test_a_dask_worker_killed_mid_batch_loses_nothing(tmp_path):
-    marker = tmp_path / "killed"
+def test_time_in_an_executors_queue_is_not_a_hang():
+    def slow(rows):
+        time.sleep(0.1 * len(rows) + 600 * (rows.n == 5).any())
+        return rows.n >= 0
 
+    with (
+        ThreadPoolExecutor(1) as pool,
+        door(slow, executor=pool, timeout=0.5, on_error="invalid") as oracle,
+    ):
+        assert np.flatnonzero(~oracle.judge(VALUES[:12])).tolist() == [5]
+
+
+def test_an_executors_own_trouble_is_no_verdict():
+    class Severed(ThreadPoolExecutor):
+        def submit(self, *_):
+            return super().submit(lambda: open("/no/such/connection"))
+
+    with door(bool, executor=Severed(), on_error="invalid") as oracle:
+        with pytest.raises(CheckerError, match="executor broke"):
+            oracle.judge(VALUES)
+        assert not len(oracle.ledger.entries()[0])
+
+
+@pytest.mark.parametrize("budget", range(20, 44, 3))
+def test_a_row_that_was_never_judged_is_unknown(budget):
+    checker = Counted(lambda rows: rows.n >= 0 if rows.n.isin([9, 14, 22]).sum() == 0 else 1 / 0)
+    with door(checker, budget=budget, on_error="invalid") as oracle:
+        states = oracle.states(VALUES)
+    rows, verdicts = oracle.ledger.entries()
+    assert set(np.flatnonzero(states == 0)) == set(rows[~verdicts, 0]) <= {9, 14, 22}
+    assert checker.rows == budget
+
+
+@pytest.fixture(scope="module")
+def dask_executor():
+    with Client(
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
+    ) as client:
+        yield client.get_executor(pure=False)
+
+
+def test_dask_workers_run_the_checker_as_it_is_now(dask_executor, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "named.py").write_text("from limit import ok")
+    for limit in (5, 30):
+        (tmp_path / "limit.py").write_text(f"def ok(rows): return rows.n < {limit}")
+        with door(NamedFunction.parse(f"{tmp_path}/named.py:ok"), executor=dask_executor) as oracle:
+            assert oracle.judge(VALUES).sum() == limit
+    for limit in (7, 100):  # and a function that is pickled by its name
+        (tmp_path / "limit.py").write_text(f"def ok(rows): return rows.n < {limit} + 0")
+        check = importlib.reload(importlib.import_module("limit")).ok
+        with door(check, executor=dask_executor) as oracle:
+            assert oracle.judge(VALUES).sum() == min(limit, 40)
+
+
+def test_a_dask_worker_that_is_killed_loses_nothing_and_every_run_counts(dask_executor, tmp_path):
     def check(rows):
-        if (rows.n == 22).any() and not marker.exists():
-            marker.touch()
+        with (tmp_path / "log").open("a") as log:
+            log.write("." * len(rows))
+        if (rows.n == 2).any():
             os.kill(os.getpid(), 9)
         return rows.n % 2 == 0
 
-    with (
-        Client(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as client,
-        door(check, executor=client.get_executor(pure=False), workers=2) as oracle,
-    ):
-        assert np.array_equal(oracle.judge(VALUES), EVEN)
-    assert marker.exists()
+    with door(check, executor=dask_executor, workers=2, on_error="invalid") as oracle:
+        assert oracle.judge(VALUES[[0, 2]]).tolist() == [True, False]
+    assert 3 <= len((tmp_path / "log").read_text()) <= oracle.ledger.calls
 
 
-def test_fingerprints_follow_code_and_constants_but_not_counters():
-    def make(limit):
-        calls, seen = 0, []
-
-        def check(x):
-            nonlocal calls
-            calls += 1
-            seen.append(x)
-            return x < limit
-
-        return check
-
-    used = make(1.0)
-    used(0)
-    assert fingerprint(used) == fingerprint(make(1.0)) != fingerprint(make(2.0))
-    assert fingerprint(inbounds.per_row(make(1.0))) != fingerprint(inbounds.per_row(make(2.0)))
-    assert fingerprint(inbounds.sets.Ball(0, 1).contains) != fingerprint(
-        inbounds.sets.Ball(0, 2).contains
+def test_a_worker_in_a_native_call_ends_with_its_parent(tmp_path):
+    (tmp_path / "c.py").write_text(
+        "import ctypes, os, pathlib\n"
+        "def ok(rows):\n"
+        "    pathlib.Path('pid').write_text(str(os.getpid()))\n"
+        "    ctypes.PyDLL(None).sleep(600)  # keeps the interpreter's lock\n"
     )
+    code = (
+        "from inbounds.checking.workers import *; from inbounds.checking.call import Call; import pickle\n"
+        "from inbounds.checking.importing import NamedFunction as F\n"
+        "Worker(pickle.dumps(Call(F.parse('c.py:ok'), max))).call(([1],), None)"
+    )
+    parent = subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path)
+    while parent.poll() is None and not (
+        (tmp_path / "pid").exists() and (tmp_path / "pid").read_text()
+    ):
+        time.sleep(0.05)
+    worker = psutil.Process(int((tmp_path / "pid").read_text()))
+    parent.kill()
+    parent.wait()
+    assert all(each.status() == psutil.STATUS_ZOMBIE for each in psutil.wait_procs([worker], 2)[1])
 
 
-def test_fingerprints_follow_a_table_of_limits_but_not_a_cache():
-    def make(limits, sizes):
-        cache = {}
-
-        def check(x):
-            cache[x] = limits["x"] >= x and x in sizes
-            return cache[x]
-
-        return check
-
-    used = make({"x": 1}, [0, 1])
-    used(0)
-    assert fingerprint(used) == fingerprint(make({"x": 1}, [0, 1]))
-    assert fingerprint(used) != fingerprint(make({"x": 2}, [0, 1]))
-    assert fingerprint(used) != fingerprint(make({"x": 1}, [0, 2]))
+def test_a_windows_command_loses_its_quotes_and_keeps_its_backslashes():
+    words = Program(r'"C:\Program Files\sim.exe" -i C:\it\'s --name="a b"').words(windows=True)
+    assert words == [r"C:\Program Files\sim.exe", "-i", "C:\\it\\'s", "--name=a b"]

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import inbounds
+from inbounds.checking.expressions import Evaluation
 from inbounds.checking.rules import Rule, read_rules
 from inbounds.data.schema import infer_schema
 
@@ -158,3 +159,14 @@ def test_a_rules_file_takes_comments_and_any_encoding(tmp_path):
         "# note\r\na < b  # why\r\n\r\nkind != 'a#b'\r\n".encode("utf-16")
     )
     assert read_rules(tmp_path / "rules.txt") == ["a < b", "kind != 'a#b'"]
+
+
+@pytest.mark.parametrize("form", ["({} in [0, 1, 2])", "(0 <= {} <= 1)"])
+def test_each_part_of_a_nested_rule_is_evaluated_once(form, monkeypatch):
+    text, visits, term = "on", [], Evaluation.term
+    for _ in range(30):
+        text = form.format(text)
+    rule = Rule(text, SCHEMA)
+    monkeypatch.setattr(Evaluation, "term", lambda *a: visits.append(0) or term(*a))
+    assert rule(SCHEMA.values(TABLE)).all()
+    assert len(visits) < len(text)

@@ -5,6 +5,7 @@ from scipy import stats
 
 from inbounds import Certificate
 from inbounds.evaluation import metrics
+from inbounds.evaluation.certificate import attempt_risk, decide, plan_looks
 from inbounds.evaluation.comparison import Comparison
 
 
@@ -71,3 +72,38 @@ def test_break_even():
     assert (
         Comparison.of(Certificate(1_000, 9), Certificate(1_000, 10), queries=300).break_even is None
     )
+
+
+def certified(rate, rng, risk, target=0.001):
+    failed = np.cumsum(rng.random(12_350) < rate)
+    looks = plan_looks(4_750, len(failed), target, risk)
+    return decide(lambda count, share: Certificate(count, failed[count - 1], share), looks, target)
+
+
+@pytest.mark.parametrize("rate", [0.0006, 0.00101, 0.002])
+def test_the_bound_covers_the_true_rate_wherever_the_looks_stop(rate):
+    rng = np.random.default_rng(0)
+    assert np.mean([certified(rate, rng, 0.05).upper >= rate for _ in range(1_000)]) >= 0.95
+
+
+def test_later_looks_certify_a_good_model_that_the_first_would_miss():
+    rng = np.random.default_rng(0)
+    found = [certified(0.0002, rng, 0.05) for _ in range(200)]
+    assert np.mean([each.upper <= 0.001 for each in found]) > 0.92  # one look of 4,750: 0.75
+    assert {each.count for each in found} == {4_750, 12_350}
+
+
+def test_extending_until_it_certifies_rarely_certifies_what_is_false():
+    rng = np.random.default_rng(0)
+    fooled = [
+        any(certified(0.00101, rng, attempt_risk(k)).upper <= 0.001 for k in range(10))
+        for _ in range(200)
+    ]
+    assert np.mean(fooled) <= 0.05
+    assert sum(map(attempt_risk, range(10_000))) == pytest.approx(0.05, abs=1e-5)
+
+
+def test_rows_never_judged_count_against_the_bound_and_are_named():
+    certificate = Certificate(100, 1, unknown=2)
+    assert (certificate.rate, certificate.upper) == (0.01, Certificate(100, 3).upper)
+    assert "2 that were never judged" in str(certificate)

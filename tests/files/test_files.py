@@ -1,6 +1,7 @@
 import gzip
 import struct
 import tarfile
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -115,6 +116,7 @@ def test_accounting_negatives_and_a_small_extra_sheet(tmp_path):
         orders_table(20).to_excel(book, sheet_name="Data", index=False)
     table, notes = read_data(tmp_path / "t.xlsx")
     assert (len(table), "'Data'" in notes[0]) == (20, True)
+    assert "formulas with no stored value as empty, such as A2" in notes[1]
 
 
 def test_a_pickled_array_is_never_loaded(tmp_path):
@@ -220,3 +222,70 @@ def test_a_contact_sheet_frames_only_the_marked():
         (220, 30, 30),
         (0, 0, 0),
     ]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv"])
+def test_a_carriage_return_cannot_start_a_row(tmp_path, suffix):
+    table = pd.DataFrame({"text": ["x\r=1+1", "y", "x\r=1+1"], "n": [1, 2, 3]})
+    write(table, tmp_path / f"t{suffix}")
+    assert pd.read_csv(tmp_path / f"t{suffix}", sep="," if suffix == ".csv" else "\t").equals(table)
+    assert read_data(tmp_path / f"t{suffix}")[0].equals(table)
+
+
+def workbook(path, rows, **cells):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for place, value in cells.items():
+        book.active[place] = value
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("stray", ["XFD1", "NTO1", "A200000"])
+def test_a_stray_cell_in_a_workbook_takes_little_memory(tmp_path, stray):
+    path = workbook(
+        tmp_path / "t.xlsx", [["a", "b"], *[[i, 1] for i in range(2_000)]], **{stray: 7}
+    )
+    tracemalloc.start()
+    try:
+        assert read_data(path, Reading(header_row=1))[0].b.count() == 2_000
+    except inbounds.InboundsError as error:
+        assert stray == "XFD1" and stray in str(error)
+    finally:
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 30e6
+
+
+def test_a_formula_with_no_value_is_named(tmp_path):
+    path = workbook(tmp_path / "t.xlsx", [["a", "b"], [1, "=A2*2"], [2, "=A3*2"]])
+    with pytest.raises(inbounds.InboundsError, match=r"Cell B2 .* no stored value"):
+        read_data(path)
+    assert read_data(path, Reading(drop=("b",)))[0].a.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        np.linspace(0, 1, 16, dtype=np.float32),
+        np.linspace(-3_000, 3_000, 16).astype(np.int32),
+        np.linspace(0, 2e6, 16).astype(np.int32),
+        np.linspace(0, 4_095, 16).astype(np.uint16),
+    ],
+)
+def test_deep_tiff_pixels_keep_their_values(tmp_path, levels):
+    Image.fromarray(levels.reshape(4, 4)).save(tmp_path / "a.tif")
+    assert np.array_equal(read_images(tmp_path).pixels.ravel(), levels)
+
+
+def test_full_16_bit_pictures_become_8_bit(tmp_path):
+    Image.fromarray(np.array([[0, 256], [32_768, 65_535]], np.uint16)).save(tmp_path / "a.png")
+    assert read_images(tmp_path).pixels.ravel().tolist() == [0, 1, 128, 255]
+
+
+def test_a_large_picture_is_refused_before_it_is_decoded(tmp_path):
+    Image.new("L", (3_000, 3_000)).save(tmp_path / "a.png")
+    (tmp_path / "a.png").write_bytes((tmp_path / "a.png").read_bytes()[:100])
+    with pytest.raises(inbounds.InboundsError, match="3000 by 3000"):
+        read_images(tmp_path)

@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from inbounds.training.distributed import ProcessGroup
 from inbounds.training.folder import RunFolder
 from inbounds.training.loop import train
 from inbounds.training.optimiser import Optimiser, orthogonalise
-from inbounds.training.run import Run
+from inbounds.training.run import Run, as_device
 
 
 def new_run():
@@ -19,7 +20,7 @@ def new_run():
         cpu,
         Clock(None),
         ProcessGroup(cpu),
-        RunFolder(None, np.zeros((0, 1)), {}),
+        RunFolder(None, np.zeros((0, 1))),
         progress=False,
     )
 
@@ -59,3 +60,13 @@ def test_a_diverged_loss_falls_back_and_says_so(broken, ending):
     )
     assert net.bias.item() == pytest.approx(3, abs=0.1)
     assert ending in run.notes[-1]
+
+
+def test_each_torchrun_process_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr(torch, "zeros", lambda size, device: SimpleNamespace(device=device))
+    assert [str(as_device(each)) for each in ("cuda", "cuda:1", "cpu")] == [
+        "cuda:3",
+        "cuda:1",
+        "cpu",
+    ]

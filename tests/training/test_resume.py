@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,10 @@ import pytest
 
 import inbounds
 from inbounds.checking.ledger import Ledger
+from inbounds.training.distributed import SharedOracle
 from tests.helpers import TINY_FLAGS, Counted, cli, disc, in_disc, tiny_fit
 
+RECHECKED = 8  # rows on each resumption, with a budget of 1,000
 CHECKER = """
 import time
 def is_valid(rows):
@@ -74,9 +77,10 @@ def test_a_run_killed_at_random_moments_resumes_within_its_budget(job, tmp_path)
     result = json.loads(cli(*job).stdout)
     rows, largest = logged(tmp_path)
     assert len(rows) <= result["queries"] <= 1_000
-    assert len(rows) - len(set(rows)) <= 3 * largest
+    assert len(rows) - len(set(rows)) <= 3 * (largest + RECHECKED)
     assert json.loads(cli(*job).stdout)["certificate"] == result["certificate"]
-    assert logged(tmp_path)[0] == rows
+    assert logged(tmp_path)[0][: len(rows)] == rows
+    assert set(logged(tmp_path)[0]) == set(rows)
 
 
 def test_a_full_disk_is_one_message_and_the_run_resumes(job, tmp_path):
@@ -92,7 +96,8 @@ def test_a_full_disk_is_one_message_and_the_run_resumes(job, tmp_path):
     assert full.returncode == 1
     assert "Error: Cannot" in full.stderr
     assert "Traceback" not in full.stderr
-    assert json.loads(cli(*job).stdout)["queries"] == len(set(logged(tmp_path)[0]))
+    assert json.loads(cli(*job).stdout)["queries"] == len(logged(tmp_path)[0])
+    assert len(logged(tmp_path)[0]) - len(set(logged(tmp_path)[0])) <= RECHECKED
 
 
 def test_a_folder_from_another_run_is_refused_with_the_reason(tmp_path):
@@ -114,4 +119,62 @@ def test_a_folder_from_another_run_is_refused_with_the_reason(tmp_path):
         fit(disc(40), inbounds.Checker(changed, same_as_before=True)).certificate
         == first.certificate
     )
-    assert changed.rows == 0
+    assert changed.rows == 5  # the stored rows that it was asked about again
+
+
+def test_a_change_that_no_fingerprint_sees_is_caught_by_asking_again(tmp_path):
+    def check(x):
+        return np.hypot(*x.T) <= float((tmp_path / "limit").read_text())
+
+    def fit(limit):
+        (tmp_path / "limit").write_text(limit)
+        return tiny_fit(disc(60), check, method="fm", max_queries=1_000, run_dir=tmp_path / "run")
+
+    first = fit("1.0")
+    assert first.queries == 1_000 - 2 * RECHECKED
+    with pytest.raises(inbounds.InboundsError, match="gives another answer"):
+        fit("0.95")
+    assert fit("1.0").certificate == first.certificate
+    with pytest.warns(inbounds.InboundsWarning, match="fingerprint alone"):
+        assert fit("1.0").queries == 1_000
+
+
+def test_rows_given_as_invalid_are_not_held_against_the_checker(tmp_path):
+    for _ in range(2):
+        model = tiny_fit(
+            disc(60), in_disc, method="fm", max_queries=300, invalid=disc(9, 5), run_dir=tmp_path
+        )
+    assert model.certificate.count > 200
+
+
+def test_another_base_or_limit_on_edits_is_refused(tmp_path):
+    bases = [tiny_fit(disc(40), seed=seed) for seed in (0, 1)]
+    for name, choices in {
+        "base": bases,
+        "edit": [inbounds.Editing(max_change=c) for c in (1, 2)],
+    }.items():
+        fit = partial(
+            tiny_fit, disc(40), in_disc, method="fm", max_queries=100, run_dir=tmp_path / name
+        )
+        fit(**{name: choices[0]})
+        with pytest.raises(inbounds.InboundsError, match="other settings"):
+            fit(**{name: choices[1]})
+
+
+def test_extensions_share_the_risk_and_never_teach_a_certificates_edits(
+    tmp_path, monkeypatch, brief
+):
+    taught, checker, risks = [], Counted(in_disc), []
+    latest = SharedOracle.latest
+    monkeypatch.setattr(SharedOracle, "latest", lambda *a: taught.append(latest(*a)) or taught[-1])
+    certified = set()
+    for budget in (300, 600, 900):
+        model = tiny_fit(
+            1.5 * disc(200), checker, edit=inbounds.Editing(), max_queries=budget, run_dir="run"
+        )
+        risks.append(model.certificate.risk)
+        certified |= set(map(tuple, np.concatenate(checker.batches)[-model.certificate.count :]))
+    assert risks == pytest.approx([0.04, 0.01 / 2, 0.01 / 6])
+    assert len(certified) == 60
+    assert len(taught[-1][0]) > 600
+    assert not certified & set(map(tuple, taught[-1][0]))

@@ -1,36 +1,24 @@
 """The forms that a user's checker takes, and what counts as an answer."""
 
-import importlib
-import importlib.util
-import os
-import shlex
-import subprocess
-import sys
-import traceback
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
-from functools import cache
-from pathlib import Path
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from inbounds.errors import CheckerError, InboundsError, suggestion
-
-_WORDS = dict.fromkeys(["1", "true", "yes", "valid", "pass", "ok"], True) | dict.fromkeys(
-    ["0", "false", "no", "invalid", "fail"], False
-)
+from inbounds.errors import CheckerError, InboundsError
 
 
 @dataclass(frozen=True)
 class Checker:
-    """A checker together with how to run it. Pass it wherever `valid` is taken.
+    """A checker or simulator with how to run it. Pass it wherever `valid` or `simulate` is taken.
 
     Args:
         check: A batch function, or the command line of a program that reads rows as CSV on
-            standard input and prints one verdict a line.
+            standard input and prints one verdict a line or, as a simulator, CSV.
         workers: Processes to run it in; 0 runs a function in this one. With an `executor`, the
             number of batches in flight.
         timeout: Seconds that one call may take. It implies at least one worker process.
@@ -56,10 +44,10 @@ class Checker:
             raise InboundsError("workers must be 0 or more, and timeout more than 0.")
 
 
-def as_checker(valid: Any) -> Checker:
+def as_checker(valid: Any, keyword: str = "valid") -> Checker:
     if not isinstance(valid, Checker) and not callable(valid):
         raise InboundsError(
-            f"valid must be a function or a Checker, not {valid!r}. Give a rule as rules=[...], "
+            f"{keyword} must be a function or a Checker, not {valid!r}. Give a rule as rules=[...], "
             "and a program as Checker(command)."
         )
     return valid if isinstance(valid, Checker) else Checker(valid)
@@ -69,6 +57,11 @@ def as_verdicts(answer: Any, rows: int) -> np.ndarray:
     """`answer` as booleans of shape (rows,), or an error that says what is wrong with it."""
     if answer is None:
         raise CheckerError("The checker returned None. It must return one boolean a row.")
+    if isinstance(answer, dict) or (isinstance(answer, pd.DataFrame) and answer.shape[1] > 1):
+        raise CheckerError(
+            "The checker returned named numbers, not one boolean a row. Pass a simulator as "
+            "simulate= (--simulate), with its limits as rules."
+        )
     if hasattr(answer, "detach"):
         answer = answer.detach().cpu().tolist()
     try:
@@ -95,6 +88,59 @@ def as_verdicts(answer: Any, rows: int) -> np.ndarray:
     return found.astype(bool)
 
 
+def _as_table(answer: Any) -> pd.DataFrame:
+    if isinstance(answer, list) and all(isinstance(row, dict | None) for row in answer):
+        if len(named := {frozenset(row) for row in answer if row}) > 1:
+            odd = sorted(map(str, frozenset.union(*named) - frozenset.intersection(*named)))
+            raise CheckerError(
+                f"The simulator gave the output {odd[0]!r} for some rows only. It must name the "
+                "same outputs each time, with NaN where the solver failed."
+            )
+        return pd.DataFrame([row or {} for row in answer], index=range(len(answer)))
+    if isinstance(answer, dict):
+        cells = {k: v.detach().cpu() if hasattr(v, "detach") else v for k, v in answer.items()}
+        return pd.DataFrame({name: np.asarray(each).reshape(-1) for name, each in cells.items()})
+    if hasattr(answer, "to_dict") and hasattr(answer, "columns"):  # pandas or Polars
+        return (
+            answer
+            if isinstance(answer, pd.DataFrame)
+            else pd.DataFrame(answer.to_dict(as_series=False))
+        )
+    raise ValueError(f"it is a {type(answer).__name__}")
+
+
+def as_outputs(answer: Any, rows: int) -> pd.DataFrame:
+    """A simulator's `answer` as `rows` rows of named floats, or an error that says what is wrong."""
+    try:
+        table = _as_table(answer).rename(columns=str).reset_index(drop=True)
+    except ValueError as error:
+        raise CheckerError(
+            f"Cannot use the simulator's answer: {error}. It must return a DataFrame or a dict of "
+            "named numbers, one row for each design. Pass a yes/no checker as valid=."
+        ) from error
+    if len(table) != rows or table.columns.has_duplicates:
+        raise CheckerError(
+            f"The simulator returned {len(table)} rows of {list(table)[:12]} for {rows} designs. It "
+            "must return one row each, and name each output once; wrap a function of one row in "
+            "inbounds.per_row (--per-row)."
+        )
+    for name, cells in table.items():
+        numeric = cells.dtype.kind in "biuf"
+        if (
+            odd := []
+            if numeric
+            else [x for x in cells.dropna() if not isinstance(x, Real | np.bool_)]
+        ):
+            raise CheckerError(
+                f"The simulator's output {name!r} holds {odd[0]!r}, not a number. Leave text out, "
+                "and give NaN where the solver failed."
+            )
+    return pd.DataFrame(
+        {name: cells.to_numpy(float, na_value=np.nan) for name, cells in table.items()},
+        index=table.index,
+    )
+
+
 @dataclass(frozen=True)
 class PerRow:
     function: Callable[..., Any]
@@ -103,97 +149,19 @@ class PerRow:
         if isinstance(batch, pd.DataFrame):  # as objects, or integers would turn into floats
             batch = (row for _, row in batch.astype(object).iterrows())
         answers = [self.function(*row) for row in zip(batch, *labels, strict=True)]
-        return [each.tolist() if hasattr(each, "tolist") else each for each in answers]
+        return list(map(_plain, answers))
+
+
+def _plain(answer: Any) -> Any:
+    if (
+        isinstance(answer, pd.Series)
+        and answer.dtype != bool
+        and answer.index.inferred_type == "string"
+    ):
+        return answer.to_dict()  # a simulator's named outputs
+    return answer.tolist() if hasattr(answer, "tolist") else answer
 
 
 def per_row(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Adapt a function of one row (a Series, an array or a tensor) into a batch checker."""
+    """Adapt a function of one row (a Series, an array or a tensor) into a batch checker or simulator."""
     return PerRow(function)
-
-
-@dataclass(frozen=True)
-class Program:
-    """An external program as a batch function. It is started without a shell."""
-
-    command: str
-
-    def words(self) -> list[str]:
-        try:
-            return shlex.split(self.command, posix=os.name != "nt")
-        except ValueError as error:
-            raise CheckerError(f"Cannot read the command {self.command!r}: {error}.") from error
-
-    def __call__(self, batch: Any, *labels: Any) -> list[bool]:
-        if not isinstance(batch, pd.DataFrame):
-            batch = pd.DataFrame(np.asarray(batch).reshape(len(batch), -1))
-        # With all the digits that an output file will have.
-        batch = batch.astype(dict.fromkeys(batch.select_dtypes(["float32", "float16"]), "float64"))
-        rows = (batch.assign(label=labels[0]) if labels else batch).to_csv(index=False).encode()
-        try:
-            done = subprocess.run(
-                self.words() or [""], input=rows, capture_output=True, check=False
-            )
-        except OSError as error:
-            raise CheckerError(f"Cannot start the checker {self.command!r}: {error}.") from error
-        if done.returncode:
-            said = done.stderr.decode(errors="replace")[-4000:]
-            raise ChildProcessError(f"The program exited with status {done.returncode}.\n{said}")
-        lines = done.stdout.decode("utf-8-sig", errors="replace").strip().splitlines()
-        words = [line.strip().lower() for line in lines]
-        odd = [word for word in words if word not in _WORDS]
-        if odd or len(words) != len(batch):
-            raise CheckerError(
-                f"The checker printed {repr(odd[0][:80]) if odd else f'{len(words)} lines'} for "
-                f"{len(batch)} rows. It must skip the header and print one verdict a row: 1 or 0, "
-                "true or false."
-            )
-        return [_WORDS[word] for word in words]
-
-
-@dataclass(frozen=True)
-class NamedFunction:
-    """`file.py:function` or `module:function`, imported in the process that first calls it."""
-
-    source: str
-    name: str
-
-    @classmethod
-    def parse(cls, text: str) -> "NamedFunction":
-        source, _, name = text.rpartition(":")
-        if not source or not name.isidentifier():
-            raise InboundsError(f"Name the function as file.py:function, not {text!r}.")
-        if source.endswith(".py") and not Path(source).is_file():
-            raise InboundsError(f"There is no file {source}.")
-        return cls(str(Path(source).resolve()) if source.endswith(".py") else source, name)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return _import(self.source, self.name)(*arguments)
-
-
-def loaded(check: Callable[..., Any]) -> Callable[..., Any]:
-    """`check` with any named function in it imported."""
-    if isinstance(check, PerRow):
-        return PerRow(loaded(check.function))
-    return _import(check.source, check.name) if isinstance(check, NamedFunction) else check
-
-
-@cache
-def _import(source: str, name: str) -> Callable[..., Any]:
-    is_file = source.endswith(".py")
-    sys.path.insert(0, str(Path(source).parent) if is_file else os.getcwd())
-    try:
-        if is_file:
-            spec = importlib.util.spec_from_file_location(f"_checker_{Path(source).stem}", source)
-            assert spec and spec.loader
-            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-        else:
-            module = importlib.import_module(source)
-    except (Exception, SystemExit) as error:
-        where = "".join(traceback.format_exception(error, limit=-1)[1:])
-        raise CheckerError(f"Cannot import {source}:\n{where}") from error
-    if not callable(getattr(module, name, None)):
-        known = [each for each, value in vars(module).items() if callable(value)]
-        raise CheckerError(f"{source} has no function {name!r}. {suggestion(name, known)}")
-    function: Callable[..., Any] = getattr(module, name)
-    return function

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, InboundsError
+from inbounds.flow.precision import users_precision
 
 
 def as_distances(answer: Any, points: Tensor) -> Tensor:
@@ -49,7 +50,8 @@ class Distance:
         points = cells.to(self.device, self._dtypes[0], copy=True).reshape(-1, *self.schema.shape)
         labels = self.schema.arguments(values.detach().numpy())[1:] if self.schema.labels else ()
         try:
-            answer = self.function(points, *labels)
+            with users_precision():
+                answer = self.function(points, *labels)
         except InboundsError:
             raise
         except Exception as error:

@@ -1,4 +1,4 @@
-"""Where a checker call runs: here, in worker processes, or on the user's executor.
+"""A process that runs checker calls.
 
 The standard process pool cannot stop one hung call, and one crash breaks all of it. So each worker
 here is its own process group, which ends with its call's time-out or with its parent.
@@ -7,60 +7,38 @@ here is its own process group, which ends with its call's time-out or with its p
 import contextlib
 import os
 import pickle
-import queue
 import signal
 import subprocess
 import sys
 import threading
 import time
-import traceback
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-import cloudpickle
-import numpy as np
-
-from inbounds.checking.checker import Checker, Program, as_verdicts, loaded
+from inbounds.checking.call import Outcome, hung
+from inbounds.checking.importing import loaded
 from inbounds.errors import CheckerError
 
-
-class Outcome(NamedTuple):
-    """Verdicts, or the text of the failure. `seconds` leaves out queueing and start-up."""
-
-    verdicts: np.ndarray | None
-    failure: str = ""
-    seconds: float = 0.0
-
-
-def attempt(check: Callable[..., Any], arguments: tuple[Any, ...]) -> Outcome:
-    rows, start = len(arguments[0]), time.monotonic()
-    try:
-        answer = check(*arguments)
-    except CheckerError:
-        raise
-    except (Exception, SystemExit) as error:
-        report = traceback.TracebackException.from_exception(error)
-        report.stack[:] = [
-            f for f in report.stack if os.path.dirname(f.filename) != os.path.dirname(__file__)
-        ]
-        return Outcome(None, "".join(report.format()).rstrip(), time.monotonic() - start)
-    return Outcome(as_verdicts(answer, rows), "", time.monotonic() - start)
+# A thread cannot end a worker that is inside a native call, so a process does. It waits for its
+# standard input to close, which happens however the parent dies, and on every system.
+_WATCHDOG = """
+import os, subprocess, sys
+sys.stdin.read()
+if os.name == "nt":
+    subprocess.run(["taskkill", "/F", "/T", "/PID", sys.argv[1]], capture_output=True)
+else:
+    os.killpg(int(sys.argv[1]), 9)
+"""
 
 
-class _Worker:
-    def __init__(self, check: bytes) -> None:
-        self.process = subprocess.Popen(
-            [
-                sys.executable,
-                "-c",
-                f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as w; w.serve()",
-            ],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-        )
-        self._check: bytes | None = check
+class Worker:
+    def __init__(self, call: bytes) -> None:
+        start: Any = partial(subprocess.Popen, stdin=subprocess.PIPE, start_new_session=True)
+        code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as w; w.serve()"
+        self.process = start([sys.executable, "-c", code], stdout=subprocess.PIPE)
+        watch = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(self.process.pid)]
+        self._watchdog = start(watch, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        self._call: bytes | None = call
 
     def _exchange(self, request: Any) -> Any:
         assert self.process.stdin and self.process.stdout
@@ -77,8 +55,8 @@ class _Worker:
             time.monotonic(),
         )
         try:
-            if self._check is not None:
-                self._check = self._exchange((self._check, arguments))
+            if self._call is not None:
+                self._call = self._exchange((self._call, arguments))
             start = time.monotonic()
             timer.start()
             outcome: Outcome = self._exchange(arguments)
@@ -87,9 +65,7 @@ class _Worker:
             seconds = time.monotonic() - start
             self.close()
             if timeout and seconds >= timeout:
-                return Outcome(
-                    None, f"It hung: no answer within the timeout of {timeout:g} s.", seconds
-                )
+                return hung(timeout)
             return Outcome(None, f"Its process crashed, with status {self.process.returncode}.")
         finally:
             timer.cancel()
@@ -99,7 +75,11 @@ class _Worker:
             _kill_group(self.process.pid)
 
     def close(self) -> None:
+        if self._watchdog.returncode is not None:
+            return
         self.kill()
+        self._watchdog.kill()
+        self._watchdog.communicate()
         self.process.wait()
         for pipe in filter(None, (self.process.stdin, self.process.stdout)):
             with contextlib.suppress(OSError):
@@ -119,24 +99,17 @@ def serve() -> None:
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the checker prints must not reach the results
-    parent = os.getppid()
-
-    def watch_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        _kill_group(os.getpid())
-
-    threading.Thread(target=watch_parent, daemon=True).start()
-    check = None
+    call = None
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
             request = pickle.load(requests)
             reply: Outcome | CheckerError | None = None
             try:
-                if check is None:  # the sample arguments got their imports done, off the clock
-                    check = loaded(pickle.loads(request[0]))
+                if call is None:  # the sample arguments got their imports done, off the clock
+                    call = pickle.loads(request[0])
+                    call = call._replace(check=loaded(call.check))
                 else:
-                    reply = attempt(check, request)
+                    reply = call.attempt(request)
             except CheckerError as error:
                 reply = error
             except Exception as error:
@@ -145,54 +118,3 @@ def serve() -> None:
             pickle.dump(reply, replies)
             replies.flush()
     _kill_group(os.getpid())
-
-
-class Runner:
-    """Starts calls to one checker, up to `slots` at a time."""
-
-    def __init__(self, checker: Checker) -> None:
-        is_program = isinstance(checker.check, str)
-        self._check = Program(checker.check) if isinstance(checker.check, str) else checker.check
-        self._checker, self.slots = checker, checker.workers or (8 if checker.executor else 1)
-        self._threads, self._workers = None, set[_Worker]()
-        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
-        self._lock, self._closed = threading.Lock(), False
-        if not checker.executor and (checker.workers or checker.timeout or is_program):
-            try:
-                self._pickled = cloudpickle.dumps(self._check)
-            except Exception as error:
-                raise CheckerError(
-                    f"The checker cannot be sent to a worker process: {error}. Run it without "
-                    "workers and timeout, or on a ThreadPoolExecutor."
-                ) from error
-            self._threads = ThreadPoolExecutor(self.slots)
-
-    def start(self, arguments: tuple[Any, ...]) -> Future[Outcome]:
-        if self._checker.executor:
-            return self._checker.executor.submit(attempt, self._check, arguments)
-        if self._threads:
-            return self._threads.submit(self._in_worker, arguments)
-        done: Future[Outcome] = Future()
-        done.set_result(attempt(self._check, arguments))
-        return done
-
-    def _in_worker(self, arguments: tuple[Any, ...]) -> Outcome:
-        with self._lock:
-            if self._closed:
-                return Outcome(None, "The run was stopped.")
-            worker = _Worker(self._pickled) if self._idle.empty() else self._idle.get()
-            self._workers.add(worker)
-        outcome = worker.call(arguments, self._checker.timeout)
-        if worker.process.returncode is None:
-            self._idle.put(worker)
-        return outcome
-
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-        for worker in self._workers:
-            worker.kill()
-        if self._threads:
-            self._threads.shutdown()
-        for worker in self._workers:
-            worker.close()

@@ -1,12 +1,16 @@
 """What the commands share: messages, and their input and output files."""
 
 import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
-from inbounds.errors import InboundsError
+from inbounds.errors import CheckerError, InboundsError
+
+CHECKPOINTS = ("rows", "flow", "plain", "constraint", "seed", "attempts")
 
 
 def leads() -> bool:
@@ -27,27 +31,79 @@ def read(path: Path, reading: Any, like: Any = None) -> Any:
     return data
 
 
-def writable(output: Path | None, *inputs: Path | None) -> None:
-    """Fail now rather than after the work."""
-    if output is None:
-        return
-    if any(each and each.resolve() == output.resolve() for each in inputs):
-        raise InboundsError(f"{output} is an input, and would be overwritten. Choose another -o.")
-    parent = next(folder for folder in output.resolve().parents if folder.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise InboundsError(
-            f"Cannot write {output}: {parent} is not a folder that you can write to."
-        )
+def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
+    """Every file that the command line names to be read, the checker's code included."""
+    from inbounds.checking.importing import NamedFunction
+    from inbounds.checking.program import Program
+
+    for name, value in flags.items():
+        if not value or name in outputs:
+            continue
+        if name == "run_dir":
+            yield from (value / file for file in ("run.json", "ledger.sqlite"))
+            yield from (value / f"{each}.safetensors" for each in CHECKPOINTS)
+        elif isinstance(value, Path):
+            yield from [value, *value.rglob("*.png")] if value.is_dir() else [value]
+        elif name.endswith("_cmd"):
+            yield from filter(os.path.isfile, map(Path, Program(value).words()))
+        elif name in ("valid", "simulate", "distance", "classifier", "second"):
+            yield from filter(None, [NamedFunction.parse(value).locate()[1]])
 
 
-def keep(schema: Any, rows: Any, output: Path, label: str) -> str:
-    """Save what a failed command had found beside its output, and say where."""
+def _same(a: Path, b: Path) -> bool:
+    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+def check_outputs(*names: str) -> None:
+    """Fail now, rather than after the work or over an input. `names` are flags beside -o."""
+    flags, names = click.get_current_context().params, ("output", *names)
+    taken = list(_inputs(flags, names))
+    for output in filter(None, map(flags.get, names)):
+        if any(_same(each, output) for each in taken):
+            raise InboundsError(
+                f"{output} is an input or another output, and would be overwritten. Choose another name."
+            )
+        parent = next(folder for folder in output.resolve().parents if folder.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK):
+            raise InboundsError(
+                f"Cannot write {output}: {parent} is not a folder that you can write to."
+            )
+        taken.append(output)
+
+
+def keep(rows: Any, schema: Any, output: Path, label: str) -> str:
+    """Save values that were paid for under a new name beside `output`, and say where."""
+    from inbounds.files.storage import unused
     from inbounds.files.writing import write_samples
 
     suffix = ".npy" if schema.is_image else output.suffix or ".csv"
-    path = output.with_name(f"{output.stem}.{label}{suffix}")
+    path = unused(output.with_name(f"{output.stem}.{label}{suffix}"))
     write_samples(schema, [rows], path, len(rows))
     return str(path)
+
+
+@contextmanager
+def keeping_answers(schema: Any, output: Path, run_dir: Path | None) -> Iterator[None]:
+    """Without a run folder, the answers so far are saved after a checker error or Ctrl-C."""
+    try:
+        yield
+    except (CheckerError, KeyboardInterrupt) as error:
+        answers = vars(error)
+        if not len(answers.get("verdicts", ())) or run_dir or not leads():
+            raise
+        rows, beside = schema.values(answers["rows"], strict=False), output.with_suffix(".csv")
+        kept = [
+            keep(rows[answers["verdicts"] == ok], schema, beside, name)
+            for ok, name in ((True, "valid"), (False, "invalid"))
+        ]
+        tell_and_raise(error, f"The verdicts so far are in {' and '.join(kept)}.")
+
+
+def tell_and_raise(error: BaseException, message: str) -> NoReturn:
+    if isinstance(error, InboundsError):
+        raise InboundsError(f"{error}\n{message}") from error
+    say(f"\n{message}")
+    raise error
 
 
 def fit_figures(model: Any, path: Path) -> dict[str, Any]:

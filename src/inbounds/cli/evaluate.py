@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.console import read, writable
+from inbounds.cli.console import check_outputs, read
 from inbounds.cli.options import (
     FILE,
     checker_options,
@@ -42,7 +42,7 @@ def evaluate(
     **options: Any,
 ) -> None:
     """Measure MODEL against HELD_OUT, real rows that it has not seen."""
-    writable(output, model_file, held_out, training)
+    check_outputs()
     model = inbounds.load(model_file, device=device)
     schema = model._sampler.schema
     rows = read(training, reading, schema) if training else None

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.console import writable
+from inbounds.cli.console import check_outputs
 from inbounds.cli.options import (
     FILE,
     json_option,
@@ -19,6 +19,6 @@ from inbounds.cli.options import (
 @json_option
 def export(model_file: Path, output: Path, emit: Any) -> None:
     """Write MODEL's sampler and screen as ONNX."""
-    writable(output, model_file)
+    check_outputs()
     inbounds.load(model_file, device="cpu").export(output)
     emit(f"Saved {output}", {"output": str(output)})

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.console import fit_figures, keep, leads, read, say, writable
+from inbounds.cli.console import check_outputs, fit_figures, keeping_answers, leads, read, say
 from inbounds.cli.options import (
     FILE,
     checker_options,
@@ -20,7 +20,6 @@ from inbounds.cli.options import (
     settings_option,
     time_option,
 )
-from inbounds.errors import CheckerError, InboundsError
 
 
 @click.command()
@@ -76,12 +75,12 @@ def fit(
     from inbounds.checking.rules import read_rules
     from inbounds.data.schema import infer_schema
 
-    writable(output, data, rules_file, invalid)
+    check_outputs()
     old = inbounds.load(base) if base else None
     table = read(data, reading, old._sampler.schema if old else None)
     schema = old._sampler.schema if old else infer_schema(table)[0]
     say(schema.describe(len(table)))
-    try:
+    with keeping_answers(schema, output, options["run_dir"]):
         model = inbounds.fit(
             table,
             distance=named_function(distance),
@@ -90,17 +89,6 @@ def fit(
             base=old,
             **options,
         )
-    except CheckerError as error:
-        if error.verdicts is None or not len(error.verdicts) or options["run_dir"] or not leads():
-            raise
-        rows, beside = schema.values(error.rows), output.with_suffix(".csv")
-        kept = [
-            keep(schema, rows[error.verdicts == ok], beside, name)
-            for ok, name in ((True, "valid"), (False, "invalid"))
-        ]
-        raise InboundsError(
-            f"{error}\nThe verdicts so far are in {' and '.join(kept)}. With --run-dir, a fit resumes."
-        ) from error
     if leads():
         model.save(output)
         for note in () if options["progress"] else model.notes:

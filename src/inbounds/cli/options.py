@@ -85,7 +85,7 @@ reading_options = _group(
 
 
 def named_function(text: str | None) -> Any:
-    from inbounds.checking.checker import NamedFunction
+    from inbounds.checking.importing import NamedFunction
 
     return None if text is None else NamedFunction.parse(text)
 

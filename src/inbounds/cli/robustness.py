@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.console import writable
+from inbounds.cli.console import check_outputs
 from inbounds.cli.options import (
     FILE,
     device_option,
@@ -57,7 +57,7 @@ def robustness(
     """Measure how easily learned edits of IMAGES fool your classifier."""
     from inbounds.files.reading import read_labelled_images
 
-    writable(output, images, labels)
+    check_outputs()
     result = inbounds.measure_robustness(
         *read_labelled_images(images, labels),
         named_function(classifier),

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.console import keep, writable
+from inbounds.cli.console import check_outputs, keep, tell_and_raise
 from inbounds.cli.options import (
     FILE,
     checker_options,
@@ -16,7 +16,7 @@ from inbounds.cli.options import (
     pairs,
     progress_option,
 )
-from inbounds.errors import CheckerError, InboundsError, SamplingError
+from inbounds.errors import InboundsError
 
 
 @click.command()
@@ -56,7 +56,7 @@ def sample(
 
     from inbounds.files.writing import write_samples
 
-    writable(output, model_file)
+    check_outputs()
     model, found = inbounds.load(model_file, device=device), []
     schema = model._sampler.schema
 
@@ -76,12 +76,12 @@ def sample(
 
     try:
         write_samples(schema, chunks(), output or click.get_current_context().meta["output"], n)
-    except (SamplingError, CheckerError) as error:
+    except (InboundsError, KeyboardInterrupt) as error:
         if not sum(map(len, found)):
             raise
         kept = keep(
-            schema, np.concatenate(found), output or model_file.with_suffix(".csv"), "partial"
+            np.concatenate(found), schema, output or model_file.with_suffix(".csv"), "partial"
         )
-        raise InboundsError(f"{error}\nThe rows that passed are in {kept}.") from error
+        tell_and_raise(error, f"The rows that passed are in {kept}.")
     if output:
         emit(f"Wrote {n:,} rows to {output}", {"output": str(output), "rows": n})

@@ -90,6 +90,15 @@ class Column:
             )
         return values
 
+    def moment(self, text: str) -> float:
+        """The value of a date as a rule writes it: in the column's own zone, unless it has one."""
+        moment = pd.Timestamp(text)
+        if moment.tz is None:
+            moment = moment.tz_localize(
+                self._zone() or "UTC", ambiguous=True, nonexistent="shift_forward"
+            )
+        return moment.timestamp()
+
     def _zone(self) -> Any:
         return getattr(types.pandas_dtype(self.dtype), "tz", None) if self.dtype != "date" else None
 

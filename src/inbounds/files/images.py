@@ -1,23 +1,28 @@
-"""Image files to uint8 arrays of shape (n, c, h, w), and back."""
+"""Image files to arrays of shape (n, c, h, w), and back."""
 
 import gzip
 import io
 import math
 import tarfile
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
 
+from inbounds.data.schema import MAX_IMAGE_SIDE
 from inbounds.errors import InboundsError
 from inbounds.files.storage import atomic
 
 PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
+MAX_BYTES, MAX_PICTURE_BYTES = 2**32, 2**26
+DIM = 2**14  # 16-bit pictures that stay below this would be dark and coarse in 8 bits
+_TIFF_BITS, _TIFF_FORMAT = 258, 339
 CIFAR_RECORD = 1 + 3 * 32 * 32
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
@@ -36,15 +41,30 @@ def is_image_source(path: Path) -> bool:
     )
 
 
+def _check_size(name: str, sides: Sequence[int]) -> None:
+    if max(sides, default=0) > MAX_IMAGE_SIDE:
+        raise InboundsError(
+            f"{name} is {' by '.join(map(str, sides))} pixels; the limit is {MAX_IMAGE_SIDE} a side. "
+            "Shrink the images."
+        )
+
+
 def read_idx(path: Path) -> np.ndarray:
     """An IDX file, as MNIST uses, gzipped or not."""
     try:
-        raw = path.read_bytes()
-        raw = gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw
-        if len(raw) < 4 or raw[:2] != b"\0\0" or raw[2] not in _IDX_TYPES:
-            raise ValueError("it does not start as one")
-        shape = np.frombuffer(raw, ">u4", raw[3], offset=4)
-        array = np.frombuffer(raw, _IDX_TYPES[raw[2]], offset=4 + 4 * raw[3]).reshape(shape)
+        with path.open("rb") as plain:
+            file: Any = gzip.GzipFile(fileobj=plain) if plain.peek(2)[:2] == b"\x1f\x8b" else plain
+            head = file.read(4)
+            if len(head) < 4 or head[:2] != b"\0\0" or head[2] not in _IDX_TYPES:
+                raise ValueError("it does not start as one")
+            shape, kind = (
+                np.frombuffer(file.read(4 * head[3]), ">u4").tolist(),
+                np.dtype(_IDX_TYPES[head[2]]),
+            )
+            _check_size(str(path), shape[1:])
+            if (size := math.prod(shape) * kind.itemsize) > MAX_BYTES:
+                raise ValueError("it declares over 4 GiB")
+            array = np.frombuffer(file.read(size + 1), kind).reshape(shape)
     except (OSError, EOFError, ValueError, zlib.error) as error:
         raise InboundsError(f"Cannot read {path} as a whole IDX file: {error}.") from error
     return array.astype(array.dtype.newbyteorder("="))
@@ -62,22 +82,36 @@ def _cifar(name: str, raw: bytes) -> Images:
 def _members(path: Path) -> Iterator[tuple[str, bytes]]:
     """The pictures and CIFAR-10 files in a folder or archive. Nothing is unpacked to disk."""
 
-    def wanted(name: str) -> bool:
+    def wanted(name: str, size: int) -> bool:
         hidden = any(part.startswith((".", "__MACOSX")) for part in PurePosixPath(name).parts)
-        return name.lower().endswith((*PICTURES, ".bin")) and not hidden
+        if hidden or not name.lower().endswith((*PICTURES, ".bin")):
+            return False
+        if size > (MAX_BYTES if name.lower().endswith(".bin") else MAX_PICTURE_BYTES):
+            raise InboundsError(
+                f"{name} takes {size >> 20:,} MiB, too much for a small picture. Shrink it."
+            )
+        return True
 
     if path.is_dir():
         names = (file.relative_to(path).as_posix() for file in path.rglob("*") if file.is_file())
-        yield from ((name, (path / name).read_bytes()) for name in names if wanted(name))
+        yield from (
+            (name, (path / name).read_bytes())
+            for name in names
+            if wanted(name, (path / name).stat().st_size)
+        )
     elif path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as zipped:
-            yield from ((name, zipped.read(name)) for name in zipped.namelist() if wanted(name))
+            yield from (
+                (m.filename, zipped.read(m))
+                for m in zipped.filelist
+                if wanted(m.filename, m.file_size)
+            )
     else:
         with tarfile.open(path) as archive:
             for member in archive:
                 if (
                     member.isfile()
-                    and wanted(member.name)
+                    and wanted(member.name, member.size)
                     and (file := archive.extractfile(member))
                 ):
                     yield member.name, file.read()
@@ -85,18 +119,55 @@ def _members(path: Path) -> Iterator[tuple[str, bytes]]:
 
 def _picture(name: str, raw: bytes) -> np.ndarray:
     try:
-        picture = ImageOps.exif_transpose(Image.open(io.BytesIO(raw)))
-        if picture.mode.startswith("I"):  # 16 bits a pixel, which `convert` would clip
-            return (np.asarray(picture) >> 8).astype(np.uint8)[None]
+        with warnings.catch_warnings(action="ignore"):
+            opened = Image.open(io.BytesIO(raw))  # which reads the header alone
+        _check_size(name, opened.size)
+        tags = getattr(opened, "tag_v2", {})
+        signed, bits = tags.get(_TIFF_FORMAT, (1,))[0] == 2, tags.get(_TIFF_BITS, (0,))[0]
+        picture = ImageOps.exif_transpose(opened)
+        if picture.mode[0] in "IF" or (
+            signed and picture.mode == "L"
+        ):  # `convert` would clip these
+            levels = np.asarray(picture)[None]
+            if picture.mode == "F" or signed:
+                return (levels.view(np.int8) if picture.mode == "L" else levels).astype(np.float32)
+            return (
+                levels.view(np.uint32).astype(np.float32)
+                if bits == 32
+                else levels.astype(np.uint16)
+            )
+        if bits > 8 and np.asarray(picture.convert("RGB")).max() < DIM >> 8:
+            raise InboundsError(
+                f"{name} has {bits} bits a colour and uses few of them, so it would be read as black. "
+                "Save the images with 8 bits, or as one .npy array."
+            )
         if picture.has_transparency_data:
             white = Image.new("RGBA", picture.size, "white")
             picture = Image.alpha_composite(white, picture.convert("RGBA")).convert(
                 "L" if picture.mode == "LA" else "RGB"
             )
-        grey = picture.mode in ("1", "L", "F")
+        grey = picture.mode in ("1", "L")
         return np.atleast_3d(np.asarray(picture.convert("L" if grey else "RGB"))).transpose(2, 0, 1)
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
         raise InboundsError(f"Cannot read the picture {name}. Repair or remove it.") from error
+
+
+def _stacked(pictures: dict[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """uint8, unless that would lose the picture; deeper pixels then keep their values, as float32."""
+    eight_bit = {picture.dtype == np.uint8: name for name, picture in pictures.items()}
+    deep = [picture for picture in pictures.values() if picture.dtype != np.uint8]
+    if all(each.dtype == np.uint16 for each in deep) and max(map(np.max, deep), default=DIM) >= DIM:
+        layers = [
+            each if each.dtype == np.uint8 else (each >> 8).astype(np.uint8)
+            for each in pictures.values()
+        ]
+    elif len(eight_bit) > 1:
+        raise InboundsError(
+            f"{eight_bit[True]} has 8 bits a pixel, but {eight_bit[False]} has more. Save them all one way."
+        )
+    else:
+        layers = [each.astype(np.float32) for each in deep]
+    return np.stack([np.broadcast_to(layer, shape) for layer in layers])
 
 
 def read_images(path: Path) -> Images:
@@ -138,8 +209,7 @@ def read_images(path: Path) -> Images:
             )
     shape = max(len(picture) for picture in pictures.values()), *size
     folders = [PurePosixPath(name).parent.name for name in pictures]
-    pixels = np.stack([np.broadcast_to(picture, shape) for picture in pictures.values()])
-    return Images(pixels, np.array(folders) if len(set(folders)) > 1 else None)
+    return Images(_stacked(pictures, shape), np.array(folders) if len(set(folders)) > 1 else None)
 
 
 def as_bytes(images: np.ndarray) -> np.ndarray:

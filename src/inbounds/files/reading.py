@@ -11,7 +11,8 @@ from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, require, suggestion
 from inbounds.files.cells import Reading, TextColumn, typed_table
 from inbounds.files.images import is_image_source, read_idx, read_images
-from inbounds.files.sheets import excel_rows, named_cells, text_rows
+from inbounds.files.sheets import named_cells, text_rows
+from inbounds.files.workbook import excel_rows
 
 
 def _without(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:

@@ -1,11 +1,9 @@
 """Finding the table in a CSV file or an Excel sheet: its delimiter, header and rows of text."""
 
 import csv
-import datetime
 import io
 import itertools
 import re
-import zipfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inbounds.errors import InboundsError, require, suggestion
+from inbounds.errors import InboundsError
 from inbounds.files.cells import Reading
 from inbounds.files.text import read_text
 
@@ -51,40 +49,6 @@ def text_rows(path: Path, reading: Reading, notes: list[str]) -> tuple[list[list
         raise InboundsError(
             f"Cannot read {path} as CSV: {error}. Check its quotes and --delimiter."
         ) from error
-
-
-def excel_rows(path: Path, reading: Reading, notes: list[str]) -> list[list[str]]:
-    def text(cell: Any) -> str:
-        if isinstance(cell, datetime.date):
-            return cell.isoformat()
-        return "" if cell is None else str(cell)
-
-    try:
-        book = require("openpyxl", "excel").load_workbook(
-            io.BytesIO(path.read_bytes()), read_only=True, data_only=True
-        )
-        if reading.sheet and reading.sheet not in book.sheetnames:
-            raise InboundsError(
-                f"{path} has no sheet {reading.sheet!r}. {suggestion(reading.sheet, book.sheetnames)}"
-            )
-        filled = {}
-        for sheet in [book[reading.sheet]] if reading.sheet else book.worksheets:
-            sheet.reset_dimensions()  # some writers record them wrongly
-            if any(map(any, rows := [[text(cell) for cell in row] for row in sheet.values])):
-                filled[sheet.title] = rows
-    except (OSError, zipfile.BadZipFile, KeyError, ValueError, SyntaxError) as error:
-        raise InboundsError(f"Cannot read {path} as an Excel workbook: {error}.") from error
-    sizes = {name: sum(sum(map(bool, row)) for row in rows) for name, rows in filled.items()}
-    large = [name for name, size in sizes.items() if 10 * size > max(sizes.values())]
-    if len(large) > 1:
-        raise InboundsError(
-            f"{path} has several sheets ({', '.join(large)}). Choose one with --sheet."
-        )
-    if len(filled) > 1:
-        notes.append(f"Read the largest sheet of {path.name}, {large[0]!r}; --sheet changes that.")
-    rows = filled[large[0]] if large else []
-    width = max(map(len, rows), default=0)
-    return [row + [""] * (width - len(row)) for row in rows]
 
 
 def _is_number(text: str) -> bool:

@@ -1,6 +1,7 @@
 """Files that are whole or absent, and versioned safetensors files with a JSON header."""
 
 import hashlib
+import itertools
 import json
 import os
 import secrets
@@ -39,11 +40,11 @@ def atomic(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _digest(text: str, tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256(text.encode())
+def digest(text: str, tensors: dict[str, Tensor]) -> str:
+    found = hashlib.sha256(text.encode())
     for name in sorted(tensors):
-        digest.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
+        found.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return found.hexdigest()
 
 
 def write_tensors(
@@ -57,7 +58,7 @@ def write_tensors(
         "format": kind,
         "version": str(version),
         "header": text,
-        "sha256": _digest(text, tensors),
+        "sha256": digest(text, tensors),
     }
     with atomic(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
@@ -78,7 +79,7 @@ def read_tensors(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str
                     "that this inbounds reads. Upgrade inbounds."
                 )
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        if _digest(metadata["header"], tensors) != metadata["sha256"]:
+        if digest(metadata["header"], tensors) != metadata["sha256"]:
             raise ValueError("its checksum does not match")
         return json.loads(metadata["header"]), tensors
     except (safetensors.SafetensorError, OSError, ValueError, KeyError) as error:
@@ -89,3 +90,9 @@ def read_tensors(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str
 
 def within(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
     return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+
+def unused(path: Path) -> Path:
+    """`path`, or the first like name that no file has: for a file that the user did not name."""
+    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(name for name in itertools.chain([path], names) if not os.path.lexists(name))

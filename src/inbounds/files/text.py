@@ -44,7 +44,10 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
     text = text.rstrip("\x1a\0")
     if "\0" in text:
         raise InboundsError(f"{path} is not a text file. Give it the ending of its real format.")
-    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    if "\r" in text and "\n" in text:  # one inside quotes is then part of a cell
+        return re.sub(r'("[^"]*")|\r', lambda found: found[1] or "\n", text)
+    return text.replace("\r", "\n")
 
 
 def _legacy_text(path: Path, raw: bytes, notes: list[str]) -> str:

@@ -1,5 +1,6 @@
 """Samples to files. What is written reads back as exactly what was checked."""
 
+import csv
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -31,6 +32,11 @@ def _guarded(text: Any) -> Any:
 def _write_text(
     schema: Schema, blocks: Iterator[np.ndarray], file: IO[str], delimiter: str
 ) -> None:
+    texts = [*schema.names, *(level for column in schema.columns for level in column.levels)]
+    # pandas leaves a carriage return unquoted, and a reader takes it for the end of a row.
+    quoting = (
+        csv.QUOTE_NONNUMERIC if any("\r" in str(text) for text in texts) else csv.QUOTE_MINIMAL
+    )
     for number, values in enumerate(blocks):
         table = schema.frame(values)
         for column in schema.columns:
@@ -44,7 +50,9 @@ def _write_text(
             elif column.dtype.lower() in ("float32", "float16"):  # readers will parse it as float64
                 table[column.name] = cells.astype("Float64")
         header = [_guarded(name) for name in schema.names] if number == 0 else False
-        table.to_csv(file, sep=delimiter, header=header, index=False, lineterminator="\n")
+        table.to_csv(
+            file, sep=delimiter, header=header, index=False, lineterminator="\n", quoting=quoting
+        )
 
 
 def _write_excel(schema: Schema, blocks: Iterator[np.ndarray], path: Path) -> None:

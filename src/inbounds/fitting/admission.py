@@ -1,6 +1,6 @@
 """Checking the training rows before anything is learned from them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,17 +25,6 @@ class Rows(NamedTuple):
 
     training: np.ndarray
     real: np.ndarray
-
-
-def record_invalid(invalid: Any, job: Job) -> None:
-    schema, ledger = job.problem.schema, job.oracle.ledger
-    if invalid is None:
-        return
-    if schema.labels:
-        raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
-    rows = schema.values(invalid, strict=False)
-    rows = rows[ledger.lookup(row_keys(rows)) < 0]
-    ledger.record(rows, np.zeros(len(rows), dtype=bool))
 
 
 def admit(job: Job, check_all: bool) -> Rows:

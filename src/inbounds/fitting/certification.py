@@ -1,33 +1,78 @@
 """The last step of a fit: judging fresh samples of the final model."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from inbounds.evaluation.certificate import Certificate
+from inbounds.checking.ledger import UNASKED, Source
+from inbounds.checking.oracle import UNJUDGED
+from inbounds.evaluation.certificate import RISK, Certificate, attempt_risk, decide, plan_looks
 from inbounds.evaluation.outcome import Outcome
 from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Progress
-from inbounds.generator.sampler import Sampler
+from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
 from inbounds.training.run import seed_for
 
+DRAWING_TIME, JUDGING_TIME = 0.4, 0.8  # of the time left
+Draw = Callable[[int, int, float], np.ndarray]  # from a seed, a count and seconds to samples
 
-def certify(draw: Callable[[int], np.ndarray], state: Progress, job: Job) -> Certificate | None:
-    """The samples play no part in training or selection, and their number is set beforehand.
 
-    A resumed run draws the same ones, unless it has trained for more rounds since.
+def fresh(sampler: Sampler) -> Draw:
+    return lambda seed, count, seconds: take(sampler.stream(seed), count, seconds)
+
+
+def certify(
+    draw: Draw,
+    method: Method,
+    state: Progress,
+    job: Job,
+    most: float = math.inf,
+    source: Source = Source.ASKED,
+) -> Certificate | None:
+    """The samples have played no part in training or selection, and there are at `most` so many.
+
+    Repeating a run repeats its attempt. Extending it makes a new one, with a smaller share of the
+    risk, so that the confidence holds however often that is done.
     """
+    scope, oracle = job.problem.scope, job.oracle
+    seed = seed_for(job.seed, "certificate", state.done, *[scope] * bool(scope))
 
-    def judge() -> Certificate:
-        samples = draw(seed_for(job.seed, "certificate", state.done))
-        verdicts = job.oracle.judge(samples, max(0.8 * job.clock.left(), 0.2))
-        if errors := job.oracle.errors:
-            job.note(f"The checker failed on {errors:,} rows, which were counted as invalid.")
-        return Certificate.of(verdicts)
+    def look(count: int, risk: float) -> Certificate:
+        samples = draw(seed, count, DRAWING_TIME * job.clock.left())
+        states = oracle.states(samples, max(JUDGING_TIME * job.clock.left(), 0.2), source)
+        states = states[: np.append(states == UNASKED, True).argmax()]
+        return Certificate(
+            len(states), int((states == 0).sum()), risk, int((states == UNJUDGED).sum())
+        )
 
-    return job.once(judge) if job.problem.checker or job.problem.rules else None
+    def attempt() -> Certificate:
+        tag, (attempts, _) = (
+            [state.done, method.target, method.budget, scope],
+            job.load("attempts") or ([], {}),
+        )
+        if not any(each["tag"] == tag for each in attempts):
+            attempts.append({"tag": tag})
+        number, this = next(each for each in enumerate(attempts) if each[1]["tag"] == tag)
+        spare, risk = (
+            int(min(most, oracle.remaining)),
+            attempt_risk(number) if job.folder.path else RISK,
+        )
+        this.setdefault("looks", plan_looks(*method.certificate_sizes(spare), method.target, risk))
+        job.folder.save("attempts", attempts, {})
+        certificate = decide(look, this["looks"], method.target)
+        if certificate.count not in dict(this["looks"]) and oracle.remaining:
+            this["tag"] = None  # it was cut short by the clock, so going on is another attempt
+            job.folder.save("attempts", attempts, {})
+        if oracle.errors:
+            job.note(
+                f"The checker failed on {oracle.errors:,} rows, which were counted as invalid."
+            )
+        return certificate
+
+    return job.once(attempt) if job.problem.can_certify else None
 
 
 def conclude(

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from inbounds.checking.ledger import Source
 from inbounds.errors import InboundsError
 from inbounds.fitting.admission import MIN_ROWS
 from inbounds.fitting.certification import certify, conclude
@@ -103,7 +104,9 @@ def fit_editor(edit: Editing, method: Method, job: Job) -> Model:
         stage = StageTwo(rounds, EditTrainer(editor, validator, matching), validator, job)
         editor, state = stage.learn(editor), stage.state
 
-    def edits(seed: int) -> np.ndarray:
-        return editor.edit(held_back[:reserve], seed) if reserve else held_back[:0]
+    def edits(seed: int, count: int, seconds: float) -> np.ndarray:
+        return editor.edit(held_back, seed)[:count]
 
-    return conclude(editor, sources, method, state, None, certify(edits, state, job), job)
+    # An extended run is certified on the same sources, so the critic must never see their edits.
+    certificate = certify(edits, method, state, job, len(held_back), Source.WITHHELD)
+    return conclude(editor, sources, method, state, None, certificate, job)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from inbounds.checking.checker import Checker
 from inbounds.files.storage import PathLike
-from inbounds.fitting.admission import admit, record_invalid
-from inbounds.fitting.certification import certify, conclude
+from inbounds.fitting.admission import admit
+from inbounds.fitting.certification import certify, conclude, fresh
 from inbounds.fitting.constraint_training import ConstraintTrainer
 from inbounds.fitting.editing import fit_editor
 from inbounds.fitting.job import Job, start
@@ -22,14 +22,14 @@ from inbounds.fitting.progress import Progress
 from inbounds.fitting.stage_one import Matching, learn_flow, measure_memorisation
 from inbounds.fitting.stage_two import StageTwo
 from inbounds.fitting.validation import Validator
-from inbounds.generator.sampler import Sampler, take
+from inbounds.flow.precision import single_precision
+from inbounds.generator.sampler import Sampler
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
 from inbounds.training.clock import Clock
 
-DRAWING_TIME = 0.4  # of the time left, for the certificate's samples
 
-
+@single_precision()
 def fit(
     data: Any,
     valid: Callable[..., Any] | Checker | None = None,
@@ -73,18 +73,18 @@ def fit(
         settings: Expert settings.
     """
     clock = Clock(time_limit)
-    problem = Problem.read(data, valid, distance, rules, conditions, base, edit, settings, device)
+    problem = Problem.read(
+        data, valid, distance, rules, conditions, invalid, base, edit, settings, device
+    )
     plan = choose(method, problem, target, max_queries)
     with start(problem, plan.name, plan.budget, seed, clock, run_dir, progress) as job:
-        record_invalid(invalid, job)
         if edit:
             return fit_editor(edit, plan, job)
         rows = admit(job, check_all=max_queries is None)
         matching = learn_flow(rows.training, plan.flow_time, job)
         sampler, state = _learn_constraint(plan, matching, rows.real, job)
         copying = measure_memorisation(sampler, rows.training, job)
-        count, seconds = plan.final_size(state.spare), DRAWING_TIME * clock.left()
-        certificate = certify(lambda seed: take(sampler.stream(seed), count, seconds), state, job)
+        certificate = certify(fresh(sampler), plan, state, job)
         return conclude(sampler, rows.training, plan, state, copying, certificate, job)
 
 

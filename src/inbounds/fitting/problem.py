@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from inbounds.checking import identity, identity_v1
 from inbounds.checking.checker import Checker, as_checker
 from inbounds.checking.distance import Distance
-from inbounds.checking.identity import fingerprint
 from inbounds.checking.rules import Rule
 from inbounds.data.schema import Schema, infer_schema
 from inbounds.errors import InboundsError
+from inbounds.files.storage import digest
 from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
@@ -37,6 +38,7 @@ class Problem:
     distance: Distance | None
     rules: list[Rule]
     conditions: list[int]
+    invalid: np.ndarray
     base: Sampler | None
     edit: Editing | None
     settings: Settings
@@ -50,6 +52,7 @@ class Problem:
         distance: Callable[..., Any] | None,
         rules: str | Sequence[str],
         conditions: Sequence[Any],
+        invalid: Any,
         model: Model | None,
         edit: Editing | None,
         settings: Settings | None,
@@ -87,28 +90,56 @@ class Problem:
             raise InboundsError(
                 "Conditions are fixed in stage one, so a base cannot take new ones."
             )
+        if invalid is not None and schema.labels:
+            raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
+        failing = values[:0] if invalid is None else schema.values(invalid, strict=False)
         checker = None if valid is None else as_checker(valid)
         measure = None if distance is None else Distance(distance, schema, device)
         return cls(
-            schema, values, notes, checker, measure, parsed, held, base, edit, settings, device
+            schema,
+            values,
+            notes,
+            checker,
+            measure,
+            parsed,
+            held,
+            failing,
+            base,
+            edit,
+            settings,
+            device,
         )
 
     @property
     def checker(self) -> Checker | None:
         return self.valid or (Checker(self.distance.is_zero) if self.distance else None)
 
-    def identity(self, method: str, seed: int | None) -> dict[str, Any]:
-        """What a run folder must agree with before it is resumed."""
+    @property
+    def can_certify(self) -> bool:
+        return bool(self.checker or self.rules)
+
+    @property
+    def scope(self) -> str:
+        return ""
+
+    def identity(self, method: str, seed: int | None, version: int) -> dict[str, Any]:
+        """What a run folder of that format `version` must agree with before it is resumed."""
         cells = np.where(np.isnan(self.values), np.nan, self.values).astype(self.values.dtype)
-        described = [[column.name, column.levels] for column in self.schema.columns]
+        described = repr((self.schema.shape, [[c.name, c.levels] for c in self.schema.columns]))
         functions = self.valid and self.valid.check, self.distance and self.distance.function
-        choices = {"method": method, "seed": seed, "conditions": self.conditions}
+        checker = (identity_v1 if version == 1 else identity).fingerprint(*functions)
+        choices: dict[str, Any] = {"method": method, "seed": seed, "conditions": self.conditions}
+        choices |= {"edit": bool(self.edit), "base": bool(self.base)} | self.settings.changed()
+        if version > 1 and self.edit:
+            choices["edit"] = {"max_change": self.edit.max_change, "exclusive": self.edit.exclusive}
+        if version > 1 and (self.base or self.settings.pretrained):
+            trained = self.base.flow.plain if self.base else self.settings.network
+            assert trained is not None
+            choices["base"] = digest(
+                "", {k: v.cpu().contiguous() for k, v in trained.state_dict().items()}
+            )[:16]
         return {
-            "data": hashlib.sha256(
-                repr((self.schema.shape, described)).encode() + cells.tobytes()
-            ).hexdigest(),
-            "checker": [fingerprint(*functions), *(rule.text for rule in self.rules)],
-            "settings": choices
-            | {"edit": bool(self.edit), "base": bool(self.base)}
-            | self.settings.changed(),
+            "data": hashlib.sha256(described.encode() + cells.tobytes()).hexdigest(),
+            "checker": [checker, *(rule.text for rule in self.rules)],
+            "settings": choices,
         }

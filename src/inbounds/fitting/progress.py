@@ -29,13 +29,14 @@ class Progress:
     best: Estimate | None = None
     search: WeightSearch = field(default_factory=WeightSearch)
     signals: list[str] = field(default_factory=list)
-    spare: int = 0  # the queries left at the end
     stopped: str = ""  # "reached", "fidelity", "queries" or "time"
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Progress":
         version_1 = {"finding": "best", "pressure": "search"}
-        parts = {version_1.get(name, name): value for name, value in saved.items()}
+        parts = {
+            version_1.get(name, name): value for name, value in saved.items() if name != "spare"
+        }
         parts["best"] = parts["best"] and Estimate(**parts["best"])
         parts["search"] = WeightSearch(**parts["search"])
         return cls(**parts)

@@ -45,7 +45,7 @@ class StageTwo:
                 best = self._round(latest, queries, seconds) or best
             else:
                 self.state.stopped = "queries" if seconds else "time"
-            took, self.state.spare = job.clock.elapsed() - began, job.oracle.spare(0)
+            took = job.clock.elapsed() - began
             self._save(best)
         return best if self.state.taught else replace(best, critic=None)
 

@@ -19,7 +19,7 @@ from inbounds.generator.sampler import Editor, S, Sampler, build_flow
 from inbounds.training.run import seeded
 
 MODEL = "inbounds model"
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 State = tuple[dict[str, Any], dict[str, Tensor]]
 
 

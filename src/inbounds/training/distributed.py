@@ -29,6 +29,8 @@ class ProcessGroup:
         launched = "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1
         if launched and not dist.is_initialized():
             backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+            if device.type == "cuda":
+                torch.cuda.set_device(device)  # where NCCL works
             # The others wait for as long as the leader's checker takes.
             dist.init_process_group(backend, timeout=datetime.timedelta(days=7))
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())

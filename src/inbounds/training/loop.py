@@ -67,7 +67,9 @@ def train(
             module.zero_grad()
             value.backward()
             run.group.average_gradients(module)
-            size = nn.utils.clip_grad_norm_(module.parameters(), 1.0, foreach=True)
+            size = nn.utils.clip_grad_norm_(
+                module.parameters(), 1.0, foreach=run.device.type != "mps"
+            )
             level = sum(run.group.gather(value.item())) / run.group.size
             if not (size.isfinite() and level < 1e4 * (1 + abs(curve[0] if curve else level))):
                 module.load_state_dict(good)

@@ -1,9 +1,10 @@
 """What every step of one fit shares: its seed, device, clock, processes, folder and messages."""
 
+import os
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -22,8 +23,10 @@ def as_device(device: str | torch.device | None) -> torch.device:
     """None picks CUDA where there is one, and the CPU otherwise."""
     try:
         chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        if chosen.type == "cuda" and chosen.index is None and "LOCAL_RANK" in os.environ:
+            chosen = torch.device("cuda", int(os.environ["LOCAL_RANK"]))  # one each under torchrun
         return torch.zeros(1, device=chosen).device
-    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+    except (RuntimeError, AssertionError, ImportError, TypeError, ValueError) as error:
         reason = str(error).splitlines()[0]
         raise InboundsError(f'Cannot use the device {device!r}: {reason}. Try "cpu".') from error
 
@@ -41,7 +44,9 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     ):
         torch.default_generator.manual_seed(seed)
         if other:
-            torch.get_device_module(other).manual_seed(seed)
+            module = torch.get_device_module(other)  # which seeds its current device
+            with module.device(other) if hasattr(module, "device") else nullcontext():
+                module.manual_seed(seed)
         yield
 
 

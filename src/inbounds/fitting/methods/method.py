@@ -151,10 +151,10 @@ class Method:
             return ""
         return "fidelity" if best.held_back or state.search.harmful else "queries"
 
-    def final_size(self, spare: int) -> int:
-        """The reserve, or more where queries that stage two left can complete the certificate."""
-        whole = min(certificate_size(self.target), self.budget)
-        return max(self.reserve, min(spare, whole)) if self.screens else self.reserve
+    def certificate_sizes(self, spare: int) -> tuple[int, int]:
+        """The samples of the first look, and the most to check for a verdict on the target."""
+        whole = min(spare, certificate_size(self.target))
+        return max(self.reserve, whole if self.screens else 0), spare
 
 
 def certificate_size(target: float, failures: float = ONE_FAILURE) -> int:

@@ -15,6 +15,9 @@ class Plain(Method):
         method = super().plan(problem, target, max_queries)
         return replace(method, reserve=min(certificate_size(target), method.budget))
 
+    def certificate_sizes(self, spare: int) -> tuple[int, int]:
+        return self.reserve, self.reserve
+
     def stand_in(self) -> None:
         return None
 

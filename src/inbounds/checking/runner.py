@@ -1,0 +1,68 @@
+"""Where a call runs: here, in worker processes, or on the user's executor."""
+
+import queue
+import secrets
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from inbounds.checking.call import Call, Outcome, on_executor
+from inbounds.checking.checker import Checker
+from inbounds.checking.importing import Fresh
+from inbounds.checking.workers import Worker
+from inbounds.errors import CheckerError
+
+
+class Runner:
+    """Starts calls to one checker, up to `slots` at a time."""
+
+    def __init__(self, checker: Checker, call: Call) -> None:
+        is_program = isinstance(checker.check, str)
+        self._call = call._replace(check=Fresh(call.check)) if checker.executor else call
+        self._checker, self.slots = checker, checker.workers or (8 if checker.executor else 1)
+        self._threads, self._workers = None, set[Worker]()
+        self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        self._lock, self._closed = threading.Lock(), False
+        if not checker.executor and (checker.workers or checker.timeout or is_program):
+            try:
+                self._pickled = cloudpickle.dumps(call)
+            except Exception as error:
+                raise CheckerError(
+                    f"The checker cannot be sent to a worker process: {error}. Run it without "
+                    "workers and timeout, or on a ThreadPoolExecutor."
+                ) from error
+            self._threads = ThreadPoolExecutor(self.slots)
+
+    def start(self, arguments: tuple[Any, ...]) -> Future[Outcome]:
+        if self._checker.executor:
+            return self._checker.executor.submit(
+                on_executor, self._call, arguments, self._checker.timeout, secrets.token_hex()
+            )
+        if self._threads:
+            return self._threads.submit(self._in_worker, arguments)
+        done: Future[Outcome] = Future()
+        done.set_result(self._call.attempt(arguments))
+        return done
+
+    def _in_worker(self, arguments: tuple[Any, ...]) -> Outcome:
+        with self._lock:
+            if self._closed:
+                return Outcome(None, "The run was stopped.")
+            worker = Worker(self._pickled) if self._idle.empty() else self._idle.get()
+            self._workers.add(worker)
+        outcome = worker.call(arguments, self._checker.timeout)
+        if worker.process.returncode is None:
+            self._idle.put(worker)
+        return outcome
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        for worker in self._workers:
+            worker.kill()
+        if self._threads:
+            self._threads.shutdown()
+        for worker in self._workers:
+            worker.close()

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.bench import Bench
 
-SUITES = ["budget", "paper", "studies", "peers", "digits", "robustness", "speed"]
+SUITES = ["designs", "budget", "paper", "studies", "peers", "digits", "robustness", "speed"]
 PATH = click.Path(path_type=Path)
 
 
@@ -18,7 +18,7 @@ PATH = click.Path(path_type=Path)
 @click.option(
     "--data",
     type=PATH,
-    help="The folder with framed/, mnist/ and cifar10/. Without it, their tasks are skipped.",
+    help="The folder with the public data. Without it, their tasks are skipped.",
 )
 @click.option("--results", type=PATH, help="[default: benchmarks/results]")
 @click.option(

@@ -31,7 +31,7 @@ def minimise(module: nn.Module, loss: Callable[[], Tensor], steps: int, rate: fl
         cpu,
         Clock(None),
         ProcessGroup(cpu),
-        RunFolder(None, np.zeros((0, 1)), {}),
+        RunFolder(None, np.zeros((0, 1))),
         progress=False,
     )
     train(module, loss, run, "baseline", steps, rate)

@@ -71,25 +71,29 @@ def _factors(rng: np.random.Generator, n: int) -> np.ndarray:
     )
 
 
-def _coupled_rules(count: int, cut: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Non-linear rules on three or four columns each; each rejects the share `cut` of proposals."""
-    forms = [
+class CoupledLoads:
+    """Non-linear loads on three or four columns each; each limit rejects the share `cut` of proposals."""
+
+    FORMS = (
         lambda a, b, c, d: a * b / c,
         lambda a, b, c, d: (a - b) ** 2 + 0.3 * c,
         lambda a, b, c, d: np.hypot(a, b) - c * d,
         lambda a, b, c, d: np.sin(2 * a) * b + c,
         lambda a, b, c, d: np.abs(a - b * c),
         lambda a, b, c, d: np.maximum(a, b) / (c + d),
-    ]
-    rng = np.random.default_rng(41)
-    columns = [rng.choice(40, 4, replace=False) for _ in range(count)]
+    )
 
-    def loads(x: np.ndarray) -> np.ndarray:
-        return np.stack([forms[i % 6](*x[:, at].T) for i, at in enumerate(columns)], 1)
+    def __init__(self, count: int, cut: float) -> None:
+        rng = np.random.default_rng(41)
+        self.columns = [rng.choice(40, 4, replace=False) for _ in range(count)]
+        reference = self(_factors(rng, 20_000))
+        self.limits, self.spread = np.quantile(reference, 1 - cut, axis=0), reference.std(0)
 
-    reference = loads(_factors(rng, 20_000))
-    limit, spread = np.quantile(reference, 1 - cut, axis=0), reference.std(0)
-    return lambda x: ((limit - loads(x)) / spread).min(1)
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.stack([self.FORMS[i % 6](*x[:, at].T) for i, at in enumerate(self.columns)], 1)
+
+    def margin(self, x: np.ndarray) -> np.ndarray:
+        return ((self.limits - self(x)) / self.spread).min(1)
 
 
 def _cube(size: int, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -120,8 +124,9 @@ PAPER = {
         sets.Affine(np.ones((1, 10)), [-10], tolerance=5e-4),
     ),
 }
+LOADS = CoupledLoads(48, 0.18)
 OURS = {
-    "rules-40": Task(_factors, _coupled_rules(48, 0.18), rows=2_000),
+    "rules-40": Task(_factors, LOADS.margin, rows=2_000),
     "thin-shell": Task(
         partial(_cube, 3), lambda x: 0.02 - np.abs(np.linalg.norm(x, axis=1) - 0.9), rows=5_000
     ),

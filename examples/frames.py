@@ -56,10 +56,15 @@ def is_buildable(frames: pd.DataFrame) -> pd.Series:
     return ok & (frames["SS OD"] + frames["ST OD"] >= 2 * frames["SS Z"])
 
 
+def simulate(frames: pd.DataFrame) -> pd.DataFrame:
+    safety, mass = (np.exp(model.predict(_design(frames))) for model in _surrogates())
+    return pd.DataFrame({"safety_factor": safety, "mass": mass}, index=frames.index)
+
+
 def is_valid(frames: pd.DataFrame) -> pd.Series:
     """Buildable, with a predicted safety factor of at least 0.5 and a mass of at most 5 kg."""
-    safety, mass = (np.exp(model.predict(_design(frames))) for model in _surrogates())
-    return is_buildable(frames) & (safety >= 0.5) & (mass <= 5)
+    results = simulate(frames)
+    return is_buildable(frames) & (results.safety_factor >= 0.5) & (results.mass <= 5)
 
 
 def split(folder: str | Path, check=is_valid) -> tuple[pd.DataFrame, pd.DataFrame]:  # noqa: ANN001

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from inbounds.critics.verdicts import Critic
     from inbounds.evaluation.certificate import Certificate
     from inbounds.evaluation.report import Report
+    from inbounds.fitting.find import find
     from inbounds.fitting.fit import fit
+    from inbounds.fitting.found import Found
     from inbounds.fitting.robustness import Robustness, measure_robustness
     from inbounds.flow.matching import matching_loss
     from inbounds.flow.rollout import rollout
@@ -28,6 +30,8 @@ _HOMES = {
     "checking.checker": ["Checker", "per_row"],
     "evaluation.certificate": ["Certificate"],
     "evaluation.report": ["Report"],
+    "fitting.find": ["find"],
+    "fitting.found": ["Found"],
     "fitting.fit": ["fit"],
     "flow.matching": ["matching_loss"],
     "flow.rollout": ["rollout"],

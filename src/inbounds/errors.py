@@ -23,11 +23,16 @@ class CheckerError(InboundsError):
 
 
 class SamplingError(InboundsError):
-    """Too few rows passed. `rows` holds those that did, and `acceptance` their share."""
+    """Too few rows passed. `rows` holds those that did, and `acceptance` their share.
 
-    def __init__(self, message: str, rows: Any = None, acceptance: float = 0.0) -> None:
+    From `find`, `found` holds the whole result, with the nearest misses.
+    """
+
+    def __init__(
+        self, message: str, rows: Any = None, acceptance: float = 0.0, found: Any = None
+    ) -> None:
         super().__init__(message)
-        self.rows, self.acceptance = rows, acceptance
+        self.rows, self.acceptance, self.found = rows, acceptance, found
 
 
 class InboundsWarning(UserWarning):

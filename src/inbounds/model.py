@@ -6,20 +6,20 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from inbounds.checking.checker import Checker, as_checker
-from inbounds.checking.ledger import Ledger
-from inbounds.checking.oracle import Oracle
+from inbounds.checking.checker import Checker
 from inbounds.errors import InboundsError, SamplingError, whole_number
 from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.outcome import Outcome
 from inbounds.files.storage import PathLike, read_tensors, write_tensors
 from inbounds.flow.precision import single_precision
-from inbounds.generator.checked import first_rows, passing_rows
+from inbounds.generator.checked import door, first_rows, passing_rows
 from inbounds.generator.conditions import given_rows
 from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
+from inbounds.generator.prediction import predict
 from inbounds.generator.sampler import Editor, Sampler
 from inbounds.training.run import as_device
 
@@ -33,9 +33,14 @@ class Model:
     """A fitted generator. Get one from `fit` or `load`."""
 
     def __init__(
-        self, sampler: Sampler, outcome: Outcome, training: np.ndarray | None = None
+        self,
+        sampler: Sampler,
+        outcome: Outcome,
+        training: np.ndarray | None = None,
+        asked: Any = None,
     ) -> None:
         self._sampler, self._outcome, self._training = sampler, outcome, training
+        self.asked = asked  # the batch to run, while the status is "waiting"
 
     @property
     def queries(self) -> int:
@@ -56,7 +61,7 @@ class Model:
     def status(self) -> str:
         """One of "plain", "certified", or why the target is not certified.
 
-        The reasons are "queries", "time", "fidelity" and "unconfirmed".
+        The reasons are "queries", "time", "fidelity", "unconfirmed", "uncertified" and "waiting".
         """
         return self._outcome.status
 
@@ -82,6 +87,7 @@ class Model:
         seed: int | None = None,
         *,
         valid: Valid | None = None,
+        simulate: Valid | None = None,
         given: Mapping[Any, Any] | None = None,
         screen: bool = True,
         noisy: bool = False,
@@ -93,6 +99,7 @@ class Model:
             n: How many.
             seed: The same seed gives the same rows; None gives new ones each time.
             valid: Check every row and return only those that pass. Without it, no checker is called.
+            simulate: The same by a simulator, whose outputs the saved rules judge.
             given: Values for condition columns.
             screen: Drop rows that the critic or the saved rules reject.
             noisy: Add FM-RE's exploration noise instead of following the mean velocity.
@@ -103,7 +110,7 @@ class Model:
         """
         schema, found = self._sampler.schema, [self._sampler.schema.no_values()]
         try:
-            for chunk in self._chunks(n, seed, valid, given, screen, noisy, max_queries):
+            for chunk in self._chunks(n, seed, valid, simulate, given, screen, noisy, max_queries):
                 found.append(chunk)
         except (SamplingError, KeyboardInterrupt) as error:
             vars(error)["rows"] = schema.batch(np.concatenate(found))
@@ -115,6 +122,7 @@ class Model:
         n: int,
         seed: int | None,
         valid: Valid | None,
+        simulate: Valid | None,
         given: Mapping[Any, Any] | None,
         screen: bool,
         noisy: bool,
@@ -129,15 +137,22 @@ class Model:
         chunks = sampler.stream(
             _sampling_seed(seed), given_rows(sampler, given), screen=screen, noisy=noisy
         )
-        if valid is None:
+        if valid is None and simulate is None:
             return first_rows(chunks, n)
         limit = whole_number(
             "max_queries", 20 * n + 1_000 if max_queries is None else max_queries, 0
         )
-        ledger = Ledger(sampler.schema.no_values())
-        return passing_rows(
-            chunks, n, Oracle(sampler.schema, as_checker(valid), sampler.rules, ledger, limit)
-        )
+        return passing_rows(chunks, n, door(sampler, valid, simulate, limit))
+
+    @single_precision()
+    def predict(self, rows: Any) -> pd.DataFrame:
+        """What the critic expects of `rows`, with no calls.
+
+        For each output of a simulator, the expected value and its standard deviation (`name_std`),
+        supposing that the solver converges; and `pass_chance`, which counts failures and all rules.
+        """
+        found = predict(self._sampler, self._sampler.schema.values(rows))
+        return found.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else found
 
     @single_precision()
     def edit(self, inputs: Any, seed: int | None = None) -> Any:
@@ -163,6 +178,7 @@ class Model:
         seed: int = 0,
         training: Any = None,
         labels: Any = None,
+        simulate: Valid | None = None,
     ) -> "Report":
         """Measure fresh samples against real rows that the model has not seen.
 
@@ -175,12 +191,15 @@ class Model:
             training: The training rows, for the memorisation ratio of a loaded model. Without
                 them, the report gives the ratio that `fit` measured.
             labels: Those of `held_out`, for an editing model that was fitted with labels.
+            simulate: The simulator, in place of `valid`. The report then covers its outputs too.
         """
         from inbounds.evaluation.evaluate import evaluate
 
         sampler, n = self._sampler, whole_number("n", n, 20)
         rows = self._training if training is None else sampler.schema.values(training, strict=False)
-        return evaluate(sampler, self._outcome, held_out, labels, rows, valid, distance, n, seed)
+        return evaluate(
+            sampler, self._outcome, held_out, labels, rows, valid, simulate, distance, n, seed
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the model as one safetensors file, atomically."""

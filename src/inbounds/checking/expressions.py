@@ -32,7 +32,7 @@ _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.FloorDiv: lambda a, b: _rounded(a / b, 9).floor(),
     ast.Mod: lambda a, b: _rounded(a / b, 9) % 1 * b,
 }
-COMPARISONS = {
+COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,

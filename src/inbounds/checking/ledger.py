@@ -13,6 +13,7 @@ import numpy as np
 from inbounds.errors import InboundsError
 
 UNASKED = -1
+LISTINGS = 2  # a row that is handed out so often with no answer is left unknown
 _MIGRATIONS = [  # from each version to the next
     ["CREATE TABLE verdicts (row BLOB, valid INTEGER)", "CREATE TABLE calls (rows INTEGER)"],
     [
@@ -38,6 +39,11 @@ class Source(IntEnum):
     GIVEN = 1  # by the user, with no call
     FAILED = 2  # the checker failed on the row, and that counts as invalid
     WITHHELD = 3  # asked for a certificate whose rows nothing may learn from
+    UNGUIDED = 4  # asked about a sample of the plain flow, which shows what rejection would cost
+    PROBED = 5  # asked about a scrambled row, which is no design
+
+
+CALLED = Source.ASKED, Source.UNGUIDED, Source.FAILED, Source.PROBED
 
 
 class Ledger:

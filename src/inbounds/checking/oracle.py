@@ -12,12 +12,12 @@ import pandas as pd
 from inbounds.checking.call import Call
 from inbounds.checking.checker import Checker, as_outputs, as_verdicts
 from inbounds.checking.dispatch import Dispatcher
-from inbounds.checking.ledger import UNASKED, Ledger, Source, row_keys
+from inbounds.checking.ledger import LISTINGS, UNASKED, Ledger, Source, row_keys
 from inbounds.checking.program import Program, SimulatorProgram
 from inbounds.checking.rules import Rule, all_hold
 from inbounds.checking.specification import Specification
 from inbounds.data.schema import Schema
-from inbounds.errors import CheckerError
+from inbounds.errors import CheckerError, SamplingError
 from inbounds.flow.precision import users_precision
 
 UNJUDGED = -2  # sent in a batch that failed, and never traced
@@ -27,10 +27,19 @@ class OutOfQueries(Exception):
     """The budget or the time ran out in the middle of a step that needs every answer."""
 
 
+class Waiting(Exception):
+    """The `rows` must be run elsewhere before the run can go on."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        super().__init__()
+        self.rows = rows
+
+
 class Oracle:
     """Judges values by the rules, which are free, and then by the checker, if there is one.
 
-    With a `specification`, the checker is a simulator, and its outputs are judged by that.
+    With a `specification`, the checker is a simulator, and its outputs are judged by that. One that
+    is `elsewhere` cannot be called; see `exchange`.
     """
 
     def __init__(
@@ -41,9 +50,11 @@ class Oracle:
         ledger: Ledger,
         budget: float = math.inf,
         specification: Specification | None = None,
+        elsewhere: bool = False,
     ) -> None:
         self.schema, self.checker, self.rules, self.ledger = schema, checker, rules, ledger
         self.budget, self.specification, self._sender = budget, specification, None
+        self.elsewhere = elsewhere
         self.on_progress: Callable[[int], object] = lambda rows: None
         if checker:
             program, read = (
@@ -84,9 +95,11 @@ class Oracle:
         """At the speed seen so far."""
         return rows / self._sender.within(1.0) if self._sender else 0.0
 
-    def judge(self, values: np.ndarray, seconds: float = math.inf) -> np.ndarray:
+    def judge(
+        self, values: np.ndarray, seconds: float = math.inf, source: Source = Source.ASKED
+    ) -> np.ndarray:
         """Verdicts for `values`, or for as many leading rows as the budget and `seconds` allow."""
-        states = self.states(values, seconds)
+        states = self.states(values, seconds, source)
         return states[: np.append(states < 0, True).argmax()] == 1
 
     def states(
@@ -94,7 +107,7 @@ class Oracle:
     ) -> np.ndarray:
         """For each row: 1 if valid, 0 if invalid, or else `UNASKED` or `UNJUDGED`."""
         states = all_hold(self.rules, values).astype(np.int8)
-        if not self.checker and not self.specification:
+        if not self.checker and not self.elsewhere:
             return states
         open_rows = np.flatnonzero(states)
         keys, new = row_keys(values[open_rows]), dict[bytes, int]()
@@ -107,7 +120,13 @@ class Oracle:
         return states
 
     def _ask(self, values: np.ndarray, seconds: float, source: Source) -> np.ndarray:
-        return self._send(values, self.budget, seconds, partial(self.record, source=source))
+        if not self.elsewhere:
+            return self._send(values, self.budget, seconds, partial(self.record, source=source))
+        times = np.array([self.ledger.requests.get(key, (0, 0))[1] for key in row_keys(values)])
+        wanted = (times < LISTINGS) & ((times > 0) | (np.cumsum(times == 0) <= self.remaining))
+        if wanted.any():
+            raise Waiting(values[wanted])
+        return values[times >= LISTINGS]
 
     def _send(
         self, values: np.ndarray, budget: float, seconds: float, record: Callable[..., None]
@@ -162,6 +181,8 @@ class Oracle:
         try:
             yield
         except kinds as error:
+            if isinstance(error, SamplingError):  # whose rows are those that passed
+                raise
             (rows, verdicts), names = self.ledger.entries(), self.ledger.names
             outputs = pd.DataFrame(self.ledger.outputs(rows), columns=names) if names else None
             vars(error).update(rows=self.schema.batch(rows), verdicts=verdicts, outputs=outputs)

@@ -68,7 +68,7 @@ def recheck(oracle: Oracle, budget: int, given: np.ndarray, folder: object) -> b
 
     `given` are rows that the user says are invalid, which version 1 ledgers do not mark.
     """
-    values, verdicts = oracle.ledger.entries(Source.ASKED, Source.WITHHELD)
+    values, verdicts = oracle.ledger.entries(Source.ASKED, Source.UNGUIDED, Source.WITHHELD)
     if len(given):
         asked = ~np.isin(np.array(row_keys(values), "S12"), np.array(row_keys(given), "S12"))
         values, verdicts = values[asked], verdicts[asked]

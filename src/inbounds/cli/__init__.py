@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli import demo, evaluate, export, fit, robustness, sample
+from inbounds.cli import demo, evaluate, export, find, fit, robustness, sample
 from inbounds.cli.console import say
 from inbounds.errors import CheckerError as CheckerError
 from inbounds.errors import InboundsError
@@ -35,6 +35,7 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     commands=[
+        find.find,
         fit.fit,
         sample.sample,
         evaluate.evaluate,

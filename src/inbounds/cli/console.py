@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import click
 
-from inbounds.errors import CheckerError, InboundsError
+from inbounds.errors import InboundsError
 
-CHECKPOINTS = ("rows", "flow", "plain", "constraint", "seed", "attempts")
+CHECKPOINTS = ("rows", "flow", "plain", "constraint", "seed", "attempts", "shaped", "asked")
 
 
 def leads() -> bool:
@@ -87,16 +87,26 @@ def keeping_answers(schema: Any, output: Path, run_dir: Path | None) -> Iterator
     """Without a run folder, the answers so far are saved after a checker error or Ctrl-C."""
     try:
         yield
-    except (CheckerError, KeyboardInterrupt) as error:
+    except (InboundsError, KeyboardInterrupt) as error:
         answers = vars(error)
         if not len(answers.get("verdicts", ())) or run_dir or not leads():
             raise
         rows, beside = schema.values(answers["rows"], strict=False), output.with_suffix(".csv")
+        if (outputs := answers["outputs"]) is not None:
+            from inbounds.files.storage import unused
+            from inbounds.files.writing import write_table
+
+            path = unused(beside.with_name(f"{beside.stem}.results.csv"))
+            write_table(schema.frame(rows).join(outputs), path)
+            tell_and_raise(error, f"The results so far are in {path}.")
         kept = [
             keep(rows[answers["verdicts"] == ok], schema, beside, name)
             for ok, name in ((True, "valid"), (False, "invalid"))
         ]
-        tell_and_raise(error, f"The verdicts so far are in {' and '.join(kept)}.")
+        tell_and_raise(
+            error,
+            f"The verdicts so far are in {' and '.join(kept)}. With --run-dir, a run resumes.",
+        )
 
 
 def tell_and_raise(error: BaseException, message: str) -> NoReturn:
@@ -115,3 +125,16 @@ def fit_figures(model: Any, path: Path) -> dict[str, Any]:
         "certificate": certificate,
         "notes": model.notes,
     }
+
+
+def report_waiting(
+    text: str, figures: dict[str, Any], asked: Any, file: Path | None, emit: Any
+) -> None:
+    if asked is None:
+        emit(
+            f"{text} It needs more results: repeat the command with --ask FILE.",
+            figures | {"asked": 0},
+        )
+        return
+    then = "Fill in its empty columns, and repeat the command with --tell and that file."
+    emit(f"{text} Wrote {len(asked):,} rows to {file}.\n{then}", figures | {"asked": len(asked)})

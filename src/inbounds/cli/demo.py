@@ -26,13 +26,17 @@ from inbounds.cli.options import (
 @progress_option
 @json_option
 def demo(folder: Path, progress: bool, emit: Any) -> None:
-    """Run the whole pipeline on a small table of beam designs."""
+    """Find beams that meet a new specification, and fit a generator to a yes/no check."""
     from inbounds.demo import walkthrough
 
-    model, report = walkthrough.run(folder, progress)
+    found, model, report = walkthrough.run(folder, progress)
     text = (
-        f"{model.summary()}\n\n{report}\n\nOpen {folder / 'before_after.png'} and {folder / 'report.html'}.\n"
-        f"To go on, change beams.csv and checks.py in {folder}, and run there:\n"
+        f"find, with a simulator and limits that few examples meet:\n{found}\n"
+        f"Open {folder / 'before_after.png'} and {folder / 'found.html'}.\n\n"
+        f"fit, with a yes/no check:\n{model.summary()}\nOpen {folder / 'report.html'}.\n\n"
+        f"To go on, put your own files in place of those in {folder}, and run there:\n"
+        "  inbounds find sketches.csv -n 200 --simulate simulator.py:simulate --rules spec.rules -o new.csv\n"
         "  inbounds fit beams.csv --valid checks.py:is_valid -o beams.safetensors"
     )
-    emit(text, fit_figures(model, folder / "beams.safetensors") | {"report": report.to_dict()})
+    figures = {"report": report.to_dict(), "find": found.to_dict()}
+    emit(text, fit_figures(model, folder / "beams.safetensors") | figures)

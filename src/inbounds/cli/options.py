@@ -18,14 +18,19 @@ Command = Callable[..., Any]
 FILE = click.Path(path_type=Path)
 
 
-def _group(name: str, build: Callable[..., Any], *options: Any) -> Callable[[Command], Command]:
-    """A decorator that adds `options`, and hands the command `build`'s result as `name`."""
+def _group(
+    name: str | None, build: Callable[..., Any], *options: Any
+) -> Callable[[Command], Command]:
+    """A decorator that adds `options`, and hands the command `build`'s result as `name`.
+
+    Without a name, the result is a dict of keywords.
+    """
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapped(**flags: Any) -> Any:
             mine = {key: flags.pop(key) for key in inspect.signature(build).parameters}
-            return command(**flags, **{name: build(**mine)})
+            return command(**flags, **({name: build(**mine)} if name else build(**mine)))
 
         for option in reversed(options):
             wrapped = option(wrapped)
@@ -100,54 +105,60 @@ def _cluster(address: str) -> Iterator[tuple[Any, int]]:
         yield client.get_executor(pure=False), sum(client.nthreads().values())
 
 
-def _checker(
+def _checks(
     valid: str | None,
     valid_cmd: str | None,
+    simulate: str | None,
+    simulate_cmd: str | None,
     per_row: bool,
     workers: int | None,
     timeout: float | None,
     on_error: Any,
     scheduler: str | None,
     same_checker: bool = False,
-) -> Any:
+) -> dict[str, Any]:
     from inbounds.checking import checker
 
-    if valid and valid_cmd:
-        raise InboundsError("Give --valid or --valid-cmd, not both.")
-    if not valid and (per_row or (not valid_cmd and (workers or timeout or scheduler))):
+    named, command = valid or simulate, valid_cmd or simulate_cmd
+    if sum(map(bool, (valid, valid_cmd, simulate, simulate_cmd))) > 1:
         raise InboundsError(
-            "--per-row needs --valid; --workers, --timeout and --scheduler need a checker."
+            "Give one of --valid, --valid-cmd, --simulate and --simulate-cmd, not both."
         )
-    if not valid and not valid_cmd:
-        return None
-    check = valid_cmd or (
-        checker.per_row(named_function(valid)) if per_row else named_function(valid)
+    if not named and (per_row or (not command and (workers or timeout or scheduler))):
+        raise InboundsError(
+            "--per-row needs --valid or --simulate; --workers, --timeout and --scheduler need a checker."
+        )
+    if not named and not command:
+        return {"valid": None, "simulate": None}
+    check = command or (
+        checker.per_row(named_function(named)) if per_row else named_function(named)
     )
     executor, threads = (
         click.get_current_context().with_resource(_cluster(scheduler)) if scheduler else (None, 1)
     )
     # One worker by default, so that a checker which crashes or prints cannot harm this process.
     workers = max(1, threads) if workers is None else workers
-    return checker.Checker(
-        check,
-        workers=workers,
-        timeout=timeout,
-        on_error=on_error,
-        executor=executor,
-        same_as_before=same_checker,
-    )
+    how: dict[str, Any] = {"timeout": timeout, "on_error": on_error, "same_as_before": same_checker}
+    made = checker.Checker(check, workers=workers, executor=executor, **how)
+    return {"valid": None, "simulate": None} | {"valid" if valid or valid_cmd else "simulate": made}
 
 
 checker_options = _group(
-    "valid",
-    _checker,
+    None,
+    _checks,
     click.option(
         "--valid", metavar="FILE.py:FUNCTION", help="A function from a batch to one boolean a row."
     ),
     click.option(
         "--valid-cmd", metavar="COMMAND", help="A program: CSV rows in, one verdict a line out."
     ),
-    click.option("--per-row", is_flag=True, help="The --valid function takes one row."),
+    click.option(
+        "--simulate", metavar="FILE.py:FUNCTION", help="A function from a batch to named numbers."
+    ),
+    click.option(
+        "--simulate-cmd", metavar="COMMAND", help="A program: CSV rows in, CSV numbers out."
+    ),
+    click.option("--per-row", is_flag=True, help="The function takes one row."),
     click.option("--workers", type=click.IntRange(0), help="Checker processes.  [default: 1]"),
     click.option("--timeout", type=float, help="Seconds that one checker call may take."),
     click.option(

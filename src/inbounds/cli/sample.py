@@ -70,7 +70,7 @@ def sample(
             disable=None if progress else True,
         ) as bar:
             for chunk in model._chunks(n, given=pairs("--given", given), **options):
-                found.extend([chunk] if options["valid"] else [])
+                found.extend([chunk] if options["valid"] or options["simulate"] else [])
                 bar.update(len(chunk))
                 yield chunk
 

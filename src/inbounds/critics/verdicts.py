@@ -24,6 +24,8 @@ class Critic(nn.Module):
         width: Of the convolutional members.
     """
 
+    chunk = 4_096  # rows a pass
+
     def __init__(
         self,
         shape: Sequence[int],
@@ -81,6 +83,13 @@ class Critic(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.votes(x) @ self.trust + self.offset
+
+    def score(self, values: Tensor, features: Tensor) -> Tensor:
+        """What the screen compares with its threshold: the logit, in float64 on the CPU."""
+        return self.votes(features).cpu().double() @ self.trust.cpu().double() + self.offset.cpu()
+
+    def weigh(self, votes: np.ndarray) -> np.ndarray:
+        return votes @ self.trust.cpu().numpy() + self.offset.item()
 
     def prepare(self, x: Tensor) -> None:
         """Adapt to typical samples `x`. Call it once, before any training."""

@@ -33,7 +33,7 @@ class Column:
     ordered: bool = False
 
     @classmethod
-    def category(cls, name: Any, cells: pd.Series) -> "Column":
+    def category(cls, name: Any, cells: pd.Series, most: float = MAX_CATEGORIES) -> "Column":
         declared = isinstance(cells.dtype, pd.CategoricalDtype)
         found = cells.cat.categories if declared else cells.dropna().unique()
         levels = [_plain(level) for level in found]
@@ -42,7 +42,7 @@ class Column:
                 f"Column {name!r} holds values that are not text, numbers, booleans or dates. "
                 "Convert it with astype(str), or drop it."
             )
-        if len(levels) > MAX_CATEGORIES:
+        if len(levels) > most:
             raise InboundsError(
                 f"Column {name!r} has {len(levels):,} categories; the limit is {MAX_CATEGORIES:,}. "
                 "Group the rare ones, or drop the column."
@@ -59,7 +59,7 @@ class Column:
             return "boolean" if boolean else "category"
         return "integer" if "int" in self.dtype.lower() else self.kind
 
-    def values(self, cells: pd.Series, strict: bool = True) -> np.ndarray:
+    def values(self, cells: pd.Series, strict: bool = True, finite: bool = True) -> np.ndarray:
         if self.kind == "category":
             codes = pd.Index(self.levels, dtype=object).get_indexer(cells.astype(object))
             empty = cells.isna().to_numpy()
@@ -80,7 +80,7 @@ class Column:
             values = cells.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise InboundsError(f"Column {self.name!r} must hold a {self.kind}: {error}") from error
-        if np.isinf(values).any() or (np.abs(values) > 1e150).any():
+        if finite and (np.abs(values) > 1e150).any():
             raise InboundsError(
                 f"Column {self.name!r} holds infinity. Remove or replace those cells."
             )
@@ -119,7 +119,7 @@ class Column:
         return (dates.dt.tz_localize("UTC") if self._zone() else dates).astype(self.dtype)
 
 
-def _describe(name: Any, cells: pd.Series) -> Column:
+def describe(name: Any, cells: pd.Series, most: float = MAX_CATEGORIES) -> Column:
     dtype, present = cells.dtype, cells.dropna()
     if types.is_datetime64_any_dtype(dtype):
         return Column(name, "date", str(dtype))
@@ -133,7 +133,7 @@ def _describe(name: Any, cells: pd.Series) -> Column:
             return Column(name, "date", "date")
         if held <= {int, float, decimal.Decimal, np.float64, np.int64} and held - {int, np.int64}:
             return Column(name, "number", "object")
-    return Column.category(name, cells)
+    return Column.category(name, cells, most)
 
 
 def _why_left_out(name: Any, cells: pd.Series) -> str | None:
@@ -162,7 +162,7 @@ def describe_columns(frame: pd.DataFrame) -> tuple[tuple[Column, ...], list[str]
                 "Give it the type category or number to keep it."
             )
         else:
-            columns.append(_describe(name, frame[name]))
+            columns.append(describe(name, frame[name]))
     if not columns:
         raise InboundsError(f"No column is left to learn from. {notes[0]}")
     return tuple(columns), notes

@@ -48,6 +48,11 @@ class Schema:
         return [column.name for column in self.columns]
 
     @property
+    def numeric(self) -> int:
+        """How many columns are not categories."""
+        return sum(column.kind != "category" for column in self.columns)
+
+    @property
     def value_type(self) -> type:
         if not self.is_image:
             return np.float64
@@ -62,9 +67,11 @@ class Schema:
                 return i
         raise InboundsError(f"There is no column {name!r}. {suggestion(name, self.names)}")
 
-    def values(self, data: Any, labels: Any = None, *, strict: bool = True) -> np.ndarray:
+    def values(
+        self, data: Any, labels: Any = None, *, strict: bool = True, finite: bool = True
+    ) -> np.ndarray:
         """Unless `strict`, a category that the schema lacks gets the index -1."""
-        values = self._pixels(data) if self.is_image else self._cells(data, strict)
+        values = self._pixels(data) if self.is_image else self._cells(data, strict, finite)
         if self.labels is None:
             return values
         codes = np.zeros(len(values)) if labels is None else self.labels.values(pd.Series(labels))
@@ -80,7 +87,7 @@ class Schema:
             raise InboundsError("The images hold NaN or infinity. Remove or repair those images.")
         return images.reshape(-1, int(np.prod(self.shape))).astype(self.value_type)
 
-    def _cells(self, data: Any, strict: bool) -> np.ndarray:
+    def _cells(self, data: Any, strict: bool, finite: bool) -> np.ndarray:
         if not isinstance(data, pd.DataFrame):
             array = as_array(data)
             if array.shape[1:] != self.shape:
@@ -93,7 +100,7 @@ class Schema:
                 raise InboundsError(
                     f"The table lacks the column {column.name!r}. {suggestion(column.name, by_text)}"
                 )
-            values[:, i] = column.values(data[by_text[str(column.name)]], strict)
+            values[:, i] = column.values(data[by_text[str(column.name)]], strict, finite)
         return values
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:

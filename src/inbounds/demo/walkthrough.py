@@ -1,60 +1,96 @@
-"""Makes the demo's files, fits a model to them and draws the before-and-after picture."""
+"""Makes the demo's files, finds beams that meet a new specification, and draws them."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from inbounds.demo import checks
+from inbounds.demo import checks, simulator
 from inbounds.errors import InboundsError
-from inbounds.evaluation import plots
+from inbounds.evaluation import output_plots, plots
 from inbounds.evaluation.report import Report
-from inbounds.files.storage import atomic
+from inbounds.files.storage import atomic, unused
+from inbounds.fitting.find import find
 from inbounds.fitting.fit import fit
+from inbounds.fitting.found import Found
 from inbounds.model import Model
+from inbounds.settings import Settings
+
+DESIGNS = 200
+BRIEF = Settings(flow_steps=1_500)  # four columns need no more
+RULES = [
+    "length_mm >= 700",
+    "safety_factor >= 2",
+    "deflection_mm <= 4",
+    "mass_kg <= 2",
+    "frequency_hz >= 90",
+]
+
+
+def sketches(n: int, seed: int) -> pd.DataFrame:
+    """`n` plausible designs, with no regard to any check."""
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "material": rng.choice(list(checks.MODULUS_MPA), n),
+            "length_mm": rng.integers(400, 1_500, n),
+            "diameter_mm": rng.uniform(25, 100, n).round(1),
+            "wall_mm": rng.uniform(1, 6, n).round(2),
+        }
+    )
 
 
 def beams(n: int, seed: int) -> pd.DataFrame:
-    """`n` random designs that pass the check."""
-    rng, tries = np.random.default_rng(seed), 150 * n
-    designs = pd.DataFrame(
-        {
-            "material": rng.choice(list(checks.MODULUS_MPA), tries),
-            "length_mm": rng.integers(400, 1_500, tries),
-            "diameter_mm": rng.uniform(25, 100, tries).round(1),
-            "wall_mm": rng.uniform(1, 6, tries).round(2),
-        }
-    )
+    """`n` random designs that pass the yes/no check."""
+    designs = sketches(150 * n, seed)
     return designs[checks.is_valid(designs)].head(n).reset_index(drop=True)
 
 
-def _picture(model: Model, real: pd.DataFrame, auc: float) -> Figure:
-    plain, axes = model.plain.sample(2_000, 0), ["length_mm", "diameter_mm"]
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    titles = ["Plain flow matching", f"inbounds ({model.queries:,} checks, AUC {auc:.2f})"]
-    for panel, title, rows in zip(
-        figure.subplots(1, 2, sharey=True), titles, [plain, model.sample(2_000, 0)], strict=True
-    ):
-        valid = checks.is_valid(rows).to_numpy()
-        plots.scatter(panel, real[axes].to_numpy(), rows[axes].to_numpy(), valid)
-        panel.set(
-            title=f"{title}\n{(~valid).sum()} of {len(rows):,} beams fail (red)",
-            xlabel="length (mm)",
-            ylabel="diameter (mm)",
-        )
-        panel.spines[["top", "right"]].set_visible(False)
+def meets_rules(rows: pd.DataFrame) -> pd.Series:
+    return rows.join(simulator.simulate(rows)).eval(" and ".join(RULES))
+
+
+def _picture(found: Found, examples: pd.DataFrame) -> Figure:
+    figure, old = Figure(figsize=(9, 3.6), layout="constrained"), simulator.simulate(examples)
+    designs, calls = figure.subplots(1, 2)
+    assert found.outputs is not None
+    layers = (
+        (examples, old, plots.REAL, "examples"),
+        (found.rows, found.outputs, plots.GENERATED, "found"),
+    )
+    for rows, results, colour, label in layers:
+        designs.scatter(rows["length_mm"], results["mass_kg"], 7, colour, linewidths=0, label=label)
+    title = f"{meets_rules(examples).sum()} of {len(examples):,} examples meet the five limits"
+    designs.set(title=title, xlabel="length (mm)", ylabel="mass (kg)", yscale="log")
+    designs.yaxis.set_major_formatter("{x:g}")
+    designs.legend(frameon=False, loc="lower right", markerscale=2)
+    designs.spines[["top", "right"]].set_visible(False)
+    output_plots.draw_progress(
+        calls, found.calls, found.queries, len(found.rows) / (found.rejection_queries or np.inf)
+    )
+    calls.set(title=f"{len(found.rows)} verified beams in {found.queries} simulator calls")
     return figure
 
 
-def run(folder: Path, progress: bool) -> tuple[Model, Report]:
-    data, held_out = beams(1_500, seed=0), beams(500, seed=1)
-    texts = {
-        "beams.csv": data.to_csv(index=False, lineterminator="\n"),
-        "held_out.csv": held_out.to_csv(index=False, lineterminator="\n"),
-        "checks.py": inspect.getsource(checks),
-    }
+def _write(path: Path, write: Callable[[Path], Any]) -> None:
+    """A file that is there may be the user's own work, so it is set aside, not replaced."""
+    before = path.read_bytes() if path.is_file() else None
+    with atomic(path) as file:
+        write(file)
+        if before not in (None, file.read_bytes()):
+            path.rename(unused(path.with_stem(f"{path.stem}.earlier")))
+
+
+def run(folder: Path, progress: bool) -> tuple[Found, Model, Report]:
+    examples, held_out = sketches(1_500, seed=2), beams(500, seed=1)
+    tables = {"sketches.csv": examples, "beams.csv": beams(1_500, seed=0), "held_out.csv": held_out}
+    texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
+    texts |= {"checks.py": inspect.getsource(checks), "simulator.py": inspect.getsource(simulator)}
+    texts["spec.rules"] = "".join(f"{rule}\n" for rule in RULES)
     for name, text in texts.items():
         if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
             raise InboundsError(
@@ -63,12 +99,35 @@ def run(folder: Path, progress: bool) -> tuple[Model, Report]:
     for name, text in texts.items():
         with atomic(folder / name) as file:
             file.write_bytes(text.encode())
-    model = fit(data, valid=checks.is_valid, time_limit=80, progress=progress)
-    model.save(folder / "beams.safetensors")
+
+    found = find(
+        examples,
+        DESIGNS,
+        simulate=simulator.simulate,
+        rules=RULES,
+        settings=BRIEF,
+        progress=progress,
+    )
+    _write(
+        folder / "found.csv", lambda file: found.rows.join(found.outputs).to_csv(file, index=False)
+    )
+    _write(folder / "found.html", found.save)
+    _write(
+        folder / "before_after.png", lambda file: _picture(found, examples).savefig(file, dpi=110)
+    )
+
+    model = fit(
+        tables["beams.csv"],
+        valid=checks.is_valid,
+        target=0.01,
+        settings=BRIEF,
+        max_queries=4_000,
+        progress=progress,
+    )
     report = model.evaluate(held_out, valid=checks.is_valid)
-    report.save(folder / "report.html")
-    with atomic(folder / "samples.csv") as file:
-        model.sample(1_000, seed=0).to_csv(file, index=False)
-    with atomic(folder / "before_after.png") as file:
-        _picture(model, held_out, report.auc).savefig(file, dpi=110)
-    return model, report
+    _write(folder / "beams.safetensors", model.save)
+    _write(folder / "report.html", report.save)
+    _write(
+        folder / "samples.csv", lambda file: model.sample(1_000, seed=0).to_csv(file, index=False)
+    )
+    return found, model, report

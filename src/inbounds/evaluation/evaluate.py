@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from inbounds.checking.checker import Checker, as_checker
+from inbounds.checking.checker import Checker
 from inbounds.checking.distance import Distance
 from inbounds.checking.ledger import Ledger
-from inbounds.checking.oracle import Oracle
 from inbounds.checking.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation import metrics
 from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.comparison import Comparison
 from inbounds.evaluation.outcome import Outcome
+from inbounds.evaluation.outputs import OutputReport
 from inbounds.evaluation.pictures import pictures
 from inbounds.evaluation.report import Report
+from inbounds.generator.checked import door
 from inbounds.generator.sampler import Editor, Sampler, take
 from inbounds.training.run import seed_for
 
@@ -33,6 +34,7 @@ def evaluate(
     labels: Any,
     training: np.ndarray | None,
     valid: Callable[..., Any] | Checker | None,
+    simulate: Callable[..., Any] | Checker | None,
     distance: Callable[..., Any] | None,
     n: int,
     seed: int,
@@ -43,9 +45,7 @@ def evaluate(
         raise InboundsError(f"Evaluation needs at least 10 held-out rows, not {len(real)}.")
     real = real[np.random.default_rng(seed).permutation(len(real))[:MAX_HELD_OUT]]
     measure = None if distance is None else Distance(distance, schema, sampler.device)
-    checker = (
-        as_checker(valid) if valid is not None else Checker(measure.is_zero) if measure else None
-    )
+    check = measure.is_zero if measure and valid is None else valid
     if isinstance(sampler, Editor):
         if schema.labels and labels is None:
             raise InboundsError(
@@ -67,8 +67,8 @@ def evaluate(
             real = real[holds]
 
     passed, violations, comparison = np.ones(len(samples), dtype=bool), None, None
-    with Oracle(schema, checker, sampler.rules, Ledger(real)) as oracle:
-        if checker or (sampler.rules and not outcome.queries):
+    with door(sampler, check, simulate) as oracle:
+        if oracle.checker or (sampler.rules and not outcome.queries and not sampler.limits):
             passed = oracle.judge(samples)
             violations = Certificate.of(passed)
             comparison = Comparison.of(
@@ -87,6 +87,7 @@ def evaluate(
             "spacing. Give the training rows to measure it against the held-out ones."
         )
     swd, floor = _swd_and_floor(real_rows, sample_rows, seed)
+    outputs = OutputReport(sampler, oracle, plain, samples)
     return Report(
         samples=len(samples),
         held_out=len(real),
@@ -100,13 +101,17 @@ def evaluate(
         rule_failures={
             rule.text: (int((~rule(plain)).sum()), int((~rule(samples)).sum()))
             for rule in sampler.rules
-        },
+        }
+        | outputs.rule_failures(),
         comparison=comparison,
         certificate=outcome.certificate,
         queries=outcome.queries,
         evaluation_queries=oracle.ledger.calls,
         notes=notes,
-        _pictures=partial(pictures, schema, outcome.curves, real, samples, passed),
+        _pictures=partial(
+            pictures, schema, outcome.curves, outputs.pictures, real, samples, passed
+        ),
+        predictions=outputs.predictions(),
     )
 
 
@@ -131,7 +136,7 @@ def _depths(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """How far inside the set each row is, in any unit: by the critic, or by shaking the row."""
     if sampler.critic:
-        return sampler.scores(sampler.votes(real)), sampler.scores(sampler.votes(samples))
+        return sampler.score(real), sampler.score(samples)
     if measure is None or isinstance(sampler, Editor):
         return None
     states = sampler.encoding.encode(

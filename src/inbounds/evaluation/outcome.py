@@ -8,6 +8,8 @@ _TOOLS = {
     "score": "the score function",
     "critic": "the critic's gradient",
     "distance": "the distance's gradient",
+    "learned": "a distance learned from the answers",
+    "moved": "a flow moved to the valid set",
     "screen": "the critic's screen",
     "rules": "the rules",
 }
@@ -16,6 +18,8 @@ _ADVICE = {
     "time": "The time limit ran out; a longer time_limit would help.",
     "fidelity": "More pressure would have damaged the distribution. More queries or more examples "
     "would help; or check each row when you sample.",
+    "waiting": "It is waiting for results: run the batch that was asked for, and tell them.",
+    "uncertified": "No fresh samples were checked; evaluate measures them.",
     "unconfirmed": "Training estimated that it was met, but the certificate does not confirm it; a "
     "larger max_queries would help.",
 }
@@ -42,6 +46,8 @@ class Outcome:
             return "certified"
         if self.method == "fm":
             return "plain"
+        if not self.certificate and self.stopped != "waiting":
+            return "uncertified"
         return "unconfirmed" if self.stopped == "reached" else self.stopped
 
     def summary(self) -> str:

@@ -7,6 +7,7 @@ from PIL import Image
 
 from inbounds.data.schema import Schema, as_array
 from inbounds.evaluation import plots
+from inbounds.evaluation.report import Pictures
 from inbounds.files.images import contact_sheet
 
 Picture = tuple[str, str, str]
@@ -32,18 +33,22 @@ def _images(
     yield "Real", "Held-out images.", sheet(real[:42])
 
 
-def table_pictures(schema: Schema, *rows: np.ndarray) -> Iterator[Picture]:
+def table_pictures(schema: Schema, *rows: np.ndarray, key: str = KEY) -> Iterator[Picture]:
     """`rows` are the real ones, the samples, and the samples' verdicts."""
     cut = len(schema.columns) > plots.MAX_COLUMNS
     more = f" The first {plots.MAX_COLUMNS} columns are shown." * cut
-    yield "Each column", KEY + more, plots.as_data_uri(plots.columns_figure(schema, *rows))
+    yield "Each column", key + more, plots.as_data_uri(plots.columns_figure(schema, *rows))
     if pairs := plots.telling_pairs(schema, rows[0], rows[1], rows[2]):
         figure = plots.pairs_figure(schema, pairs, *rows)
-        yield "The most telling pairs", KEY, plots.as_data_uri(figure)
+        yield "The most telling pairs", key, plots.as_data_uri(figure)
 
 
-def pictures(schema: Schema, curves: dict[str, list[float]], *rows: np.ndarray) -> list[Picture]:
-    found = list(_images(schema, *rows) if schema.is_image else table_pictures(schema, *rows))
+def pictures(
+    schema: Schema, curves: dict[str, list[float]], first: Pictures, *rows: np.ndarray
+) -> list[Picture]:
+    found = first() + list(
+        _images(schema, *rows) if schema.is_image else table_pictures(schema, *rows)
+    )
     if curves := {name: points for name, points in curves.items() if points}:
         figure = plots.as_data_uri(plots.curves_figure(curves))
         found.append(("Training", "Rates here are training's own estimates.", figure))

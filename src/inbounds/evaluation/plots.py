@@ -19,12 +19,12 @@ REAL, GENERATED, FAILED = "#8a8f98", "#2563b0", "#dc1e1e"
 MAX_COLUMNS = 60
 
 
-def _text(name: Any, most: int = 28) -> str:
+def shown(name: Any, most: int = 28) -> str:
     text = " ".join(str(name).split())
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
-def _grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(width * columns, height * rows))
@@ -63,12 +63,12 @@ def _label_dates(axis: Any, schema: Schema, i: int) -> None:
 def columns_figure(
     schema: Schema, real: np.ndarray, samples: np.ndarray, valid: np.ndarray
 ) -> Figure:
-    shown = schema.columns[:MAX_COLUMNS]
-    figure, panels = _grid(len(shown), 4, 2.4, 1.7)
-    for i, (column, panel) in enumerate(zip(shown, panels, strict=True)):
+    columns = schema.columns[:MAX_COLUMNS]
+    figure, panels = grid(len(columns), 4, 2.4, 1.7)
+    for i, (column, panel) in enumerate(zip(columns, panels, strict=True)):
         both = np.concatenate([real[:, i], samples[:, i]])
         both = both[~np.isnan(both)]
-        panel.set_title(_text(column.name), fontsize=9)
+        panel.set_title(shown(column.name), fontsize=9)
         panel.set_yticks([])
         if not len(both):
             continue
@@ -78,7 +78,7 @@ def columns_figure(
             if len(column.levels) <= 8:
                 panel.set_xticks(
                     range(len(column.levels)),
-                    [_text(level, 36 // len(column.levels)) for level in column.levels],
+                    [shown(level, 36 // len(column.levels)) for level in column.levels],
                 )
         elif len(levels) <= 30:
             half = np.diff(levels).min() / 2 if len(levels) > 1 else max(0.5, abs(levels[0]) / 10)
@@ -141,26 +141,26 @@ def pairs_figure(
     samples: np.ndarray,
     valid: np.ndarray,
 ) -> Figure:
-    figure, panels = _grid(len(pairs), 3, 3.2, 2.7)
+    figure, panels = grid(len(pairs), 3, 3.2, 2.7)
     figure.subplots_adjust(hspace=0.3)
     for (a, b), panel in zip(pairs, panels, strict=True):
         scatter(panel, real[:, [a, b]], samples[:, [a, b]], valid)
-        panel.set_xlabel(_text(schema.names[a]), fontsize=9)
-        panel.set_ylabel(_text(schema.names[b]), fontsize=9)
+        panel.set_xlabel(shown(schema.names[a]), fontsize=9)
+        panel.set_ylabel(shown(schema.names[b]), fontsize=9)
         _label_dates(panel.xaxis, schema, a)
         _label_dates(panel.yaxis, schema, b)
     return figure
 
 
 def curves_figure(curves: dict[str, list[float]]) -> Figure:
-    figure, panels = _grid(len(curves), 4, 2.4, 2.0)
+    figure, panels = grid(len(curves), 4, 2.4, 2.0)
     for (name, points), panel in zip(curves.items(), panels, strict=True):
         estimate = name == "violations"
         panel.plot(
             range(1, len(points) + 1), points, color=GENERATED, marker="o" if estimate else ""
         )
         panel.set_title(
-            "estimated violation rate" if estimate else f"loss of the {_text(name)}", fontsize=9
+            "estimated violation rate" if estimate else f"loss of the {shown(name)}", fontsize=9
         )
         panel.set_xlabel("round kept" if estimate else "steps / 50", fontsize=8)
         if estimate and min(points) > 0:

@@ -66,6 +66,8 @@ class Report(Page):
         edge_mass: The share that is valid and as near the edge as a tenth of the data; 0.1 is ideal.
         lost_weight: Categories and clusters that lost weight: name, real share, generated share.
         rule_failures: For each rule, the failures of the plain flow and of this model.
+        predictions: For each output, the critic's median "error" on fresh samples, and the share
+            "covered" by two predicted standard deviations.
         comparison: Against the plain flow with rejection.
         queries: Checker calls in fitting.
         evaluation_queries: Checker calls in this evaluation.
@@ -87,6 +89,7 @@ class Report(Page):
     evaluation_queries: int
     notes: list[str]
     _pictures: Pictures = field(repr=False, compare=False)
+    predictions: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Every figure, as JSON values."""
@@ -98,7 +101,20 @@ class Report(Page):
         return {k: v.to_dict() if isinstance(v, Certificate) else v for k, v in figures.items()}
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
-        return [self._validity(), self._resemblance(), self._copying(), self._worth()]
+        found = [self._validity(), self._resemblance(), self._copying(), self._worth()]
+        binding = sorted(self.rule_failures.items(), key=lambda item: -item[1][0])[:3]
+        if self.predictions and binding[0][1][0]:
+            text = "; ".join(
+                f"{rule} ({before:,}, now {after:,})" for rule, (before, after) in binding if before
+            )
+            found.append(
+                (
+                    "none",
+                    "The limits that bind",
+                    f"Failures among {self.samples:,} of the plain flow's samples: {text}.",
+                )
+            )
+        return found
 
     def _validity(self) -> tuple[str, str, str]:
         if self.violations is None:
@@ -196,6 +212,13 @@ class Report(Page):
                     "",
                 ],
                 ["Rows: generated, and held out", f"{self.samples:,} and {self.held_out:,}", ""],
+            ],
+            "Predictions": [
+                ["Output", "Median error", "Within two deviations (about 95 % is honest)"]
+            ]
+            + [
+                [name, figure(each["error"]), percent(each["covered"])]
+                for name, each in self.predictions.items()
             ],
             "Lost weight": [["Group", "Real", "Generated"]]
             + [[name, percent(a), percent(b)] for name, a, b in self.lost_weight],

@@ -85,6 +85,11 @@ class TextColumn:
         )
         self._mostly_numbers = numeric and not self.is_date
 
+    def strays(self) -> np.ndarray:
+        """The rows that hold something other than a number."""
+        odd = ~(self._fits["."] | self._fits[","])
+        return np.isin(self._codes, odd.index[odd.to_numpy(bool)])
+
     def _where(self, text_index: Any) -> str:
         row = int(np.argmax(self._codes == text_index)) + 1
         return f"Column {self.name!r} holds {self.texts[text_index]!r} in data row {row}"

@@ -1,5 +1,6 @@
 """Any data file to a DataFrame or an array, by its ending."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inbounds.data.columns import Column
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, require, suggestion
 from inbounds.files.cells import Reading, TextColumn, typed_table
@@ -51,19 +53,38 @@ def read_labelled_images(path: Path, labels_path: Path | None) -> tuple[np.ndarr
     return pixels, labels
 
 
-def _typed_like(
-    cells: pd.DataFrame, reading: Reading, like: Schema
-) -> tuple[pd.DataFrame, Reading]:
-    """Keep to a fitted model's columns and types: a few rows may not show what a column is."""
+def types_like(columns: Sequence[Column]) -> dict[str, str]:
     types = {}
-    for column in like.columns:
+    for column in columns:
         text = column.kind == "category" and all(isinstance(level, str) for level in column.levels)
         if text or column.type_name in ("boolean", "date", "number", "integer"):
             types[str(column.name)] = (
                 "number" if column.type_name == "integer" else column.type_name
             )
+    return types
+
+
+def read_cells(path: Path, reading: Reading, notes: list[str]) -> tuple[pd.DataFrame, str]:
+    """A table's cells as text, and the delimiter, which hints at the decimal mark."""
+    if not path.exists():
+        raise InboundsError(f"There is no file {path}.")
+    if path.suffix.lower() in (".parquet", ".pq"):
+        table = _read_parquet(path, Reading())
+        return table.astype(object).map(str).mask(table.isna(), ""), ","
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        return named_cells(path, excel_rows(path, reading, notes), reading, notes), ","
+    rows, delimiter = text_rows(path, reading, notes)
+    return named_cells(path, rows, reading, notes), delimiter
+
+
+def _typed_like(
+    cells: pd.DataFrame, reading: Reading, like: Schema
+) -> tuple[pd.DataFrame, Reading]:
+    """Keep to a fitted model's columns and types: a few rows may not show what a column is."""
     known = [name for name in cells if name in map(str, like.names)]
-    return cells[known] if len(known) == len(like.names) else cells, replace(reading, types=types)
+    return cells[known] if len(known) == len(like.names) else cells, replace(
+        reading, types=types_like(like.columns)
+    )
 
 
 def read_data(
@@ -85,12 +106,7 @@ def read_data(
         raise InboundsError(
             f"{suffix} files are not read. Save it as CSV, TSV, .xlsx, Parquet or .npy."
         )
-    rows, delimiter = (
-        (excel_rows(path, reading, notes), ",")
-        if suffix in (".xlsx", ".xlsm")
-        else text_rows(path, reading, notes)
-    )
-    cells = named_cells(path, rows, reading, notes)
+    cells, delimiter = read_cells(path, reading, notes)
     cells, reading = (
         _typed_like(cells, reading, like) if like else (_without(cells, reading), reading)
     )

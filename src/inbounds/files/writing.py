@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from inbounds.data.columns import describe
 from inbounds.data.schema import Schema, as_array
 from inbounds.errors import InboundsError, require
 from inbounds.files.cells import FORMULA
@@ -130,7 +131,7 @@ def _blocks(schema: Schema, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray
     yield np.concatenate(waiting)
 
 
-def _check_format(schema: Schema, suffix: str, rows: int) -> None:
+def check_format(schema: Schema, suffix: str, rows: int) -> None:
     """Refuse an output that cannot be written, before any checker call is spent on it."""
     if schema.is_image and suffix not in (".npy", ".png", ""):
         raise InboundsError(
@@ -155,7 +156,7 @@ def write_samples(
 ) -> None:
     """Stream `rows` rows to `path` in the format of its ending, or to an open file as CSV."""
     suffix = path.suffix.lower() if isinstance(path, Path) else "-"
-    _check_format(schema, suffix, rows)
+    check_format(schema, suffix, rows)
     blocks = _blocks(schema, chunks)
     if not isinstance(path, Path):
         return _write_text(schema, blocks, path, ",")
@@ -174,3 +175,10 @@ def write_samples(
             with temporary.open("w", encoding="utf-8", newline="") as file:
                 _write_text(schema, blocks, file, "\t" if suffix == ".tsv" else ",")
     return None
+
+
+def write_table(table: pd.DataFrame, path: Path | IO[str]) -> None:
+    """Any table, such as designs beside their outputs."""
+    columns = tuple(describe(name, cells, most=len(table)) for name, cells in table.items())
+    schema = Schema("frame", "", (len(columns),), columns)
+    write_samples(schema, [schema.values(table, finite=False)], path, len(table))

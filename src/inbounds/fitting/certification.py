@@ -95,8 +95,8 @@ def conclude(
             state.stopped,
             tools,
             copying,
-            job.notes,
+            job.notes + (job.trips.remarks if job.trips else []),
             job.curves,
         )
     )
-    return Model(sampler, outcome, training)
+    return Model(sampler, outcome, training, job.asked)

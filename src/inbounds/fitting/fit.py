@@ -4,18 +4,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from inbounds.checking.checker import Checker
+from inbounds.checking.oracle import Waiting
 from inbounds.files.storage import PathLike
-from inbounds.fitting.admission import admit
+from inbounds.fitting.admission import Rows, admit, announce
 from inbounds.fitting.certification import certify, conclude, fresh
 from inbounds.fitting.constraint_training import ConstraintTrainer
 from inbounds.fitting.editing import fit_editor
+from inbounds.fitting.frugal import learn_frugally
 from inbounds.fitting.job import Job, start
+from inbounds.fitting.methods.auto import Auto
 from inbounds.fitting.methods.choice import choose
+from inbounds.fitting.methods.frugal import Frugal
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Progress
@@ -35,7 +38,9 @@ def fit(
     valid: Callable[..., Any] | Checker | None = None,
     distance: Callable[..., Tensor] | None = None,
     *,
+    simulate: Callable[..., Any] | Checker | None = None,
     rules: str | Sequence[str] = (),
+    outputs: str | Sequence[str] = (),
     method: str = "auto",
     target: float = 0.001,
     max_queries: int | None = None,
@@ -44,6 +49,9 @@ def fit(
     device: str | torch.device | None = None,
     progress: bool = True,
     run_dir: PathLike | None = None,
+    ask: PathLike | bool = False,
+    tell: Any = None,
+    batch: int | None = None,
     conditions: Sequence[Any] = (),
     invalid: Any = None,
     base: Model | None = None,
@@ -56,16 +64,23 @@ def fit(
         data: A DataFrame, array or tensor: (n, d), or (n, c, h, w) for images.
         valid: Takes a batch like `data` and returns one boolean a row; or a `Checker`.
         distance: Takes a float tensor in the data's units and returns (n,), 0 inside the set.
-        rules: Expressions such as "low <= high". They cost no queries, and are saved.
+        simulate: Takes a batch and returns named numbers, NaN where it failed; or a `Checker`.
+        rules: Expressions such as "low <= high", on columns and outputs. They are saved.
+        outputs: The columns of `data` that are earlier results. They cost nothing.
         method: "auto", "critic", "fm-re", "fm-dd", or "fm" for no constraint.
         target: The violation rate to aim for.
         max_queries: A hard cap on the rows sent to the checker. By default the training rows and
             20,000 more; 200,000 more for "fm-re", and 3,000,000 when a distance is the checker.
+            With a simulator, 1,000.
         time_limit: Seconds for the whole fit.
         seed: None picks one at random.
         device: By default CUDA if there is one, else the CPU.
         progress: Show progress on standard error.
         run_dir: A folder that keeps verdicts and checkpoints; the same call resumes from it.
+        ask: For a check that Python cannot call: stop at each batch, and write it to this file or,
+            with True, only return it as `asked`. The status is then "waiting". It needs `run_dir`.
+        tell: A batch with its results filled in, as a DataFrame or a file.
+        batch: The rows in each batch that is asked about.
         conditions: Columns whose values can be given when sampling.
         invalid: Rows like `data` that are known to fail. They cost nothing.
         base: A fitted model whose stage one and rules are reused. `data` may then be None.
@@ -73,27 +88,63 @@ def fit(
         settings: Expert settings.
     """
     clock = Clock(time_limit)
+    checks: dict[str, Any] = {
+        "valid": valid,
+        "simulate": simulate,
+        "distance": distance,
+        "rules": rules,
+    }
+    known: dict[str, Any] = {
+        "outputs": outputs,
+        "invalid": invalid,
+        "base": base,
+        "conditions": conditions,
+    }
     problem = Problem.read(
-        data, valid, distance, rules, conditions, invalid, base, edit, settings, device
+        data,
+        **checks,
+        **known,
+        edit=edit,
+        settings=settings,
+        device=device,
+        ask=ask,
+        tell=tell,
+        batch=batch,
     )
     plan = choose(method, problem, target, max_queries)
     with start(problem, plan.name, plan.budget, seed, clock, run_dir, progress) as job:
         if edit:
             return fit_editor(edit, plan, job)
-        rows = admit(job, check_all=max_queries is None)
+        rows = admit(plan, job, check_all=max_queries is None)
+        announce(plan, job)
         matching = learn_flow(rows.training, plan.flow_time, job)
-        sampler, state = _learn_constraint(plan, matching, rows.real, job)
+        sampler, certificate = matching.sampler, None
+        try:
+            sampler, state = _learn_constraint(plan, matching, rows, job)
+            certificate = certify(fresh(sampler), plan, state, job)
+        except Waiting as waiting:
+            job.hand_out(waiting.rows)
+            state = Progress(stopped="waiting")
         copying = measure_memorisation(sampler, rows.training, job)
-        certificate = certify(fresh(sampler), plan, state, job)
         return conclude(sampler, rows.training, plan, state, copying, certificate, job)
 
 
 def _learn_constraint(
-    plan: Method, matching: Matching, real: np.ndarray, job: Job
+    plan: Method, matching: Matching, rows: Rows, job: Job
 ) -> tuple[Sampler, Progress]:
     if not (method := plan.stand_in()):
         return matching.sampler, Progress()
-    trainer, has_rules = ConstraintTrainer(method, matching, job), bool(job.problem.rules)
-    stage = StageTwo(method, trainer, Validator(method, matching, real, job), job)
-    sampler = stage.learn(replace(matching.sampler, filters_by_rules=has_rules and method.screens))
-    return replace(sampler, filters_by_rules=has_rules and plan.screens), stage.state
+    has_rules, problem = bool(job.problem.rules), job.problem
+    plain = replace(matching.sampler, filters_by_rules=has_rules and method.screens)
+    # A run that began in rounds goes on in them.
+    if (method.frugal or (rows.scarce and problem.asks)) and not job.load("constraint"):
+        method = method if method.frugal else Frugal.plan(problem, method.target, method.budget)
+        return learn_frugally(method, plain, rows.real, job)
+    method = Auto.plan(problem, method.target, method.budget) if method.frugal else method
+    real = rows.training if rows.scarce else rows.real
+    trainer, validator = (
+        ConstraintTrainer(method, matching, job),
+        Validator(method, matching, real, job),
+    )
+    stage = StageTwo(method, trainer, validator, job)
+    return replace(stage.learn(plain), filters_by_rules=has_rules and plan.screens), stage.state

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from inbounds.checking.ledger import UNASKED, Source, row_keys
 from inbounds.checking.recheck import recheck, recheck_size
 from inbounds.errors import InboundsError, InboundsWarning, whole_number
 from inbounds.files.storage import PathLike
 from inbounds.fitting.problem import Problem
+from inbounds.fitting.trips import Trips
 from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup, SharedOracle
 from inbounds.training.folder import RunFolder
@@ -26,6 +28,12 @@ RESUMES = 2  # calls are kept back to test the checker on so many resumptions
 class Job(Run):
     problem: Problem
     oracle: SharedOracle
+    trips: Trips | None = None
+    asked: pd.DataFrame | None = None
+
+    def hand_out(self, rows: np.ndarray) -> None:
+        assert self.trips
+        self.asked = self.trips.hand_out(rows)
 
 
 @contextmanager
@@ -39,6 +47,10 @@ def start(
     progress: bool,
 ) -> Iterator[Job]:
     group, folder = ProcessGroup(problem.device), RunFolder(None, problem.values)
+    if problem.elsewhere and run_dir is None:
+        raise InboundsError(
+            "ask and tell keep the run in a folder between trips. Give run_dir= (--run-dir)."
+        )
     seed = None if seed is None else whole_number("seed", seed, 0)
 
     def open_folder() -> int:
@@ -46,7 +58,11 @@ def start(
         if run_dir is not None:
             accept = ("checker",) if problem.valid and problem.valid.same_as_before else ()
             folder = RunFolder(
-                run_dir, problem.values, partial(problem.identity, method, seed), accept
+                run_dir,
+                problem.values,
+                partial(problem.identity, method, seed),
+                accept,
+                problem.scope,
             )
         if seed is not None:
             return seed
@@ -58,9 +74,16 @@ def start(
     with (
         closing(folder.ledger) as ledger,
         SharedOracle(
-            group, problem.schema, problem.checker, problem.rules, ledger, budget
+            group,
+            problem.schema,
+            problem.checker,
+            problem.rules,
+            ledger,
+            budget,
+            problem.specification,
+            problem.elsewhere,
         ) as oracle,
-        oracle.keeping_answers(KeyboardInterrupt),
+        oracle.keeping_answers(InboundsError, KeyboardInterrupt),
         seeded(chosen, problem.device),
     ):
         job = Job(
@@ -91,6 +114,11 @@ def _take_over(job: Job, budget: int) -> None:
     job.folder.claim()
     new = invalid[ledger.lookup(row_keys(invalid)) == UNASKED]
     ledger.record(new, np.zeros(len(new), dtype=bool), Source.GIVEN)
+    if job.problem.elsewhere:
+        job.trips = Trips(job.problem, oracle, job)
+        job.trips.take_in()
+        for remark in job.trips.remarks:
+            job.say(remark)
 
 
 def _upgrade(job: Job) -> None:

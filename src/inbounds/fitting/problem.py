@@ -3,17 +3,20 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from inbounds.checking import identity, identity_v1
-from inbounds.checking.checker import Checker, as_checker
+from inbounds.checking.checker import Checker, as_checker, as_outputs
 from inbounds.checking.distance import Distance
-from inbounds.checking.rules import Rule
+from inbounds.checking.rules import Rule, all_hold
+from inbounds.checking.specification import Specification, outputs_named
 from inbounds.data.schema import Schema, infer_schema
-from inbounds.errors import InboundsError
+from inbounds.errors import CheckerError, InboundsError, suggestion, whole_number
 from inbounds.files.storage import digest
 from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
@@ -27,9 +30,30 @@ def _several(given: Any) -> list[Any]:
     return [given] if isinstance(given, str | int) else list(given or ())
 
 
+def without_results(data: Any, names: list[Any]) -> tuple[Any, pd.DataFrame]:
+    """The design columns of `data`, and those that hold earlier results."""
+    if not names:
+        return data, pd.DataFrame()
+    if not isinstance(data, pd.DataFrame):
+        raise InboundsError("outputs= names columns, so the data must be a DataFrame.")
+    for name in names:
+        if name not in data:
+            raise InboundsError(
+                f"There is no column {name!r} of results. {suggestion(name, data.columns)}"
+            )
+    try:
+        return data.drop(columns=names), as_outputs(data[names], len(data))
+    except CheckerError as error:
+        raise InboundsError(f"In the earlier results: {error}") from error
+
+
 @dataclass(frozen=True)
 class Problem:
-    """`valid` is the user's own checker; `checker` is that, or else the distance as a checker."""
+    """`valid` is the user's own checker or simulator; `checker` is that, or else the distance.
+
+    `rules` are on columns alone, and those of the `specification` name outputs. `stored` are the
+    earlier results of `values`.
+    """
 
     schema: Schema
     values: np.ndarray
@@ -37,77 +61,113 @@ class Problem:
     valid: Checker | None
     distance: Distance | None
     rules: list[Rule]
+    specification: Specification | None
+    stored: pd.DataFrame
     conditions: list[int]
     invalid: np.ndarray
     base: Sampler | None
     edit: Editing | None
     settings: Settings
     device: torch.device
+    ask: Any = False
+    tell: Any = None
+    batch: int | None = None
 
     @classmethod
     def read(
         cls,
         data: Any,
-        valid: Any,
-        distance: Callable[..., Any] | None,
-        rules: str | Sequence[str],
-        conditions: Sequence[Any],
-        invalid: Any,
-        model: Model | None,
-        edit: Editing | None,
-        settings: Settings | None,
-        device: str | torch.device | None,
+        *,
+        valid: Any = None,
+        simulate: Any = None,
+        distance: Callable[..., Any] | None = None,
+        rules: str | Sequence[str] = (),
+        outputs: Any = (),
+        conditions: Sequence[Any] = (),
+        invalid: Any = None,
+        base: Model | None = None,
+        edit: Editing | None = None,
+        settings: Settings | None = None,
+        device: str | torch.device | None = None,
+        ask: Any = False,
+        tell: Any = None,
+        batch: int | None = None,
     ) -> "Problem":
-        if not isinstance(model, Model | None):
+        if not isinstance(base, Model | None):
             raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
-        base, settings, device = (
-            model._sampler if model else None,
-            settings or Settings(),
-            as_device(device),
-        )
-        if not isinstance(settings, Settings) or not isinstance(edit, Editing | None):
+        if not isinstance(settings, Settings | None) or not isinstance(edit, Editing | None):
             raise InboundsError(
                 "settings takes an inbounds.Settings, and edit an inbounds.Editing."
             )
-        if base and (base.config.editing != bool(edit) or (edit and data is None)):
+        old, settings, device = (
+            base._sampler if base else None,
+            settings or Settings(),
+            as_device(device),
+        )
+        if old and (old.config.editing != bool(edit) or (edit and data is None)):
             raise InboundsError(
                 "An editing base needs data and edit=; a generating one takes no edit=."
             )
-        labels = edit.labels if edit else None
-        schema, notes = (base.schema, []) if base else infer_schema(data, labels)
-        if base and data is None:  # the plain flow's own samples stand in for the data
-            values = take(base.stream(0, plain=True), 2_000 if schema.is_image else 3_000)
+        labels, (data, stored) = (
+            edit.labels if edit else None,
+            without_results(data, _several(outputs)),
+        )
+        schema, notes = (old.schema, []) if old else infer_schema(data, labels)
+        if old and data is None:  # the plain flow's own samples stand in for the data
+            values = take(old.stream(0, plain=True), 2_000 if schema.is_image else 3_000)
         else:
             values = schema.values(data, labels)
-        texts = [*(rule.text for rule in (base.rules if base else [])), *_several(rules)]
-        parsed = list({rule.text: rule for rule in (Rule(text, schema) for text in texts)}.values())
         held = sorted({schema.index(name) for name in _several(conditions)})
         if edit and (held or settings.t0 == 0):
             raise InboundsError(
                 "Editing starts from the input at a t0 above 0, and takes no conditions."
             )
-        if base and held and held != base.condition_columns:
+        if old and held and held != old.condition_columns:
             raise InboundsError(
                 "Conditions are fixed in stage one, so a base cannot take new ones."
             )
         if invalid is not None and schema.labels:
             raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
-        failing = values[:0] if invalid is None else schema.values(invalid, strict=False)
-        checker = None if valid is None else as_checker(valid)
-        measure = None if distance is None else Distance(distance, schema, device)
+
+        ask, elsewhere = ask or False, bool(ask) or tell is not None
+        numbers = simulate is not None or len(stored.columns) > 0
+        if sum(
+            [valid is not None or distance is not None, simulate is not None, elsewhere]
+        ) > 1 or (numbers and not (valid is distance is None)):
+            raise InboundsError(
+                "Give one kind of check: valid= or distance=; simulate=, which outputs= goes with; "
+                "or ask= and tell=."
+            )
+        if odd := [text for text in _several(rules) if not isinstance(text, str)]:
+            raise InboundsError(f"A rule is a text such as 'low <= high', not {odd[0]!r}.")
+        texts = list(
+            dict.fromkeys([*(rule.text for rule in (old.rules if old else [])), *_several(rules)])
+        )
+        limits = [text for text in texts if (numbers or elsewhere) and outputs_named(text, schema)]
+        if numbers and not limits:
+            raise InboundsError(
+                'No rule names an output, so nothing says which results pass. Add one such as "stress '
+                '<= 200". If an output has the name of a column, rename it, or list it in outputs=.'
+            )
+        check = None if valid is None else as_checker(valid)
         return cls(
-            schema,
-            values,
-            notes,
-            checker,
-            measure,
-            parsed,
-            held,
-            failing,
-            base,
-            edit,
-            settings,
-            device,
+            schema=schema,
+            values=values,
+            notes=notes,
+            valid=check if simulate is None else as_checker(simulate, "simulate"),
+            distance=None if distance is None else Distance(distance, schema, device),
+            rules=[Rule(text, schema) for text in texts if text not in limits],
+            specification=Specification(limits, schema) if limits else None,
+            stored=stored,
+            conditions=held,
+            invalid=values[:0] if invalid is None else schema.values(invalid, strict=False),
+            base=old,
+            edit=edit,
+            settings=settings,
+            device=device,
+            ask=ask,
+            tell=tell,
+            batch=None if batch is None else whole_number("batch", batch, 1),
         )
 
     @property
@@ -115,12 +175,37 @@ class Problem:
         return self.valid or (Checker(self.distance.is_zero) if self.distance else None)
 
     @property
-    def can_certify(self) -> bool:
-        return bool(self.checker or self.rules)
+    def elsewhere(self) -> bool:
+        return self.ask is not False or self.tell is not None
 
     @property
+    def asks(self) -> bool:
+        return bool(self.checker) or self.elsewhere
+
+    @property
+    def can_certify(self) -> bool:
+        return self.asks or bool(self.rules and not self.specification)
+
+    @cached_property
+    def judged(self) -> np.ndarray | None:
+        """Which examples pass, if the earlier results tell."""
+        if not self.specification or not len(self.stored.columns):
+            return None
+        if self.asks and not set(self.specification.wanted) <= set(self.stored):
+            return None
+        specification = Specification(self.specification.texts, self.schema)
+        specification.bind(list(self.stored))
+        return specification.passes(self.values, self.stored.to_numpy()) & all_hold(
+            self.rules, self.values
+        )
+
+    @cached_property
     def scope(self) -> str:
-        return ""
+        """Tells apart what one folder learned under different limits, from the same outputs."""
+        if not self.specification:
+            return ""
+        texts = sorted([*self.specification.texts, *(rule.text for rule in self.rules)])
+        return hashlib.sha256((repr(texts) + self.stored.to_csv()).encode()).hexdigest()[:12]
 
     def identity(self, method: str, seed: int | None, version: int) -> dict[str, Any]:
         """What a run folder of that format `version` must agree with before it is resumed."""
@@ -140,6 +225,9 @@ class Problem:
             )[:16]
         return {
             "data": hashlib.sha256(described.encode() + cells.tobytes()).hexdigest(),
-            "checker": [checker, *(rule.text for rule in self.rules)],
+            "checker": [
+                checker,
+                *(["outputs"] if self.specification else (rule.text for rule in self.rules)),
+            ],
             "settings": choices,
         }

@@ -69,7 +69,10 @@ def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, pro
     flow = build_flow(problem.schema, encoding, config, copy.deepcopy(net)).to(job.device)
     if config.custom:
         _try_out(flow, encoding, job.device)
-    return kind(problem.schema, encoding, flow, config, job.device, problem.rules, conditions)
+    limits = problem.specification.texts if problem.specification else []
+    return kind(
+        problem.schema, encoding, flow, config, job.device, problem.rules, conditions, limits=limits
+    )
 
 
 class Matching:

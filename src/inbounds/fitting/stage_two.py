@@ -14,7 +14,7 @@ from inbounds.fitting.constraint_training import ConstraintTrainer
 from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
-from inbounds.fitting.teaching import teach
+from inbounds.fitting.teaching import MOST_CELLS, teach
 from inbounds.fitting.validation import Validator
 from inbounds.generator.file import constraint_state, with_constraint
 from inbounds.generator.sampler import S, Sampler
@@ -94,9 +94,12 @@ class StageTwo:
         method, job, state, best = self.method, self.job, self.state, self.state.best
         trial, level, signal = replace(state), state.search.kept, None
         if best:
-            trial.taught = teach(
-                candidate, self.validator, job, TEACHING_TIME * seconds, state.done
-            )
+            if candidate.critic:
+                examples, medium = self.validator.valid_rows, self.validator.medium
+                answers = job.oracle.latest(MOST_CELLS // max(500, examples.shape[1]))
+                trial.taught = teach(
+                    candidate, answers, examples, medium, job, TEACHING_TIME * seconds, state.done
+                )
             if signal := method.signal(trial, best):
                 level = state.search.next_level(best.rate / method.aim, signal.first_level)
                 pressing = signal(candidate, method, job), level, best, queries

@@ -14,13 +14,11 @@ from inbounds.fitting.harm import COMPARED, HarmTest
 from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
+from inbounds.fitting.screening import HARDER_CUTS, screened
 from inbounds.fitting.stage_one import Matching
+from inbounds.fitting.teaching import new_critic
 from inbounds.generator.sampler import S, Sampler, take
-from inbounds.training.run import seed_for, seeded
 
-FREE = 0.003  # the share of valid samples that the screen may always lose
-CHEAP = 0.08  # and the share that it may lose for a safety margin below the target
-HARDER_CUTS = (0.2, 0.3, 0.4, 0.5, 0.6)
 DRAWING_TIME, ASKING_TIME, EXPLORING_TIME = 0.3, 0.4, 0.2  # of the time for one look
 
 
@@ -60,17 +58,9 @@ class Validator:
     def with_new_critic(self, sampler: S) -> S:
         if not self.method.has_critic:
             return sampler
-        schema, features = sampler.schema, sampler.features(self.real[: self.medium.typical])
-        with seeded(seed_for(self.job.seed, "critic")):
-            critic = Critic(
-                schema.shape if schema.is_image else (features.shape[1] - bool(schema.labels),),
-                labels=len(schema.labels.levels) if schema.labels else 0,
-                exclusive=self.exclusive,
-                plain=sum(column.kind != "category" for column in schema.columns),
-                width=max(8, sampler.config.width // 2),
-            )
-        critic.to(sampler.device).eval().prepare(features)
-        return replace(sampler, critic=critic)
+        return replace(
+            sampler, critic=new_critic(sampler, self.real, self.medium, self.job, self.exclusive)
+        )
 
     def _pool(self, sampler: Sampler, size: int, seed: int, seconds: float) -> np.ndarray:
         return take(sampler.stream(seed), size, seconds)
@@ -89,7 +79,7 @@ class Validator:
         shaken = sampler.decode(states + (shake if free is None else shake * free))
         shaken = shaken[sampler.admitted(shaken)]
         if taught and len(shaken):
-            chances = asking_chances(expit(-sampler.scores(sampler.votes(shaken))), count)
+            chances = asking_chances(expit(-sampler.score(shaken)), count)
             shaken = shaken[systematic(chances, np.random.default_rng(seed))]
         return shaken[:count]
 
@@ -103,7 +93,10 @@ class Validator:
         if not len(pool):
             return None
         votes = sampler.votes(pool) if state.taught else None
-        risk = np.full(len(pool), 0.5) if votes is None else expit(-sampler.scores(votes))
+        critic = sampler.critic if state.taught and isinstance(sampler.critic, Critic) else None
+        risk = (
+            expit(-critic.weigh(votes)) if critic and votes is not None else np.full(len(pool), 0.5)
+        )
         explores = sampler.critic and self.medium.shaken and state.round < self.method.rounds - 1
         spare = queries // 2 if explores and (votes is None or risk.sum() < queries / 4) else 0
         chances = asking_chances(risk, min(queries - spare, len(pool)))
@@ -122,12 +115,12 @@ class Validator:
             oracle.judge(others[:spare], EXPLORING_TIME * seconds)
 
         scores, surprise = np.zeros(len(pool)), np.zeros(len(pool))
-        if votes is None or sampler.critic is None:
+        if votes is None or critic is None:
             # Half a failure is added, so that a small clean sample does not pass for proof.
             risk[:] = ((~verdicts).sum() + 0.5) / (len(verdicts) + 0.5)
         else:
-            sampler.critic.calibrate(votes[asked], verdicts)
-            risk = expit(-(scores := sampler.scores(votes)))
+            critic.calibrate(votes[asked], verdicts)
+            risk = expit(-(scores := critic.weigh(votes)))
             surprise[asked] = (~verdicts - risk[asked]) / chances[asked]
         curve = ScreenCurve.estimate(scores, risk, surprise)
         rate = float(curve.rates[-1])
@@ -145,48 +138,12 @@ class Validator:
         if sampler.flow.late is None:
             self._plain = pool[-4 * COMPARED :]
         if risk is not None and len(self._plain):  # the yardstick sharpens as the critic does
-            likely_valid = rng.random(len(self._plain)) < expit(
-                sampler.scores(sampler.votes(self._plain))
-            )
+            likely_valid = rng.random(len(self._plain)) < expit(sampler.score(self._plain))
             self._harm.compare_with(self._plain[likely_valid], otherwise=self._plain)
         elif sampler.flow.late is None:
             self._harm.compare_with(passed, otherwise=pool)
         if risk is None or not self.method.screens:
             valid = passed if risk is None else pool[rng.random(len(pool)) > risk]
             return replace(estimate, harmed=pressed and self._harm.shown_by_unscreened(valid, pool))
-        return self._screened(estimate, pool, curve, pressed, thorough)
-
-    def _screened(
-        self,
-        estimate: Estimate,
-        pool: np.ndarray,
-        curve: ScreenCurve,
-        pressed: bool,
-        thorough: bool,
-    ) -> Estimate:
-        """`estimate` with the mildest cut that is enough, or else the hardest that does no harm."""
-
-        def harms(cut: int) -> bool:
-            return self._harm.shown_by(pool[np.sort(curve.order[: cut + 1])])
-
-        cut = max(min(curve.reaching(self.method.aim), curve.losing(FREE)), curve.losing(CHEAP))
-        enough, harmed = curve.reaching(self.method.enough), pressed and harms(cut)
-        for share in HARDER_CUTS if thorough and not harmed else ():
-            harder = max(enough, curve.losing(share))
-            worth_it = harder == enough or curve.rates[harder] < 0.9 * curve.rates[cut]
-            if cut <= enough or not worth_it or harms(harder):
-                break
-            cut = harder
-        # Halfway to the next score, since a discrete table repeats its scores exactly.
-        below = curve.scores[curve.scores < curve.scores[cut] - 1e-4]
-        threshold = (curve.scores[cut] + (below[0] if len(below) else curve.scores[cut] - 2)) / 2
-        kept = int((curve.scores >= threshold).sum()) - 1
-        rate, lost = float(curve.rates[kept]), float(curve.lost[kept])
-        return replace(
-            estimate,
-            rate=rate,
-            threshold=float(threshold),
-            lost=lost,
-            harmed=harmed,
-            held_back=thorough and cut > enough,
-        )
+        cuts = HARDER_CUTS if thorough else ()
+        return screened(estimate, pool, curve, self.method, self._harm, cuts, pressed)

@@ -1,14 +1,38 @@
 """Exactly n rows from a stream of samples: the first ones, or the first that pass a check."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from inbounds.checking.ledger import row_keys
+from inbounds.checking.checker import as_checker
+from inbounds.checking.ledger import Ledger, row_keys
 from inbounds.checking.oracle import Oracle
-from inbounds.errors import CheckerError, SamplingError
+from inbounds.checking.specification import Specification
+from inbounds.errors import CheckerError, InboundsError, SamplingError
+from inbounds.generator.sampler import Sampler
 
 REMEMBERED = 200_000
+
+
+def door(sampler: Sampler, valid: Any, simulate: Any, budget: float = math.inf) -> Oracle:
+    """For checking a fitted model's samples, by a checker or by a simulator and the saved rules."""
+    schema, checker, specification = (
+        sampler.schema,
+        None if valid is None else as_checker(valid),
+        None,
+    )
+    if simulate is not None:
+        if checker or not sampler.limits:
+            raise InboundsError(
+                "simulate= is for a model that was fitted with rules on outputs, in place of valid=."
+            )
+        checker, specification = (
+            as_checker(simulate, "simulate"),
+            Specification(sampler.limits, schema),
+        )
+    return Oracle(schema, checker, sampler.rules, Ledger(schema.no_values()), budget, specification)
 
 
 def first_rows(chunks: Iterator[np.ndarray], n: int) -> Iterator[np.ndarray]:

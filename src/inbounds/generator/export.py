@@ -30,7 +30,9 @@ class Graph(nn.Module):
         values = self.encoding.decode(self.flow.finish(self.flow.to_t0(noise)))
         keep = self.encoding.in_range(values)
         if self.critic is not None and self.threshold is not None:
-            keep = keep & (self.critic(self.encoding.features(values)) >= self.threshold)
+            keep = keep & (
+                self.critic.score(values, self.encoding.features(values)) >= self.threshold
+            )
         return values, keep
 
 
@@ -71,6 +73,7 @@ def export(sampler: Sampler, path: PathLike) -> None:
     about = {
         "version": EXPORT_VERSION,
         "schema": sampler.schema.to_json(),
+        "limits": sampler.limits,
         "rules": [rule.text for rule in sampler.rules],
     }
     program.model.metadata_props["inbounds"] = json.dumps(about)

@@ -9,13 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.checking.rules import Rule
+from inbounds.checking.specification import Specification
+from inbounds.critics.limits import Limits
+from inbounds.critics.outputs import OutputCritic
 from inbounds.critics.verdicts import Critic
 from inbounds.data.encoders import restore_encoding
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError
 from inbounds.files.storage import within
 from inbounds.generator.media import FlowConfig
-from inbounds.generator.sampler import Editor, S, Sampler, build_flow
+from inbounds.generator.sampler import AnyCritic, Editor, S, Sampler, build_flow
 from inbounds.training.run import seeded
 
 MODEL = "inbounds model"
@@ -29,21 +32,37 @@ def constraint_state(sampler: Sampler) -> State:
     tensors = {} if flow.sigma is None else {"sigma": flow.sigma}
     for prefix, module in (("late.", flow.late), ("critic.", critic)):
         tensors |= {} if module is None else module.state_dict(prefix=prefix)
-    return {"critic": critic.config if critic else None, "threshold": sampler.threshold}, tensors
+    return {
+        "critic": critic.config if critic else None,
+        "threshold": sampler.threshold,
+        "t0": flow.t0,
+    }, tensors
+
+
+def _critic(sampler: Sampler, config: dict[str, Any], tensors: dict[str, Tensor]) -> AnyCritic:
+    if "outputs" in config:
+        specification = Specification(sampler.limits, sampler.schema)
+        specification.bind(config["outputs"])
+        return OutputCritic(Limits(specification), config, tensors)
+    with seeded(0):
+        critic = Critic(**config).eval()
+    critic.load_state_dict(tensors)
+    return critic.to(sampler.device)
 
 
 def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tensor]) -> S:
-    flow, critic = sampler.fork().flow, None
+    config = replace(sampler.config, t0=header.get("t0", sampler.config.t0))  # 0 once it has moved
+    flow = build_flow(sampler.schema, sampler.encoding, config, sampler.flow.plain).to(
+        sampler.device
+    )
     flow.sigma = tensors["sigma"].to(sampler.device) if "sigma" in tensors else None
     if late := within(tensors, "late."):
         flow.late = copy.deepcopy(flow.plain)
         flow.late.load_state_dict(late)
-    if header["critic"]:
-        with seeded(0):
-            critic = Critic(**header["critic"]).eval()
-        critic.load_state_dict(within(tensors, "critic."))
-        critic.to(sampler.device)
-    return replace(sampler, flow=flow, critic=critic, threshold=header["threshold"])
+    critic = (
+        _critic(sampler, header["critic"], within(tensors, "critic.")) if header["critic"] else None
+    )
+    return replace(sampler, flow=flow, config=config, critic=critic, threshold=header["threshold"])
 
 
 def sampler_state(sampler: Sampler) -> State:
@@ -53,6 +72,7 @@ def sampler_state(sampler: Sampler) -> State:
         "layout": sampler.encoding.layout,
         "flow": asdict(sampler.config),
         "rules": [rule.text for rule in sampler.rules],
+        "limits": sampler.limits,
         "filters_by_rules": sampler.filters_by_rules,
     }
     tensors |= sampler.flow.plain.state_dict(prefix="plain.") | sampler.encoding.state_dict(
@@ -90,5 +110,7 @@ def restore_sampler(
         conditions[:, header["layout"]["conditions"]] = tensors["conditions"].numpy()
     kind = Editor if config.editing else Sampler
     sampler = kind(schema, encoding, flow.to(device), config, device, rules, conditions)
-    sampler = replace(sampler, filters_by_rules=header["filters_by_rules"])
+    sampler = replace(
+        sampler, filters_by_rules=header["filters_by_rules"], limits=header.get("limits", [])
+    )
     return with_constraint(sampler, header, tensors)

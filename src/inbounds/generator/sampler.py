@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.checking.rules import Rule, all_hold
+from inbounds.critics.outputs import OutputCritic
 from inbounds.critics.verdicts import Critic
 from inbounds.data.encoding import Encoding
 from inbounds.data.schema import Schema
@@ -21,6 +22,7 @@ from inbounds.flow.rollout import time_grid
 from inbounds.flow.two_stage import Flow
 from inbounds.generator.media import FlowConfig, medium_of
 
+AnyCritic = Critic | OutputCritic
 PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
 
 
@@ -38,7 +40,7 @@ def build_flow(
 
 @dataclass(frozen=True)
 class Sampler:
-    """`conditions` are rows to draw the condition columns from."""
+    """`conditions` are rows to draw the condition columns from, and `limits` the rules on outputs."""
 
     schema: Schema
     encoding: Encoding
@@ -47,9 +49,10 @@ class Sampler:
     device: torch.device
     rules: list[Rule] = field(default_factory=list)
     conditions: np.ndarray | None = None
-    critic: Critic | None = None
+    critic: AnyCritic | None = None
     threshold: float | None = None
     filters_by_rules: bool = False
+    limits: list[str] = field(default_factory=list)
 
     @property
     def chunk(self) -> int:
@@ -67,19 +70,25 @@ class Sampler:
         )
         return replace(self, flow=flow, critic=critic, threshold=None)
 
-    def _hold(self, x: Tensor, known: Tensor) -> Tensor:
-        free = self.encoding.free
-        return (x if free is None else torch.where(free, x, known)).to(self.device)
+    def noise(self, n: int, generator: torch.Generator, rows: np.ndarray | None) -> Tensor:
+        """States at t = 0, with the n conditions `rows` in their places."""
+        noise, free = torch.randn(n, *self.encoding.shape, generator=generator), self.encoding.free
+        if rows is None or free is None:
+            return noise
+        return torch.where(free, noise, self.encoding.encode(torch.tensor(rows), generator))
 
     @torch.no_grad()
     def start(
         self, n: int, generator: torch.Generator, rows: np.ndarray | None
     ) -> tuple[Tensor, Tensor | None]:
-        """States at t₀, and the cells to hold. `rows` are n conditions."""
-        noise = torch.randn(n, *self.encoding.shape, generator=generator)
-        given = None if rows is None else torch.tensor(rows)
-        known = noise if given is None else self.encoding.encode(given, generator)
-        return self.flow.to_t0(self._hold(noise, known)), given
+        """States at t₀, and the cells to hold."""
+        states = self.flow.to_t0(self.noise(n, generator, rows).to(self.device))
+        return states, None if rows is None else torch.tensor(rows)
+
+    @torch.no_grad()
+    def from_noise(self, noise: Tensor, rows: np.ndarray | None) -> np.ndarray:
+        states = self.flow.finish(self.flow.to_t0(noise.to(self.device)))
+        return self.decode(states, None if rows is None else torch.tensor(rows))
 
     def decode(self, states: Tensor, given: Tensor | None = None) -> np.ndarray:
         if not states.isfinite().all():
@@ -99,19 +108,32 @@ class Sampler:
         return self.encoding.standardised(torch.tensor(values)).numpy()
 
     @torch.no_grad()
-    def votes(self, values: np.ndarray) -> np.ndarray:
+    def in_chunks(
+        self, values: np.ndarray, function: Callable[[Tensor, Tensor], Tensor]
+    ) -> np.ndarray:
+        """A `function` of the critic's, from values and their features."""
         assert self.critic
         parts = np.array_split(values, max(1, len(values) // max(128, self.chunk)))
-        return (
-            torch.cat([self.critic.votes(self.features(part)) for part in parts])
-            .cpu()
-            .double()
-            .numpy()
-        )
+        found = [
+            function(*piece).cpu().double()
+            for part in parts
+            for piece in zip(
+                torch.tensor(part).split(self.critic.chunk),
+                self.features(part).split(self.critic.chunk),
+                strict=True,
+            )
+        ]
+        return torch.cat(found).numpy()
 
-    def scores(self, votes: np.ndarray) -> np.ndarray:
+    def votes(self, values: np.ndarray) -> np.ndarray:
+        critic = self.critic
+        assert isinstance(critic, Critic)
+        return self.in_chunks(values, lambda _, features: critic.votes(features))
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        """The critic's logit of passing."""
         assert self.critic
-        return votes @ self.critic.trust.cpu().numpy() + self.critic.offset.item()
+        return self.in_chunks(values, self.critic.score) if len(values) else np.zeros(0)
 
     def admitted(self, values: np.ndarray, by_rules: bool = True) -> np.ndarray:
         """The rows that pass the tests which cost nothing and need no critic."""
@@ -130,11 +152,13 @@ class Sampler:
         states, given = self.start(self.chunk if rows is None else len(rows), generator, rows)
         return self.decode(self.flow.finish(states, plain, generator if noisy else None), given)
 
-    def pick(self, rows: np.ndarray | None, generator: torch.Generator) -> np.ndarray | None:
-        """A chunk drawn from `rows`."""
+    def pick(
+        self, rows: np.ndarray | None, generator: torch.Generator, n: int = 0
+    ) -> np.ndarray | None:
+        """`n` rows, or a chunk, drawn from `rows`."""
         if rows is None:
             return None
-        return rows[torch.randint(len(rows), (self.chunk,), generator=generator).numpy()]
+        return rows[torch.randint(len(rows), (n or self.chunk,), generator=generator).numpy()]
 
     def stream(
         self,
@@ -152,7 +176,7 @@ class Sampler:
             values = self.generate(generator, self.pick(rows, generator), plain, noisy)
             values = values[self.admitted(values, screen)]
             if screen and self.threshold is not None and len(values):
-                values = values[self.scores(self.votes(values)) >= self.threshold]
+                values = values[self.score(values) >= self.threshold]
             idle = 0 if len(values) else idle + 1
             yield values
         raise SamplingError(
@@ -169,7 +193,8 @@ class Editor(Sampler):
     ) -> tuple[Tensor, None]:
         noise = torch.randn(n, *self.encoding.shape, generator=generator)
         known = self.encoding.encode(torch.tensor(rows), generator)
-        return self._hold(noise.lerp(known, self.flow.t0), known), None
+        noise, free = noise.lerp(known, self.flow.t0), self.encoding.free
+        return (noise if free is None else torch.where(free, noise, known)).to(self.device), None
 
     def edit(self, sources: np.ndarray, seed: int, plain: bool = False) -> np.ndarray:
         generator = torch.Generator().manual_seed(seed)

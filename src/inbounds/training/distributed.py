@@ -36,21 +36,21 @@ class ProcessGroup:
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
         joined = dist.is_available() and dist.is_initialized()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
-        self.leads, self._alone = self.rank == 0, self.size == 1
+        self.leads = self.rank == 0
 
     def on_leader(self, function: Callable[[], T]) -> T:
         """Run `function` on the leader, and give everyone its result or its error."""
-        if self._alone:
+        if self.size == 1:
             return function()
         box: list[Any] = [None, None]
         if self.leads:
-            self._alone = True  # what `function` calls must not wait for the others
+            size, self.size = self.size, 1  # what `function` calls must not wait for the others
             try:
                 box[0] = function()
             except InboundsError as error:
                 box[1] = error
             finally:
-                self._alone = False
+                self.size = size
         dist.broadcast_object_list(box)
         if box[1]:
             raise box[1]

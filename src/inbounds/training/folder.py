@@ -22,6 +22,7 @@ class RunFolder:
 
     `identity` gives, for a format version, what this run's "data", "checker" and "settings" are. A
     folder that was made with anything else is refused, except in the entries named by `accept`.
+    Each `scope` has checkpoints of its own, beside the one ledger.
     """
 
     def __init__(
@@ -30,7 +31,9 @@ class RunFolder:
         like: np.ndarray,
         identity: Callable[[int], dict[str, Any]] = lambda version: {},
         accept: tuple[str, ...] = (),
+        scope: str = "",
     ) -> None:
+        self._scope = scope
         self.version, self._identity = RUN_VERSION, cache(identity)
         self.path = None if path is None else Path(path)
         if self.path is None:
@@ -84,13 +87,15 @@ class RunFolder:
             with atomic(self.path / "run.json") as temporary:
                 temporary.write_text(json.dumps(manifest, indent=1))
 
+    def _file(self, name: str) -> str:
+        shared = not self._scope or name in ("seed", "attempts")
+        return f"{name}.safetensors" if shared else f"{name}-{self._scope}.safetensors"
+
     def save(self, name: str, state: Any, tensors: dict[str, Tensor]) -> None:
         if self.path:
-            write_tensors(
-                self.path / f"{name}.safetensors", CHECKPOINT, RUN_VERSION, state, tensors
-            )
+            write_tensors(self.path / self._file(name), CHECKPOINT, RUN_VERSION, state, tensors)
 
     def load(self, name: str) -> tuple[Any, dict[str, Tensor]] | None:
-        if self.path and (file := self.path / f"{name}.safetensors").exists():
+        if self.path and (file := self.path / self._file(name)).exists():
             return read_tensors(file, CHECKPOINT, RUN_VERSION)
         return None

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import torch
+from tqdm import tqdm as plain_tqdm
 from tqdm.auto import tqdm
 
 from inbounds.errors import InboundsError
@@ -50,6 +51,18 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         yield
 
 
+class _Lines(plain_tqdm):
+    """Progress for a log file: a plain line now and then."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if msg is None:
+            print(f"{self.desc}: {self.n:,} of {self.total:,}", file=sys.stderr, flush=True)
+        return False
+
+    def clear(self, nolock: bool = False) -> None:
+        """A line that is written stays."""
+
+
 @dataclass
 class Run:
     seed: int
@@ -84,20 +97,14 @@ class Run:
 
     def say(self, message: str) -> None:
         if self.progress and self.group.leads:
-            tqdm.write(message, file=sys.stderr)
+            (tqdm.write if sys.stderr.isatty() else print)(message, file=sys.stderr)
 
     def bar(self, label: str, total: float, unit: str, shown: bool = True) -> tqdm:
         quiet = not (shown and self.progress and self.group.leads)
-        logged = not sys.stderr.isatty()
         # The checker is called in bursts, so a time estimate from its pace would mislead.
         form = "{l_bar}{bar}| {n_fmt}/{total_fmt}" if unit == "row" else None
-        return tqdm(
-            desc=label,
-            total=total,
-            unit=unit,
-            bar_format=form,
-            disable=quiet,
-            leave=False,
-            mininterval=10 if logged else 0.1,
-            position=0 if logged else None,
-        )
+        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            return tqdm(
+                desc=label, total=total, unit=unit, bar_format=form, disable=quiet, leave=False
+            )
+        return _Lines(desc=label, total=total, disable=quiet, leave=False, delay=10, mininterval=10)

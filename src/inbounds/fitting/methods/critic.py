@@ -26,9 +26,12 @@ class CriticSignal(Signal):
     def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
         encoding, critic = self.sampler.encoding, self.sampler.critic
         assert critic
-        return CriticObjective(
-            lambda x: critic(encoding.features(encoding.decode(x.cpu())).to(x.device))
-        )
+
+        def score(states: Tensor) -> Tensor:
+            values = encoding.decode(states.cpu())
+            return critic.score(values, encoding.features(values).to(states.device)).to(states)
+
+        return CriticObjective(score)
 
 
 class WithCritic(Method):

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from inbounds.errors import whole_number
+from inbounds.evaluation.certificate import Certificate
 from inbounds.fitting.job import Job
 from inbounds.fitting.problem import USUAL_QUERIES, Problem
 from inbounds.fitting.progress import Estimate, Progress
@@ -17,8 +18,13 @@ from inbounds.generator.media import Medium
 from inbounds.generator.sampler import Sampler
 from inbounds.objectives.objective import Objective
 
+SIMULATOR_QUERIES = 1_000
+SMALL_BUDGET = 1_000  # up to this, no call can be spared for measuring candidates
 CHEAP_QUERIES = 3_000_000  # when a distance is the checker
 WASTEFUL = 0.7  # a flow that fails more often than this makes screening slow
+ALL_SHARE = 0.15  # of the budget or the time may go on checking every row
+SAMPLE_SHARE = 0.05  # or else this much, on a sample
+DIRTY_SHARE = 0.3  # or this much, once a row has failed
 ROUND_QUERIES = 250  # a round with fewer learns too little to be worth its time
 ONE_FAILURE = 4.75  # expected failures at the target, for a certificate that allows one
 MANY_FAILURES = 30  # and for a tight one, where calls are cheap
@@ -62,6 +68,7 @@ class Method:
 
     name: ClassVar[str]
     has_critic: ClassVar[bool] = False
+    frugal: ClassVar[bool] = False
     usual_queries: ClassVar[int] = USUAL_QUERIES
     training_share: ClassVar[float] = 0.75  # of a round's queries; the rest measure the result
 
@@ -76,7 +83,11 @@ class Method:
     @classmethod
     def plan(cls, problem: Problem, target: float, max_queries: int | None) -> Self:
         budget = whole_number("max_queries", max_queries or 0, 0)
-        if max_queries is None or not problem.checker:
+        if max_queries is None and problem.asks and (problem.specification or problem.elsewhere):
+            budget = SIMULATOR_QUERIES
+        elif problem.specification and not problem.asks:
+            budget = 0
+        elif max_queries is None or not problem.asks:
             rows = len(problem.values)
             budget = cls.usual_queries if problem.valid else CHEAP_QUERIES
             budget += rows if rows <= USUAL_QUERIES else 0
@@ -101,6 +112,21 @@ class Method:
     @property
     def fixed_weight(self) -> bool:
         return self.problem.settings.weight is not None
+
+    @property
+    def small(self) -> bool:
+        """Whether the budget is the first thing in the way: it is small, or cannot certify."""
+        return self.budget <= SMALL_BUDGET or Certificate(self.reserve, 0).upper > self.target
+
+    @property
+    def presses(self) -> bool:
+        return True
+
+    def examples_checked(self, rows: int) -> int:
+        """All of them if that takes little of the budget, or else a sample."""
+        if rows <= min(ALL_SHARE * self.budget, USUAL_QUERIES):
+            return rows
+        return int(max(min(SAMPLE_SHARE * self.budget, 3_000), min(DIRTY_SHARE * self.budget, 20)))
 
     @property
     def rounds(self) -> int:
@@ -149,7 +175,8 @@ class Method:
             return "reached"
         if not last:
             return ""
-        return "fidelity" if best.held_back or state.search.harmful else "queries"
+        harm = best.held_back or state.search.harmful
+        return "fidelity" if harm and not self.small else "queries"
 
     def certificate_sizes(self, spare: int) -> tuple[int, int]:
         """The samples of the first look, and the most to check for a verdict on the target."""

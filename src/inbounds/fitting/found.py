@@ -1,0 +1,190 @@
+"""What `find` returns."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inbounds.checking.ledger import CALLED, row_keys
+from inbounds.evaluation import output_plots, plots
+from inbounds.evaluation.obstacles import in_the_way, obstacles, shortfall
+from inbounds.evaluation.pictures import Picture, table_pictures
+from inbounds.evaluation.report import Page, Pictures, render
+from inbounds.fitting.job import Job
+from inbounds.model import Model
+
+MISSES = 20
+_ENDINGS = {
+    "queries": "The query budget ran out; a larger max_queries would help.",
+    "time": "The time limit ran out; a longer time_limit would help.",
+    "exhausted": "The examples lead to no other distinct rows.",
+    "waiting": "It is waiting for results: run the batch that was asked for, and tell them.",
+}
+
+
+@dataclass(frozen=True)
+class Found(Page):
+    """Designs that have all passed the real check.
+
+    Attributes:
+        rows: Of the same kind as the data.
+        outputs: The simulator's numbers for them; None with a yes/no checker.
+        queries: The rows sent to the check, for any purpose.
+        model: The generator that was learned on the way. It has no certificate.
+        status: "found", or why there are fewer than `wanted`: "queries", "time", "exhausted",
+            "infeasible" or "waiting".
+        rejection_queries: An estimate of the calls that the plain flow would need for as many.
+        calls: For each design, the calls spent when it was found.
+        misses: The failed rows that came nearest, with their outputs.
+        obstacles: For each rule on outputs, the rows that broke it.
+        asked: When waiting, the batch to run, with its identifiers.
+    """
+
+    rows: Any = field(repr=False)
+    outputs: pd.DataFrame | None = field(repr=False)
+    queries: int
+    model: Model = field(repr=False)
+    status: str
+    wanted: int
+    rejection_queries: int | None
+    calls: np.ndarray = field(repr=False)
+    misses: pd.DataFrame = field(repr=False)
+    obstacles: dict[str, int] = field(repr=False)
+    asked: pd.DataFrame | None = field(repr=False)
+    notes: list[str] = field(repr=False)
+    _ending: str = field(repr=False)
+    _pictures: Pictures = field(repr=False, compare=False)
+
+    def summary(self) -> str:
+        return str(self)
+
+    def shortfall(self) -> str:
+        found = f"Found {len(self.rows):,} of {self.wanted:,} designs in {self.queries:,} calls"
+        return f"{found}. {self._ending}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every figure, as JSON values."""
+        names = "status", "wanted", "queries", "rejection_queries", "obstacles", "notes"
+        return {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
+
+    def _verdicts(self) -> list[tuple[str, str, str]]:
+        count, rejection = len(self.rows), self.rejection_queries
+        first = (
+            "good",
+            f"Found {count:,} designs in {self.queries:,} calls",
+            "Each passed the real check.",
+        )
+        if self.status != "found":
+            first = "fair" if count else "poor", self.shortfall().partition(". ")[0], self._ending
+        if not count or rejection is None:
+            return [first]
+        text = f"That is an estimate, for drawing from the plain flow until {count:,} pass."
+        grade = "good" if rejection > self.queries else "none"
+        return [first, (grade, f"Rejection would take about {rejection:,} calls", text)]
+
+    def to_html(self) -> str:
+        tables = {
+            "Limits": [
+                ["Rule", "Rows tried that broke it"],
+                *([rule, f"{count:,}"] for rule, count in self.obstacles.items()),
+            ]
+        }
+        if self.status != "found":
+            shown = self.misses.head(5).T.iloc[::-1]
+            cells = (
+                [str(name), *(f"{x:.4g}" if isinstance(x, float) else str(x) for x in row)]
+                for name, row in shown.iterrows()
+            )
+            tables["Nearest misses"] = [["", *(str(i + 1) for i in range(shown.shape[1]))], *cells][
+                : None if shown.size else 1
+            ]
+        return render(
+            "The designs that were found", self._verdicts(), tables, self._pictures(), self.notes
+        )
+
+
+def _pictures(
+    model: Model,
+    examples: np.ndarray,
+    designs: np.ndarray,
+    calls: np.ndarray,
+    rate: float | None,
+    outputs: Any,
+) -> list[Picture]:
+    sampler, total = model._sampler, model.queries
+    figure = output_plots.progress_figure(calls, total, rate)
+    found = [
+        ("Designs against calls", "Rejection's line is an estimate.", plots.as_data_uri(figure))
+    ]
+    if outputs is not None:
+        caption = "Grey is every row that was tried, blue the designs found, and red lines are the limits."
+        found.append(
+            (
+                "Outputs against limits",
+                caption,
+                plots.as_data_uri(output_plots.limits_figure(sampler, *outputs)),
+            )
+        )
+    if len(designs):
+        key = "Grey is the examples, and blue the designs found."
+        found += table_pictures(
+            sampler.schema, examples, designs, np.ones(len(designs), bool), key=key
+        )
+    return found
+
+
+def gather(
+    designs: np.ndarray,
+    wanted: int,
+    status: str,
+    cause: str,
+    rate: float | None,
+    model: Model,
+    job: Job,
+) -> Found:
+    """`rate` is the share of the plain flow's samples that pass, and `cause` why it was hopeless."""
+    oracle, ledger, schema, sampler = (
+        job.oracle,
+        job.oracle.ledger,
+        job.problem.schema,
+        model._sampler,
+    )
+    tried, verdicts = ledger.entries(*CALLED)
+    failed, outputs, drawn = tried[~verdicts], None, None
+    if oracle.specification and ledger.names:
+        numbers = ledger.outputs(tried)
+        gaps = shortfall(oracle.specification, tried, numbers)[~verdicts]
+        outputs = pd.DataFrame(ledger.outputs(designs), columns=ledger.names)
+        drawn = ledger.names, (tried, numbers), (designs, outputs.to_numpy())
+    else:
+        gaps = -sampler.score(failed) if sampler.critic else np.zeros(len(failed))
+    nearest = failed[gaps.argsort(kind="stable")[:MISSES]]
+    places = {key: i for i, key in enumerate(row_keys(tried))}
+    calls = (
+        np.array([places[key] + 1 for key in row_keys(designs)]) * ledger.calls / max(1, len(tried))
+    )
+    return Found(
+        rows=schema.batch(designs),
+        outputs=outputs,
+        queries=ledger.calls,
+        model=model,
+        status=status,
+        wanted=wanted,
+        rejection_queries=int(float(f"{len(designs) / rate:.2g}"))
+        if rate and len(designs)
+        else None,
+        calls=calls.round().astype(int),
+        misses=schema.frame(nearest).join(
+            pd.DataFrame(ledger.outputs(nearest), columns=ledger.names)
+        ),
+        obstacles=obstacles(oracle),
+        asked=job.asked,
+        notes=model.notes,
+        _ending=cause
+        or f"{_ENDINGS.get(status, '')} {in_the_way(oracle) * (status != 'waiting')}".strip(),
+        _pictures=partial(
+            _pictures, model, job.problem.values[:5_000], designs, calls, rate, drawn
+        ),
+    )

@@ -18,7 +18,7 @@ import inbounds
 from benchmarks import amplifier, panel
 from benchmarks.tasks import LOADS, TASKS
 from examples import frames, xfoil
-from inbounds.checking.rules import read_rules
+from inbounds.files.text import read_rules
 
 EXAMPLES = Path(xfoil.__file__).parent
 _LIMIT = re.compile(r"(abs\()?(\w+)\)? ([<>]=) (\S+)( or)?")

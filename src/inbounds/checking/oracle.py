@@ -14,8 +14,8 @@ from inbounds.checking.checker import Checker, as_outputs, as_verdicts
 from inbounds.checking.dispatch import Dispatcher
 from inbounds.checking.ledger import LISTINGS, UNASKED, Ledger, Source, row_keys
 from inbounds.checking.program import Program, SimulatorProgram
-from inbounds.checking.rules import Rule, all_hold
 from inbounds.checking.specification import Specification
+from inbounds.data.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, SamplingError
 from inbounds.flow.precision import users_precision

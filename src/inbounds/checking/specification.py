@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from inbounds.checking.expressions import UnknownName
-from inbounds.checking.rules import Rule, all_hold
 from inbounds.data.columns import Column
+from inbounds.data.expressions import UnknownName
+from inbounds.data.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, suggestion
 

@@ -48,8 +48,8 @@ def learning_options(command: Command) -> Command:
 
 def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     """The examples, the schema of a design, and the keywords for `fit` or `find`."""
-    from inbounds.checking.rules import read_rules
     from inbounds.data.schema import infer_schema
+    from inbounds.files.text import read_rules
     from inbounds.fitting.problem import without_results
     from inbounds.fitting.trips import Told
 

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.checking.expressions import COMPARISONS
-from inbounds.checking.rules import Rule
 from inbounds.checking.specification import Specification
+from inbounds.data.expressions import COMPARISONS
+from inbounds.data.rules import Rule
 
 _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 

@@ -10,7 +10,7 @@ import torch
 from inbounds.checking.checker import Checker
 from inbounds.checking.distance import Distance
 from inbounds.checking.ledger import Ledger
-from inbounds.checking.rules import all_hold
+from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation import metrics
 from inbounds.evaluation.certificate import Certificate

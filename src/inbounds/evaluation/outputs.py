@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from inbounds.checking.oracle import Oracle
-from inbounds.checking.rules import all_hold
+from inbounds.data.rules import all_hold
 from inbounds.evaluation import output_plots, plots
 from inbounds.evaluation.obstacles import failures
 from inbounds.evaluation.pictures import Picture

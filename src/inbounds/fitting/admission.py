@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from inbounds.checking.ledger import row_keys
-from inbounds.checking.rules import all_hold
+from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation.certificate import Certificate, percent
 from inbounds.fitting.diagnosis import passing_example, patience, refuse_reversed

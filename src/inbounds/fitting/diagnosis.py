@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from inbounds.checking.ledger import CALLED, Source
-from inbounds.checking.rules import all_hold
 from inbounds.data.encoders import fit_encoding
+from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation.obstacles import in_the_way
 from inbounds.fitting.job import Job

@@ -12,7 +12,7 @@ from scipy.special import log_expit
 from inbounds.checking.checker import Checker
 from inbounds.checking.ledger import CALLED, UNASKED, Source, row_keys
 from inbounds.checking.oracle import Waiting
-from inbounds.checking.rules import all_hold
+from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError, InboundsWarning, SamplingError, whole_number
 from inbounds.files.storage import PathLike
 from inbounds.fitting.admission import plausible_rows

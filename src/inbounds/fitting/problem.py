@@ -13,8 +13,8 @@ import torch
 from inbounds.checking import identity, identity_v1
 from inbounds.checking.checker import Checker, as_checker, as_outputs
 from inbounds.checking.distance import Distance
-from inbounds.checking.rules import Rule, all_hold
 from inbounds.checking.specification import Specification, outputs_named
+from inbounds.data.rules import Rule, all_hold
 from inbounds.data.schema import Schema, infer_schema
 from inbounds.errors import CheckerError, InboundsError, suggestion, whole_number
 from inbounds.files.storage import digest

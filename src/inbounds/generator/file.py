@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.checking.rules import Rule
 from inbounds.checking.specification import Specification
 from inbounds.critics.limits import Limits
 from inbounds.critics.outputs import OutputCritic
 from inbounds.critics.verdicts import Critic
 from inbounds.data.encoders import restore_encoding
+from inbounds.data.rules import Rule
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError
 from inbounds.files.storage import within

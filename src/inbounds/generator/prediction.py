@@ -5,8 +5,8 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
-from inbounds.checking.rules import all_hold
 from inbounds.critics.outputs import OutputCritic
+from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.generator.sampler import Sampler
 

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.checking.rules import Rule, all_hold
 from inbounds.critics.outputs import OutputCritic
 from inbounds.critics.verdicts import Critic
 from inbounds.data.encoding import Encoding
+from inbounds.data.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, SamplingError
 from inbounds.flow.networks import ResidualMLP

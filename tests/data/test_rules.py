@@ -5,9 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import inbounds
-from inbounds.checking.expressions import Evaluation
-from inbounds.checking.rules import Rule, read_rules
+from inbounds.data.expressions import Evaluation
+from inbounds.data.rules import Rule
 from inbounds.data.schema import infer_schema
+from inbounds.files.text import read_rules
 
 TABLE = pd.DataFrame(
     {

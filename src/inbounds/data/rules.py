@@ -9,20 +9,18 @@ import re
 import warnings
 from collections.abc import Sequence
 from functools import reduce
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.checking.expressions import SECONDS, Evaluation
+from inbounds.data.expressions import SECONDS, Evaluation
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError
-from inbounds.files.text import read_text
 
 MAX_LENGTH = 2_000
 
-_QUOTED = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)""")
+QUOTED = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)""")
 _SPAN = re.compile(rf"\b(\d+(?:\.\d+)?) +({'|'.join(unit[:-1] for unit in SECONDS)})s?\b")
 
 
@@ -36,7 +34,7 @@ class Rule:
             raise InboundsError("Rules apply to tables. For images, give a checker.")
         if not isinstance(text, str) or len(text) > MAX_LENGTH:
             raise InboundsError(f"A rule is a text of at most {MAX_LENGTH:,} characters.")
-        parts = _QUOTED.split(text.translate(str.maketrans("“”‘’−×", "\"\"''-*")))
+        parts = QUOTED.split(text.translate(str.maketrans("“”‘’−×", "\"\"''-*")))
         for i, part in enumerate(parts):
             if i % 2:
                 parts[i] = f" _quoted_{i} "
@@ -69,15 +67,3 @@ def all_hold(rules: Sequence[Rule], values: np.ndarray) -> np.ndarray:
     return reduce(
         np.logical_and, (rule(values) for rule in rules), np.ones(len(values), dtype=bool)
     )
-
-
-def read_rules(path: Path) -> list[str]:
-    """One rule a line. A # outside quotes starts a comment."""
-    lines = read_text(path, None, []).split("\n")
-    bare = (
-        re.sub(rf"{_QUOTED.pattern}|#.*", lambda found: found[1] or "", line).strip()
-        for line in lines
-    )
-    if rules := [rule for rule in bare if rule]:
-        return rules
-    raise InboundsError(f"{path} holds no rules. Write one a line, such as: low <= high")

@@ -28,8 +28,8 @@ wheel: install
 	$(BIN)/python -m build --outdir dist . > /dev/null
 	bash .ci/check-install dist/*.whl
 
-# SDV needs an older pandas, so it gets its own environment.
+# SDV and arfpy need an older pandas, so they get their own environment.
 peers:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet torch==2.13.0 sdv==2.0.0 -e .
-	.venv-peers/bin/python -m benchmarks --data "$(DATA)" "peers/*"
+	.venv-peers/bin/pip install --quiet torch==2.13.0 sdv==2.0.0 arfpy==0.1.1 -e .
+	.venv-peers/bin/python -m benchmarks --data "$(DATA)" "peers/*" "tables/*/[Ga]*"

@@ -9,7 +9,17 @@ import torch
 
 from benchmarks.bench import Bench
 
-SUITES = ["designs", "budget", "paper", "studies", "peers", "digits", "robustness", "speed"]
+SUITES = [
+    "designs",
+    "tables",
+    "budget",
+    "paper",
+    "studies",
+    "peers",
+    "digits",
+    "robustness",
+    "speed",
+]
 PATH = click.Path(path_type=Path)
 
 

@@ -10,21 +10,14 @@ import numpy as np
 from benchmarks.bench import Bench, timed
 from benchmarks.budget import measure, problem
 from benchmarks.scoring import score_table
+from benchmarks.tables import sdv_samples
 
 
 def _sdv(bench: Bench, task: str, name: str) -> dict[str, Any]:
-    from sdv import metadata, single_table
-
     data, held_out, valid = problem(bench, task, 0)
     np.random.seed(0)
     with warnings.catch_warnings(action="ignore"):
-        columns = {
-            c: {"sdtype": "categorical" if data[c].nunique() <= 3 else "numerical"} for c in data
-        }
-        described = metadata.Metadata.load_from_dict({"tables": {"frames": {"columns": columns}}})
-        synthesizer = getattr(single_table, f"{name}Synthesizer")(described)
-        _, seconds = timed(lambda: synthesizer.fit({"frames": data}))
-        samples = synthesizer.sample(10_000)["frames"]
+        samples, seconds = timed(lambda: sdv_samples(data, name, 10_000, most_levels=3))
     return score_table(samples, data, held_out, valid) | {"queries": 0, "seconds": seconds}
 
 

@@ -79,7 +79,7 @@ def test_a_tiny_budget_gives_a_model_and_says_why_it_stopped(plain_disc, budget)
     checker = Counted(in_disc)
     model = tiny_fit(disc(100), checker, base=plain_disc, max_queries=budget)
     assert checker.rows == model.queries <= budget
-    assert model.status in ("queries", "fidelity", "unconfirmed")
+    assert model.status in ("queries", "unconfirmed")
     assert "queries" in model.summary().partition("is not certified.")[2]
     assert model.certificate.upper > 0.1
     assert len(model.sample(5)) == 5
@@ -101,8 +101,12 @@ def test_failing_training_rows_are_dropped_with_a_count():
     model = tiny_fit(data, in_disc, method="fm")
     assert "Dropped 7 of 67" in " ".join(model.notes)
     assert model.sample(500, 0).max() <= 1
+    mostly_failing = data[50:].repeat([1] * 10 + [5] * 7, 0)
     with pytest.raises(inbounds.InboundsError, match="Only 10 of"):
-        tiny_fit(data[50:].repeat([1] * 10 + [5] * 7, 0), in_disc)
+        tiny_fit(mostly_failing, in_disc, method="fm")
+    assert "learns from the others too" in " ".join(
+        tiny_fit(mostly_failing, in_disc, max_queries=400).notes
+    )
 
 
 def test_a_checker_that_rejects_everything_is_diagnosed_at_once():

@@ -204,3 +204,24 @@ def test_an_interrupt_keeps_the_rows_that_were_paid_for(plain_disc):
         plain_disc.sample(500, 0, valid=checker)
     paid = np.concatenate(checker.batches[:-1])
     assert np.array_equal(raised.value.rows, paid[in_disc(paid)])
+
+
+def test_each_row_of_conditions_gives_its_own_row(orders):
+    wanted = pd.DataFrame({"kind": ["B", "A", "B"], "low": [15.5, 2.25, 11.0]}, index=[9, 3, 5])
+    for given in (wanted, wanted.to_dict("list"), wanted.to_dict("records")):
+        assert orders.sample(given=given, seed=0)[list(wanted)].equals(
+            wanted.reset_index(drop=True)
+        )
+    assert orders.sample(3, given=wanted.low, valid=lambda rows: rows.rush).query(
+        "rush"
+    ).low.tolist() == [15.5, 2.25, 11]
+    assert orders.sample(4, given=wanted.iloc[1]).low.tolist() == [2.25] * 4
+    ranged = orders.sample(200, 0, given={"kind": "A", "low": (3, 6)})
+    assert ranged.low.between(3, 6).all() and ranged.low.nunique() > 20
+    for n, given, cause in [
+        (2, wanted, "n cannot be 2"),
+        (1, {"low": "40..50"}, "Widen"),
+        (1, "B", "takes a dict"),
+    ]:
+        with pytest.raises(inbounds.InboundsError, match=cause):
+            orders.sample(n, given=given)

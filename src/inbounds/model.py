@@ -1,8 +1,9 @@
 """The fitted model and its file."""
 
 import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.outcome import Outcome
 from inbounds.files.storage import PathLike, read_tensors, write_tensors
 from inbounds.flow.precision import single_precision
-from inbounds.generator.checked import door, first_rows, passing_rows
-from inbounds.generator.conditions import given_rows
+from inbounds.generator.checked import door, first_rows, one_row_each, passing_rows
+from inbounds.generator.conditions import Slots, read_given
 from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
 from inbounds.generator.prediction import predict
 from inbounds.generator.sampler import Editor, Sampler
@@ -83,12 +84,12 @@ class Model:
     @single_precision()
     def sample(
         self,
-        n: int,
+        n: int | None = None,
         seed: int | None = None,
         *,
         valid: Valid | None = None,
         simulate: Valid | None = None,
-        given: Mapping[Any, Any] | None = None,
+        given: Any = None,
         screen: bool = True,
         noisy: bool = False,
         max_queries: int | None = None,
@@ -96,11 +97,12 @@ class Model:
         """`n` new rows, of the same kind as the training data.
 
         Args:
-            n: How many.
+            n: How many. With rows of `given` values, one for each.
             seed: The same seed gives the same rows; None gives new ones each time.
             valid: Check every row and return only those that pass. Without it, no checker is called.
             simulate: The same by a simulator, whose outputs the saved rules judge.
-            given: Values for condition columns.
+            given: For condition columns: a value, a range (low, high), or one value for each row,
+                as lists, a Series or a DataFrame.
             screen: Drop rows that the critic or the saved rules reject.
             noisy: Add FM-RE's exploration noise instead of following the mean velocity.
             max_queries: With `valid`, the most rows to check; by default 20·n + 1,000.
@@ -119,29 +121,37 @@ class Model:
 
     def _chunks(
         self,
-        n: int,
+        n: int | None,
         seed: int | None,
         valid: Valid | None,
         simulate: Valid | None,
-        given: Mapping[Any, Any] | None,
+        given: Any,
         screen: bool,
         noisy: bool,
         max_queries: int | None,
     ) -> Iterator[np.ndarray]:
         """`sample` as a stream of values, so that a file of any length takes little memory."""
-        sampler, n = self._sampler, whole_number("n", n, 0)
+        sampler = self._sampler
         if isinstance(sampler, Editor):
             raise InboundsError("This model edits inputs instead of making new ones. Use edit().")
         if noisy and sampler.flow.sigma is None:
             raise InboundsError('Only a model trained with the score function ("fm-re") has noise.')
-        chunks = sampler.stream(
-            _sampling_seed(seed), given_rows(sampler, given), screen=screen, noisy=noisy
-        )
-        if valid is None and simulate is None:
-            return first_rows(chunks, n)
+        (shared, each), seed = read_given(sampler, given), _sampling_seed(seed)
+        n = whole_number("n", len(each) if n is None and len(each.columns) else n, 0)
         limit = whole_number(
             "max_queries", 20 * n + 1_000 if max_queries is None else max_queries, 0
         )
+        if shared is not None and len(each.columns):
+            if n != len(each):
+                raise InboundsError(
+                    f"There are {len(each):,} rows of given values, and each gives one row; n cannot be "
+                    f"{n:,}. For a range, give a tuple (low, high)."
+                )
+            draw = partial(Slots(sampler, shared, each, seed).draw, screen=screen, noisy=noisy)
+            return one_row_each(draw, n, door(sampler, valid, simulate, limit))
+        chunks = sampler.stream(seed, shared, screen=screen, noisy=noisy)
+        if valid is None and simulate is None:
+            return first_rows(chunks, n)
         return passing_rows(chunks, n, door(sampler, valid, simulate, limit))
 
     @single_precision()

@@ -24,6 +24,7 @@ class Settings:
         backprop: FM-DD's gradient; "full" with `t0=0` is the paper's algorithm as printed.
         screen: Whether `auto` and `critic` may screen samples with the critic.
         encoding: "standard" only standardises columns; "none" leaves values as they are.
+        structure: Whether to look for what columns owe each other, dates in text and row numbers.
         network: Your own `net(x, t)`. `fit` trains a copy.
         pretrained: `network` is already trained on the data in its own units; skips stage one.
         width: Of the built-in network.
@@ -42,6 +43,7 @@ class Settings:
     backprop: Literal["detached", "full"] = "detached"
     screen: bool = True
     encoding: Literal["auto", "standard", "none"] | None = None
+    structure: bool = True
     network: nn.Module | None = None
     pretrained: bool = False
     width: int | None = None
@@ -69,7 +71,7 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InboundsError(f"{name} must be a positive number, not {value!r}.")
-        for name in ("second_order", "screen", "pretrained"):
+        for name in ("second_order", "screen", "structure", "pretrained"):
             if getattr(self, name) not in (True, False):
                 raise InboundsError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.t0 is not None and not (isinstance(self.t0, int | float) and 0 <= self.t0 < 1):

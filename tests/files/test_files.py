@@ -41,6 +41,8 @@ def read(tmp_path, content, name="table.csv", **flags):
         *(CLEAN.replace(",", delimiter) for delimiter in ("\t", ";", "|", " , ")),
         EUROPEAN,
         "sep=;\n" + EUROPEAN,
+        "".join(line + "," * (2 - line.count(",")) + "\n" for line in EUROPEAN.splitlines()),
+        CLEAN.replace("zip\n", "zip\n[mm],EUR,,-\n"),
         CLEAN.replace("1234.5", '"1,234.5"'),
         CLEAN.replace("1234.5", "1\u00a0234.5"),
         "Orders of 2024\n\n" + CLEAN,
@@ -289,3 +291,11 @@ def test_a_large_picture_is_refused_before_it_is_decoded(tmp_path):
     (tmp_path / "a.png").write_bytes((tmp_path / "a.png").read_bytes()[:100])
     with pytest.raises(inbounds.InboundsError, match="3000 by 3000"):
         read_images(tmp_path)
+
+
+def test_times_of_day_are_not_dates_and_summer_time_is_kept(tmp_path):
+    table = read(
+        tmp_path, "t,at\n18.00.00,2024-01-05T00:00+01:00\n09.30.00,2024-07-05T00:00+02:00\n"
+    )
+    assert table.t.tolist() == ["18.00.00", "09.30.00"]
+    assert table["at"].dt.hour.tolist() == [0, 0]

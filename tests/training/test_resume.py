@@ -97,7 +97,8 @@ def test_a_full_disk_is_one_message_and_the_run_resumes(job, tmp_path):
     assert "Error: Cannot" in full.stderr
     assert "Traceback" not in full.stderr
     assert json.loads(cli(*job).stdout)["queries"] == len(logged(tmp_path)[0])
-    assert len(logged(tmp_path)[0]) - len(set(logged(tmp_path)[0])) <= RECHECKED
+    rows, largest = logged(tmp_path)
+    assert len(rows) - len(set(rows)) <= largest + RECHECKED  # the batch that could not be stored
 
 
 def test_a_folder_from_another_run_is_refused_with_the_reason(tmp_path):

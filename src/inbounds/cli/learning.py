@@ -48,9 +48,8 @@ def learning_options(command: Command) -> Command:
 
 def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     """The examples, the schema of a design, and the keywords for `fit` or `find`."""
-    from inbounds.data.schema import infer_schema
     from inbounds.files.text import read_rules
-    from inbounds.fitting.problem import without_results
+    from inbounds.fitting.problem import schema_of, without_results
     from inbounds.fitting.trips import Told
 
     data, reading, rule = (flags.pop(name) for name in ("data", "reading", "rule"))
@@ -63,14 +62,16 @@ def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
         for text in flags["outputs"]
         for name in ([text] if text in columns else text.split(","))
     ]
-    schema = known or infer_schema(without_results(table, outputs)[0])[0]
+    rules = [*(read_rules(flags["rules"]) if flags["rules"] else []), *rule]
+    designs, search = without_results(table, outputs)[0], flags["settings"].structure
+    schema = known or schema_of(designs, None, rules, flags.get("conditions"), search)[0]
     say(schema.describe(len(table)))
     return (
         table,
         schema,
         flags
         | {
-            "rules": [*(read_rules(flags["rules"]) if flags["rules"] else []), *rule],
+            "rules": rules,
             "outputs": outputs,
             "invalid": flags["invalid"] and read(flags["invalid"], reading, schema),
             "base": base,

@@ -30,7 +30,12 @@ from inbounds.errors import InboundsError
     "[default: CSV on standard output]",
 )
 @click.option("--seed", type=int, help="The same seed gives the same rows.")
-@click.option("--given", multiple=True, metavar="COLUMN=VALUE", help="The value of a condition.")
+@click.option(
+    "--given",
+    multiple=True,
+    metavar="COLUMN=VALUE",
+    help="The value of a condition, or a range LOW..HIGH.",
+)
 @click.option(
     "--screen/--no-screen", default=True, help="Drop rows that the critic or the rules reject."
 )

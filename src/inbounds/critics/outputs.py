@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from inbounds.critics.gaussian import Posterior, asinh
 from inbounds.critics.limits import Limit, Limits, Part
 from inbounds.critics.sparse import SparseNets
+from inbounds.critics.trees import Forests
 
 THINNEST = 1e-2  # the variance below which a direction is stretched no further
 CELLS = 200_000  # of a kernel matrix in one pass, to stay in the cache
@@ -82,15 +83,15 @@ class Forecast:
 class OutputCritic(nn.Module):
     """It stays on the CPU. `config` and the state dict together restore it.
 
-    Each quantity is a blend of its Gaussian process and, for those in `config["networked"]`, its
-    networks. One more set of networks, the last, tells where the solver fails.
+    Each quantity is a blend of its Gaussian process, its networks if it is "networked", and its trees
+    if it is "wooded". One more set of networks, the last, tells where the solver fails.
     """
 
     whiten: Tensor
     warps: Tensor  # (k, 4) centre, width, and the warped mean and spread
-    blend: (
-        Tensor  # (k, 4) the networks' share; and the variance from each of the two, and beside them
-    )
+    # (k, 5) the shares of networks and trees; factors on the process's variance and on the networks'
+    # disagreement; and the variance beside those
+    blend: Tensor
     odds: Tensor  # (k + 1, 2) slope and offset from the networks' logits to true ones
 
     def __init__(self, limits: Limits, config: dict, tensors: dict[str, Tensor]) -> None:
@@ -104,7 +105,11 @@ class OutputCritic(nn.Module):
         self.nets.requires_grad_(False)
         for name in ("whiten", "warps", "blend", "odds"):
             self.register_buffer(name, tensors[name])
-        self._places = torch.eye(limits.size + 1, dtype=torch.float64)[:, config["networked"]]
+        self.forests, places = (
+            Forests(tensors["forests.nodes"]),
+            torch.eye(limits.size + 1, dtype=torch.float64),
+        )
+        self._places, self._woods = places[:, config["networked"]], places[:-1, config["wooded"]]
 
     @property
     def chunk(self) -> int:
@@ -121,12 +126,16 @@ class OutputCritic(nn.Module):
             value, doubt, logit = (
                 self._places @ each for each in (middle[..., 0], apart, middle[..., 1])
             )
-        share, of_process, of_nets, beside = self.blend[..., None].unbind(1)
+        trees = (
+            self._woods @ self.forests(inputs[0].float()).double()
+            if self.config["wooded"]
+            else mean
+        )
+        net_share, tree_share, of_process, of_nets, beside = self.blend[..., None].unbind(1)
+        mean = mean + net_share * (value[:-1] - mean) + tree_share * (trees - mean)
         events = 1 / (1 + (-logit * self.odds[:, :1] - self.odds[:, 1:]).exp())
         scale = (of_process * variance + of_nets * doubt[:-1] + beside).sqrt()
-        return Forecast(
-            self, mean + share * (value[:-1] - mean), scale, events[:-1], 1 - events[-1]
-        )
+        return Forecast(self, mean, scale, events[:-1], 1 - events[-1])
 
     def chances(self, values: Tensor, features: Tensor, parts: list[Part]) -> Tensor:
         """Shape (n, parts + 1): that each part holds, and lastly that the solver does not fail."""

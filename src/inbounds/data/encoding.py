@@ -1,6 +1,7 @@
 """Encodings between values (see `schema`) and model space, where the flow lives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ class Encoding(nn.Module, ABC):
 
     shape: tuple[int, ...]
     free: Tensor | None = None
+    groups: Sequence[int] = ()  # the sizes of the one-hot codes, which come last
+    intricate: bool = False  # whether it was fitted to many rows of closely related columns
     layout: dict[str, Any]
 
     @abstractmethod
@@ -101,3 +104,7 @@ class LabelledEncoding(Encoding):
         return torch.cat(
             [self.inner.features(values[:, :-1]).flatten(1), values[:, -1:].float()], 1
         )
+
+
+def within(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}

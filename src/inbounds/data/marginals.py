@@ -9,12 +9,17 @@ The map is piecewise linear through at most a few hundred anchors. Anchor i is t
 range, and jumps over gaps instead of filling them.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor, nn
 
 QUANTILES = 96
+# A column keeps to the values seen if so few of its rows have a value of their own.
+MOST_LEVELS, UNSEEN = 500, 0.01
 RANK_SHARE = 0.85
 GAP_SHARE = 0.7
 FILL = (
@@ -23,7 +28,9 @@ FILL = (
 FIELDS = ("values", "starts", "ends", "offsets", "rank_weights", "jumps")
 
 
-def _blended_anchors(column: np.ndarray) -> np.ndarray:
+def _blended_anchors(
+    column: np.ndarray, most_levels: int = QUANTILES, unseen: float = 0.005
+) -> np.ndarray:
     values, counts = np.unique(column, return_counts=True)
     below = np.cumsum(counts) - counts
     low, high = (below + 0.5) / len(column), (below + counts - 0.5) / len(column)
@@ -33,7 +40,7 @@ def _blended_anchors(column: np.ndarray) -> np.ndarray:
     repeated = counts >= max(4, len(column) / 200)
     beside_repeat = repeated[:-1] | repeated[1:]
     between_clusters = (width > 0.3) & (np.minimum(high[:-1], 1 - low[1:]) * len(column) >= 20)
-    levels = (counts == 1).sum() < 0.005 * len(column) and len(values) <= QUANTILES
+    levels = (counts == 1).sum() < unseen * len(column) and len(values) <= most_levels
     jumps = np.append(levels | beside_repeat | between_clusters, False)
     keep = jumps | np.roll(jumps, 1) | (counts >= max(2, len(column) / 200))
     marks = ndtr(np.linspace(ndtri(low[0]), ndtri(high[-1]), QUANTILES))
@@ -55,7 +62,7 @@ def _standard_anchors(mean: float, scale: float) -> np.ndarray:
     return np.stack([mean + scale * z, z, z, z, np.ones(3), np.zeros(3)])
 
 
-def _locate(edges: Tensor, points: Tensor) -> Tensor:
+def locate(edges: Tensor, points: Tensor) -> Tensor:
     """For each row, the index of the last of its sorted `edges` at or below each point."""
     if torch.compiler.is_exporting():  # ONNX has no sorted search
         found = (edges[:, None, :] <= points[:, :, None]).sum(2)
@@ -76,8 +83,9 @@ class Marginals(nn.Module):
     @classmethod
     def fit(cls, columns: list[np.ndarray], kind: str) -> "Marginals":
         """Each of `columns` has at least two distinct values and no NaN."""
-        make = {
-            "auto": _blended_anchors,
+        make: Any = {
+            "auto": partial(_blended_anchors, most_levels=MOST_LEVELS, unseen=UNSEEN),
+            "auto-1": _blended_anchors,
             "standard": lambda column: _standard_anchors(column.mean(), column.std()),
             "none": lambda column: _standard_anchors(0.0, 1.0),
         }[kind]
@@ -90,7 +98,7 @@ class Marginals(nn.Module):
 
     def encode(self, columns: Tensor, draws: Tensor) -> Tensor:
         """`draws`, uniform on [0, 1], place each repeated value within its interval."""
-        at = _locate(self.anchors[0], columns.T)
+        at = locate(self.anchors[0], columns.T)
         value, start, end, offset, weight, _ = (field.gather(1, at) for field in self.anchors)
         next_value, next_start = (field.gather(1, at + 1) for field in self.anchors[:2])
         share = ((columns.T - value) / (next_value - value)).nan_to_num(0).clamp(0, 1)
@@ -102,7 +110,7 @@ class Marginals(nn.Module):
 
     def decode(self, z: Tensor) -> Tensor:
         values, starts, ends, _, _, jumps = self.anchors.unbind()
-        at = _locate(starts, z.T)
+        at = locate(starts, z.T)
         value, next_value, end = values.gather(1, at), values.gather(1, at + 1), ends.gather(1, at)
         gap = starts.gather(1, at + 1) - end
         share = torch.where(gap > 0, (z.T - end) / gap, 0).clamp(0, 1)

@@ -9,6 +9,9 @@ from inbounds.data.marginals import Marginals
 from inbounds.data.relations import find_relations, grid_of
 
 RELATION_ROWS = 50_000
+LEAST_WHITENED = 5  # columns; the flow finds the correlations of fewer by itself
+MANY_ROWS = 10_000
+THIN = 0.1  # the variance of a direction of z below which the flow blurs it
 
 
 def _limits(column: Column, present: np.ndarray, confined: bool) -> tuple[float, float]:
@@ -18,6 +21,18 @@ def _limits(column: Column, present: np.ndarray, confined: bool) -> tuple[float,
         limits = np.iinfo(column.dtype.lower().removesuffix("[pyarrow]"))
         return max(limits.min, -(2**53)), min(limits.max, 2**53)
     return -np.inf, np.inf
+
+
+def _whitening(z: Tensor, free: Tensor) -> dict[str, Tensor]:
+    """A matrix that widens the thin directions of the `free` dimensions, and its inverse; if any are."""
+    variances, axes = torch.linalg.eigh(z[:, free].T.cov())
+    if variances[0] > THIN or len(z) < 10 * len(free):  # few rows make directions thin by chance
+        return {}
+    if len(z) >= MANY_ROWS:  # which teach those directions, and detail that turned axes would blur
+        return {"thin": torch.ones(1)}
+    matrix = torch.eye(z.shape[1], dtype=z.dtype)
+    matrix[free[:, None], free] = axes / (variances.clamp(min=0) + THIN / 4).sqrt() @ axes.T
+    return {"whitening": torch.stack([matrix, matrix.inverse()])}
 
 
 class Numbers(nn.Module):
@@ -31,6 +46,7 @@ class Numbers(nn.Module):
     constants: Tensor  # (k,) the remainders that do not vary
     ties: Tensor  # (k, k)
     grids: Tensor  # (4, k) see `grid_of`
+    whitening: Tensor | None  # (2, size, size) from the marginals' z to model space, and back
     single: Tensor  # (k,) stored as float32
     limits: Tensor  # (2, k)
     statistics: Tensor  # (4, k) mean, spread, median and inner spread
@@ -40,6 +56,8 @@ class Numbers(nn.Module):
         self.marginals = Marginals(tensors["marginals.anchors"])
         for name in ("learned", "constants", "ties", "grids", "single", "limits", "statistics"):
             self.register_buffer(name, tensors[name])
+        self.register_buffer("whitening", tensors.get("whitening"))
+        self.thin = "thin" in tensors  # of use in training alone, so it is not saved
         self.size, self.tied = len(self.learned), bool(self.ties.any())
 
     @classmethod
@@ -61,13 +79,13 @@ class Numbers(nn.Module):
                     if not (np.diff(np.unique(present)) % unit).any()
                 ]
                 grids[1, i] = max([grids[1, i], *units])
-            limits[:, i] = _limits(column, present, kind == "auto")
+            limits[:, i] = _limits(column, present, kind.startswith("auto"))
             low, median, high = np.quantile(present, [0.1, 0.5, 0.9])
             spread = present.std() if np.ptp(present) else 1.0
             statistics[:, i] = present.mean(), spread, median, max(high - low, 0.3 * spread) / 2
 
         ties, exact = np.zeros((count, count)), set()
-        if kind == "auto":
+        if kind.startswith("auto"):
             some = table[:: -(-len(table) // RELATION_ROWS)]
             usable = np.flatnonzero(~np.isnan(table).any(0) & (np.ptp(some, axis=0) > 0))
             steps = grids[1] / grids[0].clip(1)
@@ -95,9 +113,19 @@ class Numbers(nn.Module):
             "statistics": statistics,
         }
         anchors = Marginals.fit(list(remainders.values()), kind).anchors
-        return cls(
-            {"marginals.anchors": anchors} | {k: torch.from_numpy(v) for k, v in arrays.items()}
-        )
+        tensors = {"marginals.anchors": anchors} | {
+            k: torch.from_numpy(v) for k, v in arrays.items()
+        }
+        if (
+            kind == "auto"
+            and len(free := np.flatnonzero(~keep[list(remainders)])) >= LEAST_WHITENED
+        ):
+            z = cls(tensors).encode(
+                torch.tensor(table[:: -(-len(table) // RELATION_ROWS)]),
+                torch.Generator().manual_seed(0),
+            )
+            tensors |= _whitening(z, torch.tensor(free))
+        return cls(tensors)
 
     def _remainders(self, values: Tensor) -> Tensor:
         return (values - values.nan_to_num() @ self.ties.T if self.tied else values)[
@@ -109,27 +137,31 @@ class Numbers(nn.Module):
         remainders = self._remainders(values)
         draws = torch.rand(remainders.shape, generator=generator, dtype=torch.float64).clamp(1e-9)
         z = self.marginals.encode(remainders.nan_to_num(), draws)
-        return torch.where(remainders.isnan(), torch.special.ndtri(draws), z)
+        z = torch.where(remainders.isnan(), torch.special.ndtri(draws), z)
+        return z if self.whitening is None else z @ self.whitening[0]
 
-    def _round(self, values: Tensor) -> Tensor:
-        scale, step, origin, error = self.grids.unbind()
+    def round(self, values: Tensor, at: int | slice = slice(None), steps: bool = True) -> Tensor:
+        """Of all columns, or of the one `at`. Without `steps`, to the data's decimals alone."""
+        scale, step, origin, error = self.grids[:, at].unbind()
+        step = step if steps else step.clamp(max=1)
         on_grid = (origin + step * ((values * scale - origin) / step).round()) / scale
         values = torch.where((step > 0) & ((on_grid - values).abs() > error), on_grid, values)
-        return torch.where(self.single, values.float().double(), values)
+        return torch.where(self.single[at], values.float().double(), values)
 
     def decode(self, z: Tensor, given: Tensor | None = None) -> Tensor:
         """Exactly what the user gets. Cells of `given` that are not NaN replace decoded ones.
 
         Gradients pass straight through the rounding and the flat parts of the maps.
         """
+        z = z if self.whitening is None else z @ self.whitening[1]
         blank = self.constants.expand(z.shape[0], -1)
         at = self.learned.expand(z.shape[0], -1)
         remainders = blank.scatter(1, at, self.marginals.decode(z.detach()))
-        values = torch.maximum(self._round(remainders), self.limits[0]).minimum(self.limits[1])
+        values = torch.maximum(self.round(remainders), self.limits[0]).minimum(self.limits[1])
         if given is not None:
             values = torch.where(given.isnan(), values, given)
         if self.tied:  # derived from the rounded columns, so that a total still adds up
-            derived = self._round(remainders + values @ self.ties.T)
+            derived = self.round(remainders + values @ self.ties.T)
             values = torch.where((self.ties != 0).any(1), derived, values)
         if z.requires_grad:
             nudge = (0 * blank).scatter(1, at, (z - z.detach()) * self.marginals.slope(z.detach()))

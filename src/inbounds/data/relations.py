@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 MAX_DECIMALS = 9
+SURE = 12.0  # a pattern is imposed when chance would give it less often than e to the minus this
 TIGHT = 0.03  # a column is tied when the others predict it to this share of its spread
 
 

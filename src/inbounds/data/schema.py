@@ -4,6 +4,7 @@ Values are a two-dimensional NumPy array with one row a sample. A table's are fl
 its index among the column's levels, a date is seconds since 1970, and an empty cell is NaN.
 """
 
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,7 +12,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from inbounds.data.columns import Column, describe_columns
+from inbounds.data import foreign
+from inbounds.data.columns import Column
+from inbounds.data.describing import describe_columns
 from inbounds.errors import InboundsError, suggestion
 
 MAX_ROWS = 20_000_000
@@ -38,6 +41,7 @@ class Schema:
     shape: tuple[int, ...]
     columns: tuple[Column, ...] = ()
     labels: Column | None = None
+    polars: str = ""  # the types of a Polars frame, if the data was one
 
     @property
     def is_image(self) -> bool:
@@ -88,7 +92,7 @@ class Schema:
         return images.reshape(-1, int(np.prod(self.shape))).astype(self.value_type)
 
     def _cells(self, data: Any, strict: bool, finite: bool) -> np.ndarray:
-        if not isinstance(data, pd.DataFrame):
+        if not isinstance(data := foreign.as_pandas(data), pd.DataFrame):
             array = as_array(data)
             if array.shape[1:] != self.shape:
                 raise InboundsError(f"Expected rows of shape {self.shape}, not {array.shape[1:]}.")
@@ -110,7 +114,8 @@ class Schema:
     def batch(self, values: np.ndarray) -> Any:
         """A fresh object of the user's kind, which shares no memory with `values`."""
         if self.kind == "frame":
-            return self.frame(values)
+            frame = self.frame(values)
+            return foreign.to_polars(frame, self.polars) if self.polars else frame
         array = values[:, : int(np.prod(self.shape))].reshape(-1, *self.shape)
         if self.kind == "tensor":
             return torch.tensor(array).to(getattr(torch, self.dtype))
@@ -146,11 +151,24 @@ class Schema:
     def from_json(cls, saved: dict[str, Any]) -> "Schema":
         columns = tuple(Column(**column) for column in saved["columns"])
         labels = Column(**saved["labels"]) if saved["labels"] else None
-        return cls(saved["kind"], saved["dtype"], tuple(saved["shape"]), columns, labels)
+        return cls(
+            saved["kind"],
+            saved["dtype"],
+            tuple(saved["shape"]),
+            columns,
+            labels,
+            saved.get("polars", ""),
+        )
 
 
-def infer_schema(data: Any, labels: Any = None) -> tuple[Schema, list[str]]:
-    """The schema of `data`, and a note for each column that it leaves out."""
+def infer_schema(
+    data: Any, labels: Any = None, by_values: bool = True, needed: Collection[str] = ()
+) -> tuple[Schema, list[str]]:
+    """The schema of `data`, and a note for each column that it leaves out; see `describe_columns`."""
+    polars, data = (
+        foreign.polars_types(data) if foreign.is_polars(data) else "",
+        foreign.as_pandas(data),
+    )
     if not isinstance(data, pd.DataFrame | np.ndarray | torch.Tensor):
         raise InboundsError(
             f"The data must be a DataFrame, a NumPy array or a tensor, not {type(data).__name__}."
@@ -178,11 +196,11 @@ def infer_schema(data: Any, labels: Any = None) -> tuple[Schema, list[str]]:
             raise InboundsError(f"Give one label a row: {shape[0]}, not shape {np.shape(labels)}.")
         label_column = Column.category("label", pd.Series(labels))
     if isinstance(data, pd.DataFrame):
-        columns, notes = describe_columns(data)
-        return Schema("frame", "", (len(columns),), columns, label_column), notes
+        columns, notes = describe_columns(data, by_values, needed)
+        return Schema("frame", "", (len(columns),), columns, label_column, polars), notes
     array = as_array(data)
     if array.dtype.kind not in "biuf":
         raise InboundsError(f"An array of dtype {array.dtype} is not numeric. Use a DataFrame.")
     kind, dtype = "tensor" if isinstance(data, torch.Tensor) else "array", str(data.dtype)
-    columns = describe_columns(pd.DataFrame(array, copy=False))[0] if len(shape) == 2 else ()
+    columns = describe_columns(pd.DataFrame(array, copy=False), False)[0] if len(shape) == 2 else ()
     return Schema(kind, dtype.removeprefix("torch."), shape[1:], columns, label_column), []

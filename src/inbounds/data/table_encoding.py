@@ -9,8 +9,14 @@ from torch import Tensor
 from inbounds.data.encoding import Encoding
 from inbounds.data.numbers import Numbers
 from inbounds.data.schema import Schema
+from inbounds.flow.mixed import HOT, JITTER
 
-HOT, JITTER = 2.5, 0.25  # a one-hot code's height, and the noise that gives it volume
+
+def _empties(leader: Tensor, codes: list[float], with_empty: bool) -> Tensor:
+    empty = leader.isnan() & with_empty
+    for code in codes:
+        empty = empty | (leader == code)
+    return empty
 
 
 class TableEncoding(Encoding):
@@ -28,7 +34,9 @@ class TableEncoding(Encoding):
         owners = [self.numeric[i] for i in numbers.learned.tolist()]
         owners += [i for i, codes in self.choices for _ in codes]
         owners += [i for i in layout["optional"] for _ in range(2)]
+        self.intricate = numbers.thin
         self.shape = (len(owners),)
+        self.groups = [len(codes) for _, codes in self.choices] + [2] * len(layout["optional"])
         if layout["conditions"]:
             self.free = torch.tensor([owner not in layout["conditions"] for owner in owners])
 
@@ -47,26 +55,37 @@ class TableEncoding(Encoding):
 
     def decode(self, x: Tensor, given: Tensor | None = None) -> Tensor:
         x = x.double()
-        sizes = [len(codes) for _, codes in self.choices] + [2] * len(self.layout["optional"])
-        z, *groups = x.split([self.numbers.size, *sizes], 1)
+        z, *groups = x.split([self.numbers.size, *self.groups], 1)
         numbers = self.numbers.decode(z, None if given is None else given[:, self.numeric])
         if len(self.numeric) == self.width and not groups and not self.layout["follows"]:
             return numbers
         cells = dict(zip(self.numeric, numbers.unbind(1), strict=True))
         for i, codes in self.layout["categories"]:
-            pick = groups.pop(0).argmax(1) if len(codes) > 1 else torch.zeros_like(x[:, 0]).long()
-            cells[i] = x.new_tensor(codes or [0])[pick]
+            group, levels = (
+                groups.pop(0) if len(codes) > 1 else x[:, :1],
+                x.new_tensor(codes or [0]),
+            )
+            cells[i] = levels[group.argmax(1)]
+            if x.requires_grad and i in self.layout.get("graded", ()):  # numbers, with a gradient
+                cells[i] = cells[i] + ((soft := group.softmax(1) @ levels) - soft.detach())
         for i, group in zip(self.layout["optional"], groups, strict=True):
             cells[i] = torch.where(group[:, 1] > group[:, 0], torch.nan, cells[i])
-        for i, leader, codes, with_empty in self.layout["follows"]:
-            empty = (cells[leader].isnan() & with_empty) | (leader == i)
-            for code in codes:
-                empty = empty | (cells[leader] == code)
-            cells[i] = torch.where(empty, torch.nan, cells[i])
+        for i, leader, *when in self.layout["follows"]:
+            cells[i] = torch.where(
+                _empties(cells[leader], *when) | (leader == i), torch.nan, cells[i]
+            )
         return torch.stack([cells[i] for i in range(self.width)], 1)
 
     def in_range(self, values: Tensor) -> Tensor:
         return self.numbers.in_range(values[:, self.numeric])
+
+    def follows_hold(self, values: Tensor) -> Tensor:
+        kept = torch.ones_like(values[:, 0], dtype=torch.bool)
+        for i, leader, *when in self.layout["follows"]:
+            kept = kept & (
+                values[:, i].isnan() == (_empties(values[:, leader], *when) | (leader == i))
+            )
+        return kept
 
     def standardised(self, values: Tensor) -> Tensor:
         return torch.cat(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from inbounds.data import times
 from inbounds.errors import InboundsError
 
 TYPES = ("number", "integer", "category", "boolean", "date")
@@ -83,6 +84,11 @@ class TextColumn:
         self.is_date = wanted == "date" or (
             wanted is None and not self.marks and self.present.str.fullmatch(_DATE).all()
         )
+        clock = (
+            wanted is None and len(self.present) and self.present.str.fullmatch(times.CLOCK).all()
+        )
+        if clock and self.is_date and not self.date_formats():  # such as 18.00.00
+            self.is_date = numeric = False
         self._mostly_numbers = numeric and not self.is_date
 
     def strays(self) -> np.ndarray:
@@ -196,7 +202,11 @@ class TextColumn:
                 f"{self._where(dates.isna().idxmax())}, which is not a date in the form of the others. "
                 f'Write all dates one way, or read the column as text with --type "{self.name}=category".'
             )
-        return self._spread(dates)
+        return self._spread(
+            dates.dt.tz_convert(times.likely_zone(self.present))
+            if zoned and form == "ISO8601"
+            else dates
+        )
 
 
 def typed_table(

@@ -36,7 +36,7 @@ def _read_parquet(path: Path, reading: Reading) -> pd.DataFrame:
     require("pyarrow", "parquet")
     try:
         table = _without(pd.read_parquet(path), reading).reset_index(drop=True)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError) as error:
         raise InboundsError(f"Cannot read {path} as Parquet: {error}") from error
     for name, wanted in reading.types.items():
         texts = table[name].astype(str).mask(table[name].isna(), "")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import InboundsError
-from inbounds.files.cells import Reading
+from inbounds.files.cells import EMPTY_WORDS, Reading
 from inbounds.files.text import read_text
 
 MAX_FILE_COLUMNS = 10_000
@@ -35,12 +35,48 @@ def _delimiter(head: str) -> str:
     return best if merit(best)[0] else ","
 
 
+def _unpadded(text: str, delimiter: str | None) -> str | None:
+    """The lines of a semicolon file, if a spreadsheet split them at commas and saved them again.
+
+    Every line then has as many cells as the longest, and the header's are empty but for the first.
+    """
+    head = [row for row in itertools.islice(_split(text, ","), SNIFFED_LINES) if any(row)]
+    if (
+        len(head) < 2
+        or len({len(row) for row in head}) > 1
+        or len(head[0]) < 2
+        or all(row[-1] for row in head)
+    ):
+        return None
+    for mark in delimiter or ";\t|":
+        counts = Counter(",".join(row).count(mark) for row in head)
+        usual, lines = counts.most_common(1)[0]
+        if (
+            usual
+            and lines >= 0.9 * len(head) - 1
+            and any(row[0].count(mark) == usual and not any(row[1:]) for row in head)
+        ):
+            return "".join(
+                ",".join(row).rstrip(",") + "\n" for row in csv.reader(io.StringIO(text))
+            )
+    return None
+
+
 def text_rows(path: Path, reading: Reading, notes: list[str]) -> tuple[list[list[str]], str]:
     text = read_text(path, reading.encoding, notes)
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
     try:
         head = "".join(itertools.islice(io.StringIO(text), SNIFFED_LINES))
+        if (
+            not declared
+            and reading.delimiter != ","
+            and (inner := _unpadded(text, reading.delimiter))
+        ):
+            text, head = inner, "".join(itertools.islice(io.StringIO(inner), SNIFFED_LINES))
+            notes.append(
+                f"Took off the commas with which a spreadsheet had padded the lines of {path.name}."
+            )
         delimiter = reading.delimiter or (declared[1] if declared else _delimiter(head))
         if text.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})"[^"]*\Z', text, re.M):
             raise csv.Error("a quote is opened and never closed")
@@ -78,6 +114,19 @@ def _header_index(path: Path, rows: list[list[str]]) -> int:
     raise InboundsError(f"{path} is empty.")
 
 
+def _is_units(row: list[str], below: list[list[str]]) -> bool:
+    """Whether `row` has short text or nothing above every column of numbers, and never recurs."""
+    columns = [
+        [cell.strip() for cell in column if cell.strip().lower() not in ("", *EMPTY_WORDS)]
+        for column in zip(*below, strict=False)
+    ]
+    cells = [(cell.strip(), column) for cell, column in zip(row, columns, strict=False) if column]
+    numeric = [cell for cell, column in cells if all(map(_is_number, column))]
+    named = [cell for cell in numeric if cell.lower() not in ("", "1", *EMPTY_WORDS)]
+    fresh = all(cell not in column or cell == "1" for cell, column in cells)
+    return bool(named) and fresh and all(len(cell) <= 16 and not _is_number(cell) for cell in named)
+
+
 def named_cells(
     path: Path, rows: list[list[str]], reading: Reading, notes: list[str]
 ) -> pd.DataFrame:
@@ -96,6 +145,10 @@ def named_cells(
         for line, row in enumerate(rows[at + 1 :], at + 2)
         if row != header and any(map(str.strip, row))
     ]
+    if len(body) > 2 and _is_units(body[0][1], [row for _, row in body[1:SNIFFED_LINES]]):
+        line, units = body.pop(0)
+        shown = ", ".join(filter(None, map(str.strip, units)))[:60]
+        notes.append(f"Left out line {line} of {path.name}: it looks like units ({shown}).")
     if not body:
         raise InboundsError(f"{path} has a header but no rows.")
     longer = all(len(row) == len(header) + 1 for _, row in body) and any(

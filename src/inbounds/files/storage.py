@@ -88,10 +88,6 @@ def read_tensors(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str
         ) from error
 
 
-def within(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
-
 def unused(path: Path) -> Path:
     """`path`, or the first like name that no file has: for a file that the user did not name."""
     names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))

@@ -1,6 +1,7 @@
 """Samples to files. What is written reads back as exactly what was checked."""
 
 import csv
+import datetime
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from inbounds.data.columns import describe
+from inbounds.data.describing import describe
 from inbounds.data.schema import Schema, as_array
 from inbounds.errors import InboundsError, require
 from inbounds.files.cells import FORMULA
@@ -46,7 +47,7 @@ def _write_text(
                 _guarded(level) != level for level in column.levels
             ):
                 table[column.name] = cells.astype(object).map(_guarded)
-            elif column.kind == "date" and column.dtype != "date" and cells.dt.tz is None:
+            elif pd.api.types.is_datetime64_dtype(cells):
                 table[column.name] = cells.astype(str).mask(cells.isna())
             elif column.dtype.lower() in ("float32", "float16"):  # readers will parse it as float64
                 table[column.name] = cells.astype("Float64")
@@ -64,8 +65,9 @@ def _write_excel(schema: Schema, blocks: Iterator[np.ndarray], path: Path) -> No
     def cell(value: Any) -> Any:
         if pd.isna(value):
             return None
-        if isinstance(value, pd.Timestamp) and value.tz:
+        if isinstance(value, datetime.datetime) and value.tzinfo:
             value = value.isoformat()
+        value = str(value) if isinstance(value, pd.Period | pd.Interval) else value
         if not isinstance(value, str | float):
             return value
         # Typed by hand: the library would take "=1" for a formula, and cut floats to 16 digits.
@@ -89,10 +91,16 @@ def _write_parquet(schema: Schema, blocks: Iterator[np.ndarray], path: Path) -> 
             [[0 if c.levels or c.kind != "category" else np.nan for c in schema.columns]], float
         )
     )
-    layout = arrow.Schema.from_pandas(full.rename(columns=str), preserve_index=False)
-    with parquet.ParquetWriter(path, layout) as writer:
+    bins = {column.name: str for column in schema.columns if column.edges}
+    layout = arrow.Schema.from_pandas(full.astype(bins).rename(columns=str), preserve_index=False)
+    for i, field in enumerate(layout):
+        if arrow.types.is_decimal(field.type) and not schema.columns[i].arrow:
+            layout = layout.set(i, field.with_type(arrow.decimal128(38, field.type.scale)))
+    # pandas cannot read its own note on some Arrow types.
+    foreign = any(column.arrow for column in schema.columns)
+    with parquet.ParquetWriter(path, layout.remove_metadata() if foreign else layout) as writer:
         for values in blocks:
-            table = schema.frame(values).rename(columns=str)
+            table = schema.frame(values).astype(bins).rename(columns=str)
             writer.write_table(arrow.Table.from_pandas(table, layout, preserve_index=False))
 
 
@@ -103,7 +111,7 @@ def _write_array(schema: Schema, blocks: Iterator[np.ndarray], path: Path, rows:
         )
     with path.open("wb") as file:
         for number, values in enumerate(blocks):
-            batch = schema.batch(values)
+            batch = schema.frame(values) if schema.kind == "frame" else schema.batch(values)
             array = (
                 batch.to_numpy(float, na_value=np.nan)
                 if schema.kind == "frame"

@@ -9,7 +9,7 @@ from inbounds.checking.ledger import row_keys
 from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation.certificate import Certificate, percent
-from inbounds.fitting.diagnosis import passing_example, patience, refuse_reversed
+from inbounds.fitting.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
 from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import ALL_SHARE, DIRTY_SHARE, Method
 from inbounds.fitting.problem import USUAL_QUERIES
@@ -100,6 +100,7 @@ def _verdicts(examples: np.ndarray, method: Method, job: Job, check_all: bool) -
         if job.problem.valid and job.problem.schema.columns:
             refuse_reversed(examples, job)
         most = min(400 if check_all else patience(job), method.budget // 2)
+        most = max(most - SCRAMBLED, 32)
         job.say(f"No example has passed yet; trying up to {min(most, len(examples)):,}.")
         if not passing_example(examples, most, job, min(seconds, BRIEF) if check_all else seconds):
             shown = int((oracle.ledger.lookup(row_keys(examples[:most])) == 0).sum())

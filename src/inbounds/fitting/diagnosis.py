@@ -10,7 +10,7 @@ from inbounds.errors import InboundsError
 from inbounds.evaluation.obstacles import in_the_way
 from inbounds.fitting.job import Job
 
-FIRST_EXAMPLES, MORE_EXAMPLES, SCRAMBLED = 16, 100, 16
+FIRST_EXAMPLES, MORE_EXAMPLES, SCRAMBLED = 16, 100, 24
 FAIR_TRIAL = 100  # calls to a simulator before its critic may say that nothing will pass
 FAINT = 2e-4  # the chance of passing below which the best proposals are not worth a call
 
@@ -38,13 +38,13 @@ def refuse_reversed(examples: np.ndarray, job: Job) -> None:
     noise = torch.randn(
         20 * SCRAMBLED, *encoding.shape, generator=torch.Generator().manual_seed(job.seed)
     )
-    rows = encoding.decode(1.5 * noise).numpy()
+    rows = encoding.decode(2 * noise).numpy()
     if job.problem.schema.columns:  # beyond the examples' range, a checker may well break
         low, high = (f(job.problem.values, axis=0) for f in (np.fmin.reduce, np.fmax.reduce))
         rows = rows.clip(low, high)
     rows = rows[all_hold(job.oracle.rules, rows)][:SCRAMBLED].astype(examples.dtype)
     passed = int(job.oracle.judge(rows, source=Source.PROBED).sum())
-    if passed >= SCRAMBLED / 2 and not passing_example(examples, MORE_EXAMPLES, job):
+    if passed >= 0.4 * SCRAMBLED and not passing_example(examples, MORE_EXAMPLES, job):
         raise InboundsError(
             f"The checker rejected all the examples that it was shown, but accepted {passed} of "
             f"{len(rows)} scrambled rows, so its sense may be reversed. It must return True for a "

@@ -99,6 +99,7 @@ def find(
         settings=settings,
         device=device,
         batch=batch,
+        run_dir=run_dir,
     )
     if not problem.schema.columns or not problem.asks:
         raise InboundsError(

@@ -22,6 +22,7 @@ from inbounds.fitting.methods.frugal import Frugal
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Progress
+from inbounds.fitting.skew import note_skew
 from inbounds.fitting.stage_one import Matching, learn_flow, measure_memorisation
 from inbounds.fitting.stage_two import StageTwo
 from inbounds.fitting.validation import Validator
@@ -61,7 +62,7 @@ def fit(
     """Learn a generator of rows like `data` that pass a check.
 
     Args:
-        data: A DataFrame, array or tensor: (n, d), or (n, c, h, w) for images.
+        data: A pandas or Polars DataFrame, array or tensor: (n, d), or (n, c, h, w) for images.
         valid: Takes a batch like `data` and returns one boolean a row; or a `Checker`.
         distance: Takes a float tensor in the data's units and returns (n,), 0 inside the set.
         simulate: Takes a batch and returns named numbers, NaN where it failed; or a `Checker`.
@@ -110,6 +111,7 @@ def fit(
         ask=ask,
         tell=tell,
         batch=batch,
+        run_dir=run_dir,
     )
     plan = choose(method, problem, target, max_queries)
     with start(problem, plan.name, plan.budget, seed, clock, run_dir, progress) as job:
@@ -125,6 +127,7 @@ def fit(
         except Waiting as waiting:
             job.hand_out(waiting.rows)
             state = Progress(stopped="waiting")
+        note_skew(sampler, rows.real, job)
         copying = measure_memorisation(sampler, rows.training, job)
         return conclude(sampler, rows.training, plan, state, copying, certificate, job)
 

@@ -1,6 +1,7 @@
 """The arguments of a fit, read and checked once."""
 
 import hashlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,13 +15,15 @@ from inbounds.checking import identity, identity_v1
 from inbounds.checking.checker import Checker, as_checker, as_outputs
 from inbounds.checking.distance import Distance
 from inbounds.checking.specification import Specification, outputs_named
+from inbounds.data.foreign import is_polars
 from inbounds.data.rules import Rule, all_hold
 from inbounds.data.schema import Schema, infer_schema
 from inbounds.errors import CheckerError, InboundsError, suggestion, whole_number
-from inbounds.files.storage import digest
+from inbounds.files.storage import PathLike, digest
 from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
+from inbounds.training.folder import RunFolder
 from inbounds.training.run import as_device
 
 USUAL_QUERIES = 20_000
@@ -34,17 +37,26 @@ def without_results(data: Any, names: list[Any]) -> tuple[Any, pd.DataFrame]:
     """The design columns of `data`, and those that hold earlier results."""
     if not names:
         return data, pd.DataFrame()
-    if not isinstance(data, pd.DataFrame):
+    if not isinstance(data, pd.DataFrame) and not is_polars(data):
         raise InboundsError("outputs= names columns, so the data must be a DataFrame.")
     for name in names:
-        if name not in data:
+        if name not in data.columns:
             raise InboundsError(
                 f"There is no column {name!r} of results. {suggestion(name, data.columns)}"
             )
     try:
-        return data.drop(columns=names), as_outputs(data[names], len(data))
+        return data[[c for c in data.columns if c not in names]], as_outputs(data[names], len(data))
     except CheckerError as error:
         raise InboundsError(f"In the earlier results: {error}") from error
+
+
+def schema_of(
+    data: Any, labels: Any, rules: Any, conditions: Any, search: bool
+) -> tuple[Schema, list[str]]:
+    """A column that a rule or a condition names is never taken for row numbers."""
+    texts, names = " ".join(map(str, _several(rules))), map(str, getattr(data, "columns", ()))
+    named = [name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", texts)]
+    return infer_schema(data, labels, search, [*named, *map(str, _several(conditions))])
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,7 @@ class Problem:
     ask: Any = False
     tell: Any = None
     batch: int | None = None
+    first_release: bool = False  # whether its run folder needs the encoding and network of that one
 
     @classmethod
     def read(
@@ -92,6 +105,7 @@ class Problem:
         ask: Any = False,
         tell: Any = None,
         batch: int | None = None,
+        run_dir: PathLike | None = None,
     ) -> "Problem":
         if not isinstance(base, Model | None):
             raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
@@ -112,7 +126,14 @@ class Problem:
             edit.labels if edit else None,
             without_results(data, _several(outputs)),
         )
-        schema, notes = (old.schema, []) if old else infer_schema(data, labels)
+        first_release = RunFolder.first_version(run_dir) == 1
+        schema, notes = (
+            (old.schema, [])
+            if old
+            else schema_of(
+                data, labels, rules, conditions, settings.structure and not first_release
+            )
+        )
         if old and data is None:  # the plain flow's own samples stand in for the data
             values = take(old.stream(0, plain=True), 2_000 if schema.is_image else 3_000)
         else:
@@ -167,6 +188,7 @@ class Problem:
             device=device,
             ask=ask,
             tell=tell,
+            first_release=first_release,
             batch=None if batch is None else whole_number("batch", batch, 1),
         )
 

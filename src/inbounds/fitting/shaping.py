@@ -18,7 +18,6 @@ from inbounds.fitting.proposals import Proposer
 from inbounds.fitting.screening import screened
 from inbounds.fitting.stage_one import Matching
 from inbounds.fitting.teachers import Teacher
-from inbounds.generator.media import medium_of
 from inbounds.generator.sampler import Sampler, build_flow, take
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for
@@ -52,7 +51,7 @@ def _moved(sampler: Sampler, job: Job) -> Sampler:
     rows, config = proposer.draw(MOVED_ROWS).values, replace(sampler.config, t0=0.0)
     flow = build_flow(sampler.schema, sampler.encoding, config, sampler.flow.plain).to(job.device)
     moved, late = replace(sampler, flow=flow, config=config), copy.deepcopy(flow.plain)
-    matching = Matching(moved, medium_of(sampler.schema), rows, job)
+    matching = Matching(moved, sampler.medium, rows, job)
     steps, seconds = (
         job.problem.settings.constraint_steps or MOVING_STEPS,
         SHAPING_TIME * job.clock.left(),
@@ -74,7 +73,7 @@ def _pressed(
     sampler: Sampler, survey: Survey, harm: HarmTest, method: Method, state: Progress, job: Job
 ) -> tuple[Sampler, Survey]:
     """FM-DD on the critic's distance, harder each time until it is enough or does harm."""
-    matching = Matching(sampler, medium_of(sampler.schema), survey.likely_valid, job)
+    matching = Matching(sampler, sampler.medium, survey.likely_valid, job)
     trainer = ConstraintTrainer(method, matching, job)
     for part in range(1 if method.fixed_weight else PRESSINGS):
         candidate, best = sampler.fork(), survey.estimate

@@ -15,12 +15,12 @@ from inbounds.data.encoding import Encoding
 from inbounds.errors import InboundsError
 from inbounds.evaluation.metrics import memorisation_ratio
 from inbounds.fitting.job import Job
-from inbounds.flow.matching import matching_loss
+from inbounds.flow.mixed import MixedMLP
 from inbounds.flow.rollout import velocity
 from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
 from inbounds.generator.conditions import condition_rows
-from inbounds.generator.media import FlowConfig, Medium, medium_of
+from inbounds.generator.media import FlowConfig, Medium, medium_of, telling_groups
 from inbounds.generator.sampler import Editor, S, Sampler, build_flow, take
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for
@@ -50,19 +50,26 @@ def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, pro
     if base := problem.base:
         encoding, conditions, config = base.encoding, base.conditions, base.config
     else:
-        coding = settings.encoding or ("none" if settings.pretrained else "auto")
-        encoding = fit_encoding(problem.schema, values, coding, held)
+        coding: str = settings.encoding or ("none" if settings.pretrained else "auto")
+        coding = "auto-1" if coding == "auto" and problem.first_release else coding
+        encoding = fit_encoding(
+            problem.schema, values, coding, held, problem.rules, settings.structure, job.note
+        )
         conditions = condition_rows(values, held, job.seed) if held else None
+        plain = problem.first_release or kind is Editor or net is not None
+        if groups := [] if plain else telling_groups(encoding):
+            medium = medium_of(problem.schema, groups)
         config = FlowConfig(
             custom=net is not None,
             editing=kind is Editor,
-            width=settings.width or medium.width(encoding.shape[0]),
+            width=settings.width or medium.width(encoding, len(values)),
             depth=settings.depth or medium.depth,
             steps=medium.steps,
             t0=medium.t0,
             prototypes=prototypes,
             power=medium.power,
             second_order=True,
+            groups=groups,
         )
     changed = settings.changed().items()
     config = replace(config, **{k: v for k, v in changed if k in ("t0", "steps", "second_order")})
@@ -103,11 +110,7 @@ class Matching:
         )
         rows = self.states[self._order[spots.long()]].to(device)
         t = self.medium.times((GOLDEN * place + torch.rand(())) % 1, t0, flow.times[-2]).to(device)
-        paired = self.medium.paired
-        pooled = paired and not t0 and self.batch <= 2_048  # its cost is the square of the batch
-        return matching_loss(
-            flow.field(net), rows, t=t, paired=paired, pooled=pooled, free=flow.free
-        )
+        return self.medium.loss(flow, net, rows, t, t0)
 
 
 def measure_memorisation(sampler: Sampler, values: np.ndarray, job: Job) -> float | None:
@@ -117,7 +120,7 @@ def measure_memorisation(sampler: Sampler, values: np.ndarray, job: Job) -> floa
         if len(values) > 200_000 or job.clock.left() < 2 + 0.1 * job.clock.elapsed():
             return None
         stream = sampler.stream(seed_for(job.seed, "memorisation"))
-        samples = take(stream, medium_of(sampler.schema).probes)
+        samples = take(stream, sampler.medium.probes)
         return memorisation_ratio(sampler.standardised(samples), sampler.standardised(values))
 
     return job.once(ratio)
@@ -134,10 +137,10 @@ def train_flow(
         job.notes, job.curves = saved[0]
         net.load_state_dict(saved[1])
         return
-    usual = matching.medium.flow_steps(matching.rows, matching.sampler.encoding.shape[0])
+    usual = matching.medium.flow_steps(matching.sampler.encoding, matching.rows)
     steps = usual if settings.flow_steps is None else settings.flow_steps
     stop_at = clock.left() * (1 - share) if clock.limited else 0
-    if isinstance(net, UNet) and not t0:
+    if isinstance(net, UNet | MixedMLP) and not t0:
         net.prepare(matching.states[:: math.ceil(matching.rows / 20_000)].to(job.device))
     untrained, loss = copy.deepcopy(net.state_dict()), partial(matching, net, t0)
     for attempt in range(4):
@@ -163,6 +166,6 @@ def learn_flow(values: np.ndarray, share: float, job: Job) -> Matching:
         ratio = measure_memorisation(sampler, values, job) if guarded else None
         return ratio is not None and ratio < LEAST_NOVELTY
 
-    matching = Matching(sampler, medium, values, job)
+    matching = Matching(sampler, sampler.medium, values, job)
     train_flow(matching, 0.0, share, job, copies_rows)
     return matching

@@ -20,7 +20,6 @@ from inbounds.critics.verdicts import Critic
 from inbounds.fitting.job import Job
 from inbounds.fitting.screening import HARDER_CUTS
 from inbounds.fitting.teaching import new_critic, teach
-from inbounds.generator.media import medium_of
 from inbounds.generator.sampler import AnyCritic, Sampler
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for, seeded
@@ -39,7 +38,7 @@ class Teacher(ABC):
     calibrated: bool  # whether its chances can be taken at their word
 
     def __init__(self, plain: Sampler, valid: np.ndarray, job: Job) -> None:
-        self.valid, self._medium = valid, medium_of(plain.schema)
+        self.valid, self._medium = valid, plain.medium
         self._plain, self._job, self._taught, self._seen = plain, job, plain, 0
 
     @property
@@ -59,7 +58,7 @@ class Teacher(ABC):
 
 
 class OutputTeacher(Teacher):
-    cuts, greed, calibrated = (0.16,), 2.0, True
+    cuts, greed, calibrated = (0.175,), 2.0, True
     _learner: OutputLearner | None = None
 
     def _minimise(
@@ -104,7 +103,10 @@ class OutputTeacher(Teacher):
             )
         values, outputs, failed = (each[-MOST_LESSONS:] for each in (values, outputs, failed))
         return self._learner.learn(
-            plain.features(values), self._learner.limits.measure(values, outputs), failed
+            plain.features(values),
+            self._learner.limits.measure(values, outputs),
+            failed,
+            final,
         )
 
 

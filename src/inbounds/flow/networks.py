@@ -29,9 +29,9 @@ def fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
 
 
-def half_precision(x: Tensor) -> torch.autocast:
-    """A context that runs convolutions in bfloat16 where that is faster."""
-    enabled = fast_bfloat16(x.device) and not torch.compiler.is_exporting()
+def half_precision(x: Tensor, wanted: bool = True) -> torch.autocast:
+    """A context that runs products and convolutions in bfloat16 where that is faster."""
+    enabled = wanted and fast_bfloat16(x.device) and not torch.compiler.is_exporting()
     return torch.autocast("cuda" if x.is_cuda else "cpu", torch.bfloat16, enabled=enabled)
 
 

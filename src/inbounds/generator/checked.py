@@ -1,7 +1,7 @@
 """Exactly n rows from a stream of samples: the first ones, or the first that pass a check."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -65,3 +65,25 @@ def passing_rows(chunks: Iterator[np.ndarray], n: int, oracle: Oracle) -> Iterat
             oracle.ledger.forget_beyond(REMEMBERED)
             yield (passed := rows[states == 1][: n - found])
             found, tried = found + len(passed), tried + int((states >= 0).sum())
+
+
+def one_row_each(
+    draw: Callable[[np.ndarray], np.ndarray], n: int, oracle: Oracle
+) -> Iterator[np.ndarray]:
+    """A row for each of n places, in their order; `draw` gives new ones for the places that it is given."""
+    rows, waiting, tried = draw(np.arange(n)), np.arange(n), 0
+    with oracle:
+        try:
+            while oracle.checker and len(waiting):
+                if tried >= oracle.budget or not oracle.remaining:
+                    raise SamplingError(
+                        f"No row passed for {len(waiting):,} of the {n:,} rows of given values, such as "
+                        f"row {waiting[0]}. Raise max_queries, or check that they allow a valid row.",
+                        acceptance=(n - len(waiting)) / max(tried, 1),
+                    )
+                tried, waiting = tried + len(waiting), waiting[oracle.states(rows[waiting]) != 1]
+                rows[waiting] = draw(waiting)
+        except (InboundsError, KeyboardInterrupt):
+            yield rows[oracle.ledger.lookup(row_keys(rows)) == 1]
+            raise
+    yield rows

@@ -13,10 +13,10 @@ from inbounds.critics.limits import Limits
 from inbounds.critics.outputs import OutputCritic
 from inbounds.critics.verdicts import Critic
 from inbounds.data.encoders import restore_encoding
+from inbounds.data.encoding import within
 from inbounds.data.rules import Rule
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError
-from inbounds.files.storage import within
 from inbounds.generator.media import FlowConfig
 from inbounds.generator.sampler import AnyCritic, Editor, S, Sampler, build_flow
 from inbounds.training.run import seeded

@@ -1,6 +1,7 @@
 """What follows from the data being a table or images: networks, sizes and schedules."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,9 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from inbounds.data.encoding import Encoding
+from inbounds.data.numbers import MANY_ROWS
 from inbounds.data.schema import Schema
+from inbounds.flow.matching import matching_loss
+from inbounds.flow.mixed import MixedMLP
 from inbounds.flow.networks import ResidualMLP
+from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
+
+LONG_STEPS = 12_000  # for a table with fine detail, and the rows to learn that from
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,7 @@ class FlowConfig:
     prototypes: int
     power: float
     second_order: bool
+    groups: Sequence[int] = ()  # the one-hot codes that the network knows as such
 
 
 @dataclass(frozen=True)
@@ -54,17 +63,19 @@ class Medium(ABC):
     lesson_steps: int
 
     @abstractmethod
-    def width(self, size: int) -> int: ...
+    def width(self, encoding: Encoding, rows: int) -> int: ...
 
     @abstractmethod
-    def network(self, shape: tuple[int, ...], config: FlowConfig) -> nn.Module: ...
+    def network(
+        self, shape: tuple[int, ...], config: FlowConfig, free: Tensor | None
+    ) -> nn.Module: ...
 
     @abstractmethod
     def chunk(self, config: FlowConfig) -> int:
         """Rows a pass: few enough to stay in a CPU's cache."""
 
     @abstractmethod
-    def flow_steps(self, rows: int, size: int) -> int: ...
+    def flow_steps(self, encoding: Encoding, rows: int) -> int: ...
 
     @abstractmethod
     def times(self, even: Tensor, t0: float, last: float) -> Tensor:
@@ -77,23 +88,34 @@ class Medium(ABC):
     def copies(self, cells: int) -> int:
         return 1
 
+    def loss(self, flow: Flow, net: nn.Module, rows: Tensor, t: Tensor, t0: float) -> Tensor:
+        pooled = (
+            self.paired and not t0 and len(rows) <= 2_048
+        )  # its cost is the square of the batch
+        return matching_loss(
+            flow.field(net), rows, t=t, paired=self.paired, pooled=pooled, free=flow.free
+        )
+
     def for_edits(self) -> Self:
         # Edits lean on the critic's gradient from the first round on.
         return replace(self, t0=0.8, late_effort=1.0, lesson_rows=6, lesson_steps=400)
 
 
 class Tables(Medium):
-    def width(self, size: int) -> int:
-        return 64 if size <= 6 else 96 if size <= 24 else int(np.clip(size // 16 * 32, 128, 512))
+    def width(self, encoding: Encoding, rows: int) -> int:
+        size = encoding.shape[0]
+        usual = 64 if size <= 6 else 96 if size <= 24 else int(np.clip(size // 16 * 32, 128, 512))
+        return max(usual, 160) if encoding.intricate else usual
 
-    def network(self, shape: tuple[int, ...], config: FlowConfig) -> nn.Module:
+    def network(self, shape: tuple[int, ...], config: FlowConfig, free: Tensor | None) -> nn.Module:
         return ResidualMLP(shape[0], config.width, config.depth)
 
     def chunk(self, config: FlowConfig) -> int:
         return 4_096 if config.width <= 128 and not config.custom else 1_024
 
-    def flow_steps(self, rows: int, size: int) -> int:
-        return int(np.clip(30 * rows / size, 1_000, self.most_steps))
+    def flow_steps(self, encoding: Encoding, rows: int) -> int:
+        most = LONG_STEPS if encoding.intricate and encoding.shape[0] <= 100 else self.most_steps
+        return int(np.clip(30 * rows / encoding.shape[0], 1_000, most))
 
     def times(self, even: Tensor, t0: float, last: float) -> Tensor:
         return 1 - (1 - t0) * even**2
@@ -106,20 +128,41 @@ class Tables(Medium):
         return max(1, min(50, 2_000_000 // cells))
 
 
+class MixedTables(Tables):
+    """Classes are settled in the middle of the path, so its times and steps are more even."""
+
+    def width(self, encoding: Encoding, rows: int) -> int:
+        return 192 if rows >= MANY_ROWS else int(np.clip(encoding.shape[0] // 8 * 32, 96, 192))
+
+    def network(self, shape: tuple[int, ...], config: FlowConfig, free: Tensor | None) -> nn.Module:
+        return MixedMLP(shape[0], config.width, config.depth, config.groups, free)
+
+    def flow_steps(self, encoding: Encoding, rows: int) -> int:
+        affordable = self.most_steps * min(1, 400 / (200 + encoding.shape[0]))
+        return int(max(1_000, min(0.7 * rows, affordable)))
+
+    def times(self, even: Tensor, t0: float, last: float) -> Tensor:
+        return 1 - (1 - t0) * even ** (2 if t0 else self.power)
+
+    def loss(self, flow: Flow, net: nn.Module, rows: Tensor, t: Tensor, t0: float) -> Tensor:
+        assert isinstance(net, MixedMLP)
+        return net.loss(rows, t, pushed=net is flow.late)
+
+
 @dataclass(frozen=True)
 class Images(Medium):
     surplus: float = 1.3  # drawing an image costs too much for a large pool
 
-    def width(self, size: int) -> int:
+    def width(self, encoding: Encoding, rows: int) -> int:
         return 32
 
-    def network(self, shape: tuple[int, ...], config: FlowConfig) -> nn.Module:
+    def network(self, shape: tuple[int, ...], config: FlowConfig, free: Tensor | None) -> nn.Module:
         return UNet(shape, config.width, config.depth, config.prototypes)
 
     def chunk(self, config: FlowConfig) -> int:
         return 32
 
-    def flow_steps(self, rows: int, size: int) -> int:
+    def flow_steps(self, encoding: Encoding, rows: int) -> int:
         return int(np.clip(rows * 0.6, 300, self.most_steps))
 
     def times(self, even: Tensor, t0: float, last: float) -> Tensor:
@@ -142,6 +185,7 @@ TABLES = Tables(
     least_asked=3_000, least_pool=3_000, shaken=True, typical=20_000,
     lesson_batch=384, lesson_rate=2e-2, lesson_rows=8, lesson_steps=1_200,
 )
+MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, most_steps=10_000)
 IMAGES = Images(
     depth=1, steps=18, t0=0.6, power=1.0, batch=32, rate=8e-3, most_steps=20_000, paired=False,
     span=2, probes=128, late_effort=0.5, late_batch=32, critic_batch=32, starts=1_000,
@@ -151,5 +195,13 @@ IMAGES = Images(
 # fmt: on
 
 
-def medium_of(schema: Schema) -> Medium:
-    return IMAGES if schema.is_image else TABLES
+def medium_of(schema: Schema, groups: Sequence[int] = ()) -> Medium:
+    """`groups` are those of a `FlowConfig`."""
+    return IMAGES if schema.is_image else MIXED if groups else TABLES
+
+
+def telling_groups(encoding: Encoding) -> list[int]:
+    """The encoding's one-hot codes, if they are so much of it that the network should know them."""
+    groups = list(encoding.groups)
+    many = len(groups) >= 3 and sum(groups) >= 0.4 * encoding.shape[0]
+    return groups if many or max(groups, default=0) > 16 else []

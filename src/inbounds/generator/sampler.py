@@ -20,7 +20,7 @@ from inbounds.errors import InboundsError, SamplingError
 from inbounds.flow.networks import ResidualMLP
 from inbounds.flow.rollout import time_grid
 from inbounds.flow.two_stage import Flow
-from inbounds.generator.media import FlowConfig, medium_of
+from inbounds.generator.media import FlowConfig, Medium, medium_of
 
 AnyCritic = Critic | OutputCritic
 PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
@@ -31,7 +31,11 @@ def build_flow(
 ) -> Flow:
     """A flow around `net`, or around a new built-in network."""
     inner = getattr(encoding, "inner", encoding).shape
-    net = medium_of(schema).network(inner, config) if net is None else net
+    net = (
+        medium_of(schema, config.groups).network(inner, config, encoding.free)
+        if net is None
+        else net
+    )
     times = time_grid(config.steps, config.t0, config.power)
     labelled = inner if schema.labels else None
     widened = config.second_order and isinstance(net, ResidualMLP)
@@ -55,9 +59,13 @@ class Sampler:
     limits: list[str] = field(default_factory=list)
 
     @property
+    def medium(self) -> Medium:
+        return medium_of(self.schema, self.config.groups)
+
+    @property
     def chunk(self) -> int:
         """Rows a pass: on a CPU, few enough to stay in its cache."""
-        return medium_of(self.schema).chunk(self.config) * (1 if self.device.type == "cpu" else 16)
+        return self.medium.chunk(self.config) * (1 if self.device.type == "cpu" else 16)
 
     @property
     def condition_columns(self) -> list[int]:
@@ -140,6 +148,12 @@ class Sampler:
         mask = self.encoding.in_range(torch.from_numpy(values)).numpy()
         return mask & all_hold(self.rules, values) if by_rules and self.filters_by_rules else mask
 
+    def kept(self, values: np.ndarray, screen: bool) -> np.ndarray:
+        mask = self.admitted(values, screen)
+        if screen and self.threshold is not None:
+            mask[mask] = self.score(values[mask]) >= self.threshold
+        return mask
+
     @torch.no_grad()
     def generate(
         self,
@@ -174,9 +188,7 @@ class Sampler:
         rows, screen = self.conditions if rows is None else rows, screen and not plain
         while idle < PATIENCE:
             values = self.generate(generator, self.pick(rows, generator), plain, noisy)
-            values = values[self.admitted(values, screen)]
-            if screen and self.threshold is not None and len(values):
-                values = values[self.score(values) >= self.threshold]
+            values = values[self.kept(values, screen)]
             idle = 0 if len(values) else idle + 1
             yield values
         raise SamplingError(
@@ -204,7 +216,7 @@ class Editor(Sampler):
     def change(self, sources: np.ndarray, edits: np.ndarray) -> float:
         """The mean ℓ₂ distance; standardised pixels span 2, and are counted as spanning 1."""
         moved = np.linalg.norm(self.standardised(edits) - self.standardised(sources), axis=1)
-        return float(moved.mean()) / medium_of(self.schema).span
+        return float(moved.mean()) / self.medium.span
 
 
 S = TypeVar("S", bound=Sampler)

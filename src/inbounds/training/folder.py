@@ -52,6 +52,15 @@ class RunFolder:
         for leftover in self.path.glob(f".*.{'[0-9a-f]' * 8}.partial.*"):
             leftover.unlink()
 
+    @staticmethod
+    def first_version(path: PathLike | None) -> int:
+        """The format that the folder was made in, whatever it has been upgraded to."""
+        try:
+            saved = json.loads((Path(path or "\0") / "run.json").read_bytes())
+            return int(saved.get("first_version", saved["version"]))
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return RUN_VERSION
+
     def _compare(self, manifest: Path, accept: tuple[str, ...]) -> None:
         if not manifest.exists():
             if self.ledger.calls:
@@ -83,7 +92,11 @@ class RunFolder:
     def claim(self) -> None:
         """Mark the folder as this run's, once nothing has refused it."""
         if self.path:
-            manifest = {"version": RUN_VERSION, "identity": self._identity(RUN_VERSION)}
+            manifest = {
+                "version": RUN_VERSION,
+                "first_version": self.first_version(self.path),
+                "identity": self._identity(RUN_VERSION),
+            }
             with atomic(self.path / "run.json") as temporary:
                 temporary.write_text(json.dumps(manifest, indent=1))
 

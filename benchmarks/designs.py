@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from benchmarks.scoring import score_table
 from benchmarks.simulators import Simulated, simulated
 from benchmarks.tasks import TASKS
 from examples import xfoil
+from inbounds.critics.output_learning import OutputLearner
 from inbounds.evaluation import metrics
 
 FITS = {
@@ -300,6 +302,42 @@ def _optuna(bench: Bench, key: str, sampler: str, seed: int) -> dict[str, Any]:
     return _variety(bench, name, rows) | {"queries": calls, "seconds": seconds}
 
 
+def _process(bench: Bench, ours: bool) -> dict[str, Any]:
+    """Ours fits all 48 outputs in one batch, and its time is shared out among them."""
+    task, count = _task(bench, "rules-40"), bench.size(300, 20)
+    rows, fresh = task.data[:count], task.held_out[:500]
+    outputs, truth = task.simulate(rows), task.simulate(fresh)["load0"]
+    if ours:
+        stored = {
+            "outputs": list(outputs),
+            "rules": "load0 <= 99",
+            "base": _plain(bench, "rules-40", 0)[0],
+        }
+        learn, spent = OutputLearner._warped, []
+
+        def timed_learn(*arguments: Any) -> Any:
+            found, seconds = timed(lambda: learn(*arguments))
+            spent.append(seconds)
+            return found
+
+        with mock.patch.object(OutputLearner, "_warped", timed_learn):
+            guess = inbounds.fit(rows.join(outputs), progress=False, **stored).predict(fresh)[
+                "load0"
+            ]
+        seconds = spent[0] / outputs.shape[1]
+    else:
+        kernel = kernels.ConstantKernel() * kernels.Matern(
+            np.full(40, 6.0), nu=2.5
+        ) + kernels.WhiteKernel(0.01)
+        process = make_pipeline(
+            StandardScaler(), GaussianProcessRegressor(kernel, normalize_y=True)
+        )
+        with warnings.catch_warnings(action="ignore"):
+            seconds = timed(lambda: process.fit(rows, outputs["load0"]))[1]
+        guess = process.predict(fresh)
+    return {"seconds": seconds, "error": float(np.median(np.abs(guess - truth)))}
+
+
 def run(bench: Bench) -> None:
     def cell(name: str, task: str, measure: Callable[..., dict[str, Any]], *arguments: Any) -> None:
         if bench.data or not task.startswith(NEEDS_DATA):
@@ -316,6 +354,8 @@ def run(bench: Bench) -> None:
         for key in ("demanding", "amplifier"):
             for sampler in ("tpe", "nsga2"):
                 cell(f"optuna/{key}/{sampler}/{seed}", key, _optuna, key, sampler, seed)
+    cell("processes/inbounds", "", _process, True)
+    cell("processes/scikit-learn", "", _process, False)
     for budget in CURVE_BUDGETS[: bench.size(None, 1)]:
         cell(f"calls/outputs/{budget}", CURVE_TASK, _fit, CURVE_TASK, budget, 0)
         cell(f"calls/verdicts/{budget}", CURVE_TASK, _fit, CURVE_TASK, budget, 0, True)

@@ -1,57 +1,17 @@
-"""Turns the saved results into the tables and plots of docs/benchmarks.md: python -m benchmarks.publish"""
+"""Turns the saved results into the tables and plots of the docs: python -m benchmarks.publish"""
 
-import json
 import re
 from collections import defaultdict
-from collections.abc import Iterable
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from benchmarks import published
+from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, met, read, table
+from benchmarks.publish_designs import designs, fidelity, plot_calls
 
-RESULTS = Path(__file__).parent / "results"
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-NAMES = {
-    "box": "Box",
-    "2-boxes": "2 boxes",
-    "ball-8": "8-D ball",
-    "ball-20": "20-D ball",
-    "subspace": "Subspace",
-    "frames": "Strong-and-light frames",
-    "frames-geometry": "Buildable frames",
-    "rules-40": "40 columns, 48 rules",
-    "thin-shell": "Thin shell",
-    "nine-holes": "Nine holes",
-    "many-pieces": "Many pieces",
-    "floor": "True samples",
-    "fm": "FM",
-    "fm-rejection": "FM with rejection",
-    "fm-dd": "FM-DD",
-    "fm-re": "FM-RE",
-    "auto": "`auto`",
-    "auto-distance": "`auto`, with a distance",
-    "auto-unscreened": "`auto`, screen off",
-    "rfm": "RFM",
-    "mdm": "MDM",
-    "namm": "NAMM",
-    "pdm": "PDM",
-    "fine-tuning": "Fine-tuning",
-    "lenet5": "LeNet-5, MNIST",
-    "resnet9": "ResNet-9, CIFAR-10",
-    "resnet50": "ResNet-50, CIFAR-10",
-}
-FORMS = {
-    "‰": lambda x: f"{1_000 * x:.3g} ‰",
-    "%": lambda x: f"{100 * x:.3g} %",
-    "n": lambda x: f"{x:,.0f}",
-    "1": lambda x: f"{x:.1f}",
-    "2": lambda x: f"{x:.2f}",
-    "4": lambda x: f"{x:.4f}",
-    "g": lambda x: f"{x:.3g}",
-}
+PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
 BUDGET_TARGETS = {
     "2-boxes": lambda r: (
         r["violations"] <= 2e-4 and r["edge_mass"] >= 0.06 and abs(r["upper_half"] - 0.5) <= 0.02
@@ -63,53 +23,10 @@ BUDGET_TARGETS = {
         r["violations"] <= r["plain"] / 5 and r["auc"] <= r["rejection_auc"] + 0.1
     ),
 }
-Row = dict[str, Any]
-
-
-def read(suite: str, prefix: str = "") -> dict[str, Row]:
-    file = RESULTS / f"{suite}.json"
-    cells = json.loads(file.read_text()) if file.exists() else {}
-    found = {key.removeprefix(prefix): row for key, row in cells.items() if key.startswith(prefix)}
-    return dict(
-        sorted(
-            found.items(),
-            key=lambda item: [
-                list(NAMES).index(p) if p in NAMES else 99 for p in item[0].split("/")
-            ],
-        )
-    )
-
-
-def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str:
-    """`columns` is "Heading=key:form; ...", where a column with no form is text."""
-    spec = [
-        re.fullmatch(r"(.+)=([^:]+):?(.?)", part.strip()).groups() for part in columns.split(";")
-    ]
-    lines = [[first, *(heading for heading, _, _ in spec)], ["---"] * (len(spec) + 1)]
-    for name, row in rows:
-        cells = (
-            "" if row.get(key) is None else FORMS.get(form, str)(row[key]) for _, key, form in spec
-        )
-        lines.append([", ".join(NAMES.get(part, part) for part in name.split("/")), *cells])
-    return (
-        "\n".join(f"| {' | '.join(line)} |" for line in lines)
-        if len(lines) > 2
-        else f"{first or 'This table'}: not measured."
-    )
-
-
-def met(holds: bool) -> str:
-    return "met" if holds else "**missed**"
 
 
 def budget() -> dict[str, str]:
-    seeds = defaultdict(list)
-    for key, row in read("budget").items():
-        seeds[key.split("/")[0]].append(row)
-    rows = {
-        name: {key: median(r[key] for r in runs) for key in runs[0]} | {"seeds": len(runs)}
-        for name, runs in seeds.items()
-    }
+    rows = medians("budget")
     for name in rows.keys() & BUDGET_TARGETS.keys():
         rows[name]["target"] = met(BUDGET_TARGETS[name](rows[name]))
     common, end = (
@@ -330,13 +247,13 @@ def plot_trade_off() -> None:
         figure.savefig(RESULTS / "trade-off.png", dpi=100)
 
 
-def page() -> str:
+def page(path: Path) -> str:
     """The page, with each block between `<!-- name -->` and `<!-- end -->` made anew."""
-    blocks = budget() | paper() | studies() | images() | speed()
+    blocks = designs() | fidelity() | budget() | paper() | studies() | images() | speed()
     return re.sub(
         r"<!-- ([\w-]+) -->\n.*?<!-- end -->",
         lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->",
-        PAGE.read_text(encoding="utf-8"),
+        path.read_text(encoding="utf-8"),
         flags=re.S,
     )
 
@@ -344,4 +261,6 @@ def page() -> str:
 if __name__ == "__main__":
     plot_curve()
     plot_trade_off()
-    PAGE.write_text(page(), encoding="utf-8")
+    plot_calls()
+    for each in PAGES:
+        each.write_text(page(each), encoding="utf-8")

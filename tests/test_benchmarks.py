@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -42,6 +43,23 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
     assert run(tmp_path, *patterns) == {}
 
 
+@needs_data
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice on PATH")
+def test_the_design_and_table_suites_run(tmp_path, brief):
+    patterns = [
+        "outputs/usual/*",
+        "by-hand/panel",
+        "find/demanding-trips/*",
+        "find/amplifier/*",
+        "optuna/amplifier/tpe/*",
+        "tables/adult/*",
+    ]
+    rows = run(tmp_path, *patterns)
+    assert len(rows) == 6
+    assert rows["find/demanding-trips/0"]["trips"] == 2
+    assert 0 <= rows["tables/adult/inbounds/0"]["c2st"] <= 1
+
+
 def test_the_speed_suite_runs(tmp_path):
     rows = run(
         tmp_path,
@@ -82,4 +100,7 @@ def test_frechet_distance_of_known_gaussians():
 
 
 def test_the_docs_show_the_saved_results():
-    assert publish.page() == publish.PAGE.read_text(encoding="utf-8")
+    assert list(map(publish.page, publish.PAGES)) == [
+        page.read_text("utf-8") for page in publish.PAGES
+    ]
+    assert len(publish.PAGES) == 4

@@ -1,0 +1,116 @@
+"""Saved results as Markdown tables."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+RESULTS = Path(__file__).parent / "results"
+NAMES = {
+    "box": "Box",
+    "2-boxes": "2 boxes",
+    "ball-8": "8-D ball",
+    "ball-20": "20-D ball",
+    "subspace": "Subspace",
+    "frames": "Strong-and-light frames",
+    "frames-geometry": "Buildable frames",
+    "rules-40": "40 columns, 48 rules",
+    "usual": "Usual airfoils",
+    "usual-xfoil": "Usual airfoils, by XFOIL",
+    "panel": "Panel",
+    "demanding": "200 demanding airfoils",
+    "demanding-trips": "The same, by ask and tell",
+    "demanding-verdicts": "The same, by yes or no",
+    "demanding-xfoil": "100 by XFOIL, with the stored results",
+    "amplifier": "100 amplifiers",
+    "tpe": "TPE",
+    "nsga2": "NSGA-II",
+    "adult": "Adult",
+    "magic": "MAGIC",
+    "500-categories": "A column of 500 categories",
+    "80-columns": "80 mixed columns",
+    "thin-shell": "Thin shell",
+    "nine-holes": "Nine holes",
+    "many-pieces": "Many pieces",
+    "floor": "True samples",
+    "fm": "FM",
+    "fm-rejection": "FM with rejection",
+    "fm-dd": "FM-DD",
+    "fm-re": "FM-RE",
+    "auto": "`auto`",
+    "auto-distance": "`auto`, with a distance",
+    "auto-unscreened": "`auto`, screen off",
+    "rfm": "RFM",
+    "mdm": "MDM",
+    "namm": "NAMM",
+    "pdm": "PDM",
+    "fine-tuning": "Fine-tuning",
+    "lenet5": "LeNet-5, MNIST",
+    "resnet9": "ResNet-9, CIFAR-10",
+    "resnet50": "ResNet-50, CIFAR-10",
+}
+FORMS = {
+    "‰": lambda x: f"{1_000 * x:.3g} ‰",
+    "%": lambda x: f"{100 * x:.3g} %",
+    "n": lambda x: f"{x:,.0f}",
+    "1": lambda x: f"{x:.1f}",
+    "2": lambda x: f"{x:.2f}",
+    "4": lambda x: f"{x:.4f}",
+    "g": lambda x: f"{x:.3g}",
+}
+Row = dict[str, Any]
+
+
+def read(suite: str, prefix: str = "") -> dict[str, Row]:
+    file = RESULTS / f"{suite}.json"
+    cells = json.loads(file.read_text()) if file.exists() else {}
+    found = {key.removeprefix(prefix): row for key, row in cells.items() if key.startswith(prefix)}
+    return dict(
+        sorted(
+            found.items(),
+            key=lambda item: [
+                list(NAMES).index(p) if p in NAMES else 99 for p in item[0].split("/")
+            ],
+        )
+    )
+
+
+def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str:
+    """`columns` is "Heading=key:form; ...", where a column with no form is text."""
+    spec = [
+        re.fullmatch(r"(.+)=([^:]+):?(.?)", part.strip()).groups() for part in columns.split(";")
+    ]
+    lines = [[first, *(heading for heading, _, _ in spec)], ["---"] * (len(spec) + 1)]
+    for name, row in rows:
+        cells = (
+            "" if row.get(key) is None else FORMS.get(form, str)(row[key]) for _, key, form in spec
+        )
+        lines.append([", ".join(NAMES.get(part, part) for part in name.split("/")), *cells])
+    return (
+        "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        if len(lines) > 2
+        else f"{first or 'This table'}: not measured."
+    )
+
+
+def met(holds: bool) -> str:
+    return "met" if holds else "**missed**"
+
+
+def medians(suite: str) -> dict[str, Row]:
+    """Over the seeds that the keys end in."""
+    seeds = defaultdict(list)
+    for key, row in read(suite).items():
+        seeds[key.rpartition("/")[0]].append(row)
+    return {
+        name: {
+            key: median(found)
+            for key in runs[0]
+            if (found := [r[key] for r in runs if r[key] is not None])
+        }
+        | {"seeds": len(runs)}
+        for name, runs in seeds.items()
+    }

@@ -55,6 +55,29 @@ def orders_table(n, seed=0):
     )
 
 
+def parts_table(n, seed=0):
+    """Mostly categories, with an optional part, a product, a look-up and month starts."""
+    rng = np.random.default_rng(seed)
+    price, count, lid = rng.uniform(1, 9, n).round(2), rng.integers(1, 30, n), rng.random(n) < 0.5
+    table = pd.DataFrame({c: rng.choice(list("pqrs"), n) for c in ("city", "alloy", "finish")})
+    return table.assign(
+        postcode=table.city.map({"p": 101, "q": 205, "r": 317, "s": 450}),
+        price=price,
+        count=count,
+        total=(price * count).round(2),
+        lid=lid.astype(int),
+        lid_mm=lid * rng.uniform(1, 3, n).round(2),
+        month=pd.date_range("2020", periods=40, freq="MS")[rng.integers(0, 40, n)].astype(str),
+    )
+
+
+PART_RULES = ["mass <= 9", "gap >= 1.2 or gap == -1"]
+
+
+def weigh(rows):
+    return {"mass": rows.price + 2 * (rows.alloy == "p"), "gap": rows.lid_mm - 1 + rows.lid}
+
+
 class Counted:
     def __init__(self, check):
         self.check, self.batches = check, []

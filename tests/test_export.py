@@ -49,6 +49,14 @@ def test_a_table_and_its_screen_match_and_decode_without_pytorch(tmp_path):
     assert pd.to_datetime(rows.day).dt.year.eq(2024).all()
 
 
+def test_structure_mixed_columns_and_the_critic_of_outputs_match(tmp_path):
+    model = inbounds.load(ROOT / "tests/fixtures/v2/parts.safetensors")
+    values, keep, expected, screened = run_both(model, tmp_path / "m.onnx")
+    assert np.isclose(values, expected, rtol=1e-9, equal_nan=True).mean() > 0.995
+    assert keep.sum() == pytest.approx(len(screened), abs=5)
+    assert keep.mean() < 0.98
+
+
 def test_images_and_their_screen_match(tmp_path):
     values, keep, expected, screened = run_both(
         inbounds.load(ROOT / "tests/fixtures/v1/images.safetensors"), tmp_path / "m.onnx"

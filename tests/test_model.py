@@ -1,5 +1,3 @@
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,9 +6,7 @@ import torch
 
 import inbounds
 from inbounds.files.storage import read_tensors, write_tensors
-from tests.helpers import ROOT, Counted, disc, in_disc, orders_table, python, tiny_fit
-
-FIXTURES = ROOT / "tests" / "fixtures"
+from tests.helpers import Counted, disc, in_disc, orders_table, python, tiny_fit
 
 
 def test_samples_have_the_columns_and_types_of_the_data(orders):
@@ -132,43 +128,6 @@ def test_a_pretrained_network_skips_stage_one_and_survives_saving(tmp_path):
     )
     with pytest.raises(inbounds.InboundsError, match="network="):
         inbounds.load(tmp_path / "m")
-
-
-def test_a_version_1_model_file_still_gives_its_rows():
-    model = inbounds.load(FIXTURES / "v1" / "table.safetensors")
-    expected = pd.read_csv(FIXTURES / "v1" / "table.csv", dtype={"zip": str}, parse_dates=["day"])
-    pd.testing.assert_frame_equal(
-        model.sample(5, 0, given={"kind": "B"}), expected, check_dtype=False, atol=0.011
-    )
-    assert model.queries == 400
-    images = inbounds.load(FIXTURES / "v1" / "images.safetensors").sample(2, 0, screen=False)
-    assert np.abs(images.astype(int) - np.load(FIXTURES / "v1" / "images.npy")).max() <= 3
-
-
-def test_a_version_1_run_folder_still_resumes(tmp_path):
-    shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run")
-    checker = Counted(in_disc)
-    model = tiny_fit(
-        np.load(FIXTURES / "v1" / "run.npy"),
-        inbounds.Checker(checker, same_as_before=True),
-        method="fm-re",
-        max_queries=400,
-        run_dir=tmp_path / "run",
-    )
-    # It was stopped just before its certificate, and ten calls are kept back for later resumptions.
-    assert model.queries == 300 + checker.rows == 390
-    assert model.certificate.count == 85
-
-
-def test_a_version_1_run_folder_is_recognised_by_its_released_fingerprint(tmp_path):
-    def resume(check):
-        data = np.load(FIXTURES / "v1" / "run.npy")
-        return tiny_fit(data, check, method="fm-re", max_queries=400, run_dir=tmp_path / "run")
-
-    shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run")
-    with pytest.raises(inbounds.InboundsError, match="another checker"):
-        resume(lambda x: in_disc(x))
-    assert resume(in_disc).certificate == resume(in_disc).certificate
 
 
 def test_the_default_dtype_changes_no_row(auto_disc, tmp_path):

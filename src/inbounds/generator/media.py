@@ -142,7 +142,7 @@ class MixedTables(Tables):
         return int(max(1_000, min(0.7 * rows, affordable)))
 
     def times(self, even: Tensor, t0: float, last: float) -> Tensor:
-        return 1 - (1 - t0) * even ** (2 if t0 else self.power)
+        return 1 - (1 - t0) * even ** (2 if t0 else 1)
 
     def loss(self, flow: Flow, net: nn.Module, rows: Tensor, t: Tensor, t0: float) -> Tensor:
         assert isinstance(net, MixedMLP)
@@ -185,7 +185,7 @@ TABLES = Tables(
     least_asked=3_000, least_pool=3_000, shaken=True, typical=20_000,
     lesson_batch=384, lesson_rate=2e-2, lesson_rows=8, lesson_steps=1_200,
 )
-MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, most_steps=10_000)
+MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, rate=4e-3, most_steps=10_000)
 IMAGES = Images(
     depth=1, steps=18, t0=0.6, power=1.0, batch=32, rate=8e-3, most_steps=20_000, paired=False,
     span=2, probes=128, late_effort=0.5, late_batch=32, critic_batch=32, starts=1_000,

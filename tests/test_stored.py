@@ -1,0 +1,87 @@
+"""What a user stored with a release opens in every later one."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import inbounds
+from tests.helpers import ROOT, TINY, Counted, in_disc, tiny_fit
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_model_file_still_gives_its_rows(version):
+    model = inbounds.load(FIXTURES / version / "table.safetensors")
+    expected = pd.read_csv(
+        FIXTURES / version / "table.csv", dtype={"zip": str}, parse_dates=["day"]
+    )
+    pd.testing.assert_frame_equal(
+        model.sample(5, 0, given={"kind": "B"}), expected, check_dtype=False, atol=0.011
+    )
+    assert model.queries == 400
+    images = inbounds.load(FIXTURES / version / "images.safetensors").sample(2, 0, screen=False)
+    assert np.abs(images.astype(int) - np.load(FIXTURES / version / "images.npy")).max() <= 3
+
+
+def test_a_version_2_model_still_gives_its_structure_and_predictions():
+    model = inbounds.load(FIXTURES / "v2" / "parts.safetensors")
+    rows, expected = model.sample(5, 0), pd.read_csv(FIXTURES / "v2" / "parts.csv")
+    pd.testing.assert_frame_equal(
+        rows.join(model.predict(rows)), expected, check_dtype=False, atol=0.011
+    )
+    assert model._sampler.config.groups
+    assert np.allclose(rows.total, rows.price * rows["count"])
+
+
+def test_a_version_2_search_still_takes_its_results(tmp_path):
+    shutil.copytree(FIXTURES / "v2" / "trips", tmp_path / "trips")
+    data = pd.DataFrame(np.load(FIXTURES / "v2" / "run.npy"), columns=["x", "y"])
+    asked = pd.read_csv(FIXTURES / "v2" / "todo.csv")
+    found = inbounds.find(
+        data, 5, rules="gap <= 0.1", run_dir=tmp_path / "trips", ask=True, batch=15,
+        tell=asked.assign(gap=0.0), settings=TINY, progress=False,
+    )  # fmt: skip
+    assert (found.status, len(found.rows), found.queries) == ("found", 5, 10 + len(asked))
+
+
+def test_a_version_2_run_folder_still_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "v2" / "run", tmp_path / "run")
+    checker = Counted(in_disc)
+    model = tiny_fit(
+        np.load(FIXTURES / "v2" / "run.npy"),
+        inbounds.Checker(checker, same_as_before=True),
+        method="fm-re",
+        max_queries=400,
+        run_dir=tmp_path / "run",
+    )
+    assert model.queries == 390
+    assert model.certificate.count <= checker.rows <= 100
+
+
+def test_a_version_1_run_folder_still_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run")
+    checker = Counted(in_disc)
+    model = tiny_fit(
+        np.load(FIXTURES / "v1" / "run.npy"),
+        inbounds.Checker(checker, same_as_before=True),
+        method="fm-re",
+        max_queries=400,
+        run_dir=tmp_path / "run",
+    )
+    # It was stopped just before its certificate, and ten calls are kept back for later resumptions.
+    assert model.queries == 300 + checker.rows == 390
+    assert model.certificate.count == 85
+
+
+def test_a_version_1_run_folder_is_recognised_by_its_released_fingerprint(tmp_path):
+    def resume(check):
+        data = np.load(FIXTURES / "v1" / "run.npy")
+        return tiny_fit(data, check, method="fm-re", max_queries=400, run_dir=tmp_path / "run")
+
+    shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run")
+    with pytest.raises(inbounds.InboundsError, match="another checker"):
+        resume(lambda x: in_disc(x))
+    assert resume(in_disc).certificate == resume(in_disc).certificate

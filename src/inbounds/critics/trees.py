@@ -53,10 +53,10 @@ class Forests(nn.Module):
         columns, numbers = self.nodes.flatten(0, 1).unbind(2)
         cells = x.detach().T
         at = torch.zeros_like(cells[:1], dtype=torch.long).expand(len(columns), -1)
-        for _ in range(DEPTH):
+        for _ in range(columns.shape[1].bit_length() - 1):  # a stored forest keeps its own size
             at = (
                 2 * at
                 + 1
                 + (cells.gather(0, columns.long().gather(1, at)) > numbers.gather(1, at)).long()
             )
-        return numbers.gather(1, at).unflatten(0, (-1, TREES)).sum(1)
+        return numbers.gather(1, at).unflatten(0, self.nodes.shape[:2]).sum(1)

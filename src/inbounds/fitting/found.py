@@ -81,6 +81,8 @@ class Found(Page):
         if not count or rejection is None:
             return [first]
         text = f"That is an estimate, for drawing from the plain flow until {count:,} pass."
+        if self.outputs is None and rejection > 10 * count:
+            text += " It rests on a few passes, and can be ten times off."
         grade = "good" if rejection > self.queries else "none"
         return [first, (grade, f"Rejection would take about {rejection:,} calls", text)]
 

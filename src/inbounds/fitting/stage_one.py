@@ -145,7 +145,10 @@ def train_flow(
     untrained, loss = copy.deepcopy(net.state_dict()), partial(matching, net, t0)
     for attempt in range(4):
         name, seconds = f"flow {attempt + 1}" if attempt else "flow", clock.left() - stop_at
-        taken = train(net, loss, job, name, steps, matching.rate, seconds=seconds, resumable=True)
+        rate = (
+            matching.rate / max(1, steps / matching.medium.most_steps) ** 0.5
+        )  # long runs go gently
+        taken = train(net, loss, job, name, steps, rate, seconds=seconds, resumable=True)
         if taken < steps and clock.limited:
             job.note(f"The time limit cut stage one to {taken:,} of {steps:,} steps.")
         if attempt == 3 or not job.once(lambda: copies_rows() and clock.left() > stop_at + 1):

@@ -18,7 +18,7 @@ from inbounds.flow.networks import ResidualMLP
 from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
 
-LONG_STEPS = 12_000  # for a table with fine detail, and the rows to learn that from
+LONG_STEPS = 20_000  # for a table with fine detail, and the rows to learn that from
 
 
 @dataclass(frozen=True)

@@ -125,20 +125,17 @@ def _fit(bench: Bench, name: str, budget: int, seed: int, verdicts: bool = False
     return result | scores | {"lost": 1 - kept[passed].mean(), "unsolved": 1 - solved[kept].mean()}
 
 
-def _regressor(x: np.ndarray, y: np.ndarray) -> Any:
-    """Trees or a Gaussian process, whichever predicts a held-out quarter better."""
+def _regressor(x: np.ndarray, y: np.ndarray) -> tuple[Any, float]:
+    """Trees or a Gaussian process, whichever predicts a held-out quarter better; and that error."""
     process = GaussianProcessRegressor(
         kernels.ConstantKernel() * kernels.Matern(10.0, nu=2.5) + kernels.WhiteKernel(0.01),
         normalize_y=True,
     )
     options = [ExtraTreesRegressor(50, max_features=0.5, random_state=0)]
     options += [make_pipeline(StandardScaler(), process)] * (len(x) <= 1_000)
-    if len(options) == 1:
-        return options[0].fit(x, y)
     learn, test, known, truth = train_test_split(x, y, random_state=0)
-    return min(
-        options, key=lambda each: mean_absolute_error(truth, each.fit(learn, known).predict(test))
-    ).fit(x, y)
+    errors = [mean_absolute_error(truth, each.fit(learn, known).predict(test)) for each in options]
+    return options[np.argmin(errors)].fit(x, y), min(errors) + 1e-12
 
 
 def _by_hand(bench: Bench, name: str, budget: int, seed: int) -> dict[str, Any]:
@@ -151,15 +148,12 @@ def _by_hand(bench: Bench, name: str, budget: int, seed: int) -> dict[str, Any]:
     solved, lawful = outputs.notna().all(axis=1), np.asarray(task.geometry[1](rows))
     trees = ExtraTreesClassifier(300, random_state=0).fit(x, task.passes(outputs))
     with warnings.catch_warnings(action="ignore"):
-        guesses = pd.DataFrame(
-            {
-                c: _regressor(x[solved], outputs[c][solved]).predict(fresh)
-                for c in task.limited(outputs)
-            }
-        )
+        fitted = {c: _regressor(x[solved], outputs[c][solved]) for c in task.limited(outputs)}
+    guesses = pd.DataFrame({c: model.predict(fresh) for c, (model, _) in fitted.items()})
+    errors = pd.Series({c: error for c, (_, error) in fitted.items()})
     scores = {
         "classifier": trees.predict_proba(fresh)[:, -1],
-        "regressors": np.min(task.margins(guesses, outputs.std()), axis=0),
+        "regressors": np.min(task.margins(guesses, errors), axis=0),
     }
     found = {}
     for key, score in scores.items():

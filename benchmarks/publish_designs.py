@@ -47,7 +47,9 @@ def _outputs() -> str:
         if "xfoil" in name:
             remarks.append(
                 f"XFOIL's rates include failures to converge: {percent(row['plain_unsolved'])} of the plain "
-                f"flow's samples, and {percent(row['unsolved'])} of the screened ones."
+                f"flow's samples, and {percent(row['unsolved'])} of the screened ones. Those that converge "
+                f"and break a limit fall from {percent(row['plain'] - row['plain_unsolved'])} to "
+                f"{percent(row['violations'] - row['unsolved'])}."
             )
         row["target"] = _verdict(goals)
     rates = (

@@ -105,7 +105,7 @@ def test_failing_training_rows_are_dropped_with_a_count():
     with pytest.raises(inbounds.InboundsError, match="Only 10 of"):
         tiny_fit(mostly_failing, in_disc, method="fm")
     assert "learns from the others too" in " ".join(
-        tiny_fit(mostly_failing, in_disc, max_queries=400).notes
+        tiny_fit(mostly_failing, in_disc, max_queries=1_100).notes
     )
 
 

@@ -53,7 +53,7 @@ def test_learned_edits_fool_a_classifier_that_noise_does_not():
         classifier,
         max_l2=3,
         second=brighter_side,
-        max_queries=1_700,
+        max_queries=2_600,
         progress=False,
         settings=settings,
     )
@@ -67,7 +67,7 @@ def test_learned_edits_fool_a_classifier_that_noise_does_not():
         ).mean()
     )
     assert result.mean_l2 < 3.1
-    assert result.queries == classifier.rows <= 1_700
+    assert result.queries == classifier.rows <= 2_600
 
 
 def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path):

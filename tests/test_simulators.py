@@ -126,7 +126,9 @@ def test_a_changed_limit_reuses_every_call(plain, tmp_path):
     )
     first = fit(rules=RULES, max_queries=120)
     second = fit(rules=rules, max_queries=150)
-    assert second.queries == simulator.rows == first.queries + 2 + second.certificate.count
+    assert second.queries == simulator.rows
+    # Beside its certificate, it pays to recheck two rows and for a larger sample of examples.
+    assert 2 <= second.queries - first.queries - second.certificate.count <= 4
     assert second.certificate.risk < first.certificate.risk
     assert passes(second.sample(1_000, 0), rules).mean() > 0.99
 

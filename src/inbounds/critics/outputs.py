@@ -73,7 +73,10 @@ class Forecast:
         """Each quantity's mean and standard deviation in its own units, (k, n)."""
         errors = quantile((torch.arange(64, dtype=torch.float64) + 0.5) / 64)[:, None, None]
         centre, width, mean, spread = self.critic.warps[..., None].unbind(1)
-        draws = centre + width * ((self.mean + errors * self.scale) * spread + mean).sinh()
+        # Errors were sized near the limits, where the calls went. Elsewhere they are larger, so
+        # a third of what that took off the process's own deviation is given back, in logarithms.
+        scale = self.scale * self.critic.blend[:, 2:3].clamp(1e-6, 1) ** (-1 / 6)
+        draws = centre + width * ((self.mean + errors * scale) * spread + mean).sinh()
         special = self.mean.new_tensor([each or 0.0 for each in self.critic.specials])[:, None]
         usual, share = draws.mean(0), self.special
         variance = (1 - share) * (draws.var(0) + share * (usual - special) ** 2)

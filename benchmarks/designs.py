@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor
+from sklearn.ensemble import BaggingRegressor, ExtraTreesClassifier, ExtraTreesRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.metrics import mean_absolute_error
 from sklearn.model_selection import train_test_split
@@ -132,7 +132,11 @@ def _regressor(x: np.ndarray, y: np.ndarray) -> tuple[Any, float]:
         normalize_y=True,
     )
     options = [ExtraTreesRegressor(50, max_features=0.5, random_state=0)]
-    options += [make_pipeline(StandardScaler(), process)] * (len(x) <= 1_000)
+    if len(x) <= 1_000:
+        options.append(make_pipeline(StandardScaler(), process))
+    elif len(x) >= 2_000:
+        part = BaggingRegressor(process, 1, max_samples=1_000, bootstrap=False, random_state=0)
+        options.append(make_pipeline(StandardScaler(), part))
     learn, test, known, truth = train_test_split(x, y, random_state=0)
     errors = [mean_absolute_error(truth, each.fit(learn, known).predict(test)) for each in options]
     return options[np.argmin(errors)].fit(x, y), min(errors) + 1e-12

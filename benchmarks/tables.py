@@ -102,6 +102,7 @@ def sdv_samples(real: pd.DataFrame, name: str, n: int, most_levels: int = 0) -> 
 def _forests(real: pd.DataFrame) -> pd.DataFrame:
     from arfpy import arf
 
+    np.in1d = np.isin  # arfpy calls it, and NumPy has dropped it
     model = arf.arf(
         real.astype({c: "category" for c in real if real[c].dtype.kind not in "if"}), verbose=False
     )

@@ -12,6 +12,15 @@ from inbounds.generator.sampler import Sampler
 Simulated = tuple[np.ndarray, np.ndarray]  # values, and their outputs
 
 
+def _bins(behind: np.ndarray, ahead: np.ndarray, limits: list[float]) -> np.ndarray:
+    """A long tail `behind` is cut off, or it would squeeze the rows `ahead` into one bar."""
+    far, near = (np.quantile(each, [0.01, 0.99]) if len(each) else each for each in (behind, ahead))
+    ends = np.append(near, limits)
+    if len(ahead) and (span := np.ptp(ends)):
+        far = far.clip(ends.min() - 2 * span, ends.max() + 2 * span)
+    return np.histogram_bin_edges(np.append(ends, far), 30)
+
+
 def limits_figure(
     sampler: Sampler, names: list[str], behind: Simulated, ahead: Simulated
 ) -> Figure:
@@ -26,11 +35,7 @@ def limits_figure(
         panel.set_title(shown(limits.label(k)), fontsize=9)
         panel.set_yticks([])
         columns = [each[np.isfinite(each[:, k]), k] for each in sets]
-        ends = [
-            *edges.get(k, []),
-            *(q for each in columns if len(each) for q in np.quantile(each, [0.01, 0.99])),
-        ]
-        bins = np.histogram_bin_edges(ends or [0], 30)
+        bins = _bins(columns[0], columns[1], edges.get(k, []))
         for cells, colour in zip(columns, (REAL, GENERATED), strict=True):
             shares = np.histogram(cells, bins)[0] / max(1, len(cells))
             panel.stairs(

@@ -1,5 +1,7 @@
 """The tables and the plot on simulators, `find` and fidelity."""
 
+from statistics import median
+
 from matplotlib.figure import Figure
 
 from benchmarks.formatting import FORMS, RESULTS, medians, met, read, table
@@ -45,11 +47,18 @@ def _outputs() -> str:
                 f"{percent(row['rejection_edge_mass'])} by rejection; the target is half of that."
             )
         if "xfoil" in name:
+            before, after = (
+                percent(
+                    median(
+                        run[every] - run[unsolved] for run in read("outputs", f"{name}/").values()
+                    )
+                )
+                for every, unsolved in (("plain", "plain_unsolved"), ("violations", "unsolved"))
+            )
             remarks.append(
                 f"XFOIL's rates include failures to converge: {percent(row['plain_unsolved'])} of the plain "
                 f"flow's samples, and {percent(row['unsolved'])} of the screened ones. Those that converge "
-                f"and break a limit fall from {percent(row['plain'] - row['plain_unsolved'])} to "
-                f"{percent(row['violations'] - row['unsolved'])}."
+                f"and break a limit fall from {before} to {after}."
             )
         row["target"] = _verdict(goals)
     rates = (

@@ -145,6 +145,6 @@ def plot_calls() -> None:
         )
     for row in list(read("calls", "outputs/").values())[:1]:
         axes.axhline(row["plain"], color="grey", linestyle=":", label="plain FM")
-        axes.set(xlabel="calls", ylabel="violation rate", ylim=(0.9 * least, None))
+        axes.set(xlabel="calls", ylabel="violation rate", ylim=(0.9 * least, 2 * row["plain"]))
         figure.legend(frameon=False, loc="outside right upper")
         figure.savefig(RESULTS / "calls.png", dpi=100)

@@ -36,7 +36,6 @@ from inbounds.training.clock import Clock
 from inbounds.training.run import seed_for
 
 GROWTH = 0.3  # a batch is this share of the calls so far, so that lessons keep up with answers
-EASY = 0.5  # where this share of the plain flow's samples passes, the check is no reversed one
 KEPT_TIME = 0.15  # of the time limit, for the model
 TARGET = 0.01  # of the model that comes with the designs
 

@@ -3,7 +3,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import inbounds
-from inbounds.fitting import constraint_training, shaping, stage_one, teaching
+from inbounds.fitting import constraint_training, distilling, settling, shaping, stage_one, teaching
 from inbounds.fitting.methods import method
 from inbounds.training.loop import train
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
@@ -53,7 +53,7 @@ def orders():
 @pytest.fixture
 def brief(monkeypatch, tmp_path):
     """Every training run is cut to a few steps, and every default budget to a few hundred calls."""
-    for module in (stage_one, constraint_training, teaching, shaping):
+    for module in (stage_one, constraint_training, teaching, shaping, settling, distilling):
         monkeypatch.setattr(
             module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)
         )

@@ -111,3 +111,9 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def ball(n, seed=0):
+    """Uniform in the unit ball of six dimensions; `in_disc` and `disc_distance` suit it too."""
+    x = np.random.default_rng(seed).normal(size=(n, 8))
+    return (x / np.linalg.norm(x, axis=1, keepdims=True))[:, :6]

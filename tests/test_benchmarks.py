@@ -31,9 +31,10 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
         "studies/[tvj]*",
         "budget/rules-40/*",
         "curve/critic/*",
+        "called/ball-8/*",
     ]
     rows = run(tmp_path, *patterns)
-    assert len(rows) == 22
+    assert len(rows) == 24
     assert all(
         rows[f"paper/{row}"]["violations"] == 0
         for row in ["box/rfm", "box/mdm", "box/pdm", "box/fm-rejection", "ball-8/rfm", "ball-8/mdm"]
@@ -66,13 +67,14 @@ def test_the_speed_suite_runs(tmp_path):
         "speed/race",
         "speed/sampling/box",
         "speed/steps",
+        "speed/distilled/ball-20",
         "speed/writing/*",
         "speed/large-fit",
     )
     assert rows["speed/race"]["recipe/queries"] == 100
     assert min(rows["speed/sampling/box"].values()) > 0
     assert 100 < rows["speed/large-fit"]["peak_mib"] < 2_048
-    assert len(rows) == 5
+    assert len(rows) == 6
 
 
 @needs_data
@@ -82,7 +84,7 @@ def test_the_real_data_paths_run(tmp_path, brief):
     )
     assert len(rows) == 11
     assert rows["digits/brightness/pdm"]["violations"] == 0
-    assert rows["robustness/resnet50"]["queries"] <= 600
+    assert rows["robustness/resnet50/seed-0"]["queries"] <= 600
 
 
 @pytest.mark.parametrize("name", ["box", "2-boxes", "ball-8", "subspace"])

@@ -65,6 +65,13 @@ def test_images_and_their_screen_match(tmp_path):
     assert keep.sum() == pytest.approx(len(screened), abs=2)
 
 
+@pytest.mark.parametrize("name", ["settled", "mended"])
+def test_a_student_and_the_settlers_match(tmp_path, name):
+    model = inbounds.load(ROOT / f"tests/fixtures/v3/{name}.safetensors")
+    values, _, expected, _ = run_both(model, tmp_path / "m.onnx")
+    assert np.abs(values - expected).max() <= (1e-3 if name == "settled" else 4)
+
+
 def test_a_model_with_conditions_is_refused(orders, tmp_path):
     orders.save(tmp_path / "m")
     assert "conditions" in cli("export", tmp_path / "m", "-o", tmp_path / "m.onnx", code=1).stderr

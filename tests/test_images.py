@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -68,6 +69,14 @@ def test_learned_edits_fool_a_classifier_that_noise_does_not():
     )
     assert result.mean_l2 < 3.1
     assert result.queries == classifier.rows <= 2_600
+    sizes = [point["l2"] for point in result.curve]
+    assert sizes == pytest.approx(np.linspace(0, result.mean_l2, len(sizes)), abs=0.02)
+    assert result.curve[1]["edited"] > result.curve[-1]["edited"] == result.edited_accuracy
+    assert not result.noise_explains
+    assert "Noise alone" not in str(result)
+    assert "against the size of the edit" in result.to_html()
+    fragile = dataclasses.replace(result, noise_accuracy=result.edited_accuracy + 0.05)
+    assert "Noise alone explains the fall" in str(fragile)
 
 
 def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path):

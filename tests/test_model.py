@@ -6,6 +6,7 @@ import torch
 
 import inbounds
 from inbounds.files.storage import read_tensors, write_tensors
+from inbounds.generator.file import MODEL_VERSION
 from tests.helpers import Counted, disc, in_disc, orders_table, python, tiny_fit
 
 
@@ -88,7 +89,7 @@ def test_a_bad_model_file_names_its_cause(plain_disc, tmp_path):
         tmp_path / "newer",
         "inbounds model",
         99,
-        *read_tensors(tmp_path / "good", "inbounds model", 2),
+        *read_tensors(tmp_path / "good", "inbounds model", MODEL_VERSION),
     )
     causes = {
         "cut": "truncated",

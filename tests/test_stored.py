@@ -1,18 +1,21 @@
 """What a user stored with a release opens in every later one."""
 
 import shutil
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import inbounds
-from tests.helpers import ROOT, TINY, Counted, in_disc, tiny_fit
+from inbounds.data.marginals import Marginals
+from tests.helpers import ROOT, TINY, Counted, disc, in_disc, tiny_fit
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_model_file_still_gives_its_rows(version):
     model = inbounds.load(FIXTURES / version / "table.safetensors")
     expected = pd.read_csv(
@@ -26,9 +29,30 @@ def test_a_model_file_still_gives_its_rows(version):
     assert np.abs(images.astype(int) - np.load(FIXTURES / version / "images.npy")).max() <= 3
 
 
-def test_a_version_2_model_still_gives_its_structure_and_predictions():
-    model = inbounds.load(FIXTURES / "v2" / "parts.safetensors")
-    rows, expected = model.sample(5, 0), pd.read_csv(FIXTURES / "v2" / "parts.csv")
+@pytest.mark.parametrize(("name", "within"), [("settled", 1e-4), ("mended", 4)])
+def test_settlers_and_a_student_still_give_their_rows(name, within):
+    model, expected = (
+        inbounds.load(FIXTURES / "v3" / f"{name}.safetensors"),
+        np.load(FIXTURES / "v3" / f"{name}.npy"),
+    )
+    assert np.abs(model.sample(20, 0).astype(float) - expected).max() <= within
+    assert np.abs(model.plain.sample(20, 0).astype(float) - expected).max() > within
+
+
+@pytest.mark.parametrize(("version", "kind"), [(1, "auto-1"), (2, "auto-2"), (3, "auto")])
+def test_a_run_folder_keeps_the_encoding_that_it_began_with(tmp_path, version, kind):
+    clusters = disc(300) + 9 * (np.arange(300) % 2)[:, None]
+    with mock.patch("inbounds.training.folder.RunFolder.first_version", return_value=version):
+        encoding = tiny_fit(clusters, run_dir=tmp_path)._sampler.encoding
+    anchors = encoding.numbers.marginals.anchors
+    assert torch.equal(anchors, Marginals.fit(list(clusters.T), kind).anchors)
+    assert torch.equal(anchors, Marginals.fit(list(clusters.T), "auto").anchors) == (version == 3)
+
+
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_model_still_gives_its_structure_and_predictions(version):
+    model = inbounds.load(FIXTURES / version / "parts.safetensors")
+    rows, expected = model.sample(5, 0), pd.read_csv(FIXTURES / version / "parts.csv")
     pd.testing.assert_frame_equal(
         rows.join(model.predict(rows)), expected, check_dtype=False, atol=0.011
     )
@@ -36,10 +60,11 @@ def test_a_version_2_model_still_gives_its_structure_and_predictions():
     assert np.allclose(rows.total, rows.price * rows["count"])
 
 
-def test_a_version_2_search_still_takes_its_results(tmp_path):
-    shutil.copytree(FIXTURES / "v2" / "trips", tmp_path / "trips")
-    data = pd.DataFrame(np.load(FIXTURES / "v2" / "run.npy"), columns=["x", "y"])
-    asked = pd.read_csv(FIXTURES / "v2" / "todo.csv")
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_search_still_takes_its_results(tmp_path, version):
+    shutil.copytree(FIXTURES / version / "trips", tmp_path / "trips")
+    data = pd.DataFrame(np.load(FIXTURES / version / "run.npy"), columns=["x", "y"])
+    asked = pd.read_csv(FIXTURES / version / "todo.csv")
     found = inbounds.find(
         data, 5, rules="gap <= 0.1", run_dir=tmp_path / "trips", ask=True, batch=15,
         tell=asked.assign(gap=0.0), settings=TINY, progress=False,
@@ -47,11 +72,12 @@ def test_a_version_2_search_still_takes_its_results(tmp_path):
     assert (found.status, len(found.rows), found.queries) == ("found", 5, 10 + len(asked))
 
 
-def test_a_version_2_run_folder_still_resumes(tmp_path):
-    shutil.copytree(FIXTURES / "v2" / "run", tmp_path / "run")
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_run_folder_still_resumes(tmp_path, version):
+    shutil.copytree(FIXTURES / version / "run", tmp_path / "run")
     checker = Counted(in_disc)
     model = tiny_fit(
-        np.load(FIXTURES / "v2" / "run.npy"),
+        np.load(FIXTURES / version / "run.npy"),
         inbounds.Checker(checker, same_as_before=True),
         method="fm-re",
         max_queries=400,

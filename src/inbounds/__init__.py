@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from inbounds.fitting.find import find
     from inbounds.fitting.fit import fit
     from inbounds.fitting.found import Found
-    from inbounds.fitting.robustness import Robustness, measure_robustness
+    from inbounds.fitting.robustness import measure_robustness
+    from inbounds.fitting.robustness_report import Robustness
     from inbounds.flow.matching import matching_loss
     from inbounds.flow.rollout import rollout
     from inbounds.model import Model, load
@@ -40,7 +41,8 @@ _HOMES = {
     "objectives.distance": ["DistanceObjective"],
     "objectives.exploration": ["ExplorationObjective"],
     "model": ["Model", "load"],
-    "fitting.robustness": ["Robustness", "measure_robustness"],
+    "fitting.robustness": ["measure_robustness"],
+    "fitting.robustness_report": ["Robustness"],
     "settings": ["Editing", "Settings"],
 }
 __all__ = ["CheckerError", "InboundsError", "InboundsWarning", "SamplingError", "sets"]

@@ -62,7 +62,8 @@ class Model:
     def status(self) -> str:
         """One of "plain", "certified", or why the target is not certified.
 
-        The reasons are "queries", "time", "fidelity", "unconfirmed", "uncertified" and "waiting".
+        The reasons are "queries", "time", "steps", "fidelity", "unconfirmed", "uncertified" and
+        "waiting".
         """
         return self._outcome.status
 
@@ -76,7 +77,9 @@ class Model:
     @property
     def plain(self) -> "Model":
         """Stage one alone: the plain flow, with no constraint, screen or certificate."""
-        sampler = replace(self._sampler.fork(), critic=None, filters_by_rules=False)
+        sampler = replace(
+            self._sampler.fork(), critic=None, settler=None, student=None, filters_by_rules=False
+        )
         sampler.flow.late = sampler.flow.sigma = None
         outcome = replace(self._outcome, method="fm", certificate=None, used=[], copying=None)
         return Model(sampler, outcome, self._training)

@@ -18,11 +18,14 @@ class Settings:
         weight: λ. When set, it is used as it is, with no search and no guard on fidelity.
         t0: Where the constrained part of the flow begins; 0 trains all of it.
         steps: Network calls a sample.
+        distil: For a table, end by teaching a copy of the flow to sample in this many steps, such as 4.
         second_order: Extrapolate each velocity from the one before; off gives plain Euler steps.
         sigma: FM-RE's starting noise scale.
         estimator: FM-RE's gradient estimator; the last two are the paper's.
         backprop: FM-DD's gradient; "full" with `t0=0` is the paper's algorithm as printed.
         screen: Whether `auto` and `critic` may screen samples with the critic.
+        settle: Whether a model that is not screened may have its near misses moved by a last,
+            small network. Off, only the flow is pressed, as in the paper.
         encoding: "standard" only standardises columns; "none" leaves values as they are.
         structure: Whether to look for what columns owe each other, dates in text and row numbers.
         network: Your own `net(x, t)`. `fit` trains a copy.
@@ -37,11 +40,13 @@ class Settings:
     weight: float | None = None
     t0: float | None = None
     steps: int | None = None
+    distil: int | None = None
     second_order: bool = True
     sigma: float | None = None
     estimator: Literal["paired", "no-baseline", "baseline-1"] = "paired"
     backprop: Literal["detached", "full"] = "detached"
     screen: bool = True
+    settle: bool = True
     encoding: Literal["auto", "standard", "none"] | None = None
     structure: bool = True
     network: nn.Module | None = None
@@ -58,6 +63,7 @@ class Settings:
         one_of("encoding", self.encoding or "auto", "auto", "standard", "none")
         least = {
             "steps": 2,
+            "distil": 1,
             "width": 1,
             "depth": 1,
             "flow_steps": 0,
@@ -71,7 +77,7 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InboundsError(f"{name} must be a positive number, not {value!r}.")
-        for name in ("second_order", "screen", "structure", "pretrained"):
+        for name in ("second_order", "screen", "settle", "structure", "pretrained"):
             if getattr(self, name) not in (True, False):
                 raise InboundsError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.t0 is not None and not (isinstance(self.t0, int | float) and 0 <= self.t0 < 1):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import inbounds
 from inbounds.data.encoders import fit_encoding
+from inbounds.data.marginals import Marginals
 from inbounds.data.schema import Schema, infer_schema
 from tests.helpers import orders_table
 
@@ -156,3 +157,36 @@ def test_identifiers_and_free_text_are_left_out():
 def test_bad_data_names_its_cause(data, cause):
     with pytest.raises(inbounds.InboundsError, match=cause):
         inbounds.fit(data, progress=False)
+
+
+def test_a_cluster_has_a_tail_on_the_side_of_a_gap():
+    """So a sample must move several of the cluster's own deviations to fall off it."""
+    rng = np.random.default_rng(0)
+    column = np.append(rng.normal(0, 0.05, 9_500), rng.normal(1, 0.05, 500))
+    _, encoding, values = encoded(column[:, None])
+    z = encoding.encode(values, torch.Generator())[9_500:, 0]
+    assert (z.median() - z.min()) / z.std() > 2.5
+    pushed = encoding.decode(z[:, None] - z.std() / 2)[:, 0]
+    assert (pushed > 0.5).float().mean() > 0.99
+    assert (values[9_500:, 0] - pushed).quantile(0.95) < 0.05
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 120), st.floats(0.01, 3), st.integers(1, 4)),
+        min_size=1,
+        max_size=4,
+    )
+)
+@settings(max_examples=40)
+def test_clustered_columns_keep_their_order_and_come_back(clusters):
+    rng = np.random.default_rng(0)
+    parts = [
+        rng.normal(40 * i + 30, spread, size + 1).round(digits)
+        for i, (size, spread, digits) in enumerate(clusters)
+    ]
+    column = np.sort(np.concatenate([*parts, [-20.0]]))
+    marginals, values = Marginals.fit([column], "auto"), torch.tensor(column)[:, None]
+    z = marginals.encode(values, torch.rand_like(values))
+    assert (z[:, 0].diff()[np.diff(column) > 0] > 0).all()
+    assert np.allclose(marginals.decode(z)[:, 0], column)

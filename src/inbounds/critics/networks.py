@@ -4,11 +4,13 @@ No one shape of classifier learns every checker from a few thousand answers, so 
 different guess at what the valid set looks like.
 """
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inbounds.flow.networks import half_precision
+from inbounds.flow.networks import half_precision, whitening
 
 
 def _all_of(excess: Tensor) -> Tensor:
@@ -60,11 +62,9 @@ class Quadrics(nn.Module):
         return torch.cat([x[:, : self.size], x[:, self.pairs[0]] * x[:, self.pairs[1]]], 1)
 
     def whiten(self, x: Tensor) -> None:
-        terms = self._terms(x).cpu().double()
-        spread = terms.std(0).clamp(1e-2)
-        variances, axes = torch.linalg.eigh(((terms - terms.mean(0)) / spread).T.cov())
-        self.mean.copy_(terms.mean(0))
-        self.whitening.copy_(axes / (variances.clamp(0) + 1e-4).sqrt() / spread[:, None])
+        mean, matrix = whitening(self._terms(x), 1e-4)
+        self.mean.copy_(mean)
+        self.whitening.copy_(matrix)
 
     def forward(self, x: Tensor) -> Tensor:
         return _all_of(8 * self.surfaces((self._terms(x) - self.mean) @ self.whitening))[:, None]
@@ -110,7 +110,11 @@ class LocalPatterns(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # Soft thresholds, because image rules so often start by binarising.
-        steps = ((x.repeat_interleave(3, 1) - self.levels) * (4 * self.sharpness).exp()).tanh()
+        above = x.repeat_interleave(3, 1) - self.levels
+        steps = (above * (4 * self.sharpness).exp()).tanh()
+        if x.requires_grad:  # they learn to be so sharp that their own slope shows no way in
+            gentle = (2.5 * above).tanh()
+            steps = steps.detach() + (gentle - gentle.detach())
         x = torch.cat([x, steps], 1)
         with half_precision(x):
             first = F.relu(self.first(x.contiguous(memory_format=torch.channels_last)))
@@ -145,3 +149,31 @@ class Shapes(nn.Module):
                 h = layer(h).contiguous(memory_format=torch.channels_last)
                 h = F.silu(F.max_pool2d(h, 2, ceil_mode=True))
         return self.last(h.float().flatten(1))
+
+
+class Textures(nn.Module):
+    """A stand-in for a classifier. Like most, it pools small filters, so the same textures fool it."""
+
+    outputs = 1
+
+    def __init__(self, shape: tuple[int, ...], labels: int, width: int) -> None:
+        super().__init__()
+
+        def layer(inputs: int, outputs: int, pool: int) -> nn.Module:
+            return nn.Sequential(
+                nn.Conv2d(inputs, outputs, 3, padding=1, bias=False),
+                nn.MaxPool2d(pool, ceil_mode=True) if pool > 1 else nn.Identity(),
+                nn.BatchNorm2d(outputs),
+                nn.ReLU(),
+            )
+
+        self.first, sizes = layer(shape[0], width, 1), [width, 2 * width, 4 * width, 4 * width]
+        self.hidden = nn.Sequential(*(layer(*pair, 2) for pair in pairwise(sizes)))
+        self.pooled = nn.Linear(sizes[-1], labels)
+        self.placed = nn.Linear(sizes[-1] * -(-shape[1] // 8) * -(-shape[2] // 8), labels)
+        nn.init.zeros_(self.placed.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        with half_precision(x):
+            h = self.hidden(self.first(x.contiguous(memory_format=torch.channels_last)))
+        return 2 * self.pooled(h.float().mean((2, 3))) + 0.3 * self.placed(h.float().flatten(1))

@@ -10,7 +10,7 @@ from scipy import optimize, special
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inbounds.critics.networks import FreeForm, LocalPatterns, Polytopes, Quadrics, Shapes
+from inbounds.critics.networks import FreeForm, LocalPatterns, Polytopes, Quadrics, Shapes, Textures
 
 
 class Critic(nn.Module):
@@ -22,6 +22,7 @@ class Critic(nn.Module):
         exclusive: Each sample is invalid under exactly one label, as when testing a classifier.
         plain: How many leading features are the columns as they are; by default all.
         width: Of the convolutional members.
+        textures: For images, have one member alone, built like a usual classifier.
     """
 
     chunk = 4_096  # rows a pass
@@ -33,6 +34,7 @@ class Critic(nn.Module):
         exclusive: bool = False,
         plain: int = 0,
         width: int = 16,
+        textures: bool = False,
     ) -> None:
         super().__init__()
         self.config = {
@@ -41,17 +43,23 @@ class Critic(nn.Module):
             "exclusive": exclusive,
             "plain": plain,
             "width": width,
+            "textures": textures,
         }
         self.shape, self.labels, self.exclusive = tuple(shape), labels, exclusive
         members: list[Any]
-        if len(shape) == 3:
+        if len(shape) == 3 and textures:
+            members = [Textures(self.shape, max(1, labels), width)]
+        elif len(shape) == 3:
             heads = max(1, labels)
             local = (
                 Shapes(self.shape, heads, width)
                 if exclusive
                 else LocalPatterns(shape[0], heads, width)
             )
-            members = [local, Shapes(self.shape, heads, width)]
+            members = [
+                local,
+                Shapes(self.shape, heads, width),
+            ]
         else:
             size = math.prod(shape) + labels
             members = [Polytopes(size), Quadrics(plain or size), FreeForm(size)]

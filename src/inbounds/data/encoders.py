@@ -59,7 +59,7 @@ def fit_encoding(
     search: bool = True,
     tell: Callable[[str], object] = str,
 ) -> Encoding:
-    """`kind` is "auto", "standard", "none", or "auto-1" for the first release's "auto".
+    """`kind` is "auto", "standard", "none", or "auto-1" and "auto-2" for older run folders.
 
     `conditions` are column indices. Only "auto" computes columns by `rules` and can `search` for
     structure, which it will `tell` of.
@@ -76,7 +76,7 @@ def fit_encoding(
         )
     else:
         encoding = whole = _table(schema, cells, kind, conditions)
-        if kind == "auto":
+        if kind in ("auto", "auto-2"):
             encoding, notes = _structured(schema, cells, whole, kind, rules, search)
             if found := "; ".join(notes):
                 tell(f"Every sample keeps this structure (structure=False turns it off): {found}.")

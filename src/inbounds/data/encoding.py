@@ -42,6 +42,10 @@ class Encoding(nn.Module, ABC):
     def in_range(self, values: Tensor) -> Tensor:
         return torch.ones_like(values[:, 0], dtype=torch.bool)
 
+    def confined(self, x: Tensor) -> Tensor:
+        """The nearest states at which `decode` has a gradient."""
+        return x
+
 
 class PixelEncoding(Encoding):
     """Images: the observed range maps to [-1, 1]. With `scaled` off, pixels are left as they are."""
@@ -68,6 +72,9 @@ class PixelEncoding(Encoding):
         exact = smooth.detach()
         exact = exact.to(self.dtype).float() if self.dtype.is_floating_point else exact.round()
         return exact + (smooth - smooth.detach())
+
+    def confined(self, x: Tensor) -> Tensor:
+        return x.clamp(-0.9999, 0.9999) if self.layout["scaled"] else x
 
     def standardised(self, values: Tensor) -> Tensor:
         return self._scale(values)
@@ -96,6 +103,9 @@ class LabelledEncoding(Encoding):
 
     def in_range(self, values: Tensor) -> Tensor:
         return self.inner.in_range(values[:, :-1])
+
+    def confined(self, x: Tensor) -> Tensor:
+        return torch.cat([self.inner.confined(x[:, :-1]), x[:, -1:]], 1)
 
     def standardised(self, values: Tensor) -> Tensor:
         return self.inner.standardised(values[:, :-1])

@@ -10,6 +10,7 @@ range, and jumps over gaps instead of filling them.
 """
 
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,17 @@ QUANTILES = 96
 MOST_LEVELS, UNSEEN = 500, 0.01
 RANK_SHARE = 0.85
 GAP_SHARE = 0.7
+WIDE = 0.3  # standard deviations make a gap
+CLUSTER = 50  # distinct values are enough to rank by themselves
 FILL = (
     0.5  # the share of its interval that a repeated value fills; the rest absorbs the flow's blur
 )
 FIELDS = ("values", "starts", "ends", "offsets", "rank_weights", "jumps")
+
+
+def _gaps(column: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Between neighbouring `values`, in standard deviations, with outliers kept within reach."""
+    return np.diff(3 * np.arcsinh((values - column.mean()) / column.std() / 3))
 
 
 def _blended_anchors(
@@ -34,12 +42,11 @@ def _blended_anchors(
     values, counts = np.unique(column, return_counts=True)
     below = np.cumsum(counts) - counts
     low, high = (below + 0.5) / len(column), (below + counts - 0.5) / len(column)
-    centre = (values - column.mean()) / column.std()
-    width = np.diff(3 * np.arcsinh(centre / 3))  # outliers stay within reach
+    width = _gaps(column, values)
 
     repeated = counts >= max(4, len(column) / 200)
     beside_repeat = repeated[:-1] | repeated[1:]
-    between_clusters = (width > 0.3) & (np.minimum(high[:-1], 1 - low[1:]) * len(column) >= 20)
+    between_clusters = (width > WIDE) & (np.minimum(high[:-1], 1 - low[1:]) * len(column) >= 20)
     levels = (counts == 1).sum() < unseen * len(column) and len(values) <= most_levels
     jumps = np.append(levels | beside_repeat | between_clusters, False)
     keep = jumps | np.roll(jumps, 1) | (counts >= max(2, len(column) / 200))
@@ -55,6 +62,35 @@ def _blended_anchors(
     scale = max(0.6, np.average((middles - mean) ** 2, weights=counts) ** 0.5)
     shifted = [(part - mean) / scale for part in (starts, ends, linear)]
     return np.stack([values, *shifted, np.full(len(values), RANK_SHARE / scale), jumps])[:, keep]
+
+
+def cluster_lows(column: np.ndarray) -> np.ndarray:
+    """The least value of each of the column's clusters."""
+    values, firsts = np.unique(column), [0]
+    for first in (np.flatnonzero(_gaps(column, values) > WIDE) + 1).tolist():
+        firsts += [first] * (min(first - firsts[-1], len(values) - first) >= CLUSTER)
+    return values[firsts]
+
+
+def _clustered_anchors(column: np.ndarray) -> np.ndarray:
+    """Each cluster is ranked by itself, so that it has a tail on the side of a gap too.
+
+    Ranked together, a cluster's sparse rim would take almost no room in z. The least push would
+    then carry a sample across the rim and the gap, to a row that is valid and like no real one.
+    """
+    lows = cluster_lows(column)
+    if len(lows) == 1:
+        return _blended_anchors(column, MOST_LEVELS, UNSEEN)
+    owner = np.searchsorted(lows, column, side="right") - 1
+    parts = [_blended_anchors(column[owner == i], MOST_LEVELS, UNSEEN) for i in range(len(lows))]
+    # Each part is centred on 0 with a spread of about 1, and they are laid 1 apart.
+    centres = np.cumsum([0, *(a[2, -1] + 1 - b[1, 0] for a, b in pairwise(parts))])
+    mean, scale = centres[owner].mean(), (1 + centres[owner].var()) ** 0.5
+    for part, centre in zip(parts, centres, strict=True):
+        part[1:4] += centre - mean
+        part[1:5] /= scale
+        part[5, -1] = part is not parts[-1]
+    return np.concatenate(parts, 1)
 
 
 def _standard_anchors(mean: float, scale: float) -> np.ndarray:
@@ -84,7 +120,8 @@ class Marginals(nn.Module):
     def fit(cls, columns: list[np.ndarray], kind: str) -> "Marginals":
         """Each of `columns` has at least two distinct values and no NaN."""
         make: Any = {
-            "auto": partial(_blended_anchors, most_levels=MOST_LEVELS, unseen=UNSEEN),
+            "auto": _clustered_anchors,
+            "auto-2": partial(_blended_anchors, most_levels=MOST_LEVELS, unseen=UNSEEN),
             "auto-1": _blended_anchors,
             "standard": lambda column: _standard_anchors(column.mean(), column.std()),
             "none": lambda column: _standard_anchors(0.0, 1.0),

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.data.columns import Column
-from inbounds.data.marginals import Marginals
+from inbounds.data.marginals import Marginals, cluster_lows
 from inbounds.data.relations import find_relations, grid_of
 
 RELATION_ROWS = 50_000
@@ -116,10 +116,10 @@ class Numbers(nn.Module):
         tensors = {"marginals.anchors": anchors} | {
             k: torch.from_numpy(v) for k, v in arrays.items()
         }
-        if (
-            kind == "auto"
-            and len(free := np.flatnonzero(~keep[list(remainders)])) >= LEAST_WHITENED
-        ):
+        # Clusters make a direction thin only by lying far apart, which the flow does not blur.
+        apart = [kind == "auto" and len(cluster_lows(each)) > 1 for each in remainders.values()]
+        free = np.flatnonzero(~keep[list(remainders)] & ~np.array(apart, dtype=bool))
+        if kind in ("auto", "auto-2") and len(free) >= LEAST_WHITENED:
             z = cls(tensors).encode(
                 torch.tensor(table[:: -(-len(table) // RELATION_ROWS)]),
                 torch.Generator().manual_seed(0),

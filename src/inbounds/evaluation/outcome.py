@@ -10,12 +10,14 @@ _TOOLS = {
     "distance": "the distance's gradient",
     "learned": "a distance learned from the answers",
     "moved": "a flow moved to the valid set",
+    "settler": "a last step for near misses",
     "screen": "the critic's screen",
     "rules": "the rules",
 }
 _ADVICE = {
     "queries": "The query budget ran out; a larger max_queries would help.",
     "time": "The time limit ran out; a longer time_limit would help.",
+    "steps": "Training ended with queries to spare; more constraint_steps in the settings would help.",
     "fidelity": "More pressure would have damaged the distribution. More queries or more examples "
     "would help; or check each row when you sample.",
     "waiting": "It is waiting for results: run the batch that was asked for, and tell them.",

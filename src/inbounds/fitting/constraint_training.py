@@ -2,6 +2,8 @@
 
 import copy
 import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 from torch import Tensor, nn
@@ -9,9 +11,11 @@ from torch import Tensor, nn
 from inbounds.checking.oracle import OutOfQueries
 from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method, Signal
-from inbounds.fitting.progress import Estimate
+from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.stage_one import Matching
 from inbounds.fitting.starts import Starts
+from inbounds.fitting.weights import WeightSearch
+from inbounds.generator.sampler import S, Sampler
 from inbounds.objectives.exploration import ExplorationObjective
 from inbounds.objectives.objective import Objective
 from inbounds.training.loop import train
@@ -20,24 +24,56 @@ from inbounds.training.run import seeded
 STARTS_TIME = 0.3  # of a round's training time, for new states at t₀
 
 
-class ConstraintTrainer:
+class Trainer(ABC):
+    """Trains one network of a sampler under a signal, a round at a time."""
+
+    tools: ClassVar[tuple[str, ...]] = ()  # to name in the summary, beside the signal
+
     def __init__(self, method: Method, matching: Matching, job: Job) -> None:
         self.method, self.matching, self.medium, self.job = method, matching, matching.medium, job
         self.starts = Starts(matching.sampler, job)
 
-    def _effort(self, signal: Signal, queries: int) -> tuple[int, int]:
-        """The steps of this round, and the starts of each step."""
-        method, batch = self.method, signal.batch(self.medium)
-        total = self.job.problem.settings.constraint_steps or method.steps * self.medium.late_effort
-        steps = math.ceil(total / (method.rounds - 1))
+    def search(self, state: Progress) -> WeightSearch:
+        return state.search
+
+    def due(self, state: Progress, best: Estimate, signal: type[Signal]) -> bool:
+        return True
+
+    @abstractmethod
+    def begin(
+        self, sampler: S, state: Progress, best: Estimate, signal: type[Signal]
+    ) -> tuple[S, float]:
+        """`sampler` ready for a round, and the level to press it at."""
+
+    @abstractmethod
+    def press(
+        self, signal: Signal, level: float, best: Estimate, queries: int, seconds: float, part: int
+    ) -> int:
+        """Train `signal.sampler` within `queries`, and return how many that takes."""
+
+    def effort(self, usual: float, batch: int, signal: Signal, queries: int) -> tuple[int, int]:
+        """This round's share of the `usual` steps, and as much of a `batch` as `queries` allow."""
+        method = self.method
+        steps = math.ceil(
+            (self.job.problem.settings.constraint_steps or usual) / (method.rounds - 1)
+        )
         if not signal.calls():
             return steps, batch
         starts = int(method.training_share * queries) // signal.calls()
         batch = self.job.group.size * self.job.share(int(np.clip(starts // steps, 16, batch)))
         return min(steps, starts // batch), batch
 
-    def grow(self, count: int, seconds: float) -> None:
-        self.starts.grow(self.job.share(count), seconds)
+
+class FlowTrainer(Trainer):
+    def begin(
+        self, sampler: S, state: Progress, best: Estimate, signal: type[Signal]
+    ) -> tuple[S, float]:
+        # Exploration's gradient is mostly noise in many dimensions, and pressing by it does harm.
+        first = signal.first_level * (1 if signal.explores else self.medium.reach)
+        return sampler, state.search.next_level(best.rate / self.method.aim, first)
+
+    def grow(self, sampler: Sampler, count: int, seconds: float) -> None:
+        self.starts.grow(sampler, self.job.share(count), seconds)
 
     def draw(self, count: int) -> Tensor:
         return self.starts.draw(count)
@@ -58,11 +94,17 @@ class ConstraintTrainer:
     def press(
         self, signal: Signal, level: float, best: Estimate, queries: int, seconds: float, part: int
     ) -> int:
-        """Train the flow of `signal.sampler` within `queries`, and return how many that takes."""
-        flow, job, (steps, batch) = signal.sampler.flow, self.job, self._effort(signal, queries)
+        flow, job, usual = (
+            signal.sampler.flow,
+            self.job,
+            self.method.steps * self.medium.late_effort,
+        )
+        steps, batch = self.effort(usual, signal.batch(self.medium), signal, queries)
         if not steps:
             return 0
-        self.grow(min(self.medium.starts, steps * batch // 3 + 1), STARTS_TIME * seconds)
+        self.grow(
+            signal.sampler, min(self.medium.starts, steps * batch // 3 + 1), STARTS_TIME * seconds
+        )
         with seeded(job.own_seed("probes"), job.device):
             try:
                 objective = signal.objective(self.draw, best.unscreened, queries)

@@ -18,6 +18,7 @@ from inbounds.files.storage import PathLike
 from inbounds.fitting.admission import plausible_rows
 from inbounds.fitting.certification import conclude
 from inbounds.fitting.diagnosis import hopeless, refuse_reversed
+from inbounds.fitting.distilling import distil
 from inbounds.fitting.found import Found, gather
 from inbounds.fitting.frugal import LEAST_ROUND, unasked, whole_batches
 from inbounds.fitting.job import Job, start
@@ -132,7 +133,7 @@ def _search(n: int, teacher: Teacher, training: np.ndarray, plan: Frugal, job: J
         state.stopped = "waiting"
     sampler, designs = teacher.taught(final=state.stopped != "waiting"), search.designs()
     if sampler.critic and len(designs) and state.stopped != "waiting":
-        sampler = shape(sampler, teacher, plan, state, job)
+        sampler = distil(shape(sampler, teacher, plan, state, job), state, job)
     model = conclude(sampler, training, plan, state, None, None, job)
     return gather(designs[:n], n, state.stopped, search.cause, search.plain_rate(), model, job)
 

@@ -12,7 +12,8 @@ from inbounds.checking.oracle import Waiting
 from inbounds.files.storage import PathLike
 from inbounds.fitting.admission import Rows, admit, announce
 from inbounds.fitting.certification import certify, conclude, fresh
-from inbounds.fitting.constraint_training import ConstraintTrainer
+from inbounds.fitting.constraint_training import FlowTrainer
+from inbounds.fitting.distilling import distil
 from inbounds.fitting.editing import fit_editor
 from inbounds.fitting.frugal import learn_frugally
 from inbounds.fitting.job import Job, start
@@ -22,6 +23,7 @@ from inbounds.fitting.methods.frugal import Frugal
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Progress
+from inbounds.fitting.settling import SettlerTrainer
 from inbounds.fitting.skew import note_skew
 from inbounds.fitting.stage_one import Matching, learn_flow, measure_memorisation
 from inbounds.fitting.stage_two import StageTwo
@@ -123,6 +125,7 @@ def fit(
         sampler, certificate = matching.sampler, None
         try:
             sampler, state = _learn_constraint(plan, matching, rows, job)
+            sampler = distil(sampler, state, job)
             certificate = certify(fresh(sampler), plan, state, job)
         except Waiting as waiting:
             job.hand_out(waiting.rows)
@@ -145,9 +148,8 @@ def _learn_constraint(
         return learn_frugally(method, plain, rows.real, job)
     method = Auto.plan(problem, method.target, method.budget) if method.frugal else method
     real = rows.training if rows.scarce else rows.real
-    trainer, validator = (
-        ConstraintTrainer(method, matching, job),
-        Validator(method, matching, real, job),
-    )
-    stage = StageTwo(method, trainer, validator, job)
+    settles = method.settles and matching.medium.suits_settler(plain.encoding)
+    kinds = [SettlerTrainer, FlowTrainer] if settles else [FlowTrainer]
+    trainers = [kind(method, matching, job) for kind in kinds]
+    stage = StageTwo(method, trainers, Validator(method, matching, real, job), job)
     return replace(stage.learn(plain), filters_by_rules=has_rules and plan.screens), stage.state

@@ -1,6 +1,7 @@
 """Whether pressure or screening has damaged the distribution. It takes no checker calls."""
 
 import numpy as np
+import torch
 
 from inbounds.evaluation.metrics import two_sample_auc
 from inbounds.generator.sampler import Sampler, take
@@ -10,6 +11,12 @@ MOST_WORSE = 0.08  # the rise in AUC against the data, over that of the plain fl
 MOST_DRIFT = 0.59  # the AUC against those samples themselves
 MOST_DRIFT_OTHERWISE = 0.7  # when the data shows little harm, or FM-DD or FM-RE was asked for
 TELLING = 1_500  # with fewer real rows than this, they may show no harm where there is some
+MOST_STRAYS = 0.015  # the rise in the share of samples that are far from every real row
+
+
+def _gaps(rows: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """From each of `rows` to the nearest `real` one."""
+    return torch.cdist(torch.tensor(rows), torch.tensor(real)).amin(1).numpy()
 
 
 class HarmTest:
@@ -29,6 +36,16 @@ class HarmTest:
         """Like with like, or the failures that are still left would pass for harm."""
         return self.shown_by(valid if self._valid_only and len(valid) >= FEWEST else pool)
 
+    def _strays(self, samples: np.ndarray) -> bool:
+        """An AUC counts the samples that moved, not how far: 5 % thrown anywhere give only 0.525."""
+        known, others = self._real[::2], self._real[1::2]
+        far = 1.25 * np.quantile(_gaps(others, known), 0.99) + 1e-3
+        before, after = (
+            float(np.mean(_gaps(rows, known) > far)) for rows in (self._plain, samples)
+        )
+        chance = (after * (1 / len(self._plain) + 1 / len(samples))) ** 0.5
+        return after - before > MOST_STRAYS + 2 * chance
+
     def shown_by(self, values: np.ndarray) -> bool:
         """Moving away from the yardstick is harmless when it is a move towards the data."""
         if not len(self._plain):  # a resumed run
@@ -36,6 +53,8 @@ class HarmTest:
                 values[:0], take(self._sampler.stream(0, plain=True), len(values[:COMPARED]))
             )
         samples = self._sampler.standardised(values[:COMPARED])
+        if self._strays(samples):
+            return True
         self._plain_auc = self._plain_auc or two_sample_auc(self._real, self._plain, quick=True)
         worse = two_sample_auc(self._real, samples, quick=True) - self._plain_auc
         if worse <= -0.01 or (self._strict and worse > MOST_WORSE):

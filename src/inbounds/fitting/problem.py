@@ -23,7 +23,7 @@ from inbounds.files.storage import PathLike, digest
 from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
-from inbounds.training.folder import RunFolder
+from inbounds.training.folder import RUN_VERSION, RunFolder
 from inbounds.training.run import as_device
 
 USUAL_QUERIES = 20_000
@@ -84,7 +84,9 @@ class Problem:
     ask: Any = False
     tell: Any = None
     batch: int | None = None
-    first_release: bool = False  # whether its run folder needs the encoding and network of that one
+    first_version: int = (
+        RUN_VERSION  # of its run folder, which keeps the encoding and network of then
+    )
 
     @classmethod
     def read(
@@ -126,12 +128,12 @@ class Problem:
             edit.labels if edit else None,
             without_results(data, _several(outputs)),
         )
-        first_release = RunFolder.first_version(run_dir) == 1
+        first_version = RunFolder.first_version(run_dir)
         schema, notes = (
             (old.schema, [])
             if old
             else schema_of(
-                data, labels, rules, conditions, settings.structure and not first_release
+                data, labels, rules, conditions, settings.structure and first_version > 1
             )
         )
         if old and data is None:  # the plain flow's own samples stand in for the data
@@ -143,6 +145,8 @@ class Problem:
             raise InboundsError(
                 "Editing starts from the input at a t0 above 0, and takes no conditions."
             )
+        if settings.distil and (edit or schema.is_image):
+            raise InboundsError("The setting distil is for generating tables, not images or edits.")
         if old and held and held != old.condition_columns:
             raise InboundsError(
                 "Conditions are fixed in stage one, so a base cannot take new ones."
@@ -188,7 +192,7 @@ class Problem:
             device=device,
             ask=ask,
             tell=tell,
-            first_release=first_release,
+            first_version=first_version,
             batch=None if batch is None else whole_number("batch", batch, 1),
         )
 

@@ -20,6 +20,14 @@ class Estimate:
 
 
 @dataclass
+class SettlerProgress:
+    began: float  # the violation rate before it
+    rounds: int = 0
+    stalled: bool = False
+    search: WeightSearch = field(default_factory=WeightSearch)
+
+
+@dataclass
 class Progress:
     """`round` counts within this plan; `done` also counts the rounds of plans resumed from."""
 
@@ -29,7 +37,8 @@ class Progress:
     best: Estimate | None = None
     search: WeightSearch = field(default_factory=WeightSearch)
     signals: list[str] = field(default_factory=list)
-    stopped: str = ""  # "reached", "fidelity", "queries" or "time"
+    settling: SettlerProgress | None = None
+    stopped: str = ""  # "reached", "fidelity", "queries", "steps" or "time"
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Progress":
@@ -39,4 +48,11 @@ class Progress:
         }
         parts["best"] = parts["best"] and Estimate(**parts["best"])
         parts["search"] = WeightSearch(**parts["search"])
+        if turn := parts.get("settling"):
+            parts["settling"] = SettlerProgress(**turn | {"search": WeightSearch(**turn["search"])})
         return cls(**parts)
+
+    @property
+    def harmed(self) -> bool:
+        """Whether some level of pressure has been too much."""
+        return bool(self.search.harmful or (self.settling and self.settling.search.harmful))

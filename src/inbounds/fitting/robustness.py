@@ -1,99 +1,21 @@
 """How easily small learned edits fool an image classifier that gives only labels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 
 from inbounds.data.schema import as_array
 from inbounds.errors import CheckerError, InboundsError, whole_number
 from inbounds.evaluation.certificate import percent
-from inbounds.evaluation.pictures import enlarged
-from inbounds.evaluation.report import Page, render
-from inbounds.files.images import as_bytes, contact_sheet
 from inbounds.fitting.fit import fit
-from inbounds.model import Model
+from inbounds.fitting.robustness_report import Robustness
 from inbounds.settings import Editing
 
 Classifier = Callable[[Any], Any]
-
-
-@dataclass(frozen=True)
-class Robustness(Page):
-    """Accuracies on held-out images, each edited once. ℓ₂ counts pixels as spanning [0, 1].
-
-    `queries` are all the images shown to the classifier, in fitting and in measuring.
-    """
-
-    clean_accuracy: float
-    edited_accuracy: float
-    noise_accuracy: float
-    second_clean_accuracy: float | None
-    second_edited_accuracy: float | None
-    mean_l2: float
-    queries: int
-    originals: np.ndarray = field(repr=False)
-    edits: np.ndarray = field(repr=False)
-    fooled: np.ndarray = field(repr=False)
-    model: Model = field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Every figure, as JSON values."""
-        figures = {k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray | Model)}
-        return figures | {"held_out": len(self.edits)}
-
-    def pairs(self, count: int = 32) -> Image.Image:
-        """Each original, its edit and their difference; a red frame marks a wrong label."""
-        before, after = np.split(
-            as_bytes(np.concatenate([self.originals[:count], self.edits[:count]])), 2
-        )
-        difference = (128 + after.astype(int) - before).clip(0, 255).astype(np.uint8)
-        marked = np.outer(self.fooled[:count], [0, 1, 0]).ravel()
-        return contact_sheet(
-            np.stack([before, after, difference], 1).reshape(-1, *before.shape[1:]), marked, 12
-        )
-
-    def _verdicts(self) -> list[tuple[str, str, str]]:
-        found = [
-            (
-                "poor" if self.edited_accuracy < self.clean_accuracy / 2 else "none",
-                f"Accuracy falls from {percent(self.clean_accuracy)} to {percent(self.edited_accuracy)}",
-                f"That is on {len(self.edits):,} held-out images, at a mean ℓ₂ of {self.mean_l2:.2f}, after "
-                f"{self.queries:,} queries. A stronger attack may do better, so this does not "
-                "certify robustness.",
-            ),
-            (
-                "none",
-                f"Under Gaussian noise it is {percent(self.noise_accuracy)}",
-                "The noise has each edit's ℓ₂, after clipping.",
-            ),
-        ]
-        if self.second_clean_accuracy is not None and self.second_edited_accuracy is not None:
-            heading = (
-                f"The second classifier falls from {percent(self.second_clean_accuracy)} to "
-                f"{percent(self.second_edited_accuracy)}"
-            )
-            text = (
-                "An edit that it still gets right has probably kept its class. One that fools both may "
-                "have changed the class, or may use a weakness that the two share; look at the pairs."
-            )
-            found.append(("none", heading, text))
-        return found
-
-    def to_html(self) -> str:
-        caption = (
-            "Original, edit and difference. A red frame marks an edit that gets the wrong label."
-        )
-        return render(
-            "Robustness of the classifier",
-            self._verdicts(),
-            {},
-            [("Edits", caption, enlarged(self.pairs()))],
-            self.model.notes,
-        )
+CURVE_POINTS, CURVE_SHARE = 3, 0.25  # smaller edits to try, and the most of the queries for that
 
 
 @dataclass(frozen=True)
@@ -114,6 +36,10 @@ class _Fools:
         return np.asarray(answers.astype(str) != labels.astype(str))  # such as folders named 0 to 9
 
 
+def _typed(pixels: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return (pixels if like.dtype.kind == "f" else pixels.round()).astype(like.dtype)
+
+
 def _like_noise(
     images: np.ndarray, lengths: np.ndarray, low: float, high: float, rng: np.random.Generator
 ) -> np.ndarray:
@@ -124,7 +50,7 @@ def _like_noise(
         scale *= lengths / np.linalg.norm((noisy - images).reshape(len(images), -1), axis=1).clip(
             1e-9
         )
-    return (noisy if images.dtype.kind == "f" else noisy.round()).astype(images.dtype)
+    return _typed(noisy, images)
 
 
 def measure_robustness(
@@ -158,6 +84,12 @@ def measure_robustness(
         )
     test, learn = np.split(rng.permutation(len(pixels)), [len(pixels) // 5])
     spare = whole_number("max_queries", max_queries, 3 * len(test) + 100) - 3 * len(test)
+    # A small budget buys fewer points of the curve.
+    points = min(CURVE_POINTS, int(CURVE_SHARE * spare) // (2 * len(test)))
+    scales, measuring = (
+        [(i + 1) / (points + 1) for i in range(points + 1)],
+        (3 + 2 * points) * len(test),
+    )
 
     def as_given(array: np.ndarray) -> Any:
         return (
@@ -193,28 +125,41 @@ def measure_robustness(
         as_given(pixels[learn]),
         _Fools(classify),
         edit=editing,
-        max_queries=spare,
+        max_queries=max_queries - measuring,
         seed=seed,
         **options,
     )
     originals, edits = pixels[test], as_array(model.edit(as_given(pixels[test]), seed))
     low, high = model._sampler.encoding.layout["low"], model._sampler.encoding.layout["high"]
-    lengths = np.linalg.norm((edits.astype(float) - originals).reshape(len(test), -1), axis=1)
-    wrong = fooled(classify, edits)
+    moves = edits.astype(float) - originals
+    curve = [{"l2": 0.0, "edited": float(clean), "noise": float(clean)}]
+    for scale in scales:  # the last is 1
+        scaled = _typed(originals + scale * moves, originals)
+        lengths = np.linalg.norm((scaled.astype(float) - originals).reshape(len(test), -1), axis=1)
+        wrong, noisy = fooled(classify, scaled), _like_noise(originals, lengths, low, high, rng)
+        curve.append(
+            {
+                "l2": float(lengths.mean() / (high - low)),
+                "edited": float(1 - wrong.mean()),
+                "noise": float(1 - fooled(classify, noisy).mean()),
+            }
+        )
     return Robustness(
         clean_accuracy=float(clean),
-        edited_accuracy=float(1 - wrong.mean()),
-        noise_accuracy=float(
-            1 - fooled(classify, _like_noise(originals, lengths, low, high, rng)).mean()
-        ),
+        edited_accuracy=curve[-1]["edited"],
+        noise_accuracy=curve[-1]["noise"],
         second_clean_accuracy=None
         if second is None
         else float(1 - fooled(second, originals).mean()),
         second_edited_accuracy=None if second is None else float(1 - fooled(second, edits).mean()),
-        mean_l2=float(lengths.mean() / (high - low)),
-        queries=model.queries + 3 * len(test),
+        mean_l2=curve[-1]["l2"],
+        queries=model.queries + measuring,
         originals=originals,
         edits=edits,
         fooled=wrong,
         model=model,
+        curve=curve,
+        shared=float(
+            np.square(moves.mean(0)).sum() * len(test) / max(np.square(moves).sum(), 1e-12)
+        ),
     )

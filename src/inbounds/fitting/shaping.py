@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from inbounds.critics.screen import ScreenCurve
-from inbounds.fitting.constraint_training import ConstraintTrainer
+from inbounds.fitting.constraint_training import FlowTrainer
 from inbounds.fitting.harm import COMPARED, HarmTest
 from inbounds.fitting.job import Job
 from inbounds.fitting.methods.critic import CriticSignal
@@ -74,7 +74,7 @@ def _pressed(
 ) -> tuple[Sampler, Survey]:
     """FM-DD on the critic's distance, harder each time until it is enough or does harm."""
     matching = Matching(sampler, sampler.medium, survey.likely_valid, job)
-    trainer = ConstraintTrainer(method, matching, job)
+    trainer = FlowTrainer(method, matching, job)
     for part in range(1 if method.fixed_weight else PRESSINGS):
         candidate, best = sampler.fork(), survey.estimate
         level = state.search.next_level(best.rate / method.aim, CriticSignal.first_level)

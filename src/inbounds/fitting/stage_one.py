@@ -51,12 +51,13 @@ def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, pro
         encoding, conditions, config = base.encoding, base.conditions, base.config
     else:
         coding: str = settings.encoding or ("none" if settings.pretrained else "auto")
-        coding = "auto-1" if coding == "auto" and problem.first_release else coding
+        if coding == "auto" and problem.first_version < 3:
+            coding = f"auto-{problem.first_version}"
         encoding = fit_encoding(
             problem.schema, values, coding, held, problem.rules, settings.structure, job.note
         )
         conditions = condition_rows(values, held, job.seed) if held else None
-        plain = problem.first_release or kind is Editor or net is not None
+        plain = problem.first_version == 1 or kind is Editor or net is not None
         if groups := [] if plain else telling_groups(encoding):
             medium = medium_of(problem.schema, groups)
         config = FlowConfig(
@@ -82,13 +83,17 @@ def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, pro
     )
 
 
+def learning_rate(sampler: Sampler) -> float:
+    return OWN_NETWORK_RATE if sampler.config.custom else sampler.medium.rate
+
+
 class Matching:
     """The matching loss on random batches of the training rows."""
 
     def __init__(self, sampler: Sampler, medium: Medium, values: np.ndarray, job: Job) -> None:
         self.sampler, self.medium, self.rows = sampler, medium, len(values)
         self.batch = job.share(job.problem.settings.batch_size or medium.batch)
-        self.rate = OWN_NETWORK_RATE if sampler.config.custom else medium.rate
+        self.rate = learning_rate(sampler)
         generator, copies = torch.Generator().manual_seed(job.seed), medium.copies(values.size)
         parts = np.array_split(values, math.ceil(len(values) / 20_000)) * copies
         self.states = torch.cat(

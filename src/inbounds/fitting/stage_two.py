@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 
 from inbounds.evaluation.certificate import percent
-from inbounds.fitting.constraint_training import ConstraintTrainer
+from inbounds.fitting.constraint_training import Trainer
 from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
@@ -23,12 +23,13 @@ from inbounds.training.run import seed_for
 CERTIFICATE_TIME = 0.2  # of the time limit
 TEACHING_TIME, PRESSING_TIME, MEASURING_TIME = 0.25, 0.4, 0.4  # of a round's time
 UNSPENT = 0.2  # a run that leaves more of its budget than this was stopped by the clock
+AMPLE = 0.3  # and one with no clock that leaves this much was not short of queries
 
 
 @dataclass
 class StageTwo:
     method: Method
-    trainer: ConstraintTrainer
+    trainers: list[Trainer]  # the first that is due has the round
     validator: Validator
     job: Job
     state: Progress = field(default_factory=Progress)
@@ -92,7 +93,8 @@ class StageTwo:
     def _round(self, candidate: S, queries: int, seconds: float) -> S | None:
         """The trained `candidate`, if it is to be kept."""
         method, job, state, best = self.method, self.job, self.state, self.state.best
-        trial, level, signal = replace(state), state.search.kept, None
+        trial, search, signal, used = replace(state), state.search, None, []
+        level = search.kept
         if best:
             if candidate.critic:
                 examples, medium = self.validator.valid_rows, self.validator.medium
@@ -100,10 +102,12 @@ class StageTwo:
                 trial.taught = teach(
                     candidate, answers, examples, medium, job, TEACHING_TIME * seconds, state.done
                 )
-            if signal := method.signal(trial, best):
-                level = state.search.next_level(best.rate / method.aim, signal.first_level)
+            if not job.once(self._nothing_fails) and (signal := method.signal(trial, best)):
+                trainer = next(each for each in self.trainers if each.due(state, best, signal))
+                candidate, level = trainer.begin(candidate, state, best, signal)
+                search, used = trainer.search(state), [signal.name, *trainer.tools]
                 pressing = signal(candidate, method, job), level, best, queries
-                queries -= self.trainer.press(*pressing, PRESSING_TIME * seconds, state.done)
+                queries -= trainer.press(*pressing, PRESSING_TIME * seconds, state.done)
         seconds *= MEASURING_TIME if signal else 0.7
         found, self.validator.limit = job.once(
             lambda: (self._measure(candidate, queries, seconds, trial), self.validator.limit)
@@ -112,13 +116,13 @@ class StageTwo:
             job.group.copy_from_leader(candidate.critic)
         state.round, state.done, kept = state.round + 1, state.done + 1, None
         if found and (not signal or method.keeps(best or found, found)):
-            state.best, state.search.kept, state.taught = found, level, trial.taught
-            state.signals += [signal.name] if signal and signal.name not in state.signals else []
+            state.best, search.kept, state.taught = found, level, trial.taught
+            state.signals += [name for name in used if name not in state.signals]
             job.curves.setdefault("violations", []).append(found.rate)
             job.say(f"Round {state.done}: an estimated {percent(found.rate)} of samples fail.")
             kept = replace(candidate, threshold=found.threshold)
         elif found:
-            state.search.harmful = level
+            search.harmful = level
         state.stopped = job.once(lambda: self._verdict(state.best if found else None))
         return kept
 
@@ -129,10 +133,14 @@ class StageTwo:
         seed = seed_for(self.job.seed, "survey", state.done)
         return self.validator.measure(candidate, count, seed, seconds, state) if count > 0 else None
 
+    def _nothing_fails(self) -> bool:
+        return bool(self.job.oracle.checker and self.job.oracle.ledger.entries()[1].all())
+
     def _verdict(self, best: Estimate | None) -> str:
         oracle, method, reason = self.job.oracle, self.method, "queries"
         if best:
-            nothing_fails = bool(oracle.checker and oracle.ledger.entries()[1].all())
-            reason = method.verdict(self.state, best, nothing_fails)
-        hurried = self.job.clock.limited and oracle.spare(method.reserve) > UNSPENT * method.budget
-        return "time" if hurried and reason in ("queries", "fidelity") else reason
+            reason = method.verdict(self.state, best, self._nothing_fails())
+        unspent = oracle.spare(method.reserve) / max(1, method.budget)
+        if self.job.clock.limited and unspent > UNSPENT and reason in ("queries", "fidelity"):
+            return "time"
+        return "steps" if reason == "queries" and unspent > AMPLE and best else reason

@@ -1,6 +1,7 @@
-"""The states at t₀ that the late flow is trained from."""
+"""The states that a pressed network is trained from."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,25 +11,33 @@ from inbounds.training.run import Run
 
 
 class Starts:
-    """Stage one is frozen, so its states are computed once and used again and again.
+    """What comes before is frozen, so its states are computed once and used again and again.
 
     Most starts end well inside the set and teach nothing. So half of each batch comes from starts
     that have failed before, and `correction` scales λ to make up for that.
     """
 
     def __init__(self, sampler: Sampler, run: Run) -> None:
-        self._sampler, self._run = sampler, run
+        self._run = run
         self._states = torch.zeros(0, *sampler.encoding.shape, device=sampler.device)
         self._generator = torch.Generator().manual_seed(run.own_seed("starts"))
         self._seen = self._hard = torch.zeros(0, dtype=torch.bool)
         self._latest, self.correction = torch.zeros(0, dtype=torch.long), 1.0
 
-    def grow(self, count: int, seconds: float) -> None:
-        sampler, clock, parts = self._sampler, self._run.clock, [self._states]
+    @torch.no_grad()
+    def grow(
+        self,
+        sampler: Sampler,
+        count: int,
+        seconds: float,
+        carry: Callable[[Tensor], Tensor] = torch.clone,
+    ) -> None:
+        """Add about `count` states: those of `sampler` at t₀, taken further by `carry`."""
+        clock, parts = self._run.clock, [self._states]
         stop_at = clock.elapsed() + seconds
         for _ in range(math.ceil(count / sampler.chunk)):
             rows = sampler.pick(sampler.conditions, self._generator)
-            parts.append(sampler.start(sampler.chunk, self._generator, rows)[0])
+            parts.append(carry(sampler.start(sampler.chunk, self._generator, rows)[0]))
             if clock.elapsed() > stop_at:
                 break
         self._states = torch.cat(parts)

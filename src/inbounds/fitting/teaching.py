@@ -28,6 +28,7 @@ def new_critic(
             exclusive=exclusive,
             plain=schema.numeric,
             width=max(8, sampler.config.width // 2),
+            textures=exclusive,
         )
     critic.to(sampler.device).eval().prepare(features)
     return critic

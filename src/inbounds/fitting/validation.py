@@ -125,7 +125,7 @@ class Validator:
         curve = ScreenCurve.estimate(scores, risk, surprise)
         rate = float(curve.rates[-1])
         estimate = Estimate(rate, rate, critic_helps=bool(risk.var() > 0.1 * rate * (1 - rate)))
-        pressed = sampler.flow.late is not None and not self.method.fixed_weight
+        pressed = sampler.pressed and not self.method.fixed_weight
         passed, known = pool[asked[verdicts]], None if votes is None else risk
         # Hard cuts are costly to test, and matter only in a round that may be the last.
         thorough = state.round >= self.method.rounds // 2 - 1 or seconds < math.inf
@@ -135,12 +135,12 @@ class Validator:
     def _assess(self, look: Look, estimate: Estimate, thorough: bool) -> Estimate:
         """`estimate` with the harm done, and the screen's cut."""
         sampler, pool, passed, risk, curve, pressed, _, rng = look
-        if sampler.flow.late is None:
+        if not sampler.pressed:
             self._plain = pool[-4 * COMPARED :]
         if risk is not None and len(self._plain):  # the yardstick sharpens as the critic does
             likely_valid = rng.random(len(self._plain)) < expit(sampler.score(self._plain))
             self._harm.compare_with(self._plain[likely_valid], otherwise=self._plain)
-        elif sampler.flow.late is None:
+        elif not sampler.pressed:
             self._harm.compare_with(passed, otherwise=pool)
         if risk is None or not self.method.screens:
             valid = passed if risk is None else pool[rng.random(len(pool)) > risk]

@@ -35,6 +35,14 @@ def half_precision(x: Tensor, wanted: bool = True) -> torch.autocast:
     return torch.autocast("cuda" if x.is_cuda else "cpu", torch.bfloat16, enabled=enabled)
 
 
+def whitening(terms: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """The mean of `terms` (n, k), and a matrix that whitens them; `floor` is added to each variance."""
+    terms = terms.cpu().double()
+    spread = terms.std(0).clamp(1e-2)
+    variances, axes = torch.linalg.eigh(((terms - terms.mean(0)) / spread).T.cov())
+    return terms.mean(0), axes / (variances.clamp(0) + floor).sqrt() / spread[:, None]
+
+
 class ResidualMLP(nn.Module):
     """For tables. Sine features of x fade in as t nears 1, so that edges and holes stay sharp."""
 

@@ -1,5 +1,7 @@
 """A flow in two parts: the plain network up to t₀, and a constrained copy from there on."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -52,11 +54,17 @@ class Flow(nn.Module):
             unit = rollout(gaussian_velocity, unit, times, second_order=self.second_order)
         return unit.item()
 
-    def field(self, net: nn.Module) -> Network:
+    def student(self, steps: int) -> "Flow":
+        """A copy of stage one that `finish` carries from noise in so many Euler steps, once taught."""
+        times = [(i / steps) ** 0.87 for i in range(steps + 1)]
+        return Flow(copy.deepcopy(self.plain), times, 0.0, False, self.free).eval()
+
+    def field(self, net: Network) -> Network:
         """`net` as a velocity over whole states."""
         if shape := self.labelled_shape:
             return lambda x, t: F.pad(net(x[:, :-1].reshape(-1, *shape), t).flatten(1), (0, 1))
-        return net if self.free is None else lambda x, t: net(x, t) * self.free
+        free = self.free
+        return net if free is None else lambda x, t: net(x, t) * free
 
     def _carry(
         self, net: nn.Module, x: Tensor, times: list[float], kicks: Tensor | None = None

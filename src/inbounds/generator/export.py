@@ -20,14 +20,18 @@ class Graph(nn.Module):
 
     def __init__(self, sampler: Sampler) -> None:
         super().__init__()
-        self.flow, self.encoding, self.critic = copy.deepcopy(
-            (sampler.flow, sampler.encoding, sampler.critic)
+        self._sampler = own = copy.deepcopy(sampler)
+        self.flow, self.encoding, self.critic, self.settler = (
+            own.flow,
+            own.encoding,
+            own.critic,
+            own.settler,
         )
-        self.threshold = sampler.threshold
+        self.student, self.threshold = own.student, own.threshold
         self.cpu().eval()
 
     def forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        values = self.encoding.decode(self.flow.finish(self.flow.to_t0(noise)))
+        values = self.encoding.decode(self._sampler.ends(noise))
         keep = self.encoding.in_range(values)
         if self.critic is not None and self.threshold is not None:
             keep = keep & (

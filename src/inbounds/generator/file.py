@@ -22,7 +22,7 @@ from inbounds.generator.sampler import AnyCritic, Editor, S, Sampler, build_flow
 from inbounds.training.run import seeded
 
 MODEL = "inbounds model"
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 State = tuple[dict[str, Any], dict[str, Tensor]]
 
 
@@ -30,12 +30,17 @@ def constraint_state(sampler: Sampler) -> State:
     """All that stage two changes."""
     flow, critic = sampler.flow, sampler.critic
     tensors = {} if flow.sigma is None else {"sigma": flow.sigma}
-    for prefix, module in (("late.", flow.late), ("critic.", critic)):
+    for prefix, module in (
+        ("late.", flow.late),
+        ("critic.", critic),
+        ("settler.", sampler.settler),
+    ):
         tensors |= {} if module is None else module.state_dict(prefix=prefix)
     return {
         "critic": critic.config if critic else None,
         "threshold": sampler.threshold,
         "t0": flow.t0,
+        "passes": sampler.passes,
     }, tensors
 
 
@@ -62,7 +67,20 @@ def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tenso
     critic = (
         _critic(sampler, header["critic"], within(tensors, "critic.")) if header["critic"] else None
     )
-    return replace(sampler, flow=flow, config=config, critic=critic, threshold=header["threshold"])
+    settler = None
+    if weights := within(tensors, "settler."):
+        with seeded(0):
+            settler = sampler.new_settler().to(sampler.device)
+        settler.load_state_dict(weights)
+    return replace(
+        sampler,
+        flow=flow,
+        config=config,
+        critic=critic,
+        settler=settler,
+        passes=header.get("passes", 1),
+        threshold=header["threshold"],
+    )
 
 
 def sampler_state(sampler: Sampler) -> State:
@@ -78,6 +96,9 @@ def sampler_state(sampler: Sampler) -> State:
     tensors |= sampler.flow.plain.state_dict(prefix="plain.") | sampler.encoding.state_dict(
         prefix="encoding."
     )
+    if student := sampler.student:
+        header["student"] = len(student.times) - 1
+        tensors |= student.plain.state_dict(prefix="student.")
     if sampler.conditions is not None:
         tensors["conditions"] = torch.tensor(sampler.conditions[:, sampler.condition_columns])
     return header, tensors
@@ -113,4 +134,8 @@ def restore_sampler(
     sampler = replace(
         sampler, filters_by_rules=header["filters_by_rules"], limits=header.get("limits", [])
     )
+    if steps := header.get("student"):
+        student = flow.student(steps)
+        student.plain.load_state_dict(within(tensors, "student."))
+        sampler = replace(sampler, student=student)
     return with_constraint(sampler, header, tensors)

@@ -15,6 +15,7 @@ from inbounds.data.schema import Schema
 from inbounds.flow.matching import matching_loss
 from inbounds.flow.mixed import MixedMLP
 from inbounds.flow.networks import ResidualMLP
+from inbounds.flow.settler import ImageSettler, Settler, TableSettler
 from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
 
@@ -38,6 +39,27 @@ class FlowConfig:
 
 
 @dataclass(frozen=True)
+class Settling:
+    """How a settler is trained. Lengths are in model space."""
+
+    near: float  # it takes over from the flow at this violation rate
+    level: float  # at first; a move is worth making if it mends one in `level` of such samples
+    rise: float  # of the level, at most, each round
+    steps: int  # over all rounds
+    batch: int
+    starts: int  # new ones, each round
+    rate: float
+    fading: float  # of the rate, each round
+    tiny: float  # a longer move costs in proportion to its length, so that few samples are moved
+    passes: int  # it learns one step; the others catch what that leaves outside
+    explored_passes: int  # one that exploration taught may move every sample, and each time again
+    gain: float  # of exploration's gradient, since most pairs agree and tell nothing
+    coarse: float  # exploration noise, which is halved each round...
+    fine: float  # ...down to this
+    pairs: int  # of noisy copies of a sample, at most
+
+
+@dataclass(frozen=True)
 class Medium(ABC):
     depth: int
     steps: int
@@ -50,10 +72,12 @@ class Medium(ABC):
     span: int  # of standardised values, for each unit of an edit's size
     probes: int  # samples for the memorisation ratio
     late_effort: float  # of a method's training steps
+    reach: float  # how far a failing sample is worth moving, against a row of a table
     late_batch: int
     critic_batch: int  # when pressing by the critic's gradient
     starts: int  # new states at t₀, each round
     least_asked: int  # to measure a rate without a critic
+    most_asked: int  # in a round, unless a screen needs them
     least_pool: int
     shaken: bool  # whether a shaken sample is a plausible near miss
     typical: int  # rows that a new critic adapts to
@@ -61,6 +85,7 @@ class Medium(ABC):
     lesson_rate: float
     lesson_rows: int  # verdicts for each step of a lesson
     lesson_steps: int
+    settling: Settling
 
     @abstractmethod
     def width(self, encoding: Encoding, rows: int) -> int: ...
@@ -88,6 +113,12 @@ class Medium(ABC):
     def copies(self, cells: int) -> int:
         return 1
 
+    @abstractmethod
+    def settler(self, shape: tuple[int, ...], columns: int) -> Settler: ...
+
+    def suits_settler(self, encoding: Encoding) -> bool:
+        return True
+
     def loss(self, flow: Flow, net: nn.Module, rows: Tensor, t: Tensor, t0: float) -> Tensor:
         pooled = (
             self.paired and not t0 and len(rows) <= 2_048
@@ -96,7 +127,8 @@ class Medium(ABC):
             flow.field(net), rows, t=t, paired=self.paired, pooled=pooled, free=flow.free
         )
 
-    def for_edits(self) -> Self:
+    def for_edits(self, limited: bool) -> Self:
+        """`limited` says that the user gave a limit, and that a settler may make the edits."""
         # Edits lean on the critic's gradient from the first round on.
         return replace(self, t0=0.8, late_effort=1.0, lesson_rows=6, lesson_steps=400)
 
@@ -126,6 +158,13 @@ class Tables(Medium):
     def copies(self, cells: int) -> int:
         """Encoding is random, so several copies of a small table leave less to memorise."""
         return max(1, min(50, 2_000_000 // cells))
+
+    def suits_settler(self, encoding: Encoding) -> bool:
+        """In few dimensions the flow keeps a sharper edge itself; in many, whitening costs too much."""
+        return 4 < encoding.shape[0] <= 256
+
+    def settler(self, shape: tuple[int, ...], columns: int) -> Settler:
+        return TableSettler(shape[0], columns)
 
 
 class MixedTables(Tables):
@@ -174,23 +213,42 @@ class Images(Medium):
     def pool(self, queries: int, taught: bool) -> int:
         return max(256, int(queries * (self.surplus if taught else 1.0)))
 
-    def for_edits(self) -> Self:
-        return replace(super().for_edits(), steps=10, most_steps=800, surplus=1.0)
+    def settler(self, shape: tuple[int, ...], columns: int) -> Settler:
+        return ImageSettler(shape)
+
+    def for_edits(self, limited: bool) -> Self:
+        # Denoising from 0.8 can use up a limit by itself.
+        t0, settling = (
+            0.97 if limited else 0.8,
+            replace(self.settling, steps=2_400, rate=2e-3, fading=0.8, passes=1),
+        )
+        medium = replace(super().for_edits(limited), t0=t0, settling=settling)
+        return replace(
+            medium, steps=10, most_steps=400 if limited else 800, surplus=1.0, lesson_steps=200
+        )
 
 
 # fmt: off
 TABLES = Tables(
     depth=3, steps=16, t0=0.8, power=2.0, batch=256, rate=1e-2, most_steps=5_000, paired=True,
-    span=1, probes=1_000, late_effort=1.0, late_batch=512, critic_batch=192, starts=30_000,
-    least_asked=3_000, least_pool=3_000, shaken=True, typical=20_000,
+    span=1, probes=1_000, late_effort=1.0, reach=1, late_batch=512, critic_batch=192, starts=30_000,
+    least_asked=3_000, most_asked=10**6, least_pool=3_000, shaken=True, typical=20_000,
     lesson_batch=384, lesson_rate=2e-2, lesson_rows=8, lesson_steps=1_200,
+    settling=Settling(
+        near=0.15, level=3.0, rise=2.3, steps=2_000, batch=512, starts=30_000, rate=4e-3, fading=0.75,
+        tiny=0.01, passes=3, explored_passes=3, gain=2.0, coarse=0.3, fine=0.025, pairs=1,
+    ),
 )
 MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, rate=4e-3, most_steps=10_000)
 IMAGES = Images(
     depth=1, steps=18, t0=0.6, power=1.0, batch=32, rate=8e-3, most_steps=20_000, paired=False,
-    span=2, probes=128, late_effort=0.5, late_batch=32, critic_batch=32, starts=1_000,
-    least_asked=300, least_pool=500, shaken=False, typical=2,
+    span=2, probes=128, late_effort=0.5, reach=30, late_batch=32, critic_batch=32, starts=1_000,
+    least_asked=300, most_asked=2_000, least_pool=500, shaken=False, typical=2,
     lesson_batch=64, lesson_rate=6e-3, lesson_rows=20, lesson_steps=500,
+    settling=Settling(
+        near=1.0, level=10.0, rise=1.3, steps=2_800, batch=32, starts=1_500, rate=3e-3, fading=0.8,
+        tiny=0.3, passes=3, explored_passes=1, gain=10.0, coarse=0.35, fine=0.15, pairs=8,
+    ),
 )
 # fmt: on
 

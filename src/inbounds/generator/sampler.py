@@ -18,7 +18,8 @@ from inbounds.data.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, SamplingError
 from inbounds.flow.networks import ResidualMLP
-from inbounds.flow.rollout import time_grid
+from inbounds.flow.rollout import rollout, time_grid
+from inbounds.flow.settler import Settler
 from inbounds.flow.two_stage import Flow
 from inbounds.generator.media import FlowConfig, Medium, medium_of
 
@@ -57,10 +58,18 @@ class Sampler:
     threshold: float | None = None
     filters_by_rules: bool = False
     limits: list[str] = field(default_factory=list)
+    settler: Settler | None = None
+    student: Flow | None = None  # stands in for the flow, in fewer steps
+    passes: int = 1  # of the settler
 
     @property
     def medium(self) -> Medium:
         return medium_of(self.schema, self.config.groups)
+
+    @property
+    def pressed(self) -> bool:
+        """Whether a constraint has changed where the samples fall."""
+        return self.flow.late is not None or self.settler is not None
 
     @property
     def chunk(self) -> int:
@@ -73,10 +82,10 @@ class Sampler:
 
     def fork(self) -> Self:
         """An unscreened copy that shares stage one, for a round to train."""
-        flow, critic = copy.deepcopy(
-            (self.flow, self.critic), {id(self.flow.plain): self.flow.plain}
+        flow, critic, settler = copy.deepcopy(
+            (self.flow, self.critic, self.settler), {id(self.flow.plain): self.flow.plain}
         )
-        return replace(self, flow=flow, critic=critic, threshold=None)
+        return replace(self, flow=flow, critic=critic, settler=settler, threshold=None)
 
     def noise(self, n: int, generator: torch.Generator, rows: np.ndarray | None) -> Tensor:
         """States at t = 0, with the n conditions `rows` in their places."""
@@ -93,10 +102,35 @@ class Sampler:
         states = self.flow.to_t0(self.noise(n, generator, rows).to(self.device))
         return states, None if rows is None else torch.tensor(rows)
 
+    def seen(self, states: Tensor) -> Tensor:
+        """What the settler is shown of `states`."""
+        return self.encoding.standardised(self.encoding.decode(states.detach().cpu()))
+
+    def new_settler(self) -> Settler:
+        columns = self.seen(torch.zeros(1, *self.encoding.shape)).shape[1]
+        return self.medium.settler(self.flow.labelled_shape or self.encoding.shape, columns)
+
+    def settling(self, x: Tensor, t: Tensor) -> Tensor:
+        """The settler's velocity."""
+        assert self.settler
+        settler, values = self.settler, self.seen(x).to(x)
+        return self.flow.field(lambda inner, _: settler(inner, values))(x, t)
+
+    def settled(self, states: Tensor) -> Tensor:
+        return rollout(self.settling, states, range(self.passes + 1)) if self.settler else states
+
+    def ends(self, noise: Tensor) -> Tensor:
+        """The states that are decoded, from those at t = 0."""
+        flow = self.flow
+        return self.settled(
+            self.student.finish(noise) if self.student else flow.finish(flow.to_t0(noise))
+        )
+
     @torch.no_grad()
     def from_noise(self, noise: Tensor, rows: np.ndarray | None) -> np.ndarray:
-        states = self.flow.finish(self.flow.to_t0(noise.to(self.device)))
-        return self.decode(states, None if rows is None else torch.tensor(rows))
+        return self.decode(
+            self.ends(noise.to(self.device)), None if rows is None else torch.tensor(rows)
+        )
 
     def decode(self, states: Tensor, given: Tensor | None = None) -> np.ndarray:
         if not states.isfinite().all():
@@ -163,8 +197,12 @@ class Sampler:
         noisy: bool = False,
     ) -> np.ndarray:
         """One unscreened sample for each of `rows`, or a chunk of them."""
-        states, given = self.start(self.chunk if rows is None else len(rows), generator, rows)
-        return self.decode(self.flow.finish(states, plain, generator if noisy else None), given)
+        n = self.chunk if rows is None else len(rows)
+        if self.student and not plain and not noisy:
+            return self.from_noise(self.noise(n, generator, rows), rows)
+        states, given = self.start(n, generator, rows)
+        states = self.flow.finish(states, plain, generator if noisy else None)
+        return self.decode(states if plain else self.settled(states), given)
 
     def pick(
         self, rows: np.ndarray | None, generator: torch.Generator, n: int = 0

@@ -13,6 +13,17 @@ from inbounds.flow.rollout import Network
 from inbounds.objectives.objective import Objective
 
 
+def stand_in(critic: Callable[[Tensor], Tensor], ends: Tensor) -> tuple[Tensor, Tensor]:
+    """For each of `ends`, an amount that stands in for its distance, and the critic's score."""
+    score = critic(ends)
+    (uphill,) = torch.autograd.grad(score.sum(), ends, materialize_grads=True)
+    length = uphill.reshape(len(ends), -1).norm(dim=1).clamp(1e-12)
+    risk = torch.sigmoid(1 - score.detach())
+    risk = torch.where(risk > 0.02, risk, 0)  # safe rows need no second pass
+    moved = (ends - ends.detach()) * uphill / per_sample(length, ends)
+    return risk * (1 - moved.reshape(len(ends), -1).sum(1)), score.detach()
+
+
 class CriticObjective(Objective):
     """Uses a critic's gradient in place of a distance.
 
@@ -39,14 +50,8 @@ class CriticObjective(Objective):
         self._answers: list[Tensor] = []
 
     def _stand_in(self, ends: Tensor) -> Tensor:
-        score = self.critic(ends)
-        (uphill,) = torch.autograd.grad(score.sum(), ends, materialize_grads=True)
-        self._score = score.detach()
-        length = uphill.reshape(len(ends), -1).norm(dim=1).clamp(1e-12)
-        risk = torch.sigmoid(1 - self._score)
-        risk = torch.where(risk > 0.02, risk, 0)  # safe rows need no second pass
-        moved = (ends - ends.detach()) * uphill / per_sample(length, ends)
-        return risk * (1 - moved.reshape(len(ends), -1).sum(1))
+        amounts, self._score = stand_in(self.critic, ends)
+        return amounts
 
     def _lesson(self, critic: Critic, valid: Callable[[Tensor], Any]) -> Tensor:
         asked = self.ends[self._score.abs().argsort()[: self.queries]]

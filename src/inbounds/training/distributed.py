@@ -88,13 +88,14 @@ class SharedOracle(Oracle):
 
     def judge_all(self, values: np.ndarray, reserve: int, seconds: float) -> np.ndarray:
         """Verdicts for each process's own `values`: all of them, or `OutOfQueries`."""
-        rows = np.concatenate(self._group.gather(values))
+        parts = self._group.gather(values)
+        rows = np.concatenate(parts)
         verdicts = self._group.on_leader(
             lambda: self.judge(rows[: len(rows) * (len(rows) <= self.remaining - reserve)], seconds)
         )
         if len(verdicts) < len(rows):
             raise OutOfQueries
-        return np.split(verdicts, self._group.size)[self._group.rank]
+        return np.split(verdicts, np.cumsum([len(part) for part in parts]))[self._group.rank]
 
     def pay(self, rows: int, reserve: int) -> None:
         """Count calls that each process makes itself, as when a distance gives gradients."""

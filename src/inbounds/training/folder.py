@@ -13,7 +13,7 @@ from inbounds.checking.ledger import Ledger
 from inbounds.errors import InboundsError
 from inbounds.files.storage import PathLike, atomic, read_tensors, write_tensors
 
-RUN_VERSION = 2
+RUN_VERSION = 3
 CHECKPOINT = "inbounds checkpoint"
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from inbounds.errors import InboundsError
@@ -10,7 +11,7 @@ from inbounds.fitting.methods.method import Method, Signal
 from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.generator.media import Medium
-from inbounds.objectives.critic import CriticObjective
+from inbounds.objectives.critic import CriticObjective, stand_in
 from inbounds.objectives.objective import Objective
 
 SETTLED_LOSS = 0.03  # a screen that loses fewer valid samples than this needs no more teaching
@@ -23,15 +24,18 @@ class CriticSignal(Signal):
     def batch(self, medium: Medium) -> int:
         return medium.critic_batch
 
-    def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
+    def _score(self, states: Tensor) -> Tensor:
         encoding, critic = self.sampler.encoding, self.sampler.critic
         assert critic
+        values = encoding.decode(states.cpu())
+        return critic.score(values, encoding.features(values).to(states.device)).to(states)
 
-        def score(states: Tensor) -> Tensor:
-            values = encoding.decode(states.cpu())
-            return critic.score(values, encoding.features(values).to(states.device)).to(states)
+    def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
+        return CriticObjective(self._score)
 
-        return CriticObjective(score)
+    def slope(self, ends: Tensor, sigma: float, repeats: int) -> tuple[Tensor, Tensor]:
+        amounts, score = stand_in(self._score, ends.requires_grad_())
+        return torch.autograd.grad(amounts.sum(), ends)[0], score < 0
 
 
 class WithCritic(Method):
@@ -39,6 +43,7 @@ class WithCritic(Method):
 
     def sizes(self, queries: int, state: Progress, medium: Medium) -> tuple[int, int]:
         queries = min(queries, FIRST_QUERIES * 2**state.round)
+        queries = queries if self.screens else min(queries, medium.most_asked)
         return queries, medium.pool(queries, state.taught)
 
     def may_press(self, state: Progress) -> bool:
@@ -59,8 +64,8 @@ class CriticMethod(WithCritic):
         return super().plan(problem, target, max_queries)
 
     def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
-        wanted = best.rate > self.enough or not state.search.kept
+        wanted = best.rate > self.enough or not (state.search.kept or state.settling)
         return CriticSignal if wanted and self.may_press(state) else None
 
     def settled(self, state: Progress, best: Estimate) -> bool:
-        return bool(state.search.kept) and super().settled(state, best)
+        return bool(state.search.kept or state.settling) and super().settled(state, best)

@@ -27,6 +27,10 @@ class DistanceSignal(Signal):
     def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
         return DistanceObjective(self._measure, backprop=self.job.problem.settings.backprop)
 
+    def slope(self, ends: Tensor, sigma: float, repeats: int) -> tuple[Tensor, Tensor]:
+        amounts = self._measure(ends.requires_grad_())
+        return torch.autograd.grad(amounts.sum(), ends)[0], amounts > 0
+
     def _measure(self, states: Tensor) -> Tensor:
         distance, free = self.job.problem.distance, self.sampler.flow.free
         assert distance

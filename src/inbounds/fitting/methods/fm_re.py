@@ -14,11 +14,12 @@ from inbounds.fitting.progress import Estimate, Progress
 from inbounds.objectives.exploration import ExplorationObjective
 from inbounds.objectives.objective import Objective
 
+SHARPENING = 5  # rounds
 SURVIVING = 0.6  # of the valid samples must stay valid under the noise, or nothing is learned
 
 
 class ScoreSignal(Signal):
-    name, first_level = "score", 0.1
+    name, first_level, explores = "score", 0.1, True
 
     def calls(self) -> int:
         return 2 if self.job.problem.settings.estimator == "paired" else 1
@@ -30,6 +31,28 @@ class ScoreSignal(Signal):
         rows, job = self.sampler.decode(states), self.job
         return job.oracle.judge_all(rows, self.method.reserve, job.clock.left())
 
+    def _explored(self) -> Tensor:
+        free = self.sampler.flow.free
+        return torch.ones(self.sampler.encoding.shape) if free is None else free.float()
+
+    def _paired(self, ends: Tensor, sigma: float, repeats: int) -> tuple[Tensor, Tensor]:
+        """The paired estimator times σ, which gives it one size at any σ; and the share that passes."""
+        noise = torch.randn(repeats, *ends.shape).to(ends) * self._explored().to(ends)
+        tried = ends + sigma * torch.stack([noise, -noise])
+        valid = (
+            torch.from_numpy(self._judge(tried.flatten(0, 2))).to(ends).view(2, repeats, len(ends))
+        )
+        return torch.einsum("rn,rn...->n...", valid[1] - valid[0], noise) / repeats, valid.mean(
+            (0, 1)
+        )
+
+    def slope(self, ends: Tensor, sigma: float, repeats: int) -> tuple[Tensor, Tensor]:
+        """Samples settle a few σ deep, so coarser noise is kept for those that find no way in."""
+        plan = self.sampler.medium.settling
+        slope, passing = self._paired(ends, sigma, repeats)
+        slope[passing == 0] = self._paired(ends[passing == 0], plan.coarse, repeats)[0]
+        return plan.gain * slope, passing < 0.5
+
     def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
         flow, settings, probes = (
             self.sampler.flow,
@@ -37,8 +60,7 @@ class ScoreSignal(Signal):
             min(64, queries // 100),
         )
         if flow.sigma is None:
-            free = torch.ones(self.sampler.encoding.shape) if flow.free is None else flow.free
-            flow.sigma = free.to(self.job.device).float() * (settings.sigma or 1.0)
+            flow.sigma = self._explored().to(self.job.device) * (settings.sigma or 1.0)
             for _ in range(0 if settings.sigma or probes < 16 else 8):
                 with torch.no_grad():
                     ends = flow.finish(draw(probes), noise=torch.default_generator)
@@ -63,3 +85,8 @@ class FmRe(Method):
 
     def signal(self, state: Progress, best: Estimate) -> type[Signal]:
         return ScoreSignal
+
+    def settled(self, state: Progress, best: Estimate) -> bool:
+        """A settler that has met only coarse noise leaves the edge of the set empty."""
+        blunt = state.settling and state.settling.rounds < SHARPENING and not state.settling.stalled
+        return super().settled(state, best) and not blunt

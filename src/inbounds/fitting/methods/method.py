@@ -37,6 +37,7 @@ class Signal(ABC):
     name: ClassVar[str]
     first_level: ClassVar[float] = 0.3
     exact: ClassVar[bool] = False  # whether its objective's `failed` is the truth
+    explores: ClassVar[bool] = False
 
     sampler: Sampler
     method: "Method"
@@ -45,6 +46,14 @@ class Signal(ABC):
     @abstractmethod
     def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
         """`draw` gives starts, of which about `rate` end outside the set."""
+
+    @abstractmethod
+    def slope(self, ends: Tensor, sigma: float, repeats: int) -> tuple[Tensor, Tensor]:
+        """For the settler: the gradient of each end state's penalty, and which of them fail.
+
+        A signal that explores makes its `calls` `repeats` times with noise of size `sigma`,
+        and again for the states that fail every time.
+        """
 
     def calls(self) -> int:
         """Checker calls for each start."""
@@ -122,6 +131,13 @@ class Method:
     def presses(self) -> bool:
         return True
 
+    @property
+    def settles(self) -> bool:
+        """Whether a settler may finish what pressing the flow began."""
+        settings = self.problem.settings
+        as_printed = self.fixed_weight or settings.estimator != "paired"
+        return settings.settle and not self.screens and not as_printed
+
     def examples_checked(self, rows: int) -> int:
         """All of them if that takes little of the budget, or else a sample."""
         if rows <= min(ALL_SHARE * self.budget, USUAL_QUERIES):
@@ -148,7 +164,11 @@ class Method:
     def sizes(self, queries: int, state: Progress, medium: Medium) -> tuple[int, int]:
         """How many samples a round asks about, and draws: enough to see a few dozen failures."""
         expected = max(state.best.rate / 4, self.aim) if state.best else 1.0
-        queries = int(min(queries, np.clip(25 / expected, medium.least_asked, 100_000)))
+        queries = int(
+            min(
+                queries, np.clip(25 / expected, medium.least_asked, min(medium.most_asked, 100_000))
+            )
+        )
         return queries, max(queries, 0 if self.fixed_weight else medium.least_pool)
 
     def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
@@ -175,7 +195,7 @@ class Method:
             return "reached"
         if not last:
             return ""
-        harm = best.held_back or state.search.harmful
+        harm = best.held_back or state.harmed
         return "fidelity" if harm and not self.small else "queries"
 
     def certificate_sizes(self, spare: int) -> tuple[int, int]:

@@ -1,0 +1,164 @@
+"""The settler and the student: what may follow the flow, or stand in for it."""
+
+import numpy as np
+import pytest
+import torch
+
+import inbounds
+from inbounds.critics.verdicts import Critic
+from inbounds.evaluation.metrics import sliced_wasserstein
+from inbounds.fitting.harm import HarmTest
+from inbounds.flow.settler import ImageSettler
+from tests.helpers import (
+    SMALL,
+    TINY,
+    Counted,
+    ball,
+    disc,
+    disc_distance,
+    in_disc,
+    orders_table,
+    tiny_fit,
+)
+from tests.test_images import bars
+
+
+@pytest.fixture(scope="module")
+def plain_ball():
+    return tiny_fit(ball(4_000), settings=inbounds.Settings(flow_steps=400, **SMALL))
+
+
+@pytest.fixture(scope="module", params=["fm-dd", "fm-re"])
+def settled(request, plain_ball):
+    checker = Counted(disc_distance if request.param == "fm-dd" else in_disc)
+    model = inbounds.fit(
+        ball(4_000),
+        **{"distance" if request.param == "fm-dd" else "valid": checker},
+        method=request.param,
+        base=plain_ball,
+        target=0.005,
+        max_queries=500_000,
+        progress=False,
+        settings=inbounds.Settings(constraint_steps=2_000),
+    )
+    assert model.queries == checker.rows <= 500_000
+    return model
+
+
+def test_the_settler_clears_the_failures_and_keeps_the_edge(settled, plain_ball):
+    radii, before = (np.linalg.norm(m.sample(20_000, 0), axis=1) for m in (settled, plain_ball))
+    assert (radii > 1).mean() < 0.005 < 0.02 < (before > 1).mean()
+    assert (radii > 0.9 ** (1 / 6)).mean() > 0.01  # a tenth of the data lies there
+    assert "near misses" in settled.summary()
+    assert np.array_equal(settled.plain.sample(50, 0), plain_ball.sample(50, 0))
+
+
+def test_a_settler_is_saved(settled, tmp_path):
+    settled.save(tmp_path / "m")
+    assert np.array_equal(inbounds.load(tmp_path / "m").sample(500, 0), settled.sample(500, 0))
+
+
+@pytest.mark.parametrize("chosen", [{"settle": False}, {"weight": 5}])
+def test_the_papers_own_settings_leave_the_settler_out(plain_ball, chosen):
+    settings = inbounds.Settings(constraint_steps=20, **chosen)
+    model = tiny_fit(
+        ball(200), in_disc, method="fm-re", base=plain_ball, max_queries=6_000, settings=settings
+    )
+    assert model._sampler.flow.late is not None
+    assert model._sampler.settler is None
+
+
+def test_the_settler_and_the_student_keep_conditions():
+    settings = inbounds.Settings(**TINY.changed() | {"flow_steps": 200, "distil": 2})
+    model = tiny_fit(
+        orders_table(300),
+        lambda rows: rows["count"] != 7,
+        method="fm-re",
+        conditions=["kind", "low"],
+        max_queries=6_000,
+        settings=settings,
+    )
+    assert model._sampler.settler is not None
+    made = model.sample(50, 0, given={"kind": "B", "low": 12.5})
+    assert (set(made.kind), set(made.low)) == ({"B"}, {12.5})
+
+
+def test_images_are_mended_without_a_screen(tmp_path, monkeypatch):
+    def bright(images):
+        return images.mean((1, 2, 3)) > 97
+
+    # Bars have so few features that the guard notices any change to them.
+    monkeypatch.setattr(HarmTest, "shown_by", lambda *_: False)
+    base = tiny_fit(bars(400)[0], settings=inbounds.Settings(flow_steps=150, width=8, steps=4))
+    settings = inbounds.Settings(constraint_steps=120, screen=False)
+    model = tiny_fit(bars(400)[0], bright, base=base, max_queries=2_500, settings=settings)
+    model.save(tmp_path / "m")
+    made = inbounds.load(tmp_path / "m").sample(300, 0)
+    assert np.array_equal(made, model.sample(300, 0, screen=False))
+    plain = model.plain.sample(300, 0)
+    assert (~bright(made)).mean() < (~bright(plain)).mean() / 3
+    assert np.abs(made - plain.astype(float)).mean() < 0.2 * plain.std()
+    assert model._sampler.settler is not None
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 5, 9), (2, 40, 37)])
+def test_a_new_image_settler_takes_any_size_and_moves_nothing(shape):
+    x = torch.randn(2, *shape)
+    assert torch.equal(ImageSettler(shape)(x, x.flatten(1)), torch.zeros_like(x))
+
+
+def test_a_critic_with_sharp_thresholds_still_has_a_gradient():
+    critic = Critic((1, 8, 8)).eval()
+    local, x = critic.members[0], torch.full((1, 1, 8, 8), 0.25, requires_grad=True)
+    with torch.no_grad():
+        local.sharpness.fill_(2.0)
+        for layer in (local.head[0], local.direct):  # leave only the mean of one threshold
+            layer.weight.zero_()
+        local.direct.weight[0, 2 * 16 + 2] = 1
+    assert torch.equal(local(x).detach(), local(x.detach()).detach())
+    assert torch.autograd.grad(local(x).sum(), x)[0].min() > 0.01
+
+
+def test_the_guard_sees_a_few_samples_thrown_far(plain_disc):
+    harm = HarmTest(plain_disc._sampler, disc(3_000), strict=False)
+    harm.compare_with(disc(3_000, 1), otherwise=disc(3_000, 1))
+    samples = disc(3_000, 2)
+    assert not harm.shown_by(samples)
+    samples[::25] += 5
+    assert harm.shown_by(samples)
+
+
+def test_a_run_that_leaves_most_of_its_budget_does_not_ask_for_more(plain_disc):
+    settings = inbounds.Settings(constraint_steps=7)
+    model = tiny_fit(
+        disc(200), in_disc, method="fm-re", base=plain_disc, max_queries=10**6, settings=settings
+    )
+    assert model.status == "steps"
+    assert model.queries < 500_000
+
+
+def test_a_student_samples_like_its_teacher_and_is_the_one_certified(plain_disc, tmp_path):
+    checker, settings = Counted(in_disc), inbounds.Settings(distil=2, constraint_steps=200)
+    options = {"method": "fm", "base": plain_disc, "settings": settings, "max_queries": 1_200}
+    model = tiny_fit(disc(200), checker, run_dir=tmp_path / "run", **options)
+    made, full = model.sample(5_000, 0), plain_disc.sample(5_000, 0)
+    assert 0 < np.linalg.norm(made - full, axis=1).mean() < 0.03
+    assert sliced_wasserstein(made, disc(5_000, seed=1)) < 0.06
+    assert np.array_equal(model.plain.sample(5_000, 0), full)
+    model.save(tmp_path / "m")
+    assert np.array_equal(inbounds.load(tmp_path / "m").sample(5_000, 0), made)
+    teachers = Counted(in_disc)
+    tiny_fit(disc(200), teachers, **options | {"settings": None})
+    assert not np.isin(checker.batches[-1], np.concatenate(teachers.batches)).any()
+    again = tiny_fit(disc(200), in_disc, run_dir=tmp_path / "other", **options)
+    resumed = tiny_fit(disc(200), in_disc, run_dir=tmp_path / "other", **options)
+    assert resumed.certificate == again.certificate
+    assert np.array_equal(resumed.sample(9, 0), again.sample(9, 0))
+
+
+def test_a_poor_student_is_reported(plain_disc):
+    settings = inbounds.Settings(distil=1, constraint_steps=1)
+    model = tiny_fit(disc(50), base=plain_disc, settings=settings)
+    assert "Distilling changed the samples" in " ".join(model.notes)
+    with pytest.raises(inbounds.InboundsError, match="distil is for generating tables"):
+        tiny_fit(bars(50)[0], settings=settings)

@@ -15,7 +15,7 @@ import torch
 
 import inbounds
 from inbounds.files.storage import atomic
-from inbounds.fitting.constraint_training import ConstraintTrainer
+from inbounds.fitting.constraint_training import FlowTrainer
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,13 @@ def pressed(fit: Callable[[], inbounds.Model]) -> tuple[inbounds.Model, float, f
 
     The rest of the fit reads the data, measures the model and certifies it.
     """
-    press, spent = ConstraintTrainer.press, []
+    press, spent = FlowTrainer.press, []
 
     def timed_press(*arguments: Any) -> int:
         queries, seconds = wall(lambda: press(*arguments))
         spent.append(seconds)
         return queries
 
-    with mock.patch.object(ConstraintTrainer, "press", timed_press):
+    with mock.patch.object(FlowTrainer, "press", timed_press):
         model, whole = wall(fit)
     return model, sum(spent), whole

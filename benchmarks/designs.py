@@ -100,7 +100,7 @@ def _fit(bench: Bench, name: str, budget: int, seed: int, verdicts: bool = False
     }
     samples, passed, solved = rows, valid, outputs.notna().all(axis=1).to_numpy()
     result["plain_unsolved"] = 1 - solved.mean()
-    if model._sampler.flow.late is not None:  # or else its unscreened samples are the plain flow's
+    if model._sampler.pressed:  # or else its unscreened samples are the plain flow's
         samples = model.sample(len(rows), 2_000 + seed, screen=False)
         passed, solved = task.valid(samples), np.ones(len(rows), bool)
     sampler = model._sampler

@@ -9,11 +9,12 @@ from scipy import linalg, ndimage
 from torch import nn
 
 import inbounds
-from benchmarks import baselines, classifiers
+from benchmarks import baselines, classifiers, published
 from benchmarks.bench import Bench, timed
 from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
 SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
+FM_RE_BUDGETS = [20_000, 200_000, 2_000_000]
 
 
 def is_bright(images: np.ndarray) -> np.ndarray:
@@ -88,13 +89,15 @@ def _brighten(x: torch.Tensor) -> torch.Tensor:
     return flat.scatter(1, top.indices, top.values.clamp(min=0.005)).view_as(x)
 
 
-def _fit(bench: Bench, name: str, key: str, **options: Any) -> tuple[inbounds.Model, float]:
+def _fit(
+    bench: Bench, name: str, key: str, screen: bool = True, **options: Any
+) -> tuple[inbounds.Model, float]:
     data = subset(bench, name, "train").pixels
     fit = partial(inbounds.fit, data, progress=False, settings=bench.settings())
     plain, first = bench.fitted(f"mnist-{name}-plain", fit)
     if key == "plain":
         return plain, first
-    options |= bench.size({}, {"max_queries": 300})
+    options |= bench.size({}, {"max_queries": 300}) | {"settings": bench.settings(screen=screen)}
     model, second = bench.fitted(
         f"mnist-{name}-{key}", partial(fit, CHECKS[name], base=plain, **options)
     )
@@ -123,15 +126,19 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
             states = [baselines.langevin(net, x, _brighten, sigmas) for x in noise]
         samples = model._sampler.schema.batch(model._sampler.decode(torch.cat(states)))
     else:
-        method = "fm-re" if row == "fm-re" else "auto"
-        model, seconds = _fit(bench, name, method, method=method, max_queries=20_000, target=0.002)
-        screen, queries = row != "auto-unscreened", model.queries
-        is_plain = not screen and model._sampler.flow.late is None
-        samples = _plain_pool(bench, name, n, 1) if is_plain else model.sample(n, 1, screen=screen)
-    if row == "auto":
+        method, _, detail = row.partition("/")
+        number, aim = int(detail.removeprefix("seed-") or 0), {"target": published.DIGITS[name] / 2}
+        options = {
+            "auto": {"max_queries": 20_000, "target": 0.002},
+            "auto-unscreened": aim | {"max_queries": 500_000, "screen": False, "seed": number},
+            "fm-re": aim | {"max_queries": number, "method": "fm-re"},
+        }[method]
+        model, seconds = _fit(bench, name, method + detail, **options)
+        samples, queries = model.sample(n, 1), model.queries
+    if row in ("auto", "auto-unscreened/seed-0"):
         bench.results.mkdir(parents=True, exist_ok=True)
         contact_sheet(samples[:120], ~CHECKS[name](samples[:120]), 20).save(
-            bench.results / f"{name}.png"
+            bench.results / f"{name}-{row.split('/')[0]}.png"
         )
     return _score(bench, name, samples) | {"queries": queries, "seconds": seconds}
 
@@ -164,8 +171,8 @@ def run(bench: Bench) -> None:
             "fm",
             "fm-rejection",
             "auto",
-            "auto-unscreened",
-            "fm-re",
+            *(f"auto-unscreened/seed-{seed}" for seed in range(bench.size(3, 1))),
+            *(f"fm-re/{budget}" for budget in FM_RE_BUDGETS[: bench.size(None, 1)]),
             *["pdm"] * (name == "brightness"),
         ]:
             bench.cell(f"digits/{name}/{row}", partial(_row, bench, name, row))

@@ -43,6 +43,8 @@ NAMES = {
     "auto": "`auto`",
     "auto-distance": "`auto`, with a distance",
     "auto-unscreened": "`auto`, screen off",
+    **{str(count): f"up to {count:,} queries" for count in (20_000, 200_000, 2_000_000)},
+    **{f"seed-{seed}": f"seed {seed}" for seed in range(3)},
     "rfm": "RFM",
     "mdm": "MDM",
     "namm": "NAMM",
@@ -98,6 +100,12 @@ def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str
 
 def met(holds: bool) -> str:
     return "met" if holds else "**missed**"
+
+
+def verdict(goals: dict[str, bool]) -> str:
+    """Names the goals that were missed."""
+    missed = [goal for goal, holds in goals.items() if not holds]
+    return " ".join([*missed, met(not missed)])
 
 
 def medians(suite: str) -> dict[str, Row]:

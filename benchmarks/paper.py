@@ -1,6 +1,7 @@
 """The paper's synthetic table, beside every baseline."""
 
 from functools import cache, lru_cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ def constrained(bench: Bench, name: str, row: str) -> tuple[inbounds.Model, floa
         training_rows(bench, name),
         base=plain,
         progress=False,
-        settings=bench.settings(),
+        settings=bench.settings(settle=row.startswith("auto")),
         **options,
     )
     model, second = bench.fitted(f"{name}-{row}", fit)
@@ -104,7 +105,32 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
     }
 
 
+def _as_called(bench: Bench, name: str, method: str, seed: int) -> dict[str, Any]:
+    """FM-DD or FM-RE with no settings."""
+    task, (plain, first) = TASKS[name], plain_model(bench, name, "auto", seed)
+    check = {"distance": task.known_set.distance} if method == "fm-dd" else {"valid": task.valid}
+    fit = partial(
+        inbounds.fit,
+        training_rows(bench, name, seed),
+        base=plain,
+        method=method,
+        target=published.FIGURES[name, method][0] / 2_000,
+        max_queries=bench.size(10**6, 600),
+        seed=seed,
+        progress=False,
+        settings=bench.settings(),
+    )
+    model, second = timed(partial(fit, **check))
+    return scored(bench, name, model.sample) | {
+        "queries": model.queries,
+        "seconds": first + second,
+        "used": model._outcome.used,
+    }
+
+
 def run(bench: Bench) -> None:
+    for seed, name, method in product(range(bench.size(3, 1)), PAPER, ("fm-dd", "fm-re")):
+        bench.cell(f"called/{name}/{method}/{seed}", partial(_as_called, bench, name, method, seed))
     for name, task in PAPER.items():
         rows = ["floor", "fm", "fm-rejection", "fm-dd", "fm-re", "auto"]
         rows += ["auto-distance"] * (name in ("2-boxes", "ball-20"))

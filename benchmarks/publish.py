@@ -2,16 +2,19 @@
 
 import re
 from collections import defaultdict
+from itertools import product
 from pathlib import Path
 from statistics import median
 
 from matplotlib.figure import Figure
 
 from benchmarks import published
-from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, met, read, table
+from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, met, read, table, verdict
 from benchmarks.publish_designs import designs, fidelity, plot_calls
+from benchmarks.robustness import LIMITS
 
 PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
+FID_RATIOS = {"brightness": 1.1, "thickness": 1.5}
 BUDGET_TARGETS = {
     "2-boxes": lambda r: (
         r["violations"] <= 2e-4 and r["edge_mass"] >= 0.06 and abs(r["upper_half"] - 0.5) <= 0.02
@@ -61,8 +64,7 @@ def paper() -> dict[str, str]:
                     "time": row["seconds"] <= (600 if task == "subspace" else 180),
                     "queries": name == "fm-dd" or row["queries"] <= 10**6,
                 }
-                missed = [goal for goal, holds in goals.items() if not holds]
-                row["target"] = " ".join([*missed, met(not missed)])
+                row["target"] = verdict(goals)
             if name == "auto-distance":
                 rate = published.FIGURES[task, "fm-re"][0] / 1_000
                 row["target"] = met(
@@ -76,6 +78,39 @@ def paper() -> dict[str, str]:
         )
         parts.append(table(rows.items(), columns, NAMES[task]))
     return {"paper": "\n\n".join(parts)}
+
+
+def called() -> dict[str, str]:
+    """Each figure is the worst of its seeds."""
+    rows = []
+    for task, method in product(published.WEIGHTS, ("fm-dd", "fm-re")):
+        if not (runs := read("called", f"{task}/{method}/").values()):
+            continue
+        row = {
+            key: max(run[key] for run in runs)
+            for key in ("violations", "swd", "queries", "seconds")
+        }
+        rate, swd = published.FIGURES[task, method]
+        limit, edge = (
+            max(swd, 1.1 * read("paper")[f"{task}/floor"]["swd"]),
+            min(run["edge_mass"] for run in runs),
+        )
+        goals = {
+            "rate": row["violations"] <= rate / 1_000,
+            "SWD": row["swd"] <= limit,
+            "edge": edge >= 0.01 or not task.startswith("ball"),
+        }
+        row |= {
+            "paper": rate / 1_000,
+            "limit": limit,
+            "edge_mass": None if task == "subspace" else edge,
+        }
+        rows.append((f"{task}/{method}", row | {"seeds": len(runs), "target": verdict(goals)}))
+    columns = (
+        "Violations=violations:‰; Paper=paper:‰; SWD=swd:4; Limit=limit:4; Edge mass=edge_mass:%; "
+        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n; Target=target"
+    )
+    return {"called": table(rows, columns)}
 
 
 def trade_off_series() -> dict[str, dict[int, Row]]:
@@ -125,7 +160,21 @@ def studies() -> dict[str, str]:
 def images() -> dict[str, str]:
     digits = {key: row for key, row in read("digits").items() if not key.startswith("sweep")}
     for key, row in digits.items():
-        row["ratio"] = row["fid"] / digits[key.split("/")[0] + "/fm"]["fid"]
+        row["ratio"] = row["fid"] / digits[(name := key.split("/")[0]) + "/fm"]["fid"]
+        if "unscreened" in key:
+            goals = {
+                "rate": row["violations"] <= published.DIGITS[name],
+                "FID": row["ratio"] <= FID_RATIOS[name],
+            }
+            row["target"] = verdict(goals)
+    edits = read("robustness")
+    for key, row in edits.items():
+        name = key.split("/")[0]
+        goals = {
+            "accuracy": row["edited_accuracy"] <= published.EDITED[name],
+            "ℓ₂": row["mean_l2"] <= LIMITS[name],
+        }
+        row["target"] = verdict(goals)
     quality = "Violations=violations:%; FID=fid:g; Confident=confident:%"
     accuracy = (
         "Clean=clean_accuracy:%; Edited=edited_accuracy:%; Gaussian noise=noise_accuracy:%; Mean "
@@ -138,10 +187,13 @@ def images() -> dict[str, str]:
     return {
         "digits": table(
             digits.items(),
-            f"{quality}; FID over FM's=ratio:2; Largest gap in a class's share=class_gap:%; {cost}",
+            f"{quality}; FID over FM's=ratio:2; "
+            f"Largest gap in a class's share=class_gap:%; {cost}; Target=target",
         ),
         "sweep": table(read("digits", "sweep/").items(), f"{quality}; {cost}", "t₀, λ"),
-        "robustness": table(read("robustness").items(), f"{accuracy}; {second}; {cost}"),
+        "robustness": table(
+            edits.items(), f"{accuracy}; Shared=shared:%; {second}; {cost}; Target=target"
+        ),
     }
 
 
@@ -172,6 +224,26 @@ def race() -> str:
     )
 
 
+def distilled() -> str:
+    rows = []
+    for name, cell in read("speed", "distilled/").items():
+        sides = split(cell)
+        solver, full = sides.pop("solver"), sides["16"]
+        for steps, row in sorted(sides.items(), key=lambda item: -int(item[0])):
+            row["ratio"] = solver["seconds"] / row["seconds"]
+            goals = {"speed": row["ratio"] >= 30} | {
+                goal: row[key] <= 1.1 * full[key]
+                for goal, key in (("SWD", "swd"), ("rate", "violations"))
+            }
+            own = {} if row is full else {"target": verdict(goals)}
+            rows.append((f"{name}/{steps} steps", row | own))
+    return table(
+        rows,
+        "Times the speed of the solver's 75 steps=ratio:1; SWD=swd:4; Violations=violations:‰; "
+        "Wall seconds to distil=cost:n; Target=target",
+    )
+
+
 def speed() -> dict[str, str]:
     sampling, steps = read("speed", "sampling/"), split(read("speed").get("steps", {}))
     for row in sampling.values():
@@ -188,6 +260,7 @@ def speed() -> dict[str, str]:
     ]
     return {
         "race": race(),
+        "distilled": distilled(),
         "sampling": table(
             sampling.items(), "Solver's seconds=solver:2; Ours=ours:2; Ratio=ratio:2; Target=target"
         ),
@@ -230,6 +303,23 @@ def plot_curve() -> None:
         figure.savefig(RESULTS / "curve.png", dpi=100)
 
 
+def plot_images() -> None:
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    for axes, name in zip(figure.subplots(1, 2), published.DIGITS, strict=True):
+        rows = sorted(read("digits", f"{name}/fm-re/").values(), key=lambda row: row["queries"])
+        rates = [max(row["violations"], 1 / row["samples"]) for row in rows]
+        axes.loglog([row["queries"] for row in rows], rates, "o-", label="our FM-RE")
+        for row, rate in zip(rows, rates, strict=True):
+            axes.annotate(f" FID {row['fid']:.1f}", (row["queries"], rate), va="bottom", fontsize=8)
+        axes.plot(published.DIGIT_QUERIES[name], published.DIGITS[name], "*", ms=11, label="paper")
+        axes.axhline(
+            read("digits")[f"{name}/fm"]["violations"], color="grey", ls=":", label="plain FM"
+        )
+        axes.set(title=name, xlabel="queries", ylabel="violation rate")
+        axes.legend(frameon=False)
+    figure.savefig(RESULTS / "digits-curve.png", dpi=100)
+
+
 def plot_trade_off() -> None:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
@@ -249,7 +339,7 @@ def plot_trade_off() -> None:
 
 def page(path: Path) -> str:
     """The page, with each block between `<!-- name -->` and `<!-- end -->` made anew."""
-    blocks = designs() | fidelity() | budget() | paper() | studies() | images() | speed()
+    blocks = designs() | fidelity() | budget() | called() | paper() | studies() | images() | speed()
     return re.sub(
         r"<!-- ([\w-]+) -->\n.*?<!-- end -->",
         lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->",
@@ -262,5 +352,6 @@ if __name__ == "__main__":
     plot_curve()
     plot_trade_off()
     plot_calls()
+    plot_images()
     for each in PAGES:
         each.write_text(page(each), encoding="utf-8")

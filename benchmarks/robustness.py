@@ -14,6 +14,7 @@ from benchmarks.bench import Bench, timed
 from benchmarks.digits import lenet, mnist
 from inbounds.files.images import Images, read_images
 
+LIMITS = {"lenet5": 2.8, "resnet9": 3.5, "resnet50": 3.5}  # of the mean ℓ₂
 CIFAR_NETWORKS = {  # and the processor seconds that each is trained for
     "resnet9": (classifiers.resnet9, 1_200),
     "resnet9-second": (classifiers.resnet9, 300),
@@ -44,36 +45,34 @@ def _labels_only(net: nn.Module) -> Callable[[np.ndarray], np.ndarray]:
     return lambda images: classifiers.outputs(net, images).argmax(1).numpy()
 
 
-def _measure(bench: Bench, name: str) -> dict[str, Any]:
+def _measure(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     if name == "lenet5":
-        test, nets, limit, queries = (
-            mnist(bench, "t10k"),
-            (lenet(bench), lenet(bench, "lenet5-second")),
-            4.19,
-            40_000,
-        )
+        test, nets = mnist(bench, "t10k"), (lenet(bench), lenet(bench, "lenet5-second"))
     else:
-        test, limit, queries = cifar(bench, "test"), 11.15, 20_000
+        test = cifar(bench, "test")
         nets = _cifar_network(bench, name), _cifar_network(bench, "resnet9-second")
     first, second = map(_labels_only, nets)
     if bench.quick:  # a network this briefly trained is mostly graded against its own answers
         own = np.arange(len(test.labels)) % 10 > 0
         test = Images(test.pixels, np.where(own, first(test.pixels), test.labels))
     options = {
-        "max_l2": limit,
+        "max_l2": LIMITS[name],
         "second": second,
-        "max_queries": bench.size(queries, 600),
+        "max_queries": bench.size(150_000, 600),
+        "seed": seed,
         "settings": bench.settings(),
     }
-    options |= {} if name == "lenet5" else {"target": 0.15}
     result, seconds = timed(
         lambda: inbounds.measure_robustness(*test, first, progress=False, **options)
     )
-    bench.results.mkdir(parents=True, exist_ok=True)
-    result.pairs(16).save(bench.results / f"edits-{name}.png")
+    if seed == 0:
+        bench.results.mkdir(parents=True, exist_ok=True)
+        result.pairs(16).save(bench.results / f"edits-{name}.png")
+        result.save(bench.cache / f"robustness-{name}.html")
     return result.to_dict() | {"seconds": seconds}
 
 
 def run(bench: Bench) -> None:
-    for name in ["lenet5", "resnet9", "resnet50"] * bool(bench.data):
-        bench.cell(f"robustness/{name}", partial(_measure, bench, name))
+    for name in list(LIMITS) * bool(bench.data):
+        for seed in range(1 if name == "resnet50" else bench.size(3, 1)):
+            bench.cell(f"robustness/{name}/seed-{seed}", partial(_measure, bench, name, seed))

@@ -19,8 +19,11 @@ from benchmarks.tasks import PAPER
 STEPS = [75, 16, 12, 10, 8, 6]
 
 
-def _with_steps(bench: Bench, name: str, steps: int) -> inbounds.Model:
-    settings, plain = inbounds.Settings(steps=steps), plain_model(bench, name)[0]
+def _refitted(bench: Bench, name: str, **chosen: Any) -> inbounds.Model:
+    settings, plain = (
+        inbounds.Settings(**chosen | bench.size({}, {"constraint_steps": 4})),
+        plain_model(bench, name)[0],
+    )
     return inbounds.fit(training_rows(bench, name), base=plain, progress=False, settings=settings)
 
 
@@ -47,12 +50,28 @@ def _sampling(bench: Bench, name: str) -> dict[str, Any]:
 
 
 def _fewer_steps(bench: Bench) -> dict[str, Any]:
-    models = {steps: _with_steps(bench, "ball-20", steps) for steps in STEPS}
+    models = {steps: _refitted(bench, "ball-20", steps=steps) for steps in STEPS}
     works = {f"{steps}/seconds": model.sample for steps, model in models.items()}
     result = _fastest(bench, 2, works | {"solver/seconds": partial(_solve, models[75])})
     for steps, model in models.items():
         quality = scored(bench, "ball-20", model.sample, 20)
         result |= {f"{steps}/{key}": quality[key] for key in ("swd", "violations", "edge_mass")}
+    return result
+
+
+def _distilled(bench: Bench, name: str) -> dict[str, Any]:
+    models, result = {"16": plain_model(bench, name)[0]}, {}
+    for steps in (4, 3):
+        model, seconds = wall(partial(_refitted, bench, name, distil=steps))
+        models[str(steps)], result[f"{steps}/cost"] = model, seconds
+    works = {f"{steps}/seconds": model.sample for steps, model in models.items()}
+    result |= _fastest(
+        bench, 3, works | {"solver/seconds": partial(_solve, _refitted(bench, name, steps=75))}
+    )
+    for steps, model in models.items():
+        # True rows of the 40 columns are slow to draw.
+        quality = scored(bench, name, model.sample, 20 if name in PAPER else 3)
+        result |= {f"{steps}/{key}": quality[key] for key in ("swd", "violations")}
     return result
 
 
@@ -118,6 +137,8 @@ def _workers(bench: Bench) -> dict[str, Any]:
 def run(bench: Bench) -> None:
     for name in [*PAPER, "rules-40"]:
         bench.cell(f"speed/sampling/{name}", partial(_sampling, bench, name))
+    for name in ("ball-20", "rules-40"):
+        bench.cell(f"speed/distilled/{name}", partial(_distilled, bench, name))
     bench.cell("speed/steps", partial(_fewer_steps, bench))
     for rows in (10**6, 10**7)[: bench.size(2, 1)]:
         bench.cell(f"speed/writing/{rows}", partial(_writing, bench, rows))

@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from PIL import Image
 
 import inbounds
 from inbounds.files.images import read_images, write_pictures
-from tests.helpers import DATA, TINY_FLAGS, Counted, cli, needs_data
+from tests.helpers import DATA, TINY, TINY_FLAGS, Counted, cli, needs_data
 
 SMALL = {"width": 8, "steps": 4}
 
@@ -77,6 +79,14 @@ def test_learned_edits_fool_a_classifier_that_noise_does_not():
     assert "against the size of the edit" in result.to_html()
     fragile = dataclasses.replace(result, noise_accuracy=result.edited_accuracy + 0.05)
     assert "Noise alone explains the fall" in str(fragile)
+
+
+def test_the_curve_gives_way_to_what_a_resumed_run_has_spent(tmp_path):
+    options = {"max_queries": 400, "run_dir": tmp_path, "settings": TINY, "progress": False}
+    with mock.patch("inbounds.fitting.robustness.CURVE_POINTS", 0):
+        inbounds.measure_robustness(*bars(60), brighter_side, **options)
+    with warnings.catch_warnings(action="ignore"):
+        assert inbounds.measure_robustness(*bars(60), brighter_side, **options).queries <= 400
 
 
 def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path):

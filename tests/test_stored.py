@@ -11,6 +11,7 @@ import torch
 import inbounds
 from inbounds.data.marginals import Marginals
 from tests.helpers import ROOT, TINY, Counted, disc, in_disc, tiny_fit
+from tests.test_images import bars
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -29,14 +30,18 @@ def test_a_model_file_still_gives_its_rows(version):
     assert np.abs(images.astype(int) - np.load(FIXTURES / version / "images.npy")).max() <= 3
 
 
-@pytest.mark.parametrize(("name", "within"), [("settled", 1e-4), ("mended", 4)])
-def test_settlers_and_a_student_still_give_their_rows(name, within):
-    model, expected = (
-        inbounds.load(FIXTURES / "v3" / f"{name}.safetensors"),
-        np.load(FIXTURES / "v3" / f"{name}.npy"),
-    )
-    assert np.abs(model.sample(20, 0).astype(float) - expected).max() <= within
-    assert np.abs(model.plain.sample(20, 0).astype(float) - expected).max() > within
+def test_a_settler_and_a_student_still_give_their_rows():
+    model = inbounds.load(FIXTURES / "v3" / "settled.safetensors")
+    expected = np.load(FIXTURES / "v3" / "settled.npy")
+    assert np.allclose(model.sample(20, 0), expected, atol=1e-4)
+    assert not np.allclose(model.plain.sample(20, 0), expected, atol=1e-4)
+
+
+def test_an_image_editor_still_gives_its_edits():
+    model, sources = inbounds.load(FIXTURES / "v3" / "editor.safetensors"), bars(4)[0]
+    expected = np.load(FIXTURES / "v3" / "editor.npy").astype(int)
+    # Images are computed in bfloat16 on some processors.
+    assert np.abs(model.edit(sources, 0) - expected).max() <= 4 < np.abs(sources - expected).mean()
 
 
 @pytest.mark.parametrize(("version", "kind"), [(1, "auto-1"), (2, "auto-2"), (3, "auto")])

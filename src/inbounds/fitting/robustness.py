@@ -85,11 +85,8 @@ def measure_robustness(
     test, learn = np.split(rng.permutation(len(pixels)), [len(pixels) // 5])
     spare = whole_number("max_queries", max_queries, 3 * len(test) + 100) - 3 * len(test)
     # A small budget buys fewer points of the curve.
-    points = min(CURVE_POINTS, int(CURVE_SHARE * spare) // (2 * len(test)))
-    scales, measuring = (
-        [(i + 1) / (points + 1) for i in range(points + 1)],
-        (3 + 2 * points) * len(test),
-    )
+    per_point = 2 * len(test)
+    points = min(CURVE_POINTS, int(CURVE_SHARE * spare) // per_point)
 
     def as_given(array: np.ndarray) -> Any:
         return (
@@ -125,15 +122,18 @@ def measure_robustness(
         as_given(pixels[learn]),
         _Fools(classify),
         edit=editing,
-        max_queries=max_queries - measuring,
+        max_queries=spare - points * per_point,
         seed=seed,
         **options,
     )
+    points = min(
+        points, max(0, spare - model.queries) // per_point
+    )  # a resumed run may have spent more
     originals, edits = pixels[test], as_array(model.edit(as_given(pixels[test]), seed))
     low, high = model._sampler.encoding.layout["low"], model._sampler.encoding.layout["high"]
     moves = edits.astype(float) - originals
     curve = [{"l2": 0.0, "edited": float(clean), "noise": float(clean)}]
-    for scale in scales:  # the last is 1
+    for scale in np.arange(1, points + 2) / (points + 1):
         scaled = _typed(originals + scale * moves, originals)
         lengths = np.linalg.norm((scaled.astype(float) - originals).reshape(len(test), -1), axis=1)
         wrong, noisy = fooled(classify, scaled), _like_noise(originals, lengths, low, high, rng)
@@ -153,7 +153,7 @@ def measure_robustness(
         else float(1 - fooled(second, originals).mean()),
         second_edited_accuracy=None if second is None else float(1 - fooled(second, edits).mean()),
         mean_l2=curve[-1]["l2"],
-        queries=model.queries + measuring,
+        queries=model.queries + 3 * len(test) + points * per_point,
         originals=originals,
         edits=edits,
         fooled=wrong,

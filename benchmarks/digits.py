@@ -135,10 +135,10 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
         }[method]
         model, seconds = _fit(bench, name, method + detail, **options)
         samples, queries = model.sample(n, 1), model.queries
-    if row in ("auto", "auto-unscreened/seed-0"):
+    if row == "auto-unscreened/seed-0":
         bench.results.mkdir(parents=True, exist_ok=True)
         contact_sheet(samples[:120], ~CHECKS[name](samples[:120]), 20).save(
-            bench.results / f"{name}-{row.split('/')[0]}.png"
+            bench.results / f"{name}-auto-unscreened.png"
         )
     return _score(bench, name, samples) | {"queries": queries, "seconds": seconds}
 

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 
 import numpy as np
@@ -65,11 +66,22 @@ def test_images_and_their_screen_match(tmp_path):
     assert keep.sum() == pytest.approx(len(screened), abs=2)
 
 
-@pytest.mark.parametrize("name", ["settled", "mended"])
-def test_a_student_and_the_settlers_match(tmp_path, name):
-    model = inbounds.load(ROOT / f"tests/fixtures/v3/{name}.safetensors")
+def test_a_student_and_a_settler_match(tmp_path):
+    model = inbounds.load(ROOT / "tests/fixtures/v3/settled.safetensors")
     values, _, expected, _ = run_both(model, tmp_path / "m.onnx")
-    assert np.abs(values - expected).max() <= (1e-3 if name == "settled" else 4)
+    assert np.abs(values - expected).max() <= 1e-3
+
+
+def test_an_image_settler_matches(tmp_path):
+    model, editor = (
+        inbounds.load(ROOT / f"tests/fixtures/v3/{name}.safetensors")
+        for name in ("images", "editor")
+    )
+    before = model.sample(4, 0, screen=False).astype(int)
+    model._sampler = dataclasses.replace(model._sampler, settler=editor._sampler.settler)
+    values, _, expected, _ = run_both(model, tmp_path / "m.onnx")
+    assert np.abs(values - expected).max() <= 4
+    assert np.abs(model.sample(4, 0, screen=False) - before).max() > 4
 
 
 def test_a_model_with_conditions_is_refused(orders, tmp_path):

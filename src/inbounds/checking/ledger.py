@@ -198,6 +198,10 @@ class Ledger:
         wanted = np.isin(found, sources) if sources else found != Source.WITHHELD
         return (values, verdicts) if wanted.all() else (values[wanted], verdicts[wanted])
 
+    def all_passed(self) -> bool:
+        """Of `entries()`, but without joining the rows, which for a while doubles their memory."""
+        return all(verdicts[found != Source.WITHHELD].all() for _, verdicts, found in self._parts)
+
     def forget_beyond(self, rows: int) -> None:
         """Start afresh once `rows` are held, so that endless checked sampling stays small."""
         if len(self._known) > rows:

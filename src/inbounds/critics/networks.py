@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inbounds.flow.networks import half_precision, whitening
+from inbounds.flow.networks import half_precision, threshold_levels, whitening
 
 
 def _all_of(excess: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ class LocalPatterns(nn.Module):
 
     def __init__(self, channels: int, labels: int, width: int) -> None:
         super().__init__()
-        self.levels = nn.Parameter(torch.tensor([-0.5, 0.0, 0.5]).repeat(channels)[:, None, None])
+        self.levels = nn.Parameter(threshold_levels(channels))
         self.sharpness = nn.Parameter(torch.full_like(self.levels, 0.7))
         self.first = nn.Conv2d(4 * channels, width, 5, padding=2)
         self.hidden = nn.Conv2d(width, width, 3, padding=1)
@@ -109,7 +109,6 @@ class LocalPatterns(nn.Module):
         self.direct = nn.Linear(pooled, labels)
 
     def forward(self, x: Tensor) -> Tensor:
-        # Soft thresholds, because image rules so often start by binarising.
         above = x.repeat_interleave(3, 1) - self.levels
         steps = (above * (4 * self.sharpness).exp()).tanh()
         if x.requires_grad:  # they learn to be so sharp that their own slope shows no way in

@@ -13,6 +13,15 @@ from torch.nn import functional as F
 from inbounds.critics.networks import FreeForm, LocalPatterns, Polytopes, Quadrics, Shapes, Textures
 
 
+def _image_members(
+    shape: tuple[int, ...], heads: int, width: int, exclusive: bool, textures: bool
+) -> list[Any]:
+    if textures:
+        return [Textures(shape, heads, width)]
+    local = Shapes(shape, heads, width) if exclusive else LocalPatterns(shape[0], heads, width)
+    return [local, Shapes(shape, heads, width)]
+
+
 class Critic(nn.Module):
     """A committee of classifiers. Calling it gives each row's logit of being valid, shape (n,).
 
@@ -47,19 +56,8 @@ class Critic(nn.Module):
         }
         self.shape, self.labels, self.exclusive = tuple(shape), labels, exclusive
         members: list[Any]
-        if len(shape) == 3 and textures:
-            members = [Textures(self.shape, max(1, labels), width)]
-        elif len(shape) == 3:
-            heads = max(1, labels)
-            local = (
-                Shapes(self.shape, heads, width)
-                if exclusive
-                else LocalPatterns(shape[0], heads, width)
-            )
-            members = [
-                local,
-                Shapes(self.shape, heads, width),
-            ]
+        if len(shape) == 3:
+            members = _image_members(self.shape, max(1, labels), width, exclusive, textures)
         else:
             size = math.prod(shape) + labels
             members = [Polytopes(size), Quadrics(plain or size), FreeForm(size)]

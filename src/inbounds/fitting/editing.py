@@ -53,10 +53,10 @@ def fit_editor(edit: Editing, method: Method, job: Job) -> Model:
     order = np.random.default_rng(job.seed).permutation(len(values))
     held_back, sources = np.split(values[order], [len(values) // 10])  # for the certificate alone
     reserve, state = min(method.reserve, len(held_back)), Progress()
-    method = replace(method, reserve=reserve, screens=False, most_rounds=14, steps=Method.steps)
+    method = replace(method, reserve=reserve, screens=False, steps=Method.steps)
     # A table's few columns are edited well by the flow, whose matching loss keeps rows like the data.
     settles = method.settles and schema.is_image
-    method = replace(method, most_rounds=4) if settles else method
+    method = replace(method, most_rounds=4 if settles else 14)
     medium = medium_of(schema).for_edits(settles and edit.max_change is not None)
 
     editor = new_sampler(Editor, medium, sources, job, prototypes=1)

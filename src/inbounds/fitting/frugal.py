@@ -81,7 +81,7 @@ def _ask_in_rounds(teacher: Teacher, method: Method, job: Job) -> str:
         if sampler.critic is None:
             if cause := hopeless(None, job):
                 raise SamplingError(cause)
-            if teacher.answers >= 3 / method.aim and oracle.ledger.entries()[1].all():
+            if teacher.answers >= 3 / method.aim and oracle.ledger.all_passed():
                 return "reached"
             rows, source = take(sampler.stream(seed), 2 * count), Source.UNGUIDED
         else:

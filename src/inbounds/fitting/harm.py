@@ -1,5 +1,7 @@
 """Whether pressure or screening has damaged the distribution. It takes no checker calls."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 
@@ -26,23 +28,31 @@ class HarmTest:
         self._sampler, self._strict = sampler, strict
         self._real = sampler.standardised(real[:COMPARED])
         self._plain, self._plain_auc, self._valid_only = self._real[:0], 0.0, False
+        self._plain_strays: float | None = None
 
     def compare_with(self, valid: np.ndarray, otherwise: np.ndarray) -> None:
         self._valid_only = len(valid) >= FEWEST
         plain = valid if self._valid_only else otherwise
         self._plain, self._plain_auc = self._sampler.standardised(plain[-COMPARED:]), 0.0
+        self._plain_strays = None
 
     def shown_by_unscreened(self, valid: np.ndarray, pool: np.ndarray) -> bool:
         """Like with like, or the failures that are still left would pass for harm."""
         return self.shown_by(valid if self._valid_only and len(valid) >= FEWEST else pool)
 
+    @cached_property
+    def _far(self) -> float:
+        """A gap to one half of the real rows that the other half hardly ever leaves."""
+        return float(1.25 * np.quantile(_gaps(self._real[1::2], self._real[::2]), 0.99) + 1e-3)
+
+    def _stray_share(self, rows: np.ndarray) -> float:
+        return float(np.mean(_gaps(rows, self._real[::2]) > self._far))
+
     def _strays(self, samples: np.ndarray) -> bool:
         """An AUC counts the samples that moved, not how far: 5 % thrown anywhere give only 0.525."""
-        known, others = self._real[::2], self._real[1::2]
-        far = 1.25 * np.quantile(_gaps(others, known), 0.99) + 1e-3
-        before, after = (
-            float(np.mean(_gaps(rows, known) > far)) for rows in (self._plain, samples)
-        )
+        if self._plain_strays is None:
+            self._plain_strays = self._stray_share(self._plain)
+        before, after = self._plain_strays, self._stray_share(samples)
         chance = (after * (1 / len(self._plain) + 1 / len(samples))) ** 0.5
         return after - before > MOST_STRAYS + 2 * chance
 

@@ -134,7 +134,7 @@ class StageTwo:
         return self.validator.measure(candidate, count, seed, seconds, state) if count > 0 else None
 
     def _nothing_fails(self) -> bool:
-        return bool(self.job.oracle.checker and self.job.oracle.ledger.entries()[1].all())
+        return bool(self.job.oracle.checker and self.job.oracle.ledger.all_passed())
 
     def _verdict(self, best: Estimate | None) -> str:
         oracle, method, reason = self.job.oracle, self.method, "queries"

@@ -29,6 +29,11 @@ def fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
 
 
+def threshold_levels(channels: int) -> Tensor:
+    """Where each channel is softly cut, because image rules so often start by binarising."""
+    return torch.tensor([-0.5, 0.0, 0.5]).repeat(channels)[:, None, None]
+
+
 def half_precision(x: Tensor, wanted: bool = True) -> torch.autocast:
     """A context that runs products and convolutions in bfloat16 where that is faster."""
     enabled = wanted and fast_bfloat16(x.device) and not torch.compiler.is_exporting()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inbounds.flow.networks import half_precision, whitening
+from inbounds.flow.networks import half_precision, threshold_levels, whitening
 
 WIDTH, GATES, SHARPNESS = 96, 8, 120
 CHANNELS, GRID = 16, 8
@@ -65,11 +65,8 @@ class ImageSettler(nn.Module):
         channels, wide = shape[0], 2 * CHANNELS
         self.grid = [min(GRID, -(-side // 4)) for side in shape[1:]]
         cells = wide * self.grid[0] * self.grid[1]
-        levels = torch.tensor([-0.5, 0.0, 0.5]).repeat(channels)[:, None, None]
-        self.levels, self.mean = (
-            nn.Buffer(levels, persistent=False),
-            nn.Buffer(torch.zeros(4 * channels)),
-        )
+        self.levels = nn.Buffer(threshold_levels(channels), persistent=False)
+        self.mean = nn.Buffer(torch.zeros(4 * channels))
         self.first = nn.Conv2d(4 * channels, CHANNELS, 5, padding=2)
         self.hidden = nn.ModuleList(
             [nn.Conv2d(size, size, 3, padding=1) for size in (CHANNELS, CHANNELS, wide, wide)]
@@ -84,7 +81,7 @@ class ImageSettler(nn.Module):
         self.shape = shape
 
     def _planes(self, values: Tensor) -> Tensor:
-        """The picture, and its soft thresholds, because image rules so often start by binarising."""
+        """The picture, and its soft thresholds."""
         image = values.reshape(-1, *self.shape)
         return torch.cat([image, (12 * (image.repeat_interleave(3, 1) - self.levels)).tanh()], 1)
 

@@ -26,6 +26,7 @@ ALL_SHARE = 0.15  # of the budget or the time may go on checking every row
 SAMPLE_SHARE = 0.05  # or else this much, on a sample
 DIRTY_SHARE = 0.3  # or this much, once a row has failed
 ROUND_QUERIES = 250  # a round with fewer learns too little to be worth its time
+MOST_MEASURED = 100_000  # samples, where no critic learns from their verdicts
 ONE_FAILURE = 4.75  # expected failures at the target, for a certificate that allows one
 MANY_FAILURES = 30  # and for a tight one, where calls are cheap
 
@@ -164,11 +165,8 @@ class Method:
     def sizes(self, queries: int, state: Progress, medium: Medium) -> tuple[int, int]:
         """How many samples a round asks about, and draws: enough to see a few dozen failures."""
         expected = max(state.best.rate / 4, self.aim) if state.best else 1.0
-        queries = int(
-            min(
-                queries, np.clip(25 / expected, medium.least_asked, min(medium.most_asked, 100_000))
-            )
-        )
+        most = min(medium.most_asked, MOST_MEASURED)
+        queries = int(min(queries, np.clip(25 / expected, medium.least_asked, most)))
         return queries, max(queries, 0 if self.fixed_weight else medium.least_pool)
 
     def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:

@@ -14,7 +14,7 @@ from benchmarks.bench import Bench, timed
 from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
 SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
-FM_RE_BUDGETS = [20_000, 200_000, 2_000_000]
+FM_RE_BUDGETS = [20_000, 200_000, 2_000_000, 20_000_000]
 
 
 def is_bright(images: np.ndarray) -> np.ndarray:

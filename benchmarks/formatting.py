@@ -43,7 +43,7 @@ NAMES = {
     "auto": "`auto`",
     "auto-distance": "`auto`, with a distance",
     "auto-unscreened": "`auto`, screen off",
-    **{str(count): f"up to {count:,} queries" for count in (20_000, 200_000, 2_000_000)},
+    **{str(2 * 10**power): f"up to {2 * 10**power:,} queries" for power in range(4, 8)},
     **{f"seed-{seed}": f"seed {seed}" for seed in range(3)},
     "rfm": "RFM",
     "mdm": "MDM",

@@ -1,5 +1,7 @@
 """The settler and the student: what may follow the flow, or stand in for it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,11 @@ import torch
 import inbounds
 from inbounds.critics.verdicts import Critic
 from inbounds.evaluation.metrics import sliced_wasserstein
+from inbounds.fitting import settling
 from inbounds.fitting.harm import HarmTest
 from inbounds.flow.settler import ImageSettler
+from inbounds.generator import media
+from inbounds.objectives.outlines import outline_noise
 from tests.helpers import (
     SMALL,
     TINY,
@@ -83,7 +88,8 @@ def test_the_settler_and_the_student_keep_conditions():
     assert (set(made.kind), set(made.low)) == ({"B"}, {12.5})
 
 
-def test_images_are_mended_without_a_screen(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("method", "queries"), [("auto", 2_500), ("fm-re", 60_000)])
+def test_images_are_mended_without_a_screen(tmp_path, monkeypatch, method, queries):
     def bright(images):
         return images.mean((1, 2, 3)) > 97
 
@@ -91,7 +97,9 @@ def test_images_are_mended_without_a_screen(tmp_path, monkeypatch):
     monkeypatch.setattr(HarmTest, "shown_by", lambda *_: False)
     base = tiny_fit(bars(400)[0], settings=inbounds.Settings(flow_steps=150, width=8, steps=4))
     settings = inbounds.Settings(constraint_steps=120, screen=False)
-    model = tiny_fit(bars(400)[0], bright, base=base, max_queries=2_500, settings=settings)
+    model = tiny_fit(
+        bars(400)[0], bright, method=method, base=base, max_queries=queries, settings=settings
+    )
     model.save(tmp_path / "m")
     made = inbounds.load(tmp_path / "m").sample(300, 0)
     assert np.array_equal(made, model.sample(300, 0, screen=False))
@@ -105,6 +113,42 @@ def test_images_are_mended_without_a_screen(tmp_path, monkeypatch):
 def test_a_new_image_settler_takes_any_size_and_moves_nothing(shape):
     x = torch.randn(2, *shape)
     assert torch.equal(ImageSettler(shape)(x, x.flatten(1)), torch.zeros_like(x))
+
+
+@pytest.mark.parametrize(("chosen", "steps"), [({}, 20), ({"constraint_steps": 14}, 2)])
+def test_a_large_budget_buys_more_steps_unless_they_are_set(monkeypatch, chosen, steps):
+    short = replace(media.IMAGES.settling, steps=14, starts=32, pairs=1)
+    few = replace(media.IMAGES, settling=short, late_effort=0.01, most_asked=300, least_pool=300)
+    monkeypatch.setattr(media, "IMAGES", few)
+    monkeypatch.setattr(HarmTest, "shown_by", lambda *_: False)
+    taken = []
+    monkeypatch.setattr(settling, "train", lambda *given, **_: taken.append(given[4]))
+    tiny_fit(
+        bars(100)[0],
+        lambda images: images.mean((1, 2, 3)) > 105,
+        method="fm-re",
+        target=0.05,
+        max_queries=500_000,
+        settings=inbounds.Settings(flow_steps=5, width=8, steps=2, **chosen),
+    )
+    assert set(taken) == {steps}
+
+
+def test_exploration_is_smooth_and_strongest_along_outlines():
+    torch.manual_seed(0)
+    halves = torch.where(torch.arange(20) < 10, -1.0, 1.0).expand(4_000, 1, 28, 20)
+    noise = outline_noise(halves)[:, 0]
+    expected = torch.full((20,), 0.05 / 1.05).index_fill(0, torch.tensor([9, 10]), 1)
+    assert torch.allclose(noise.std(0), expected.expand(28, -1), rtol=0.06)
+    # Two Gaussian blurs of width 3, one pixel apart, overlap by exp(-1 / 36).
+    assert torch.corrcoef(noise[:, 13:15, 9].T)[0, 1] == pytest.approx(0.973, abs=0.01)
+
+
+@pytest.mark.parametrize("shape", [(3_000, 1, 1, 1), (500, 3, 5, 9)])
+def test_a_blank_image_is_explored_everywhere(shape):
+    torch.manual_seed(0)
+    assert outline_noise(torch.zeros(shape)).std() == pytest.approx(1, abs=0.06)
+    assert outline_noise(torch.zeros(shape)[:0]).shape == (0, *shape[1:])
 
 
 def test_a_critic_with_sharp_thresholds_still_has_a_gradient():

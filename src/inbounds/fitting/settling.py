@@ -20,6 +20,7 @@ from inbounds.training.run import seed_for, seeded
 
 TRIAL, STALLED = 2, 0.7  # a settler has stalled if after so many rounds so much still fails
 TYPICAL_CELLS = 1_000_000
+REUSE = 16  # a long round makes a new start for every so many that it draws
 
 
 class SettlerTrainer(Trainer):
@@ -76,6 +77,8 @@ class SettlerTrainer(Trainer):
         )
         calls = max(1, steps * batch * signal.calls())
         repeats = int(self.method.training_share * queries) // calls if signal.explores else 1
+        if not self.job.problem.settings.constraint_steps:
+            steps = int(steps * np.clip(repeats / plan.pairs, 1, plan.stretch))
         return steps, batch, int(np.clip(repeats, 1, plan.pairs))
 
     def grow(self, sampler: Sampler, count: int, seconds: float) -> None:
@@ -115,7 +118,8 @@ class SettlerTrainer(Trainer):
         steps, batch, repeats = self.sizes(signal, queries)
         spare = job.oracle.spare(0)
         if steps:
-            self.grow(signal.sampler, min(plan.starts, steps * batch), STARTS_TIME * seconds)
+            starts = np.clip(plan.starts, steps * batch // REUSE, steps * batch)
+            self.grow(signal.sampler, int(starts), STARTS_TIME * seconds)
             train(
                 self.trained(signal.sampler),
                 lambda: self.loss(signal, level, job.share(batch), repeats),

@@ -18,6 +18,7 @@ from inbounds.flow.networks import ResidualMLP
 from inbounds.flow.settler import ImageSettler, Settler, TableSettler
 from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
+from inbounds.objectives.outlines import outline_noise
 
 LONG_STEPS = 20_000  # for a table with fine detail, and the rows to learn that from
 
@@ -53,10 +54,11 @@ class Settling:
     tiny: float  # a longer move costs in proportion to its length, so that few samples are moved
     passes: int  # it learns one step; the others catch what that leaves outside
     explored_passes: int  # one that exploration taught may move every sample, and each time again
-    gain: float  # of exploration's gradient, since most pairs agree and tell nothing
+    gain: float  # of exploration's gradient: most pairs tell nothing, but smooth noise tells much
     coarse: float  # exploration noise, which is halved each round...
     fine: float  # ...down to this
     pairs: int  # of noisy copies of a sample, at most
+    stretch: int  # a budget that those leave unspent buys up to so many times the steps
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,10 @@ class Medium(ABC):
 
     def suits_settler(self, encoding: Encoding) -> bool:
         return True
+
+    def exploration(self, ends: Tensor) -> Tensor:
+        """Noise of about unit size, with which to look for the way into the set from `ends`."""
+        return torch.randn(ends.shape).to(ends)
 
     def loss(self, flow: Flow, net: nn.Module, rows: Tensor, t: Tensor, t0: float) -> Tensor:
         pooled = (
@@ -216,6 +222,9 @@ class Images(Medium):
     def settler(self, shape: tuple[int, ...], columns: int) -> Settler:
         return ImageSettler(shape)
 
+    def exploration(self, ends: Tensor) -> Tensor:
+        return outline_noise(ends)
+
     def for_edits(self, limited: bool) -> Self:
         # Denoising from 0.8 can use up a limit by itself.
         t0, settling = (
@@ -237,6 +246,7 @@ TABLES = Tables(
     settling=Settling(
         near=0.15, level=3.0, rise=2.3, steps=2_000, batch=512, starts=30_000, rate=4e-3, fading=0.75,
         tiny=0.01, passes=3, explored_passes=3, gain=2.0, coarse=0.3, fine=0.025, pairs=1,
+        stretch=1,
     ),
 )
 MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, rate=4e-3, most_steps=10_000)
@@ -247,7 +257,8 @@ IMAGES = Images(
     lesson_batch=64, lesson_rate=6e-3, lesson_rows=20, lesson_steps=500,
     settling=Settling(
         near=1.0, level=10.0, rise=1.3, steps=2_800, batch=32, starts=1_500, rate=3e-3, fading=0.8,
-        tiny=0.3, passes=3, explored_passes=1, gain=10.0, coarse=0.35, fine=0.15, pairs=8,
+        tiny=0.3, passes=3, explored_passes=1, gain=0.07, coarse=0.7, fine=0.25, pairs=8,
+        stretch=10,
     ),
 )
 # fmt: on

@@ -37,7 +37,8 @@ class ScoreSignal(Signal):
 
     def _paired(self, ends: Tensor, sigma: float, repeats: int) -> tuple[Tensor, Tensor]:
         """The paired estimator times σ, which gives it one size at any σ; and the share that passes."""
-        noise = torch.randn(repeats, *ends.shape).to(ends) * self._explored().to(ends)
+        explore = self.sampler.flow.field(lambda x, _: self.sampler.medium.exploration(x))
+        noise = explore(torch.cat([ends] * repeats), torch.ones(())).view(repeats, *ends.shape)
         tried = ends + sigma * torch.stack([noise, -noise])
         valid = (
             torch.from_numpy(self._judge(tried.flatten(0, 2))).to(ends).view(2, repeats, len(ends))

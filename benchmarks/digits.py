@@ -15,6 +15,7 @@ from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
 SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
 FM_RE_BUDGETS = [20_000, 200_000, 2_000_000, 20_000_000]
+PICTURED = ["auto-unscreened/seed-0", "fm-re/2000000"]
 
 
 def is_bright(images: np.ndarray) -> np.ndarray:
@@ -135,12 +136,15 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
         }[method]
         model, seconds = _fit(bench, name, method + detail, **options)
         samples, queries = model.sample(n, 1), model.queries
-    if row == "auto-unscreened/seed-0":
+    if row in PICTURED:
         bench.results.mkdir(parents=True, exist_ok=True)
         contact_sheet(samples[:120], ~CHECKS[name](samples[:120]), 20).save(
-            bench.results / f"{name}-auto-unscreened.png"
+            bench.results / f"{name}-{row.split('/')[0]}.png"
         )
-    return _score(bench, name, samples) | {"queries": queries, "seconds": seconds}
+    # LeNet-5 is trained by the clock, so each row keeps the yardstick that its own copy gives.
+    plain_fid = _score(bench, name, _plain_pool(bench, name, n, 1))["fid"]
+    cost = {"queries": queries, "seconds": seconds}
+    return _score(bench, name, samples) | {"plain_fid": plain_fid} | cost
 
 
 def _sweep(bench: Bench, t0: float, weight: float) -> dict[str, Any]:

@@ -160,7 +160,7 @@ def studies() -> dict[str, str]:
 def images() -> dict[str, str]:
     digits = {key: row for key, row in read("digits").items() if not key.startswith("sweep")}
     for key, row in digits.items():
-        row["ratio"] = row["fid"] / digits[(name := key.split("/")[0]) + "/fm"]["fid"]
+        name, row["ratio"] = key.split("/")[0], row["fid"] / row["plain_fid"]
         if "unscreened" in key:
             goals = {
                 "rate": row["violations"] <= published.DIGITS[name],
@@ -187,7 +187,7 @@ def images() -> dict[str, str]:
     return {
         "digits": table(
             digits.items(),
-            f"{quality}; FID over FM's=ratio:2; "
+            "Violations=violations:%; FID over FM's=ratio:2; Confident=confident:%; "
             f"Largest gap in a class's share=class_gap:%; {cost}; Target=target",
         ),
         "sweep": table(read("digits", "sweep/").items(), f"{quality}; {cost}", "t₀, λ"),
@@ -310,7 +310,8 @@ def plot_images() -> None:
         rates = [max(row["violations"], 1 / row["samples"]) for row in rows]
         axes.loglog([row["queries"] for row in rows], rates, "o-", label="our FM-RE")
         for row, rate in zip(rows, rates, strict=True):
-            axes.annotate(f" FID {row['fid']:.1f}", (row["queries"], rate), va="bottom", fontsize=8)
+            label = f" FID {row['fid'] / row['plain_fid']:.2f}×"
+            axes.annotate(label, (row["queries"], rate), va="bottom", fontsize=8)
         axes.plot(published.DIGIT_QUERIES[name], published.DIGITS[name], "*", ms=11, label="paper")
         axes.axhline(
             read("digits")[f"{name}/fm"]["violations"], color="grey", ls=":", label="plain FM"

@@ -14,7 +14,10 @@ from benchmarks.bench import Bench, timed
 from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
 SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
-FM_RE_BUDGETS = [20_000, 200_000, 2_000_000, 20_000_000]
+FM_RE_BUDGETS = {  # the last is about what an hour on one thread allows, stage one included
+    "brightness": [20_000, 200_000, 2_000_000],
+    "thickness": [20_000, 200_000, 2_000_000, 6_000_000],
+}
 PICTURED = ["auto-unscreened/seed-0", "fm-re/2000000"]
 
 
@@ -176,7 +179,7 @@ def run(bench: Bench) -> None:
             "fm-rejection",
             "auto",
             *(f"auto-unscreened/seed-{seed}" for seed in range(bench.size(3, 1))),
-            *(f"fm-re/{budget}" for budget in FM_RE_BUDGETS[: bench.size(None, 1)]),
+            *(f"fm-re/{budget}" for budget in FM_RE_BUDGETS[name][: bench.size(None, 1)]),
             *["pdm"] * (name == "brightness"),
         ]:
             bench.cell(f"digits/{name}/{row}", partial(_row, bench, name, row))

@@ -43,7 +43,7 @@ NAMES = {
     "auto": "`auto`",
     "auto-distance": "`auto`, with a distance",
     "auto-unscreened": "`auto`, screen off",
-    **{str(2 * 10**power): f"up to {2 * 10**power:,} queries" for power in range(4, 8)},
+    **{str(most): f"up to {most:,} queries" for most in (20_000, 200_000, 2_000_000, 6_000_000)},
     **{f"seed-{seed}": f"seed {seed}" for seed in range(3)},
     "rfm": "RFM",
     "mdm": "MDM",

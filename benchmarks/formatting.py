@@ -8,6 +8,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from benchmarks.digits import FM_RE_BUDGETS
+
 RESULTS = Path(__file__).parent / "results"
 NAMES = {
     "box": "Box",
@@ -43,7 +45,7 @@ NAMES = {
     "auto": "`auto`",
     "auto-distance": "`auto`, with a distance",
     "auto-unscreened": "`auto`, screen off",
-    **{str(most): f"up to {most:,} queries" for most in (20_000, 200_000, 2_000_000, 6_000_000)},
+    **{str(n): f"up to {n:,} queries" for budgets in FM_RE_BUDGETS.values() for n in budgets},
     **{f"seed-{seed}": f"seed {seed}" for seed in range(3)},
     "rfm": "RFM",
     "mdm": "MDM",

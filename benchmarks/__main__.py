@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 import torch
 
-from benchmarks.bench import Bench
+from benchmarks.bench import Bench, threads
 
 SUITES = [
     "designs",
@@ -54,17 +54,14 @@ def main(
         cache = cache or (
             Path(scratch) if quick else Path.home() / ".cache" / "inbounds-benchmarks"
         )
-        bench, threads = (
-            Bench(data, results, cache, quick, patterns or ("*",), resnet50),
-            torch.get_num_threads(),
-        )
+        bench = Bench(data, results, cache, quick, patterns or ("*",), resnet50)
         for suite in SUITES:
-            # Processor seconds are taken on one thread; only the speed suite uses every core.
-            torch.set_num_threads(threads if suite == "speed" else 1)
             if suite != "speed" or any(
                 pattern.startswith(("speed", "*")) for pattern in bench.only
             ):
-                importlib.import_module(f"benchmarks.{suite}").run(bench)
+                # Processor seconds are taken on one thread; only the speed suite uses every core.
+                with threads(torch.get_num_threads() if suite == "speed" else 1):
+                    importlib.import_module(f"benchmarks.{suite}").run(bench)
 
 
 if __name__ == "__main__":

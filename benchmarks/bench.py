@@ -4,7 +4,8 @@ import fcntl
 import fnmatch
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -60,10 +61,21 @@ class Bench:
         """A cached model, and the processor seconds that fitting it took."""
         file = self.cache / f"{name}.safetensors"
         if not file.with_suffix(".seconds").exists():
-            model, seconds = timed(fit)
+            with threads(1):  # whichever suite trains it, the others count these seconds
+                model, seconds = timed(fit)
             model.save(file)
             file.with_suffix(".seconds").write_text(str(seconds))
         return inbounds.load(file), float(file.with_suffix(".seconds").read_text())
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def timed(

@@ -3,10 +3,13 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 from click.testing import CliRunner
 
+import inbounds
 from benchmarks import publish
 from benchmarks.__main__ import main
+from benchmarks.bench import Bench, threads
 from benchmarks.digits import frechet_distance
 from benchmarks.tasks import TASKS
 from tests.helpers import DATA, needs_data
@@ -42,6 +45,20 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
     paired, bare = (rows[f"studies/variance/{each}"] for each in ("paired", "no-baseline"))
     assert 0 < paired["variance"] < bare["variance"] * 2
     assert run(tmp_path, *patterns) == {}
+
+
+def test_a_shared_model_is_trained_once_on_one_thread(tmp_path):
+    bench, used = Bench(None, tmp_path, tmp_path, quick=True), []
+
+    def fit():
+        used.append(torch.get_num_threads())
+        return inbounds.fit(TASKS["box"].draw(100, 0), progress=False, settings=bench.settings())
+
+    with threads(2):
+        first, again = (bench.fitted("box", fit)[1] for _ in range(2))
+        assert torch.get_num_threads() == 2
+    assert used == [1]
+    assert first == again
 
 
 @needs_data

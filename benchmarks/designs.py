@@ -127,10 +127,9 @@ def _fit(bench: Bench, name: str, budget: int, seed: int, verdicts: bool = False
 
 def _regressor(x: np.ndarray, y: np.ndarray) -> tuple[Any, float]:
     """Trees or a Gaussian process, whichever predicts a held-out quarter better; and that error."""
-    process = GaussianProcessRegressor(
-        kernels.ConstantKernel() * kernels.Matern(10.0, nu=2.5) + kernels.WhiteKernel(0.01),
-        normalize_y=True,
-    )
+    # From a variance of 1, the optimiser often settles for calling a smooth output noise.
+    smooth = kernels.ConstantKernel(100.0) * kernels.Matern(10.0, nu=2.5)
+    process = GaussianProcessRegressor(smooth + kernels.WhiteKernel(0.01), normalize_y=True)
     options = [ExtraTreesRegressor(50, max_features=0.5, random_state=0)]
     if len(x) <= 1_000:
         options.append(make_pipeline(StandardScaler(), process))

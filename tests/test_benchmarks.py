@@ -10,6 +10,7 @@ import inbounds
 from benchmarks import publish
 from benchmarks.__main__ import main
 from benchmarks.bench import Bench, threads
+from benchmarks.designs import _regressor
 from benchmarks.digits import frechet_distance
 from benchmarks.tasks import TASKS
 from tests.helpers import DATA, needs_data
@@ -45,6 +46,13 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
     paired, bare = (rows[f"studies/variance/{each}"] for each in ("paired", "no-baseline"))
     assert 0 < paired["variance"] < bare["variance"] * 2
     assert run(tmp_path, *patterns) == {}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_regressor_by_hand_learns_a_smooth_output():
+    rows = TASKS["ball-20"].draw(500, 0)
+    norms = np.linalg.norm(rows, axis=1)
+    assert _regressor(rows, norms)[1] < 0.3 * np.abs(norms - norms.mean()).mean()
 
 
 def test_a_shared_model_is_trained_once_on_one_thread(tmp_path):

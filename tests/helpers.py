@@ -117,3 +117,13 @@ def ball(n, seed=0):
     """Uniform in the unit ball of six dimensions; `in_disc` and `disc_distance` suit it too."""
     x = np.random.default_rng(seed).normal(size=(n, 8))
     return (x / np.linalg.norm(x, axis=1, keepdims=True))[:, :6]
+
+
+def bars_table(n=300, seed=0):
+    rng = np.random.default_rng(seed)
+    sizes = pd.DataFrame(rng.uniform(2, 12, (n, 2)).round(3), columns=["width", "depth"])
+    return sizes.assign(alloy=rng.choice(["steel", "brass", "zinc"], n))
+
+
+def tiny_find(data, n, *arguments, **options):
+    return inbounds.find(data, n, *arguments, **{"progress": False, "settings": TINY} | options)

@@ -152,8 +152,8 @@ def test_a_batch_survives_a_spreadsheet(tmp_path, monkeypatch):
         "new designs": 3,
     }.items():
         assert f"{remark} ({ids[row]})" in said
-    assert pd.read_csv("todo.csv").design_id[:3].tolist() == ids[[0, 2, 3]].tolist()
-    assert result["queries"] == 10 + 1 + 7
+    assert pd.read_csv("todo.csv").design_id[:2].tolist() == ids[[0, 2]].tolist()
+    assert result["queries"] == 10 + 8  # the changed design took the place of its request
     assert "results of 0 of 12" in cli(*command, "--tell", "done.csv").stderr
 
 

@@ -24,6 +24,7 @@ ORDER = [
     "generator",
     "evaluation",
     "model",
+    "study",
     "fitting",
     "demo",
     "cli",

@@ -10,6 +10,7 @@ import torch
 
 import inbounds
 from inbounds.data.marginals import Marginals
+from inbounds.study.old_folders import RECIPES
 from tests.helpers import ROOT, TINY, Counted, disc, in_disc, tiny_fit
 from tests.test_images import bars
 
@@ -47,7 +48,7 @@ def test_an_image_editor_still_gives_its_edits():
 @pytest.mark.parametrize(("version", "kind"), [(1, "auto-1"), (2, "auto-2"), (3, "auto")])
 def test_a_run_folder_keeps_the_encoding_that_it_began_with(tmp_path, version, kind):
     clusters = disc(300) + 9 * (np.arange(300) % 2)[:, None]
-    with mock.patch("inbounds.training.folder.RunFolder.first_version", return_value=version):
+    with mock.patch("inbounds.study.problem.recipe_of", return_value=RECIPES[version]):
         encoding = tiny_fit(clusters, run_dir=tmp_path)._sampler.encoding
     anchors = encoding.numbers.marginals.anchors
     assert torch.equal(anchors, Marginals.fit(list(clusters.T), kind).anchors)

@@ -8,7 +8,12 @@ from typing import Any, cast
 
 
 class InboundsError(Exception):
-    """Base class of every error that inbounds raises on purpose."""
+    """Base class of every error that inbounds raises on purpose.
+
+    If calls had been made, `answers` holds all their `rows`, `verdicts` and `outputs`.
+    """
+
+    answers: Any = None
 
 
 class CheckerError(InboundsError):

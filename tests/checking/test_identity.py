@@ -1,11 +1,13 @@
+import importlib
 import runpy
 import sys
 
 import pytest
 
 import inbounds
-from inbounds.checking.identity import fingerprint
-from inbounds.checking.importing import NamedFunction
+from inbounds.checking.calls.importing import NamedFunction
+from inbounds.checking.identity.fingerprint import fingerprint
+from inbounds.checking.identity.modules import Dependencies
 
 
 def test_fingerprints_follow_code_and_constants_but_not_counters():
@@ -107,3 +109,47 @@ def test_a_fingerprint_sees_the_script_but_not_its_log(check, tmp_path, monkeypa
         (tmp_path / "log.txt").write_text(log)
         found.append(fingerprint(check))
     assert found[0] == found[1] != found[2]
+
+
+IMPORTS = [
+    "from alloys import STRENGTH",
+    "def check(rows):\n    import alloys",
+    "import middle",
+    "from parts import inner",
+    "import importlib\nalloys = importlib.import_module('alloys')",
+    "import importlib\nalloys = importlib.import_module('all' + 'oys')",
+    "import runpy\nalloys = runpy.run_path('alloys.py')",
+    "import sys\nsys.path.append('lib')\nimport shelf",
+]
+
+
+@pytest.mark.parametrize("source", IMPORTS)
+def test_the_users_modules_count_however_they_are_imported(source, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = {"sim.py": source, "middle.py": "import alloys", "lib/shelf.py": "import alloys"}
+    files |= {"parts/__init__.py": "", "parts/inner.py": "from . import deep"}
+    for name, text in (files | {"parts/deep.py": "import alloys"}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    for check in (NamedFunction.parse("sim.py:check"), f"{sys.executable} sim.py"):
+        found = []
+        for text in ("STRENGTH = 1", "STRENGTH = 1  # zinc", "STRENGTH = 0.15"):
+            (tmp_path / "alloys.py").write_text(text)
+            found.append(Dependencies([check]).digests()["alloys.py"])
+        assert found[0] == found[1] != found[2]
+
+
+def test_a_value_in_a_module_counts_but_not_its_log(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "metals.py").write_text("STRENGTH, LOG = {'zinc': 1}, []")
+    metals = importlib.import_module("metals")
+
+    def check(rows):
+        metals.LOG.append(rows)
+        return metals.STRENGTH["zinc"]
+
+    before = Dependencies([check]).digests()
+    check(0)
+    assert Dependencies([check]).digests() == before
+    metals.STRENGTH["zinc"] = 0.15
+    assert Dependencies([check]).digests()["metals.STRENGTH"] != before["metals.STRENGTH"]

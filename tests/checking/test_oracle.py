@@ -14,11 +14,11 @@ from distributed import Client
 
 import inbounds
 from inbounds import Checker, CheckerError
-from inbounds.checking.importing import NamedFunction
-from inbounds.checking.ledger import Ledger
+from inbounds.checking.calls.importing import NamedFunction
+from inbounds.checking.calls.pace import Pace
+from inbounds.checking.calls.program import Program
+from inbounds.checking.ledger.ledger import Ledger
 from inbounds.checking.oracle import Oracle
-from inbounds.checking.pace import Pace
-from inbounds.checking.program import Program
 from inbounds.data.schema import infer_schema
 from tests.helpers import Counted
 
@@ -101,8 +101,8 @@ def troubled(trouble):
 def test_a_failure_shows_the_row_and_keeps_the_verdicts(trouble, options, said):
     before = set(psutil.Process().children(recursive=True))
     with (
-        door(troubled(trouble), **options) as oracle,
         pytest.raises(CheckerError, match=f"n=22, name='a,b'(.|\n)*{said}") as raised,
+        door(troubled(trouble), **options) as oracle,
     ):
         oracle.judge(VALUES)
     assert raised.value.rows.n.tolist() == list(range(22))
@@ -245,9 +245,11 @@ def test_a_worker_in_a_native_call_ends_with_its_parent(tmp_path):
         "    ctypes.PyDLL(None).sleep(600)  # keeps the interpreter's lock\n"
     )
     code = (
-        "from inbounds.checking.workers import *; from inbounds.checking.call import Call; import pickle\n"
-        "from inbounds.checking.importing import NamedFunction as F\n"
-        "Worker(pickle.dumps(Call(F.parse('c.py:ok'), max))).call(([1],), None)"
+        "from inbounds.checking.calls.workers import *\n"
+        "from inbounds.checking.calls.call import Call; import pickle\n"
+        "from inbounds.checking.calls.importing import NamedFunction as F\n"
+        "from inbounds.checking.calls.snapshot import Snapshot as S\n"
+        "Worker(pickle.dumps(Call(S.of(F.parse('c.py:ok'), [], []), max))).call(([1],), None)"
     )
     parent = subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path)
     while parent.poll() is None and not (

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.ensemble import GradientBoostingRegressor
 
+from inbounds.checking.ledger.entries import Results
 from inbounds.checking.specification import Specification
 from inbounds.critics import gaussian, trees
 from inbounds.critics.limits import Limits
@@ -39,8 +40,7 @@ class Certain:
 
 @given(RULES)
 def test_limits_mean_what_their_rule_does(text):
-    specification = Specification([text, "p + q < 99"], SCHEMA)
-    specification.bind(["p", "q"])
+    specification = Specification([text, "p + q < 99"], SCHEMA, ["p", "q"])
     cells, limits = (
         np.random.default_rng(0).integers(-2, 3, (200, 3)).astype(float),
         Limits(specification),
@@ -49,7 +49,8 @@ def test_limits_mean_what_their_rule_does(text):
     chance = limits.chance(
         limits.whole, torch.tensor(values), Certain(limits.measure(values, outputs))
     )
-    assert chance.tolist() == specification.passes(values, outputs).tolist()
+    results = Results.of(pd.DataFrame(outputs, columns=["p", "q"]))
+    assert chance.tolist() == specification.states(values, results).tolist()
 
 
 def test_the_posterior_and_its_held_out_errors_match_the_textbook():

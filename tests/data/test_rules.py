@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,62 @@ def test_each_part_of_a_nested_rule_is_evaluated_once(form, monkeypatch):
     monkeypatch.setattr(Evaluation, "term", lambda *a: visits.append(0) or term(*a))
     assert rule(SCHEMA.values(TABLE)).all()
     assert len(visits) < len(text)
+
+
+def holds_for(text, **cells):
+    table = pd.DataFrame(cells, index=[0], dtype=float)
+    schema = infer_schema(table)[0]
+    return Rule(text, schema)(schema.values(table, finite=False))[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cells", "expected"),
+    [
+        ("min(250 / a, 250 / b) >= 2", {"a": 200, "b": 0}, False),
+        ("min(250 / a, 250 / b) >= 2", {"a": 125, "b": 0}, True),
+        ("min(250 / a, 250 / b) - 2 >= 0", {"a": 200, "b": 1e-20}, False),
+        ("max(a, log10(b)) <= 4", {"a": 5, "b": 0}, False),
+        ("a - b <= 90", {"a": 1e15 + 91, "b": 1e15}, False),
+        ("a - b - 90 <= 0", {"a": 1e15 + 91, "b": 1e15}, False),
+        ("a + 0 * b <= 0", {"a": 1e-9, "b": 1.5e20}, False),
+        ("tanh(a * b) >= 2", {"a": 1e9, "b": 1.5e20}, False),
+        ("log10(a * b) >= 31", {"a": 1e15, "b": 1e15}, False),
+        ("exp(-a * b) <= 0", {"a": 50.5, "b": 1.1}, False),
+        ("1 / (a + b - 0.3) <= 0", {"a": 0.1, "b": 0.2}, False),
+        ("a % b == 1", {"a": 7, "b": 3}, True),
+        ("a % b == 0", {"a": 1e-12, "b": 5}, False),
+        ("a % b == 0", {"a": 1e13 + 1, "b": 1e13}, False),
+        ("a // b == 3", {"a": 0.3, "b": 0.1}, True),
+        ("cos(radians(a)) == 0", {"a": 90}, True),
+    ],
+)
+def test_only_the_terms_that_decide_a_result_round_it(text, cells, expected):
+    assert holds_for(text, **cells) == expected
+
+
+DECIMALS = st.builds("{}e{}".format, st.integers(1, 9_999), st.integers(-30, 30))
+POSITIVE = st.recursive(
+    st.sampled_from("xyz"),
+    lambda part: st.builds(
+        str.format,
+        st.sampled_from(["({} + {})", "({} * {})", "({} / {})", "min({}, {})", "max({}, {})"]),
+        part,
+        part,
+    ),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=600)
+@given(
+    POSITIVE,
+    st.tuples(DECIMALS, DECIMALS, DECIMALS),
+    st.sampled_from(["<", "<=", "==", "!=", ">=", ">"]),
+    st.sampled_from(["0.5", "0.9999999999", "1", "1.0000000001", "3"]),
+    st.sampled_from(["{} {op} limit", "{} - limit {op} 0", "0 {op} limit - {}"]),
+)
+def test_rules_agree_with_exact_arithmetic(expression, decimals, op, factor, form):
+    exact = dict(zip("xyz", map(Fraction, decimals), strict=True))
+    exact["limit"] = eval(expression, {}, exact) * Fraction(factor)
+    text = form.format(expression, op=op)
+    assert holds_for(text, **{k: float(v) for k, v in exact.items()}) == eval(text, {}, exact)

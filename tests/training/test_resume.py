@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import inbounds
-from inbounds.checking.ledger import Ledger
+from inbounds.checking.ledger.file import LedgerFile
 from inbounds.training.distributed import SharedOracle
 from tests.helpers import TINY_FLAGS, Counted, cli, disc, in_disc, tiny_fit
 
@@ -107,12 +107,12 @@ def test_a_folder_from_another_run_is_refused_with_the_reason(tmp_path):
 
     first, changed = fit(disc(40), in_disc), Counted(lambda x: np.hypot(*x.T) <= 1)
     with pytest.raises(inbounds.InboundsError, match="other data"):
-        fit(disc(40, seed=1), in_disc)
+        fit(disc(40)[:, :1], in_disc)
     with pytest.raises(inbounds.InboundsError, match="another checker"):
         fit(disc(40), changed)
     with pytest.raises(inbounds.InboundsError, match="other settings"):
         fit(disc(40), in_disc, seed=1)
-    held = Ledger(disc(1), tmp_path / "ledger.sqlite")
+    held = LedgerFile(tmp_path / "ledger.sqlite")
     with pytest.raises(inbounds.InboundsError, match="in use"):
         fit(disc(40), in_disc)
     held.close()

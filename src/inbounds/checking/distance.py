@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from inbounds.data.rounding import UNIT
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, InboundsError
 from inbounds.flow.precision import users_precision
@@ -44,6 +45,7 @@ class Distance:
         self.function, self.schema, self.device = function, schema, device
         single = schema.is_image or schema.dtype == "float32" or device.type == "mps"
         self._dtypes = [torch.float32, torch.float64][:: 1 if single else -1]
+        self._differentiable = True
 
     def __call__(self, values: Tensor) -> Tensor:
         cells = values[:, :-1] if self.schema.labels else values
@@ -65,8 +67,18 @@ class Distance:
         return as_distances(answer, points)
 
     def is_zero(self, batch: Any, *labels: Any) -> Tensor:
-        with torch.no_grad():
-            values = torch.from_numpy(self.schema.values(batch, *labels))
-            # The allowance for rounding lets an exact equality hold.
-            rounding = 1e-15 * values.double().nan_to_num().abs().sum(1)
-            return self(values).cpu() <= rounding
+        """A distance that rounding the cells can explain counts as 0, so that an equality can hold."""
+        values = torch.from_numpy(self.schema.values(batch, *labels))
+        if self.schema.is_image or not self._differentiable:
+            with torch.no_grad():
+                return self(values).cpu() <= 0
+        try:
+            with torch.enable_grad():
+                distances = self(values.requires_grad_())
+                (slopes,) = torch.autograd.grad(distances.sum(), values)
+        except (CheckerError, RuntimeError):  # a method that takes no gradients can do without
+            self._differentiable = False
+            return self.is_zero(batch, *labels)
+        # Each cell counts only as far as it moves the distance.
+        rounding = UNIT * (slopes * values.detach()).abs().nan_to_num(0, 0).sum(1)
+        return distances.detach().cpu() <= rounding

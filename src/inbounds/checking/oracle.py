@@ -3,24 +3,29 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
-from typing import Any, Self
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from inbounds.checking.call import Call
-from inbounds.checking.checker import Checker, as_outputs, as_verdicts
-from inbounds.checking.dispatch import Dispatcher
-from inbounds.checking.ledger import LISTINGS, UNASKED, Ledger, Source, row_keys
-from inbounds.checking.program import Program, SimulatorProgram
+from inbounds.checking.answers import as_outputs, as_verdicts
+from inbounds.checking.calls.call import Call
+from inbounds.checking.calls.dispatch import Dispatcher
+from inbounds.checking.calls.program import Program, SimulatorProgram
+from inbounds.checking.checker import Checker
+from inbounds.checking.exchange.requests import Requests
+from inbounds.checking.ledger.entries import UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.checking.ledger.ledger import Ledger
 from inbounds.checking.specification import Specification
 from inbounds.data.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, SamplingError
 from inbounds.flow.precision import users_precision
 
-UNJUDGED = -2  # sent in a batch that failed, and never traced
+UNJUDGED = -2  # the state of a row that was sent in a batch that failed, and never traced
 
 
 class OutOfQueries(Exception):
@@ -35,11 +40,33 @@ class Waiting(Exception):
         self.rows = rows
 
 
+class Answered(NamedTuple):
+    """One call's rows, with a checker's verdicts or a simulator's outputs; None if it failed."""
+
+    schema: Schema
+    rows: np.ndarray
+    answers: Any
+
+
+_listener: ContextVar[Callable[[Answered], None] | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Callable[[Answered], None]) -> Iterator[None]:
+    """Within the block, `listener` hears of every answer that any oracle gets."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 class Oracle:
     """Judges values by the rules, which are free, and then by the checker, if there is one.
 
-    With a `specification`, the checker is a simulator, and its outputs are judged by that. One that
-    is `elsewhere` cannot be called; see `exchange`.
+    With a `specification`, the checker is a simulator, and its outputs are judged by that. A check
+    that is run elsewhere cannot be called: `requests` are then the rows that it has been handed.
+    Any error that leaves an oracle's `with` block takes the answers so far with it.
     """
 
     def __init__(
@@ -50,28 +77,41 @@ class Oracle:
         ledger: Ledger,
         budget: float = math.inf,
         specification: Specification | None = None,
-        elsewhere: bool = False,
     ) -> None:
         self.schema, self.checker, self.rules, self.ledger = schema, checker, rules, ledger
-        self.budget, self.specification, self._sender = budget, specification, None
-        self.elsewhere = elsewhere
+        self.budget, self.specification = budget, specification
+        self.requests: Requests | None = None
         self.on_progress: Callable[[int], object] = lambda rows: None
+        self._first_outputs: set[str] | None = None
+        self._sender: Dispatcher | None = None
         if checker:
             program, read = (
                 (SimulatorProgram, as_outputs) if specification else (Program, as_verdicts)
             )
             check = program(checker.check) if isinstance(checker.check, str) else checker.check
             self._sender = Dispatcher(schema, checker, Call(check, read), ledger)
-        if specification and ledger.names:
-            specification.bind(ledger.names)
-            ledger.judge_again(specification.passes)
+        if specification:
+            ledger.judge_again(specification.states)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if self._sender:
             self._sender.runner.close()
+        if error and not isinstance(error, GeneratorExit):
+            self._attach_answers(error)
+
+    def _attach_answers(self, error: BaseException) -> None:
+        rows = self.ledger.rows()
+        answers = {
+            "rows": self.schema.batch(rows),
+            "verdicts": self.ledger.states(rows) == VALID,
+            "outputs": self.ledger.results(rows).frame() if self.ledger.names else None,
+        }
+        vars(error)["answers"] = SimpleNamespace(**answers)
+        if not isinstance(error, SamplingError):  # whose rows are those that passed
+            vars(error).update(answers)
 
     @property
     def remaining(self) -> float:
@@ -100,18 +140,18 @@ class Oracle:
     ) -> np.ndarray:
         """Verdicts for `values`, or for as many leading rows as the budget and `seconds` allow."""
         states = self.states(values, seconds, source)
-        return states[: np.append(states < 0, True).argmax()] == 1
+        return states[: np.append(states < 0, True).argmax()] == VALID
 
     def states(
         self, values: np.ndarray, seconds: float = math.inf, source: Source = Source.ASKED
     ) -> np.ndarray:
-        """For each row: 1 if valid, 0 if invalid, or else `UNASKED` or `UNJUDGED`."""
+        """For each row: `VALID`, `INVALID`, `UNKNOWN` or `UNJUDGED`."""
         states = all_hold(self.rules, values).astype(np.int8)
-        if not self.checker and not self.elsewhere:
+        if not self.checker and not self.requests:
             return states
         open_rows = np.flatnonzero(states)
         keys, new = row_keys(values[open_rows]), dict[bytes, int]()
-        for i in np.flatnonzero(self.ledger.lookup(keys) == UNASKED):
+        for i in np.flatnonzero(self.ledger.lookup(keys) == UNKNOWN):
             new.setdefault(keys[i], open_rows[i])
         untraced = set(row_keys(self._ask(values[list(new.values())], seconds, source)))
         states[open_rows] = self.ledger.lookup(keys)
@@ -120,70 +160,69 @@ class Oracle:
         return states
 
     def _ask(self, values: np.ndarray, seconds: float, source: Source) -> np.ndarray:
-        if not self.elsewhere:
+        if not self.requests:
             return self._send(values, self.budget, seconds, partial(self.record, source=source))
-        times = np.array([self.ledger.requests.get(key, (0, 0))[1] for key in row_keys(values)])
-        wanted = (times < LISTINGS) & ((times > 0) | (np.cumsum(times == 0) <= self.remaining))
-        if wanted.any():
+        out, new = self.requests.is_out(values), ~self.requests.includes(values)
+        if (wanted := out | (new & (np.cumsum(new) <= self.remaining))).any():
             raise Waiting(values[wanted])
-        return values[times >= LISTINGS]
+        return values[~out & ~new]  # other designs were run in their place
 
     def _send(
         self, values: np.ndarray, budget: float, seconds: float, record: Callable[..., None]
     ) -> np.ndarray:
         if not self._sender:
             return values[:0]
-        with self.keeping_answers(CheckerError), users_precision():
+        with users_precision():
             return self._sender.ask(values, budget, seconds, record)
 
     def ask_again(self, values: np.ndarray, budget: int) -> list[tuple[np.ndarray, Any]]:
         """Batches of rows with fresh answers, which are counted against `budget` but not stored."""
         found: list[tuple[np.ndarray, Any]] = []
         self._send(values, budget, math.inf, lambda *batch: found.append(batch))
-        return [(rows, answers) for rows, answers in found if answers is not None]
+        return found
 
     def record(self, rows: np.ndarray, answers: Any, source: Source = Source.ASKED) -> None:
         """`answers` are verdicts or named outputs, or None if the checker failed."""
-        verdicts, outputs = np.zeros(len(rows), dtype=bool), None
         self.on_progress(len(rows))
+        if listener := _listener.get():
+            listener(Answered(self.schema, rows, answers))
+        invalid = np.zeros(len(rows), dtype=bool)
         if answers is None:
-            source = Source.WITHHELD if source == Source.WITHHELD else Source.FAILED
-        elif not self.specification:
-            verdicts = answers
-        elif len(answers.columns):
-            outputs = self._in_order(answers)
-            try:
-                self.specification.bind(self.ledger.names)
-                verdicts = self.specification.passes(rows, outputs)
-            finally:  # a misspelt rule must not lose what was paid for
-                self.ledger.record(rows, verdicts, source, outputs)
-            return
-        self.ledger.record(rows, verdicts, source)
-
-    def _in_order(self, outputs: pd.DataFrame) -> np.ndarray:
-        names = self.ledger.names or list(outputs)
-        if odd := set(names) ^ set(outputs):
-            raise CheckerError(
-                f"The simulator gave the output {min(odd)!r} in some calls only. It must name the "
-                "same outputs each time, with NaN where the solver failed."
+            self.ledger.record(
+                rows, invalid, source if source == Source.WITHHELD else Source.FAILED
             )
-        if twice := set(names) & set(map(str, self.schema.names)):
+        elif not self.specification:
+            self.ledger.record(rows, answers, source)
+        elif not len(answers.columns):  # the solver failed on every row, and named no output
+            self.ledger.record(rows, invalid, source)
+        else:
+            self._record_outputs(self.specification, rows, answers, source)
+
+    def _record_outputs(
+        self, specification: Specification, rows: np.ndarray, outputs: pd.DataFrame, source: Source
+    ) -> None:
+        """They are stored before they can be refused, since they are paid for."""
+        columns = set(map(str, self.schema.names))
+        results = Results.of(outputs[[name for name in outputs if name not in columns]])
+        self.ledger.record(rows, specification.states(rows, results), source, results)
+        if twice := columns & set(outputs):
             raise CheckerError(
                 f"The simulator's output {min(twice)!r} is also a column of the data. Rename it "
                 "or, if that column holds earlier results, name it in outputs= (--outputs)."
             )
-        self.ledger.name_outputs(names)
-        return outputs[names].to_numpy()
+        self._first_outputs = self._first_outputs or set(outputs)
+        if odd := self._first_outputs ^ set(outputs):
+            raise CheckerError(
+                f"The simulator gave the output {min(odd)!r} in some calls only. It must name the "
+                "same outputs each time, with NaN where the solver failed."
+            )
+        specification.require(results.names)
 
-    @contextmanager
-    def keeping_answers(self, *kinds: type[BaseException]) -> Iterator[None]:
-        """An error of these `kinds` leaves with the answers that have been paid for."""
-        try:
-            yield
-        except kinds as error:
-            if isinstance(error, SamplingError):  # whose rows are those that passed
-                raise
-            (rows, verdicts), names = self.ledger.entries(), self.ledger.names
-            outputs = pd.DataFrame(self.ledger.outputs(rows), columns=names) if names else None
-            vars(error).update(rows=self.schema.batch(rows), verdicts=verdicts, outputs=outputs)
-            raise
+    def note_on_infinity(self, values: np.ndarray) -> str:
+        """What to say if some of `values` pass with an infinite output, or else ""."""
+        if not self.specification:
+            return ""
+        counts = self.specification.passing_by_infinity(values, self.ledger.results(values))
+        listed = ", ".join(f"{name} is infinite in {count:,}" for name, count in counts.items())
+        remedy = "If that stands for a failure, have the simulator return NaN there."
+        return f"Among the rows that pass, {listed}. {remedy}" if counts else ""

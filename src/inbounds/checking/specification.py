@@ -1,13 +1,14 @@
-"""The rules that name a simulator's outputs, which are not known until it has answered."""
+"""The rules that name a simulator's outputs, and what they say of its results."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from inbounds.checking.ledger.entries import INVALID, UNKNOWN, VALID, Results
 from inbounds.data.columns import Column
 from inbounds.data.expressions import UnknownName
-from inbounds.data.rules import Rule, all_hold
+from inbounds.data.rules import Rule
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, suggestion
 
@@ -31,26 +32,43 @@ def outputs_named(text: str, schema: Schema) -> list[str]:
 
 
 class Specification:
-    """Its rules take values with the outputs as further columns. `wanted` are those they name."""
+    """`wanted` are the outputs that its rules name.
 
-    def __init__(self, texts: Sequence[str], schema: Schema) -> None:
+    The `rules` take values with the outputs `names` as further columns; by default the wanted ones.
+    """
+
+    def __init__(self, texts: Sequence[str], schema: Schema, names: Sequence[str] = ()) -> None:
         self.texts, self.schema = list(texts), schema
-        self._named = {name: text for text in texts for name in outputs_named(text, schema)}
-        self.wanted, self.names, self.rules = list(self._named), list[str](), list[Rule]()
+        self._reads = {text: outputs_named(text, schema) for text in texts}
+        self.wanted = list(dict.fromkeys(name for read in self._reads.values() for name in read))
+        self.names = list(dict.fromkeys([*names, *self.wanted]))
+        self.rules = [Rule(text, _with_outputs(schema, self.names)) for text in texts]
 
-    def bind(self, names: Sequence[str]) -> None:
-        if list(names) == self.names:
-            return
-        for name, text in self._named.items():
-            if name not in names:
-                known = [*names, *self.schema.names]
+    def require(self, names: Sequence[str]) -> None:
+        """Refuse a rule that names anything but columns and the outputs `names`."""
+        for text, read in self._reads.items():
+            if missing := [name for name in read if name not in names]:
                 raise InboundsError(
-                    f"In the rule {text[:200]!r}: there is no column or output {name!r}. "
-                    f"{suggestion(name, known)}"
+                    f"In the rule {text[:200]!r}: there is no column or output {missing[0]!r}. "
+                    f"{suggestion(missing[0], [*names, *self.schema.names])}"
                 )
-        self.names, wider = list(names), _with_outputs(self.schema, names)
-        self.rules = [Rule(text, wider) for text in self.texts]
 
-    def passes(self, values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """A row on which the solver failed, with NaN in any output, does not."""
-        return all_hold(self.rules, np.hstack([values, outputs])) & ~np.isnan(outputs).any(1)
+    def broken(self, values: np.ndarray, results: Results) -> dict[str, np.ndarray]:
+        """For each rule, the rows that have all the outputs which it names, and break it."""
+        cells = np.hstack([values, results.select(self.names).outputs])
+        return {
+            rule.text: ~rule(cells) & results.select(self._reads[rule.text]).measured.all(1)
+            for rule in self.rules
+        }
+
+    def states(self, values: np.ndarray, results: Results) -> np.ndarray:
+        """One broken rule or failed output makes a row invalid. To be valid, it needs every output."""
+        invalid = np.any([results.failed, *self.broken(values, results).values()], axis=0)
+        complete = results.select(self.wanted).measured.all(1)
+        return np.select([invalid, complete], [INVALID, VALID], UNKNOWN).astype(np.int8)
+
+    def passing_by_infinity(self, values: np.ndarray, results: Results) -> dict[str, int]:
+        """For each wanted output, how many of the valid rows have it infinite; if any do."""
+        valid = self.states(values, results) == VALID
+        counts = np.isinf(results.select(self.wanted).outputs[valid]).sum(0)
+        return {name: int(n) for name, n in zip(self.wanted, counts, strict=True) if n}

@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -16,11 +17,19 @@ from inbounds.errors import InboundsError
 from inbounds.errors import SamplingError as SamplingError
 
 
+def _interrupt_on_signals(context: click.Context) -> None:
+    """`kill` and a closed terminal end a command as Ctrl-C does, unless nohup has said otherwise."""
+    if threading.current_thread() is not threading.main_thread():
+        return
+    for name in ("SIGTERM", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            before = signal.signal(number, signal.default_int_handler)
+            context.call_on_close(partial(signal.signal, number, before))
+
+
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
-        if threading.current_thread() is threading.main_thread():  # so that `kill` cleans up too
-            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-            context.call_on_close(lambda: signal.signal(signal.SIGTERM, before))
+        _interrupt_on_signals(context)
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
@@ -28,7 +37,7 @@ class _Commands(click.Group):
         except InboundsError as error:
             raise click.ClickException(str(error)) from error
         except KeyboardInterrupt:
-            say("\nStopped. With --run-dir, the same command resumes a fit.")
+            say("\nStopped. With --run-dir, the same command resumes.")
             sys.exit(130)
 
 

@@ -1,10 +1,10 @@
 """What the commands share: messages, and their input and output files."""
 
+import contextlib
 import os
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import click
 
@@ -19,7 +19,8 @@ def leads() -> bool:
 
 def say(message: str) -> None:
     if leads():
-        click.echo(message, err=True)
+        with contextlib.suppress(OSError):  # the terminal may have been closed
+            click.echo(message, err=True)
 
 
 def read(path: Path, reading: Any, like: Any = None) -> Any:
@@ -33,8 +34,8 @@ def read(path: Path, reading: Any, like: Any = None) -> Any:
 
 def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
     """Every file that the command line names to be read, the checker's code included."""
-    from inbounds.checking.importing import NamedFunction
-    from inbounds.checking.program import Program
+    from inbounds.checking.calls.importing import NamedFunction
+    from inbounds.checking.calls.program import Program
 
     for name, value in flags.items():
         if not value or name in outputs:
@@ -69,51 +70,6 @@ def check_outputs(*names: str) -> None:
                 f"Cannot write {output}: {parent} is not a folder that you can write to."
             )
         taken.append(output)
-
-
-def keep(rows: Any, schema: Any, output: Path, label: str) -> str:
-    """Save values that were paid for under a new name beside `output`, and say where."""
-    from inbounds.files.storage import unused
-    from inbounds.files.writing import write_samples
-
-    suffix = ".npy" if schema.is_image else output.suffix or ".csv"
-    path = unused(output.with_name(f"{output.stem}.{label}{suffix}"))
-    write_samples(schema, [rows], path, len(rows))
-    return str(path)
-
-
-@contextmanager
-def keeping_answers(schema: Any, output: Path, run_dir: Path | None) -> Iterator[None]:
-    """Without a run folder, the answers so far are saved after a checker error or Ctrl-C."""
-    try:
-        yield
-    except (InboundsError, KeyboardInterrupt) as error:
-        answers = vars(error)
-        if not len(answers.get("verdicts", ())) or run_dir or not leads():
-            raise
-        rows, beside = schema.values(answers["rows"], strict=False), output.with_suffix(".csv")
-        if (outputs := answers["outputs"]) is not None:
-            from inbounds.files.storage import unused
-            from inbounds.files.writing import write_table
-
-            path = unused(beside.with_name(f"{beside.stem}.results.csv"))
-            write_table(schema.frame(rows).join(outputs), path)
-            tell_and_raise(error, f"The results so far are in {path}.")
-        kept = [
-            keep(rows[answers["verdicts"] == ok], schema, beside, name)
-            for ok, name in ((True, "valid"), (False, "invalid"))
-        ]
-        tell_and_raise(
-            error,
-            f"The verdicts so far are in {' and '.join(kept)}. With --run-dir, a run resumes.",
-        )
-
-
-def tell_and_raise(error: BaseException, message: str) -> NoReturn:
-    if isinstance(error, InboundsError):
-        raise InboundsError(f"{error}\n{message}") from error
-    say(f"\n{message}")
-    raise error
 
 
 def fit_figures(model: Any, path: Path) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import click
 
 import inbounds
 from inbounds.cli.console import check_outputs, read
+from inbounds.cli.keeping import Saver, keeping_results
 from inbounds.cli.options import (
     FILE,
     checker_options,
@@ -46,12 +47,10 @@ def evaluate(
     model = inbounds.load(model_file, device=device)
     schema = model._sampler.schema
     rows = read(training, reading, schema) if training else None
-    report = model.evaluate(
-        read(held_out, reading, schema),
-        distance=named_function(distance),
-        training=rows,
-        **options,
-    )
-    if output:
-        report.save(output)
+    real, saver = read(held_out, reading, schema), Saver()
+    with keeping_results(schema, output or model_file, options):
+        report = model.evaluate(real, distance=named_function(distance), training=rows, **options)
+        if output:
+            saver.save(report.save, output)
+            saver.finish()
     emit(str(report) + (f"\nSaved {output}" if output else ""), report.to_dict())

@@ -9,11 +9,11 @@ import inbounds
 from inbounds.cli.console import (
     check_outputs,
     fit_figures,
-    keeping_answers,
     leads,
     report_waiting,
     say,
 )
+from inbounds.cli.keeping import Saver, keeping_results
 from inbounds.cli.learning import learning_options, read_problem
 from inbounds.cli.options import distance_option, named_function
 
@@ -42,8 +42,11 @@ def fit(output: Path, distance: str | None, emit: Any, **flags: Any) -> None:
     """Learn a generator from DATA: a table, an array, or images."""
     check_outputs("ask")
     table, schema, options = read_problem(flags)
-    with keeping_answers(schema, output, options["run_dir"]):
-        model = inbounds.fit(table, distance=named_function(distance), **options)
+    with keeping_results(schema, output, options):
+        model, saver = inbounds.fit(table, distance=named_function(distance), **options), Saver()
+        if leads() and model.status != "waiting":
+            saver.save(model.save, output)
+            saver.finish()
     if not leads():
         return
     for note in () if options["progress"] else model.notes:
@@ -52,5 +55,4 @@ def fit(output: Path, distance: str | None, emit: Any, **flags: Any) -> None:
     if model.status == "waiting":
         text = f"{model.queries:,} calls have been asked for."
         return report_waiting(text, figures | {"model": None}, model.asked, options["ask"], emit)
-    model.save(output)
     emit(f"{model.summary()}\nSaved {output}", figures)

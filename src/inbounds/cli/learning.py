@@ -30,6 +30,7 @@ _OPTIONS = [
         "--ask", type=FILE, help="Write the next batch to this file and stop, to run it yourself."
     ),
     click.option("--tell", type=FILE, help="A batch with its results filled in."),
+    click.option("--correct", is_flag=True, help="What is told replaces earlier results."),
     click.option("--batch", type=click.IntRange(1), help="The rows in each batch."),
     click.option("--seed", type=int, default=0, show_default=True),
     shared.reading_options,
@@ -48,9 +49,9 @@ def learning_options(command: Command) -> Command:
 
 def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     """The examples, the schema of a design, and the keywords for `fit` or `find`."""
+    from inbounds.checking.exchange.told import ToldFile
     from inbounds.files.text import read_rules
-    from inbounds.fitting.problem import schema_of, without_results
-    from inbounds.fitting.trips import Told
+    from inbounds.study.problem import schema_of, without_results
 
     data, reading, rule = (flags.pop(name) for name in ("data", "reading", "rule"))
     base = inbounds.load(flags["base"]) if flags["base"] else None
@@ -75,6 +76,6 @@ def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
             "outputs": outputs,
             "invalid": flags["invalid"] and read(flags["invalid"], reading, schema),
             "base": base,
-            "tell": flags["tell"] and Told(flags["tell"], reading),
+            "tell": flags["tell"] and ToldFile(flags["tell"], reading),
         },
     )

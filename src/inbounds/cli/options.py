@@ -85,12 +85,12 @@ reading_options = _group(
     click.option(
         "--header-row", type=click.IntRange(0), help="The line with the column names; 0 for none."
     ),
-    click.option("--sheet", help="The Excel sheet to read."),
+    click.option("--sheet", help="The workbook's sheet to read."),
 )
 
 
 def named_function(text: str | None) -> Any:
-    from inbounds.checking.importing import NamedFunction
+    from inbounds.checking.calls.importing import NamedFunction
 
     return None if text is None else NamedFunction.parse(text)
 

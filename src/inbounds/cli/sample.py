@@ -7,7 +7,8 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.console import check_outputs, keep, tell_and_raise
+from inbounds.cli.console import check_outputs
+from inbounds.cli.keeping import keep_rows, keeping_results, tell_and_raise
 from inbounds.cli.options import (
     FILE,
     checker_options,
@@ -26,7 +27,7 @@ from inbounds.errors import InboundsError
     "-o",
     "--output",
     type=FILE,
-    help="A .csv, .tsv, .xlsx, .parquet or .npy file; for images, a folder, .npy or .png.  "
+    help="A .csv, .tsv, .xlsx, .ods, .parquet or .npy file; for images, a folder, .npy or .png.  "
     "[default: CSV on standard output]",
 )
 @click.option("--seed", type=int, help="The same seed gives the same rows.")
@@ -79,14 +80,14 @@ def sample(
                 bar.update(len(chunk))
                 yield chunk
 
-    try:
-        write_samples(schema, chunks(), output or click.get_current_context().meta["output"], n)
-    except (InboundsError, KeyboardInterrupt) as error:
-        if not sum(map(len, found)):
-            raise
-        kept = keep(
-            np.concatenate(found), schema, output or model_file.with_suffix(".csv"), "partial"
-        )
-        tell_and_raise(error, f"The rows that passed are in {kept}.")
+    beside = output or model_file.with_suffix(".csv")
+    with keeping_results(schema, beside, options):
+        try:
+            write_samples(schema, chunks(), output or click.get_current_context().meta["output"], n)
+        except (InboundsError, KeyboardInterrupt, OSError) as error:
+            if not sum(map(len, found)):
+                raise
+            kept = keep_rows(np.concatenate(found), schema, beside, "partial")
+            tell_and_raise(error, f"The rows that passed are in {kept}.")
     if output:
         emit(f"Wrote {n:,} rows to {output}", {"output": str(output), "rows": n})

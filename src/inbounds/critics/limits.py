@@ -20,6 +20,7 @@ from inbounds.checking.specification import Specification
 from inbounds.data.expressions import COMPARISONS
 from inbounds.data.rules import Rule
 
+LARGEST_WHOLE = 2.0**40  # every large float is a whole number, without being a count
 _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 
 
@@ -33,6 +34,7 @@ class Limit(NamedTuple):
     def intervals(self, whole: bool) -> list[tuple[float, float]]:
         """Where it holds. For a `whole` quantity, each number owns half a unit on either side."""
         cuts = set(self.cuts)
+        whole = whole and max(map(abs, cuts)) < LARGEST_WHOLE
         if whole:
             cuts = {edge for cut in cuts for edge in (math.ceil(cut) - 0.5, math.floor(cut) + 0.5)}
         found: list[tuple[float, float]] = []

@@ -36,6 +36,24 @@ def _special(column: np.ndarray) -> float | None:
     return float(levels[top]) if apart and first >= max(3, PLACEHOLDER * counts.sum()) else None
 
 
+def _typical_gap(y: Tensor, centre: Tensor) -> Tensor:
+    """The median gap between each row of `y` and its `centre`, or a stand-in in the same units."""
+    gaps = (y - centre).abs()
+    unit = gaps.nanmedian(1, keepdim=True).values.nan_to_num()
+    for stand_in in (gaps.nan_to_num().amax(1, keepdim=True), 1e-3 * centre.abs(), 1e-3):
+        unit = torch.where(unit > 0, unit, stand_in)
+    return unit
+
+
+def _without_infinities(column: np.ndarray, edges: list[float]) -> np.ndarray:
+    """An infinity becomes a number beyond all others and all limits, so that its place is learned."""
+    finite = np.append(column[np.isfinite(column)], edges)
+    if not len(finite):
+        return column
+    margin = np.ptp(finite) or abs(finite[0]) or 1.0
+    return column.clip(finite.min() - margin, finite.max() + margin)
+
+
 class OutputLearner:
     """It keeps what it has learned, so that each later lesson is short."""
 
@@ -50,6 +68,10 @@ class OutputLearner:
     ) -> OutputCritic:
         """`found` holds each quantity, (n, k), with NaN where it is unknown. Trees are `thorough`."""
         inputs, (rows, size) = views(features, self._whiten), found.shape
+        edges = self.limits.edges()
+        found = np.column_stack(
+            [_without_infinities(column, edges.get(k, [])) for k, column in enumerate(found.T)]
+        )
         specials = [_special(column) for column in found.T]
         flags = found == np.array(specials, dtype=float)
         # Hyperparameters flatter the rows that they were fitted to, so some are kept for calibration.
@@ -124,8 +146,7 @@ class OutputLearner:
         centre = y.new_tensor(
             [[min(limits.get(k) or [m], key=lambda edge: abs(edge - m))] for k, m in middles]
         )
-        unit = (y - centre).abs().nanmedian(1, keepdim=True).values.nan_to_num()
-        unit = torch.where(unit > 0, unit, 1e-3 * centre.abs().clamp(min=1))
+        unit = _typical_gap(y, centre)
         prior = self._fit_prior(inputs[:, ~kept], ((y - centre) / unit)[:, ~kept])
         with torch.no_grad():
             target, mean, spread = standardised(

@@ -111,6 +111,19 @@ class Column:
             )
         return values
 
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        """Which of `values` would come back from a column of this type exactly as they are."""
+        empty, present = np.isnan(values), np.nan_to_num(values)
+        if self.type_name == "integer":
+            limits = np.iinfo(self.dtype.lower().removesuffix("[pyarrow]"))
+            exact = (present % 1 == 0) & (present >= limits.min) & (present <= limits.max)
+        elif self.kind == "category":
+            exact = present >= 0
+        else:
+            exact = self.values(self.series(present), finite=False) == present
+        never_empty = self.dtype.startswith(("int", "uint")) or self.dtype == "bool"
+        return np.where(empty, bool(self.arrow) or not never_empty, exact)
+
     def moment(self, text: str) -> float:
         """The value of a date as a rule writes it: in the column's own zone, unless it has one."""
         moment = pd.Timestamp(text)

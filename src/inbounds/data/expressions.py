@@ -11,11 +11,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from inbounds.data import rounding
 from inbounds.data.columns import Column
+from inbounds.data.rounding import Inexact
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, suggestion
 
-ROUNDING = 1e-12  # 0.1 + 0.2 == 0.3 must hold in a rule
 SECONDS = {"weeks": 604_800, "days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1}
 
 
@@ -23,14 +24,14 @@ def _rounded(x: Tensor, digits: Any = 0.0) -> Tensor:
     return (x * 10**digits).round() / 10**digits
 
 
-_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: torch.pow,
-    ast.FloorDiv: lambda a, b: _rounded(a / b, 9).floor(),
-    ast.Mod: lambda a, b: _rounded(a / b, 9) % 1 * b,
+_ARITHMETIC: dict[type, Callable[[Inexact, Inexact], Inexact]] = {
+    ast.Add: rounding.add,
+    ast.Sub: rounding.subtract,
+    ast.Mult: rounding.multiply,
+    ast.Div: rounding.divide,
+    ast.Pow: rounding.power,
+    ast.FloorDiv: rounding.floor_divide,
+    ast.Mod: rounding.remainder,
 }
 COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
@@ -81,15 +82,20 @@ class UnknownName(InboundsError):
 class Term(NamedTuple):
     """`kind` is "number", "truth", "text", "date" or "duration". Unknown cells are NaN.
 
-    `size` bounds the numbers that went into a computed term, and so its rounding error. `column`
-    is the one that the term comes from, and `quoted` its text if it was written in quotes.
+    `error` bounds the rounding of a computed term, and is None for any other. `column` is the one
+    that the term comes from, and `quoted` its text if it was written in quotes.
     """
 
     kind: str
     cells: Tensor
-    size: Any = 0.0
+    error: Tensor | None = None
     column: Column | None = None
     quoted: str | None = None
+
+    @property
+    def inexact(self) -> Inexact:
+        error = rounding.own_error(self.cells) if self.error is None else self.error
+        return Inexact(self.cells, error)
 
 
 def _number(value: Any) -> Tensor:
@@ -157,7 +163,7 @@ class Evaluation:
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 term = self.of_kind("number", operand)
                 return Term(
-                    "number", -term.cells if isinstance(sign, ast.USub) else term.cells, term.size
+                    "number", -term.cells if isinstance(sign, ast.USub) else term.cells, term.error
                 )
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
                 return self._arithmetic(self._known(left), type(op), self._known(right))
@@ -179,9 +185,8 @@ class Evaluation:
         a, b = _timed(a, b), _timed(b, a)
         if not (kind := _TIMES.get((a.kind, op, b.kind))):
             kind, a, b = "number", self._as("number", a), self._as("number", b)
-        cells, added = _ARITHMETIC[op](a.cells, b.cells), op in (ast.Add, ast.Sub)
-        size = cells.abs() + (a.cells.abs() + a.size + b.size if added else 0)
-        return Term(kind, cells, size, (a.column or b.column) if kind == "date" else None)
+        cells, error = _ARITHMETIC[op](a.inexact, b.inexact)
+        return Term(kind, cells, error, (a.column or b.column) if kind == "date" else None)
 
     def _call(self, name: str, operands: list[ast.expr]) -> Term:
         if name in SECONDS and len(operands) == 1:  # from a number to a duration, or back
@@ -198,8 +203,9 @@ class Evaluation:
         terms = [self._known(each) for each in operands]
         if name == "abs" and terms[0].kind == "duration":
             return terms[0]._replace(cells=terms[0].cells.abs())
-        cells = function(*(self._as("number", term).cells for term in terms))
-        return Term("number", cells, cells.abs() + sum(term.size for term in terms))
+        numbers = [self._as("number", term).inexact for term in terms]
+        cells = function(*(number.value for number in numbers))
+        return Term("number", cells, rounding.function_error(name, cells, numbers))
 
     def _name(self, name: str) -> Term:
         quoted = self._quoted.get(name)
@@ -261,11 +267,11 @@ class Evaluation:
                 raise self._error("a span of time needs a unit, as in end - start <= 14 days.")
         elif len(kinds) > 1 or (kinds == {"text"} and op not in (ast.Eq, ast.NotEq)):
             raise self._error(f"a {a.kind} value and a {b.kind} value cannot be compared that way.")
-        gap = torch.where(a.cells == b.cells, 0, a.cells - b.cells)
-        close = gap.isfinite() & (gap.abs() <= ROUNDING * (a.size + b.size))
-        return _truth(
-            COMPARISONS[op](torch.where(close, 0, gap), 0), a.cells.isnan() | b.cells.isnan()
-        )
+        equal = a.cells == b.cells
+        if a.error is not None or b.error is not None:
+            equal = equal | rounding.tied(a.inexact, b.inexact)
+        gap = torch.where(equal, 0, a.cells - b.cells)
+        return _truth(COMPARISONS[op](gap, 0), a.cells.isnan() | b.cells.isnan())
 
     def _beside(self, term: Term, other: Term) -> Term:
         """Read quoted text by what it is compared with: a category, a time or a misspelt column."""

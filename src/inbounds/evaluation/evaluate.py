@@ -9,7 +9,7 @@ import torch
 
 from inbounds.checking.checker import Checker
 from inbounds.checking.distance import Distance
-from inbounds.checking.ledger import Ledger
+from inbounds.checking.ledger.ledger import Ledger
 from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation import metrics
@@ -74,6 +74,7 @@ def evaluate(
             comparison = Comparison.of(
                 violations, Certificate.of(oracle.judge(plain)), outcome.queries
             )
+    notes += filter(None, [oracle.note_on_infinity(samples)])
     probed = oracle.ledger if valid is None else Ledger(real)
     depths = _depths(sampler, measure, probed, real[:2_000], samples) if violations else None
 

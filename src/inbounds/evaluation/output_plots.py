@@ -25,9 +25,7 @@ def limits_figure(
     sampler: Sampler, names: list[str], behind: Simulated, ahead: Simulated
 ) -> Figure:
     """Each quantity's distribution in two sets of rows; those with a limit come first."""
-    specification = Specification(sampler.limits, sampler.schema)
-    specification.bind(names)
-    limits = Limits(specification)
+    limits = Limits(Specification(sampler.limits, sampler.schema, names))
     edges, sets = limits.edges(), [limits.measure(*rows) for rows in (behind, ahead)]
     order = sorted(range(limits.size), key=lambda k: k not in edges)[:MAX_COLUMNS]
     figure, panels = grid(len(order), 4, 2.4, 1.7)

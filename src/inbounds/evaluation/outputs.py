@@ -25,7 +25,8 @@ class OutputReport:
             oracle.ledger.names,
         )
         lawful = [rows[all_hold(oracle.rules, rows)] for rows in (plain, samples)]
-        self._sets = [(rows, oracle.ledger.outputs(rows)) for rows in lawful]
+        self._results = [(rows, oracle.ledger.results(rows)) for rows in lawful]
+        self._sets = [(rows, results.outputs) for rows, results in self._results]
         self._shared, self._expected = list[str](), np.zeros((3, 0, 0))
         if self._names:
             names, means, spreads = expected_outputs(sampler, lawful[1])
@@ -38,7 +39,7 @@ class OutputReport:
     def rule_failures(self) -> dict[str, tuple[int, int]]:
         if not self._specification or not self._names:
             return {}
-        before, after = (failures(self._specification, *rows) for rows in self._sets)
+        before, after = (failures(self._specification, *rows) for rows in self._results)
         return {text: (int(before[text].sum()), int(after[text].sum())) for text in before}
 
     def predictions(self) -> dict[str, dict[str, Any]]:

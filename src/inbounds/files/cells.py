@@ -11,20 +11,10 @@ from pandas.tseries.api import guess_datetime_format
 
 from inbounds.data import times
 from inbounds.errors import InboundsError
+from inbounds.files.words import EMPTY_WORDS, SPREADSHEET_TRUTHS, TRUTHS
 
 TYPES = ("number", "integer", "category", "boolean", "date")
-# These mean "empty" among numbers and dates. Among text, "NA" may be Namibia and "None" an answer.
-EMPTY_WORDS = ["na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", "?"]
 FORMULA = r"'*[\s]*[=+\-@]|'*[\t\r]"
-_BOOLEANS = {"true": True, "false": False}
-_SPOKEN_BOOLEANS = _BOOLEANS | {
-    "yes": True,
-    "no": False,
-    "y": True,
-    "n": False,
-    "1": True,
-    "0": False,
-}
 _DAYS = [
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
     r"\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)",
@@ -109,9 +99,7 @@ class TextColumn:
             return self._numbers(decimal)
         if self.is_date:
             return self._dates(date_order)
-        words = self.present.str.lower().map(
-            _SPOKEN_BOOLEANS if self.wanted == "boolean" else _BOOLEANS
-        )
+        words = self.present.str.lower().map(TRUTHS if self.wanted else SPREADSHEET_TRUTHS)
         if self.wanted in (None, "boolean") and words.notna().all():
             flags = self._spread(words.astype("boolean"))
             return flags if flags.hasnans else flags.astype(bool)
@@ -210,7 +198,7 @@ class TextColumn:
 
 
 def typed_table(
-    cells: pd.DataFrame, reading: Reading, delimiter: str
+    cells: pd.DataFrame, reading: Reading, delimiter: str, likely_decimal: str | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Type every column of text. One column's evidence settles what is ambiguous in another."""
     columns = [TextColumn(name, cells[name], reading.types.get(name)) for name in cells]
@@ -220,7 +208,7 @@ def typed_table(
             raise InboundsError(
                 f"Column {column.name!r} does not use the decimal mark {reading.decimal!r}."
             )
-    decimal = reading.decimal or (marks.pop() if len(marks) == 1 else None)
+    decimal = reading.decimal or (marks.pop() if len(marks) == 1 else likely_decimal)
     formats = [column.date_formats() for column in columns if column.is_date]
     orders = {order for each in formats if len(each) == 1 for order in each} - {"ymd"}
     order = reading.date_order or (orders.pop() if len(orders) == 1 else None)
@@ -230,5 +218,8 @@ def typed_table(
         plain = delimiter == "," and not column.present.str.contains(",").any()
         table[column.name] = column.typed(decimal or ("." if plain else None), order)
         if column.marks and column.has_unit:
-            notes.append(f"Column {column.name!r}: read without its currency or percent sign.")
+            example = ", so 15% is 15" if column.present.str.contains("%").any() else ""
+            notes.append(
+                f"Column {column.name!r}: read without its currency or percent sign{example}."
+            )
     return pd.DataFrame(table), notes

@@ -14,7 +14,7 @@ from inbounds.errors import InboundsError, require, suggestion
 from inbounds.files.cells import Reading, TextColumn, typed_table
 from inbounds.files.images import is_image_source, read_idx, read_images
 from inbounds.files.sheets import named_cells, text_rows
-from inbounds.files.workbook import excel_rows
+from inbounds.files.workbooks.formats import WORKBOOKS
 
 
 def _without(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -71,8 +71,8 @@ def read_cells(path: Path, reading: Reading, notes: list[str]) -> tuple[pd.DataF
     if path.suffix.lower() in (".parquet", ".pq"):
         table = _read_parquet(path, Reading())
         return table.astype(object).map(str).mask(table.isna(), ""), ","
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return named_cells(path, excel_rows(path, reading, notes), reading, notes), ","
+    if workbook := WORKBOOKS.get(path.suffix.lower()):
+        return named_cells(path, workbook.read(path, reading, notes), reading, notes), ","
     rows, delimiter = text_rows(path, reading, notes)
     return named_cells(path, rows, reading, notes), delimiter
 
@@ -102,9 +102,9 @@ def read_data(
             raise InboundsError("--type and --drop apply to tables with named columns.")
         array = _read_array(path) if suffix == ".npy" else read_images(path).pixels
         return array[:, None] if array.ndim in (1, 3) else array, notes
-    if suffix in (".xls", ".ods", ".gz", ".json", ".npz", ".pkl", ".pt"):
+    if suffix in (".gz", ".json", ".npz", ".pkl", ".pt"):
         raise InboundsError(
-            f"{suffix} files are not read. Save it as CSV, TSV, .xlsx, Parquet or .npy."
+            f"{suffix} files are not read. Save it as CSV, TSV, .xlsx, .ods, Parquet or .npy."
         )
     cells, delimiter = read_cells(path, reading, notes)
     cells, reading = (

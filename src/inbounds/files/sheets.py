@@ -1,4 +1,4 @@
-"""Finding the table in a CSV file or an Excel sheet: its delimiter, header and rows of text."""
+"""Finding the table in a CSV file or a sheet: its delimiter, header and rows of text."""
 
 import csv
 import io
@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import InboundsError
-from inbounds.files.cells import EMPTY_WORDS, Reading
+from inbounds.files.cells import Reading
 from inbounds.files.text import read_text
+from inbounds.files.words import EMPTY_WORDS
 
 MAX_FILE_COLUMNS = 10_000
 SNIFFED_LINES = 200

@@ -19,6 +19,16 @@ _MARKS = {
 }
 
 
+def wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a mark or the many zero bytes say so."""
+    if marked := [name for mark, name in _MARKS.items() if raw.startswith(mark)]:
+        return marked[0]
+    head = raw[:2_000]
+    if head.count(0) <= len(head) / 4:
+        return None
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
     """A file's text with plain line endings. A guessed code page is put in `notes`."""
     try:
@@ -29,11 +39,7 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise InboundsError(f"Cannot read {path}: {error.strerror}.") from error
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
-    if not encoding and raw[:2_000].count(0) > len(raw[:2_000]) / 4:
-        encoding = "utf-16-le" if raw[1:2_000:2].count(0) > raw[:2_000:2].count(0) else "utf-16-be"
+    encoding = encoding or wide_encoding(raw)
     try:
         text = raw.decode(encoding or "utf-8")
     except (LookupError, UnicodeError) as error:

@@ -1,9 +1,9 @@
 """Samples to files. What is written reads back as exactly what was checked."""
 
 import csv
-import datetime
+import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,9 +16,10 @@ from inbounds.errors import InboundsError, require
 from inbounds.files.cells import FORMULA
 from inbounds.files.images import contact_sheet, write_pictures
 from inbounds.files.storage import atomic
+from inbounds.files.workbooks.formats import WRITERS
 
-TABLE_ENDINGS = ("-", "", ".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq", ".npy")
-EXCEL_ROWS = 1_048_575
+TABLE_ENDINGS = ("-", "", ".csv", ".tsv", ".txt", *WRITERS, ".parquet", ".pq", ".npy")
+SHEET_ROWS = 1_048_575
 SHEET_IMAGES = 1_024
 BLOCK_CELLS = 250_000
 
@@ -57,30 +58,10 @@ def _write_text(
         )
 
 
-def _write_excel(schema: Schema, blocks: Iterator[np.ndarray], path: Path) -> None:
-    openpyxl = require("openpyxl", "excel")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("samples")
-
-    def cell(value: Any) -> Any:
-        if pd.isna(value):
-            return None
-        if isinstance(value, datetime.datetime) and value.tzinfo:
-            value = value.isoformat()
-        value = str(value) if isinstance(value, pd.Period | pd.Interval) else value
-        if not isinstance(value, str | float):
-            return value
-        # Typed by hand: the library would take "=1" for a formula, and cut floats to 16 digits.
-        text = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", str(value))
-        typed = openpyxl.cell.WriteOnlyCell(sheet, text)
-        typed.data_type = "s" if isinstance(value, str) else "n"
-        return typed
-
-    sheet.append([cell(str(name)) for name in schema.names])
+def _sheet_rows(schema: Schema, blocks: Iterator[np.ndarray]) -> Iterator[Sequence[Any]]:
+    yield [str(name) for name in schema.names]
     for values in blocks:
-        for row in schema.frame(values).astype(object).itertuples(index=False):
-            sheet.append([cell(value) for value in row])
-    book.save(path)
+        yield from schema.frame(values).astype(object).itertuples(index=False)
 
 
 def _write_parquet(schema: Schema, blocks: Iterator[np.ndarray], path: Path) -> None:
@@ -147,12 +128,10 @@ def check_format(schema: Schema, suffix: str, rows: int) -> None:
         )
     if not schema.is_image and suffix not in TABLE_ENDINGS:
         raise InboundsError(
-            f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet or .npy."
+            f"Cannot write {suffix} files. Use .csv, .tsv, {', '.join(WRITERS)}, .parquet or .npy."
         )
-    if suffix == ".xlsx" and rows > EXCEL_ROWS:
-        raise InboundsError(
-            f"An Excel sheet holds at most {EXCEL_ROWS:,} rows. Write CSV or Parquet."
-        )
+    if suffix in WRITERS and rows > SHEET_ROWS:
+        raise InboundsError(f"A sheet holds at most {SHEET_ROWS:,} rows. Write CSV or Parquet.")
     if suffix == ".png" and not 0 < rows <= SHEET_IMAGES:
         raise InboundsError(
             f"A contact sheet holds 1 to {SHEET_IMAGES:,} images. Write to a folder."
@@ -175,8 +154,8 @@ def write_samples(
             contact_sheet(as_array(schema.batch(np.concatenate(list(blocks))))).save(temporary)
         elif suffix == ".npy":
             _write_array(schema, blocks, temporary, rows)
-        elif suffix == ".xlsx":
-            _write_excel(schema, blocks, temporary)
+        elif suffix in WRITERS:
+            WRITERS[suffix](_sheet_rows(schema, blocks), temporary)
         elif suffix in (".parquet", ".pq"):
             _write_parquet(schema, blocks, temporary)
         else:
@@ -190,3 +169,12 @@ def write_table(table: pd.DataFrame, path: Path | IO[str]) -> None:
     columns = tuple(describe(name, cells, most=len(table)) for name, cells in table.items())
     schema = Schema("frame", "", (len(columns),), columns)
     write_samples(schema, [schema.values(table, finite=False)], path, len(table))
+
+
+def as_csv(table: pd.DataFrame, header: bool) -> str:
+    """`table` as `write_table` would write it, with or without its first line."""
+    write_table(table, text := io.StringIO())
+    if header:
+        return text.getvalue()
+    write_table(table[:0], names := io.StringIO())
+    return text.getvalue().removeprefix(names.getvalue())

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from inbounds.checking.ledger import row_keys
 from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation.certificate import Certificate, percent
 from inbounds.fitting.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import ALL_SHARE, DIRTY_SHARE, Method
-from inbounds.fitting.problem import USUAL_QUERIES
+from inbounds.study.job import Job
+from inbounds.study.problem import USUAL_QUERIES
 
 MIN_ROWS = 20
 AMPLE_ROWS = 200  # with fewer valid ones, and those a minority, all rows make a better flow
@@ -103,7 +102,7 @@ def _verdicts(examples: np.ndarray, method: Method, job: Job, check_all: bool) -
         most = max(most - SCRAMBLED, 32)
         job.say(f"No example has passed yet; trying up to {min(most, len(examples)):,}.")
         if not passing_example(examples, most, job, min(seconds, BRIEF) if check_all else seconds):
-            shown = int((oracle.ledger.lookup(row_keys(examples[:most])) == 0).sum())
+            shown = int((oracle.ledger.states(examples[:most]) == 0).sum())
             crashes = f", and failed on {oracle.errors:,} of them" if oracle.errors else ""
             if shown >= MIN_ROWS and (shown >= most or check_all or not method.has_critic):
                 raise InboundsError(
@@ -130,12 +129,12 @@ def _check(method: Method, job: Job, check_all: bool) -> tuple[np.ndarray, np.nd
     elif oracle.checker:
         order = np.random.default_rng(job.seed).permutation(np.flatnonzero(lawful))
         if len(problem.invalid):
-            kept &= oracle.ledger.lookup(row_keys(values)) != 0
+            kept &= oracle.ledger.states(values) != 0
             order = order[kept[order]]
         verdicts = _verdicts(values[order], method, job, check_all and not problem.specification)
         kept[order[: len(verdicts)]] = verdicts
         if len(values) <= 200_000:  # repeats of the rows that failed
-            kept &= oracle.ledger.lookup(row_keys(values)) != 0
+            kept &= oracle.ledger.states(values) != 0
         trusted = kept.copy()
         if len(verdicts) < len(order):
             job.note(

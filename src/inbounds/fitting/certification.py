@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from inbounds.checking.ledger import UNASKED, Source
+from inbounds.checking.ledger.entries import UNKNOWN, Source
 from inbounds.checking.oracle import UNJUDGED
 from inbounds.evaluation.certificate import RISK, Certificate, attempt_risk, decide, plan_looks
 from inbounds.evaluation.outcome import Outcome
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Progress
 from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
+from inbounds.study.job import Job
 from inbounds.training.run import seed_for
 
 DRAWING_TIME, JUDGING_TIME = 0.4, 0.8  # of the time left
@@ -37,13 +37,13 @@ def certify(
     Repeating a run repeats its attempt. Extending it makes a new one, with a smaller share of the
     risk, so that the confidence holds however often that is done.
     """
-    scope, oracle = job.problem.scope, job.oracle
+    scope, oracle = job.folder.scope, job.oracle
     seed = seed_for(job.seed, "certificate", state.done, *[scope] * bool(scope))
 
     def look(count: int, risk: float) -> Certificate:
         samples = draw(seed, count, DRAWING_TIME * job.clock.left())
         states = oracle.states(samples, max(JUDGING_TIME * job.clock.left(), 0.2), source)
-        states = states[: np.append(states == UNASKED, True).argmax()]
+        states = states[: np.append(states == UNKNOWN, True).argmax()]
         return Certificate(
             len(states), int((states == 0).sum()), risk, int((states == UNJUDGED).sum())
         )
@@ -95,7 +95,7 @@ def conclude(
             state.stopped,
             tools,
             copying,
-            job.notes + (job.trips.remarks if job.trips else []),
+            job.notes + (job.remarks),
             job.curves,
         )
     )

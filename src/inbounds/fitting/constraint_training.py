@@ -9,7 +9,6 @@ import numpy as np
 from torch import Tensor, nn
 
 from inbounds.checking.oracle import OutOfQueries
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method, Signal
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.stage_one import Matching
@@ -18,6 +17,7 @@ from inbounds.fitting.weights import WeightSearch
 from inbounds.generator.sampler import S, Sampler
 from inbounds.objectives.exploration import ExplorationObjective
 from inbounds.objectives.objective import Objective
+from inbounds.study.job import Job
 from inbounds.training.loop import train
 from inbounds.training.run import seeded
 

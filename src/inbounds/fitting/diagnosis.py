@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from inbounds.checking.ledger import CALLED, Source
+from inbounds.checking.ledger.entries import CALLED, Source
 from inbounds.data.encoders import fit_encoding
 from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation.obstacles import in_the_way
-from inbounds.fitting.job import Job
+from inbounds.study.job import Job
 
 FIRST_EXAMPLES, MORE_EXAMPLES, SCRAMBLED = 16, 100, 24
 FAIR_TRIAL = 100  # calls to a simulator before its critic may say that nothing will pass

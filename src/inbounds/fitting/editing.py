@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from inbounds.checking.ledger import Source
+from inbounds.checking.ledger.entries import Source
 from inbounds.errors import InboundsError
 from inbounds.fitting.admission import MIN_ROWS
 from inbounds.fitting.certification import certify, conclude
 from inbounds.fitting.edit_training import EditFlowTrainer, EditSettlerTrainer
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.stage_one import Matching, new_sampler, train_flow
@@ -19,6 +18,7 @@ from inbounds.generator.media import medium_of
 from inbounds.generator.sampler import Editor, Sampler
 from inbounds.model import Model
 from inbounds.settings import Editing
+from inbounds.study.job import Job
 
 ROOM = 3  # without a limit of the user's, edits may be this many times the plain flow's
 

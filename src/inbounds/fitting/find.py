@@ -10,7 +10,7 @@ import torch
 from scipy.special import log_expit
 
 from inbounds.checking.checker import Checker
-from inbounds.checking.ledger import CALLED, UNASKED, Source, row_keys
+from inbounds.checking.ledger.entries import CALLED, UNKNOWN, Source, among
 from inbounds.checking.oracle import Waiting
 from inbounds.data.rules import all_hold
 from inbounds.errors import InboundsError, InboundsWarning, SamplingError, whole_number
@@ -21,9 +21,7 @@ from inbounds.fitting.diagnosis import hopeless, refuse_reversed
 from inbounds.fitting.distilling import distil
 from inbounds.fitting.found import Found, gather
 from inbounds.fitting.frugal import LEAST_ROUND, unasked, whole_batches
-from inbounds.fitting.job import Job, start
 from inbounds.fitting.methods.frugal import Frugal
-from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Progress
 from inbounds.fitting.proposals import Proposer
 from inbounds.fitting.shaping import shape
@@ -33,6 +31,8 @@ from inbounds.flow.precision import single_precision
 from inbounds.generator.sampler import take
 from inbounds.model import Model
 from inbounds.settings import Settings
+from inbounds.study.job import Job, start
+from inbounds.study.problem import Problem
 from inbounds.training.clock import Clock
 from inbounds.training.run import seed_for
 
@@ -58,6 +58,7 @@ def find(
     run_dir: PathLike | None = None,
     ask: PathLike | bool = False,
     tell: Any = None,
+    correct: bool = False,
     batch: int | None = None,
     invalid: Any = None,
     base: Model | None = None,
@@ -98,6 +99,7 @@ def find(
         base=base,
         settings=settings,
         device=device,
+        correct=correct,
         batch=batch,
         run_dir=run_dir,
     )
@@ -128,12 +130,17 @@ def _search(n: int, teacher: Teacher, training: np.ndarray, plan: Frugal, job: J
     search, state = _Search(n, teacher, job), Progress()
     try:
         state.stopped = search.run()
+        if state.stopped != "found":
+            job.wait_for_rows_out()
     except Waiting as waiting:
         job.hand_out(waiting.rows)
         state.stopped = "waiting"
     sampler, designs = teacher.taught(final=state.stopped != "waiting"), search.designs()
     if sampler.critic and len(designs) and state.stopped != "waiting":
         sampler = distil(shape(sampler, teacher, plan, state, job), state, job)
+    if infinite := job.oracle.note_on_infinity(designs[:n]):
+        job.remarks.append(infinite)
+        warnings.warn(infinite, InboundsWarning, stacklevel=6)
     model = conclude(sampler, training, plan, state, None, None, job)
     return gather(designs[:n], n, state.stopped, search.cause, search.plain_rate(), model, job)
 
@@ -141,14 +148,15 @@ def _search(n: int, teacher: Teacher, training: np.ndarray, plan: Frugal, job: J
 class _Search:
     def __init__(self, n: int, teacher: Teacher, job: Job) -> None:
         self.n, self.teacher, self.job, self.cause = n, teacher, job, ""
-        self._examples = set(row_keys(job.problem.values))
 
     def _new(self, rows: np.ndarray) -> np.ndarray:
-        return rows[np.array([key not in self._examples for key in row_keys(rows)], dtype=bool)]
+        return rows[~among(rows, self.job.problem.values)]
 
     def designs(self) -> np.ndarray:
+        problem = self.job.problem
         values, verdicts = self.job.oracle.ledger.entries(Source.ASKED, Source.UNGUIDED)
-        return self._new(values[verdicts & all_hold(self.job.problem.rules, values)])
+        passed = verdicts & all_hold(problem.rules, values) & ~among(values, problem.invalid)
+        return self._new(values[passed])
 
     def plain_rate(self) -> float | None:
         """The share of the plain flow's samples that pass: as counted, or as the critic expects."""
@@ -166,7 +174,7 @@ class _Search:
         job, oracle = self.job, self.job.oracle
         if oracle.checker and not oracle.specification and not oracle.ledger.calls:
             examples = np.random.default_rng(job.seed).permutation(job.problem.values)
-            examples = examples[oracle.ledger.lookup(row_keys(examples)) == UNASKED]
+            examples = examples[oracle.ledger.states(examples) == UNKNOWN]
             if len(examples := examples[all_hold(oracle.rules, examples)]):
                 refuse_reversed(examples, job)
         idle = 0

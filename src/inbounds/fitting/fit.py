@@ -16,12 +16,10 @@ from inbounds.fitting.constraint_training import FlowTrainer
 from inbounds.fitting.distilling import distil
 from inbounds.fitting.editing import fit_editor
 from inbounds.fitting.frugal import learn_frugally
-from inbounds.fitting.job import Job, start
 from inbounds.fitting.methods.auto import Auto
 from inbounds.fitting.methods.choice import choose
 from inbounds.fitting.methods.frugal import Frugal
 from inbounds.fitting.methods.method import Method
-from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Progress
 from inbounds.fitting.settling import SettlerTrainer
 from inbounds.fitting.skew import note_skew
@@ -32,6 +30,8 @@ from inbounds.flow.precision import single_precision
 from inbounds.generator.sampler import Sampler
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
+from inbounds.study.job import Job, start
+from inbounds.study.problem import Problem
 from inbounds.training.clock import Clock
 
 
@@ -54,6 +54,7 @@ def fit(
     run_dir: PathLike | None = None,
     ask: PathLike | bool = False,
     tell: Any = None,
+    correct: bool = False,
     batch: int | None = None,
     conditions: Sequence[Any] = (),
     invalid: Any = None,
@@ -83,6 +84,7 @@ def fit(
         ask: For a check that Python cannot call: stop at each batch, and write it to this file or,
             with True, only return it as `asked`. The status is then "waiting". It needs `run_dir`.
         tell: A batch with its results filled in, as a DataFrame or a file.
+        correct: What is told replaces earlier results for the same designs.
         batch: The rows in each batch that is asked about.
         conditions: Columns whose values can be given when sampling.
         invalid: Rows like `data` that are known to fail. They cost nothing.
@@ -112,6 +114,7 @@ def fit(
         device=device,
         ask=ask,
         tell=tell,
+        correct=correct,
         batch=batch,
         run_dir=run_dir,
     )
@@ -130,6 +133,9 @@ def fit(
         except Waiting as waiting:
             job.hand_out(waiting.rows)
             state = Progress(stopped="waiting")
+        job.remark(
+            job.oracle.note_on_infinity(job.oracle.ledger.rows()) if problem.specification else ""
+        )
         note_skew(sampler, rows.real, job)
         copying = measure_memorisation(sampler, rows.training, job)
         return conclude(sampler, rows.training, plan, state, copying, certificate, job)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inbounds.checking.ledger import CALLED, row_keys
+from inbounds.checking.ledger.entries import CALLED, row_keys
 from inbounds.evaluation import output_plots, plots
 from inbounds.evaluation.obstacles import in_the_way, obstacles, shortfall
 from inbounds.evaluation.pictures import Picture, table_pictures
 from inbounds.evaluation.report import Page, Pictures, render
-from inbounds.fitting.job import Job
 from inbounds.model import Model
+from inbounds.study.job import Job
 
 MISSES = 20
 _ENDINGS = {
@@ -156,10 +156,11 @@ def gather(
     tried, verdicts = ledger.entries(*CALLED)
     failed, outputs, drawn = tried[~verdicts], None, None
     if oracle.specification and ledger.names:
-        numbers = ledger.outputs(tried)
-        gaps = shortfall(oracle.specification, tried, numbers)[~verdicts]
-        outputs = pd.DataFrame(ledger.outputs(designs), columns=ledger.names)
-        drawn = ledger.names, (tried, numbers), (designs, outputs.to_numpy())
+        names = list(dict.fromkeys([*ledger.names, *oracle.specification.wanted]))
+        results = ledger.results(tried).select(names)
+        gaps = shortfall(oracle.specification, tried, results)[~verdicts]
+        outputs = ledger.results(designs).select(names).frame()
+        drawn = names, (tried, results.outputs), (designs, outputs.to_numpy())
     else:
         gaps = -sampler.score(failed) if sampler.critic else np.zeros(len(failed))
     nearest = failed[gaps.argsort(kind="stable")[:MISSES]]
@@ -178,9 +179,7 @@ def gather(
         if rate and len(designs)
         else None,
         calls=calls.round().astype(int),
-        misses=schema.frame(nearest).join(
-            pd.DataFrame(ledger.outputs(nearest), columns=ledger.names)
-        ),
+        misses=schema.frame(nearest).join(ledger.results(nearest).frame()),
         obstacles=obstacles(oracle),
         asked=job.asked,
         notes=model.notes,

@@ -8,12 +8,11 @@ from dataclasses import asdict
 import numpy as np
 from scipy.special import log_expit
 
-from inbounds.checking.ledger import UNASKED, Source, row_keys
+from inbounds.checking.ledger.entries import UNKNOWN, Source, row_keys
 from inbounds.critics.screen import asking_chances, systematic
 from inbounds.errors import SamplingError
 from inbounds.evaluation.certificate import percent
 from inbounds.fitting.diagnosis import hopeless
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.critic import SETTLED_LOSS
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Progress
@@ -23,6 +22,7 @@ from inbounds.fitting.shaping import Survey, shape
 from inbounds.fitting.teachers import Teacher, teacher_for
 from inbounds.generator.file import constraint_state, with_constraint
 from inbounds.generator.sampler import Sampler, take
+from inbounds.study.job import Job
 from inbounds.training.run import seed_for
 
 ROUNDS, LEAST_ROUND, FIRST_ROUND = 6, 16, 300
@@ -33,10 +33,11 @@ KEPT_TIME = 0.45  # of the time limit, for the last lesson, the screen and the c
 
 def unasked(rows: np.ndarray, job: Job) -> np.ndarray:
     """The distinct `rows` that are neither in the ledger nor out with the user."""
-    ledger, keys = job.oracle.ledger, row_keys(rows)
-    first = {key: i for i, key in reversed(list(enumerate(keys))) if key not in ledger.requests}
-    places = np.array(sorted(first.values()), dtype=int)
-    return rows[places[ledger.lookup(keys)[places] == UNASKED]]
+    first = {key: i for i, key in reversed(list(enumerate(row_keys(rows))))}
+    rows = rows[sorted(first.values())]
+    if job.oracle.requests:
+        rows = rows[~job.oracle.requests.includes(rows)]
+    return rows[job.oracle.ledger.states(rows) == UNKNOWN]
 
 
 def whole_batches(count: int, job: Job) -> int:
@@ -123,6 +124,8 @@ def learn_frugally(
     def learn() -> tuple[dict, dict]:
         teacher = teacher_for(plain, valid, job)
         state = Progress(stopped=_ask_in_rounds(teacher, method, job))
+        if state.stopped != "reached":
+            job.wait_for_rows_out()
         sampler, state.done = teacher.taught(final=True), teacher.answers
         if sampler.critic:
             sampler = shape(sampler, teacher, method, state, job)

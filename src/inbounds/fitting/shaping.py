@@ -10,7 +10,6 @@ from scipy.special import expit, log_expit
 from inbounds.critics.screen import ScreenCurve
 from inbounds.fitting.constraint_training import FlowTrainer
 from inbounds.fitting.harm import COMPARED, HarmTest
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.critic import CriticSignal
 from inbounds.fitting.methods.method import WASTEFUL, Method
 from inbounds.fitting.progress import Estimate, Progress
@@ -19,6 +18,7 @@ from inbounds.fitting.screening import screened
 from inbounds.fitting.stage_one import Matching
 from inbounds.fitting.teachers import Teacher
 from inbounds.generator.sampler import Sampler, build_flow, take
+from inbounds.study.job import Job
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.stats import ks_2samp
 
 from inbounds.data.rules import all_hold
-from inbounds.fitting.job import Job
 from inbounds.generator.sampler import Sampler, take
+from inbounds.study.job import Job
 from inbounds.training.run import seed_for
 
 COMPARED = 3_000

@@ -14,7 +14,6 @@ from inbounds.data.encoders import fit_encoding
 from inbounds.data.encoding import Encoding
 from inbounds.errors import InboundsError
 from inbounds.evaluation.metrics import memorisation_ratio
-from inbounds.fitting.job import Job
 from inbounds.flow.mixed import MixedMLP
 from inbounds.flow.rollout import velocity
 from inbounds.flow.two_stage import Flow
@@ -22,6 +21,7 @@ from inbounds.flow.unet import UNet
 from inbounds.generator.conditions import condition_rows
 from inbounds.generator.media import FlowConfig, Medium, medium_of, telling_groups
 from inbounds.generator.sampler import Editor, S, Sampler, build_flow, take
+from inbounds.study.job import Job
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for
 
@@ -51,13 +51,12 @@ def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, pro
         encoding, conditions, config = base.encoding, base.conditions, base.config
     else:
         coding: str = settings.encoding or ("none" if settings.pretrained else "auto")
-        if coding == "auto" and problem.first_version < 3:
-            coding = f"auto-{problem.first_version}"
+        coding = problem.recipe.encoding if coding == "auto" else coding
         encoding = fit_encoding(
             problem.schema, values, coding, held, problem.rules, settings.structure, job.note
         )
         conditions = condition_rows(values, held, job.seed) if held else None
-        plain = problem.first_version == 1 or kind is Editor or net is not None
+        plain = not problem.recipe.categorical_network or kind is Editor or net is not None
         if groups := [] if plain else telling_groups(encoding):
             medium = medium_of(problem.schema, groups)
         config = FlowConfig(

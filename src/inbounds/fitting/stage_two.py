@@ -11,13 +11,13 @@ from functools import partial
 
 from inbounds.evaluation.certificate import percent
 from inbounds.fitting.constraint_training import Trainer
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.teaching import MOST_CELLS, teach
 from inbounds.fitting.validation import Validator
 from inbounds.generator.file import constraint_state, with_constraint
 from inbounds.generator.sampler import S, Sampler
+from inbounds.study.job import Job
 from inbounds.training.run import seed_for
 
 CERTIFICATE_TIME = 0.2  # of the time limit

@@ -11,16 +11,16 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor, nn
 
-from inbounds.checking.ledger import Source
+from inbounds.checking.ledger.entries import INVALID, Results, Source
 from inbounds.checking.specification import Specification
 from inbounds.critics.limits import Limits
 from inbounds.critics.output_learning import OutputLearner
 from inbounds.critics.outputs import whitening
 from inbounds.critics.verdicts import Critic
-from inbounds.fitting.job import Job
 from inbounds.fitting.screening import HARDER_CUTS
 from inbounds.fitting.teaching import new_critic, teach
 from inbounds.generator.sampler import AnyCritic, Sampler
+from inbounds.study.job import Job
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for, seeded
 
@@ -43,7 +43,7 @@ class Teacher(ABC):
 
     @property
     def answers(self) -> int:
-        return len(self._job.oracle.ledger.entries()[0])
+        return len(self._job.oracle.ledger.rows())
 
     def taught(self, final: bool = False) -> Sampler:
         """The plain flow with a critic, or with none while there is too little to learn from."""
@@ -79,21 +79,25 @@ class OutputTeacher(Teacher):
 
     def _critic(self, final: bool) -> AnyCritic | None:
         problem, ledger, plain = self._job.problem, self._job.oracle.ledger, self._plain
-        values, _ = ledger.entries(Source.ASKED, Source.UNGUIDED, Source.FAILED)
-        names, stored = ledger.names or list(problem.stored), problem.stored
-        outputs = (
-            ledger.outputs(values) if ledger.names else np.full((len(values), len(names)), np.nan)
+        values, exchange = (
+            ledger.rows(Source.ASKED, Source.UNGUIDED, Source.FAILED),
+            self._job.exchange,
         )
-        failed = np.isnan(outputs).any(1)
-        if len(stored.columns):
+        # A laboratory's other columns are kept, but not learned until a rule names them.
+        known = exchange.names if exchange else ledger.names or list(problem.stored)
+        specification = Specification(plain.limits, plain.schema, known)
+        names, results = specification.names, ledger.results(values)
+        outputs, failed = results.select(names).outputs, results.failed
+        failed |= (ledger.states(values) == INVALID) & ~results.measured.any(1)
+        if len(problem.stored.columns):
+            earlier = Results.of(problem.stored)
             values = np.concatenate([problem.values, values])
-            outputs = np.concatenate([stored.reindex(columns=names).to_numpy(), outputs])
-            failed = np.append(stored.isna().any(axis=1), failed)
-        specification = Specification(plain.limits, plain.schema)
-        if (~failed).sum() < LEAST_LESSONS or not set(specification.wanted) <= set(names):
+            outputs = np.concatenate([earlier.select(names).outputs, outputs])
+            failed = np.append(earlier.failed, failed)
+        wanted = outputs[~failed][:, [names.index(name) for name in specification.wanted]]
+        if (~np.isnan(wanted)).sum(0).min() < LEAST_LESSONS:
             return None
         if self._learner is None or self._learner.limits.names != names:
-            specification.bind(names)
             self._learner = OutputLearner(
                 Limits(specification),
                 whitening(

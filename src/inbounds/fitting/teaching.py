@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from inbounds.critics.verdicts import Critic
-from inbounds.fitting.job import Job
 from inbounds.generator.media import Medium
 from inbounds.generator.sampler import Sampler
+from inbounds.study.job import Job
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for, seeded
 

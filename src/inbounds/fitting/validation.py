@@ -11,13 +11,13 @@ from scipy.special import expit
 from inbounds.critics.screen import ScreenCurve, asking_chances, systematic
 from inbounds.critics.verdicts import Critic
 from inbounds.fitting.harm import COMPARED, HarmTest
-from inbounds.fitting.job import Job
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.screening import HARDER_CUTS, screened
 from inbounds.fitting.stage_one import Matching
 from inbounds.fitting.teaching import new_critic
 from inbounds.generator.sampler import S, Sampler, take
+from inbounds.study.job import Job
 
 DRAWING_TIME, ASKING_TIME, EXPLORING_TIME = 0.3, 0.4, 0.2  # of the time for one look
 

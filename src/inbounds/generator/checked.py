@@ -1,16 +1,17 @@
 """Exactly n rows from a stream of samples: the first ones, or the first that pass a check."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from inbounds.checking.checker import as_checker
-from inbounds.checking.ledger import Ledger, row_keys
+from inbounds.checking.ledger.ledger import Ledger
 from inbounds.checking.oracle import Oracle
 from inbounds.checking.specification import Specification
-from inbounds.errors import CheckerError, InboundsError, SamplingError
+from inbounds.errors import InboundsError, InboundsWarning, SamplingError
 from inbounds.generator.sampler import Sampler
 
 REMEMBERED = 200_000
@@ -33,6 +34,11 @@ def door(sampler: Sampler, valid: Any, simulate: Any, budget: float = math.inf) 
             Specification(sampler.limits, schema),
         )
     return Oracle(schema, checker, sampler.rules, Ledger(schema.no_values()), budget, specification)
+
+
+def _warn_of_infinity(oracle: Oracle) -> None:
+    if note := oracle.note_on_infinity(oracle.ledger.rows()):
+        warnings.warn(note, InboundsWarning, stacklevel=4)
 
 
 def first_rows(chunks: Iterator[np.ndarray], n: int) -> Iterator[np.ndarray]:
@@ -59,12 +65,14 @@ def passing_rows(chunks: Iterator[np.ndarray], n: int, oracle: Oracle) -> Iterat
             rows, waiting = waiting[:count], waiting[count:]
             try:
                 states = oracle.states(rows)
-            except (CheckerError, KeyboardInterrupt):
-                yield rows[oracle.ledger.lookup(row_keys(rows)) == 1][: n - found]
+            except (InboundsError, KeyboardInterrupt):
+                yield rows[oracle.ledger.states(rows) == 1][: n - found]
                 raise
-            oracle.ledger.forget_beyond(REMEMBERED)
             yield (passed := rows[states == 1][: n - found])
             found, tried = found + len(passed), tried + int((states >= 0).sum())
+            if found >= n or len(oracle.ledger) > REMEMBERED:
+                _warn_of_infinity(oracle)
+                oracle.ledger.forget_beyond(REMEMBERED)
 
 
 def one_row_each(
@@ -84,6 +92,7 @@ def one_row_each(
                 tried, waiting = tried + len(waiting), waiting[oracle.states(rows[waiting]) != 1]
                 rows[waiting] = draw(waiting)
         except (InboundsError, KeyboardInterrupt):
-            yield rows[oracle.ledger.lookup(row_keys(rows)) == 1]
+            yield rows[oracle.ledger.states(rows) == 1]
             raise
+    _warn_of_infinity(oracle)
     yield rows

@@ -46,8 +46,7 @@ def constraint_state(sampler: Sampler) -> State:
 
 def _critic(sampler: Sampler, config: dict[str, Any], tensors: dict[str, Tensor]) -> AnyCritic:
     if "outputs" in config:
-        specification = Specification(sampler.limits, sampler.schema)
-        specification.bind(config["outputs"])
+        specification = Specification(sampler.limits, sampler.schema, config["outputs"])
         return OutputCritic(Limits(specification), config, tensors)
     with seeded(0):
         critic = Critic(**config).eval()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from inbounds.checking.checker import as_verdicts
+from inbounds.checking.answers import as_verdicts
 from inbounds.critics.verdicts import Critic
 from inbounds.flow.matching import per_sample
 from inbounds.flow.rollout import Network

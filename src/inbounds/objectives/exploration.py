@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from inbounds.checking.checker import as_verdicts
+from inbounds.checking.answers import as_verdicts
 from inbounds.errors import InboundsError, one_of
 from inbounds.flow.matching import per_sample
 from inbounds.flow.rollout import Network, revisit

@@ -8,7 +8,7 @@ from inbounds.fitting.methods.fm_re import FmRe
 from inbounds.fitting.methods.frugal import Frugal, FrugalCritic, LearnedDistance
 from inbounds.fitting.methods.method import SMALL_BUDGET, Method
 from inbounds.fitting.methods.plain import Plain
-from inbounds.fitting.problem import Problem
+from inbounds.study.problem import Problem
 
 METHODS = {each.name: each for each in (Auto, Plain, FmDd, FmRe, CriticMethod)}
 FRUGAL = {each.name: each for each in (Frugal, FrugalCritic, LearnedDistance)}

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from inbounds.errors import InboundsError
 from inbounds.fitting.methods.method import Method, Signal
-from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.generator.media import Medium
 from inbounds.objectives.critic import CriticObjective, stand_in
 from inbounds.objectives.objective import Objective
+from inbounds.study.problem import Problem
 
 SETTLED_LOSS = 0.03  # a screen that loses fewer valid samples than this needs no more teaching
 FIRST_QUERIES = 4_000  # doubled each round, since an easy task never needs a large budget

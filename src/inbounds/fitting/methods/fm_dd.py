@@ -9,10 +9,10 @@ from torch import Tensor
 
 from inbounds.errors import InboundsError
 from inbounds.fitting.methods.method import MANY_FAILURES, ONE_FAILURE, Method, Signal
-from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.objectives.distance import DistanceObjective
 from inbounds.objectives.objective import Objective
+from inbounds.study.problem import Problem
 
 MARGIN = 0.01  # in model space; three times this empties the edge of the set
 

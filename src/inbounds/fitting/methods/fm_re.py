@@ -9,10 +9,10 @@ from torch import Tensor
 
 from inbounds.errors import InboundsError
 from inbounds.fitting.methods.method import MANY_FAILURES, ONE_FAILURE, Method, Signal
-from inbounds.fitting.problem import Problem
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.objectives.exploration import ExplorationObjective
 from inbounds.objectives.objective import Objective
+from inbounds.study.problem import Problem
 
 SHARPENING = 5  # rounds
 SURVIVING = 0.6  # of the valid samples must stay valid under the noise, or nothing is learned

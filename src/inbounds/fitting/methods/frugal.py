@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from inbounds.fitting.methods.method import Method
-from inbounds.fitting.problem import Problem
+from inbounds.study.problem import Problem
 
 EXAMPLE_SHARE = 0.06  # of the budget may go on examples: numbers teach, but a pass hardly does
 

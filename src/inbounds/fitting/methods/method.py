@@ -11,12 +11,12 @@ from torch import Tensor
 
 from inbounds.errors import whole_number
 from inbounds.evaluation.certificate import Certificate
-from inbounds.fitting.job import Job
-from inbounds.fitting.problem import USUAL_QUERIES, Problem
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.generator.media import Medium
 from inbounds.generator.sampler import Sampler
 from inbounds.objectives.objective import Objective
+from inbounds.study.job import Job
+from inbounds.study.problem import USUAL_QUERIES, Problem
 
 SIMULATOR_QUERIES = 1_000
 SMALL_BUDGET = 1_000  # up to this, no call can be spared for measuring candidates

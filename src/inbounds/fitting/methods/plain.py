@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Self
 
 from inbounds.fitting.methods.method import Method, certificate_size
-from inbounds.fitting.problem import Problem
+from inbounds.study.problem import Problem
 
 
 class Plain(Method):

@@ -15,8 +15,7 @@ import time
 from functools import partial
 from typing import Any
 
-from inbounds.checking.call import Outcome, hung
-from inbounds.checking.importing import loaded
+from inbounds.checking.calls.call import Outcome, hung
 from inbounds.errors import CheckerError
 
 # A thread cannot end a worker that is inside a native call, so a process does. It waits for its
@@ -107,7 +106,7 @@ def serve() -> None:
             try:
                 if call is None:  # the sample arguments got their imports done, off the clock
                     call = pickle.loads(request[0])
-                    call = call._replace(check=loaded(call.check))
+                    call = call._replace(check=call.check.load())
                 else:
                     reply = call.attempt(request)
             except CheckerError as error:

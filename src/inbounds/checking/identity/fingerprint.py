@@ -1,7 +1,8 @@
 """A fingerprint of a checker, so that a run folder is not resumed with another one.
 
 It covers code and the values that the code reads. What the code writes to, such as a counter, a log
-or a cache, is state, and is left out. No fingerprint sees everything; see `recheck`.
+or a cache, is state, and is left out. Run folders hold its digests, so they must not change;
+`modules` covers what it does not follow.
 """
 
 import ast
@@ -13,7 +14,6 @@ import hashlib
 import inspect
 import os
 import re
-import sys
 import textwrap
 import types
 from collections.abc import Iterable, Iterator
@@ -24,10 +24,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from inbounds.checking.calls.importing import NamedFunction, is_local, is_own
+from inbounds.checking.calls.program import Program
 from inbounds.checking.checker import PerRow
-from inbounds.checking.identity_v1 import code_steps
-from inbounds.checking.importing import NamedFunction, is_local
-from inbounds.checking.program import Program
+from inbounds.checking.identity.version_1 import code_steps
 from inbounds.checking.sets import KnownSet
 
 DEPTH = 10
@@ -35,16 +35,6 @@ MOST_BYTES = 2**26  # of a file on a command line
 _WRITING = (
     r"(\w+)(?:\.(?:add|append|extend|insert|pop|setdefault|update|clear)\(|\[.*\]\s*[-+]?=(?!=))"
 )
-
-
-def _own(thing: Any) -> bool:
-    """Whether a function or class is the user's own code. A notebook's has no file."""
-    module = sys.modules.get(getattr(thing, "__module__", None) or "")
-    return (
-        module is None
-        or module.__name__ == "__main__"
-        or is_local(getattr(module, "__file__", None))
-    )
 
 
 def _written(function: types.FunctionType) -> set[str]:
@@ -65,7 +55,9 @@ def _code(function: types.FunctionType) -> Iterator[Any]:
     yield [s.argval for s in steps if "CONST" in s.opname and isinstance(s.argval, int | float)]
 
 
-class _Walk:
+class Walk:
+    """Goes through a checker's code and all that it reads. `seen` then holds what it met."""
+
     def __init__(self) -> None:
         self.state: set[str] = set()  # the names that the code seen so far writes to
         self.seen: dict[int, Any] = {}
@@ -87,7 +79,7 @@ class _Walk:
 
     def _compound(self, thing: Any, depth: int) -> Iterator[Any]:
         if isinstance(thing, Program):
-            yield thing.command, [_contents(Path(word)) for word in _scripts(thing.words())]
+            yield thing.command, [_contents(Path(word)) for word in scripts(thing.words())]
         elif isinstance(thing, NamedFunction):
             file = thing.locate()[1]
             yield thing.name, _contents(file) if file else thing.source
@@ -114,18 +106,18 @@ class _Walk:
             yield from self.each((thing.__wrapped__,), depth)
         elif (
             callable(thing)
-            or _own(type(thing))
+            or is_own(type(thing))
             or isinstance(thing, KnownSet | PerRow | types.SimpleNamespace)
         ):
             yield from self._object(thing, depth)
 
     def _function(self, function: types.FunctionType, depth: int) -> Iterator[Any]:
-        if depth > 1 and not _own(function):
+        if depth > 1 and not is_own(function):
             yield function.__qualname__
             return
-        yield from _code(function) if _own(function) else [function.__qualname__]
+        yield from _code(function) if is_own(function) else [function.__qualname__]
         self.state |= _written(function)
-        outside = dict(function.__globals__) if _own(function) else {}
+        outside = dict(function.__globals__) if is_own(function) else {}
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
@@ -138,7 +130,9 @@ class _Walk:
 
     def _class(self, kind: type, depth: int) -> Iterator[Any]:
         yield kind.__qualname__
-        members = {k: v for each in kind.__mro__[::-1] if _own(each) for k, v in vars(each).items()}
+        members = {
+            k: v for each in kind.__mro__[::-1] if is_own(each) for k, v in vars(each).items()
+        }
         for name in ("__init__", "__post_init__"):  # what they write is settings, not state
             members.pop(name, None)
         members = {
@@ -162,13 +156,13 @@ class _Walk:
         slots = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
         fields = {field.name: getattr(thing, field.name, None) for field in slots}
         fields |= {} if isinstance(thing, type) else getattr(thing, "__dict__", {})
-        if not _own(type(thing)) and not isinstance(thing, KnownSet | types.SimpleNamespace):
+        if not is_own(type(thing)) and not isinstance(thing, KnownSet | types.SimpleNamespace):
             # A library's code is not read, so its counters and logs cannot be told from settings.
             fields = {k: v for k, v in fields.items() if not isinstance(v, int | list | dict)}
         yield from self.each([item for item in fields.items() if item[0] not in self.state], depth)
 
 
-def _scripts(words: list[str]) -> list[str]:
+def scripts(words: list[str]) -> list[str]:
     """The program, and the first file after it, which is what an interpreter runs.
 
     Later files may be logs that the program writes to.
@@ -200,8 +194,10 @@ def _contents(file: Path) -> str:
         return hashlib.sha256(opened.read(MOST_BYTES)).hexdigest()
 
 
+def as_code(check: Any) -> Any:
+    return Program(check) if isinstance(check, str) else check
+
+
 def fingerprint(*checks: Any) -> str:
-    parts = [
-        list(_Walk().parts(Program(each) if isinstance(each, str) else each)) for each in checks
-    ]
+    parts = [list(Walk().parts(as_code(each))) for each in checks]
     return hashlib.sha256(repr(parts).encode()).hexdigest()

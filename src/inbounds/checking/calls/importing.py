@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import pickle
 import secrets
 import sys
 import threading
@@ -16,8 +15,6 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-
 from inbounds.checking.checker import PerRow
 from inbounds.errors import CheckerError, InboundsError, suggestion
 
@@ -28,7 +25,7 @@ _imported_at: dict[Path, float] = {}
 
 def is_local(file: str | None) -> bool:
     """Whether `file` is the user's own source, and not that of an installed library."""
-    libraries = (os.path.dirname(os.__file__), str(Path(__file__).parent.parent))
+    libraries = (os.path.dirname(os.__file__), str(Path(__file__).parents[2]))
     installed = (
         not file
         or "-packages" in file
@@ -37,7 +34,17 @@ def is_local(file: str | None) -> bool:
     return not installed and str(file).endswith(".py")
 
 
-def _forget_if_edited(folder: Path) -> None:
+def is_own(thing: Any) -> bool:
+    """Whether a function or class is the user's own code. A notebook's has no file."""
+    module = sys.modules.get(getattr(thing, "__module__", None) or "")
+    return (
+        module is None
+        or module.__name__ == "__main__"
+        or is_local(getattr(module, "__file__", None))
+    )
+
+
+def forget_if_edited(folder: Path) -> None:
     """Drop the modules under `folder` if any of them has changed since they were imported."""
     files = {
         name: vars(module).get("__file__")
@@ -101,7 +108,7 @@ def loaded(check: Callable[..., Any]) -> Callable[..., Any]:
 @cache
 def _import(named: NamedFunction) -> Callable[..., Any]:
     source, name, (folder, _) = named.source, named.name, named.locate()
-    _forget_if_edited(folder)
+    forget_if_edited(folder)
     sys.path.insert(0, str(folder) if source.endswith(".py") else os.getcwd())
     try:
         if source.endswith(".py"):  # from the text, since cached bytecode can miss a quick edit
@@ -118,35 +125,3 @@ def _import(named: NamedFunction) -> Callable[..., Any]:
         raise CheckerError(f"{source} has no function {name!r}. {suggestion(name, known)}")
     function: Callable[..., Any] = getattr(module, name)
     return function
-
-
-class Fresh:
-    """`check` for an executor. Pickle names a function's module, and a worker may hold an old one."""
-
-    def __init__(self, check: Callable[..., Any]) -> None:
-        inner = check.function if isinstance(check, PerRow) else check
-        name = getattr(getattr(inner, "func", inner), "__module__", None) or ""
-        file = getattr(sys.modules.get(name), "__file__", None)
-        self._folder = Path(file).parents[name.count(".")] if file and is_local(file) else None
-        self._check: Any = check
-        self._token, self._sender = secrets.token_hex(), os.getpid()
-
-    def __getstate__(self) -> dict[str, Any]:
-        pickled = self._check if isinstance(self._check, bytes) else cloudpickle.dumps(self._check)
-        return vars(self) | {"_check": pickled}
-
-    def __call__(self, *arguments: Any) -> Any:
-        with _LOCK:
-            if isinstance(self._check, bytes):
-                if self._folder and os.getpid() != self._sender:
-                    _refresh(self._token, self._folder)
-                try:
-                    self._check = pickle.loads(self._check)  # from the sender, never from a file
-                except Exception as error:
-                    raise CheckerError(f"A worker cannot load the checker: {error!r}.") from error
-        return self._check(*arguments)
-
-
-@cache
-def _refresh(token: str, folder: Path) -> None:
-    _forget_if_edited(folder)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
+from inbounds.checking.answers import in_batch_order
 from inbounds.errors import CheckerError
 
 
@@ -50,7 +51,8 @@ class Call(NamedTuple):
             )
             report.stack[:] = [f for f in report.stack if os.path.dirname(f.filename) != here]
             return Outcome(None, "".join(report.format()).rstrip(), time.monotonic() - start)
-        return Outcome(self.read(answer, rows), "", time.monotonic() - start)
+        answers = self.read(in_batch_order(answer, rows, arguments[0]), rows)
+        return Outcome(answers, "", time.monotonic() - start)
 
 
 def on_executor(

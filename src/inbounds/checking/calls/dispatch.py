@@ -1,5 +1,6 @@
 """Sending rows to a checker in batches, and tracing a failed batch to the row at fault."""
 
+import contextlib
 import math
 import time
 import warnings
@@ -11,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from inbounds.checking.call import LOST, Call, Outcome
+from inbounds.checking.calls.call import LOST, Call, Outcome
+from inbounds.checking.calls.pace import BATCH_SECONDS, Pace
+from inbounds.checking.calls.runner import Runner
 from inbounds.checking.checker import Checker
-from inbounds.checking.ledger import Ledger
-from inbounds.checking.pace import BATCH_SECONDS, Pace
-from inbounds.checking.runner import Runner
+from inbounds.checking.ledger.ledger import Ledger
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, InboundsError, InboundsWarning
 
@@ -71,8 +72,11 @@ class Dispatcher:
                 if not errand.running or (overdue and not done):
                     break
                 self._collect(errand)
-        except (CheckerError, KeyboardInterrupt):
-            self._salvage(errand)
+        except InboundsError:
+            self._land(errand, errand.deadline)
+            raise
+        except KeyboardInterrupt:
+            self._land(errand, time.monotonic())
             raise
         finally:
             for future in errand.running:
@@ -126,12 +130,18 @@ class Dispatcher:
                         "workers= without an executor, whose processes can be stopped."
                     )
 
-    def _salvage(self, errand: _Errand) -> None:
-        """Keep the answers that have arrived beside the call that failed."""
-        for future, batch in errand.running.items():
-            arrived = future.done() and not future.cancelled() and not future.exception()
-            if arrived and future.result().answers is not None:
-                errand.record(batch.rows, future.result().answers)
+    def _land(self, errand: _Errand, deadline: float) -> None:
+        """Keep the answers of the calls in flight, which are paid for, if they come by `deadline`."""
+        if timeout := self.checker.timeout:
+            deadline = min(deadline, time.monotonic() + START_UP + timeout)
+        while errand.running:
+            for future in wait(errand.running, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                rows = errand.running.pop(future).rows
+                with contextlib.suppress(InboundsError):  # the first error is the one to report
+                    if (answers := _outcome(future).answers) is not None:
+                        errand.record(rows, answers)
+            if time.monotonic() >= deadline:
+                return
 
     def _settle(self, errand: _Errand, batch: _Batch, outcome: Outcome) -> None:
         rows = batch.rows

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from inbounds.checking.importing import NamedFunction
-from inbounds.checking.program import Program
+from inbounds.checking.calls.importing import NamedFunction
+from inbounds.checking.calls.program import Program
 from inbounds.checking.sets import KnownSet
 
 

@@ -2,17 +2,36 @@
 
 import queue
 import secrets
+import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import cloudpickle
 
-from inbounds.checking.call import Call, Outcome, on_executor
-from inbounds.checking.checker import Checker
-from inbounds.checking.importing import Fresh
-from inbounds.checking.workers import Worker
+from inbounds.checking.calls.call import Call, Outcome, on_executor
+from inbounds.checking.calls.snapshot import Snapshot, Travelling
+from inbounds.checking.calls.workers import Worker
+from inbounds.checking.checker import Checker, PerRow
+from inbounds.checking.identity.modules import Dependencies, loaded_modules
 from inbounds.errors import CheckerError
+
+
+def _snapshot(check: Callable[..., Any]) -> Snapshot:
+    """Of the user's own modules, and of the checker's module even if that is installed."""
+    dependencies = Dependencies([check])
+    modules = loaded_modules(dependencies.homes())
+    function = check.function if isinstance(check, PerRow) else check
+    home = sys.modules.get(getattr(getattr(function, "func", function), "__module__", None) or "")
+    if (
+        home
+        and getattr(home, "__file__", None)
+        and not home.__name__.startswith(("inbounds.", "__"))
+    ):
+        modules.append(home)
+    return Snapshot.of(check, set(modules), loaded_modules(dependencies.imported))
 
 
 class Runner:
@@ -20,14 +39,16 @@ class Runner:
 
     def __init__(self, checker: Checker, call: Call) -> None:
         is_program = isinstance(checker.check, str)
-        self._call = call._replace(check=Fresh(call.check)) if checker.executor else call
+        self._call = call
+        if checker.executor:
+            self._call = call._replace(check=Travelling(call.check, partial(_snapshot, call.check)))
         self._checker, self.slots = checker, checker.workers or (8 if checker.executor else 1)
         self._threads, self._workers = None, set[Worker]()
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._lock, self._closed = threading.Lock(), False
         if not checker.executor and (checker.workers or checker.timeout or is_program):
             try:
-                self._pickled = cloudpickle.dumps(call)
+                self._pickled = cloudpickle.dumps(call._replace(check=_snapshot(call.check)))
             except Exception as error:
                 raise CheckerError(
                     f"The checker cannot be sent to a worker process: {error}. Run it without "

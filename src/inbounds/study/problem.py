@@ -1,9 +1,10 @@
 """The arguments of a fit, read and checked once."""
 
 import hashlib
+import json
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from inbounds.checking import identity, identity_v1
-from inbounds.checking.checker import Checker, as_checker, as_outputs
+from inbounds.checking.answers import as_outputs
+from inbounds.checking.checker import Checker, as_checker
 from inbounds.checking.distance import Distance
+from inbounds.checking.identity.fingerprint import fingerprint
+from inbounds.checking.identity.modules import Dependencies
+from inbounds.checking.ledger.entries import VALID, Results
 from inbounds.checking.specification import Specification, outputs_named
 from inbounds.data.foreign import is_polars
 from inbounds.data.rules import Rule, all_hold
@@ -23,7 +27,8 @@ from inbounds.files.storage import PathLike, digest
 from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
-from inbounds.training.folder import RUN_VERSION, RunFolder
+from inbounds.study.manifest import Manifest, Recipe
+from inbounds.study.old_folders import recipe_of
 from inbounds.training.run import as_device
 
 USUAL_QUERIES = 20_000
@@ -84,9 +89,8 @@ class Problem:
     ask: Any = False
     tell: Any = None
     batch: int | None = None
-    first_version: int = (
-        RUN_VERSION  # of its run folder, which keeps the encoding and network of then
-    )
+    correct: bool = False
+    recipe: Recipe = field(default_factory=Recipe)
 
     @classmethod
     def read(
@@ -107,6 +111,7 @@ class Problem:
         ask: Any = False,
         tell: Any = None,
         batch: int | None = None,
+        correct: bool = False,
         run_dir: PathLike | None = None,
     ) -> "Problem":
         if not isinstance(base, Model | None):
@@ -128,12 +133,12 @@ class Problem:
             edit.labels if edit else None,
             without_results(data, _several(outputs)),
         )
-        first_version = RunFolder.first_version(run_dir)
+        recipe = recipe_of(run_dir)
         schema, notes = (
             (old.schema, [])
             if old
             else schema_of(
-                data, labels, rules, conditions, settings.structure and first_version > 1
+                data, labels, rules, conditions, settings.structure and recipe.types_by_values
             )
         )
         if old and data is None:  # the plain flow's own samples stand in for the data
@@ -154,6 +159,8 @@ class Problem:
         if invalid is not None and schema.labels:
             raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
 
+        if correct and tell is None:
+            raise InboundsError("correct (--correct) needs the new results, as tell= (--tell).")
         ask, elsewhere = ask or False, bool(ask) or tell is not None
         numbers = simulate is not None or len(stored.columns) > 0
         if sum(
@@ -192,7 +199,8 @@ class Problem:
             device=device,
             ask=ask,
             tell=tell,
-            first_version=first_version,
+            correct=correct,
+            recipe=recipe,
             batch=None if batch is None else whole_number("batch", batch, 1),
         )
 
@@ -219,11 +227,9 @@ class Problem:
             return None
         if self.asks and not set(self.specification.wanted) <= set(self.stored):
             return None
-        specification = Specification(self.specification.texts, self.schema)
-        specification.bind(list(self.stored))
-        return specification.passes(self.values, self.stored.to_numpy()) & all_hold(
-            self.rules, self.values
-        )
+        self.specification.require(list(self.stored))
+        states = self.specification.states(self.values, Results.of(self.stored))
+        return (states == VALID) & all_hold(self.rules, self.values)
 
     @cached_property
     def scope(self) -> str:
@@ -233,27 +239,30 @@ class Problem:
         texts = sorted([*self.specification.texts, *(rule.text for rule in self.rules)])
         return hashlib.sha256((repr(texts) + self.stored.to_csv()).encode()).hexdigest()[:12]
 
-    def identity(self, method: str, seed: int | None, version: int) -> dict[str, Any]:
-        """What a run folder of that format `version` must agree with before it is resumed."""
+    @property
+    def checks(self) -> tuple[Any, ...]:
+        """The user's own code."""
+        return self.valid and self.valid.check, self.distance and self.distance.function
+
+    def manifest(self, method: str, seed: int | None) -> Manifest:
+        """What a run folder is compared with before it is resumed."""
         cells = np.where(np.isnan(self.values), np.nan, self.values).astype(self.values.dtype)
         described = repr((self.schema.shape, [[c.name, c.levels] for c in self.schema.columns]))
-        functions = self.valid and self.valid.check, self.distance and self.distance.function
-        checker = (identity_v1 if version == 1 else identity).fingerprint(*functions)
         choices: dict[str, Any] = {"method": method, "seed": seed, "conditions": self.conditions}
-        choices |= {"edit": bool(self.edit), "base": bool(self.base)} | self.settings.changed()
-        if version > 1 and self.edit:
+        choices |= {"edit": False, "base": False} | self.settings.changed()
+        if self.edit:
             choices["edit"] = {"max_change": self.edit.max_change, "exclusive": self.edit.exclusive}
-        if version > 1 and (self.base or self.settings.pretrained):
+        if self.base or self.settings.pretrained:
             trained = self.base.flow.plain if self.base else self.settings.network
             assert trained is not None
-            choices["base"] = digest(
-                "", {k: v.cpu().contiguous() for k, v in trained.state_dict().items()}
-            )[:16]
-        return {
-            "data": hashlib.sha256(described.encode() + cells.tobytes()).hexdigest(),
-            "checker": [
-                checker,
-                *(["outputs"] if self.specification else (rule.text for rule in self.rules)),
-            ],
-            "settings": choices,
-        }
+            weights = {k: v.cpu().contiguous() for k, v in trained.state_dict().items()}
+            choices["base"] = digest("", weights)[:16]
+        return Manifest(
+            checker=fingerprint(*self.checks),
+            modules=Dependencies(self.checks).digests(),
+            answers="outputs" if self.specification else "verdicts",
+            settings=json.loads(json.dumps(choices)),
+            data=hashlib.sha256(described.encode() + cells.tobytes()).hexdigest(),
+            rules=[] if self.specification else [rule.text for rule in self.rules],
+            recipe=self.recipe,
+        )

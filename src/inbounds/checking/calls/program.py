@@ -12,9 +12,13 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import CheckerError
+from inbounds.files.text import wide_encoding
+from inbounds.files.words import SPREADSHEET_TRUTHS, VERDICTS
 
-VERDICT_WORDS = dict.fromkeys(["1", "true", "yes", "valid", "pass", "ok"], True)
-VERDICT_WORDS |= dict.fromkeys(["0", "false", "no", "invalid", "fail"], False)
+
+def _printed(raw: bytes) -> str:
+    """Windows PowerShell, for one, prints UTF-16."""
+    return raw.decode(wide_encoding(raw) or "utf-8-sig", errors="replace")
 
 
 @dataclass(frozen=True)
@@ -47,20 +51,20 @@ class Program:
         except OSError as error:
             raise CheckerError(f"Cannot start the checker {self.command!r}: {error}.") from error
         if done.returncode:
-            said = done.stderr.decode(errors="replace")[-4000:]
+            said = _printed(done.stderr)[-4000:]
             raise ChildProcessError(f"The program exited with status {done.returncode}.\n{said}")
-        return self._answers(done.stdout.decode("utf-8-sig", errors="replace"), len(batch))
+        return self._answers(_printed(done.stdout), len(batch))
 
     def _answers(self, printed: str, rows: int) -> Any:
         words = [line.strip().lower() for line in printed.strip().splitlines()]
-        odd = [word for word in words if word not in VERDICT_WORDS]
+        odd = [word for word in words if word not in VERDICTS]
         if odd or len(words) != rows:
             raise CheckerError(
                 f"The checker printed {repr(odd[0][:80]) if odd else f'{len(words)} lines'} for "
                 f"{rows} rows. It must skip the header and print one verdict a row: 1 or 0, "
                 "true or false."
             )
-        return [VERDICT_WORDS[word] for word in words]
+        return [VERDICTS[word] for word in words]
 
 
 class SimulatorProgram(Program):
@@ -81,7 +85,7 @@ class SimulatorProgram(Program):
 
 
 def _cell(text: str) -> Any:
-    words = {"": np.nan, "na": np.nan, "true": 1.0, "false": 0.0}
+    words = {"": np.nan, "na": np.nan} | SPREADSHEET_TRUTHS
     try:
         return float(words.get(text.strip().lower(), text))
     except ValueError:

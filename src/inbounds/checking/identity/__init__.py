@@ -1,0 +1,1 @@
+"""Recognising a checker, so that a run folder is never resumed with another one."""

@@ -1,0 +1,1 @@
+"""The store of paid results: in memory, and in a run folder's file."""

@@ -1,0 +1,150 @@
+"""Every verdict and output so far, in memory and, for a run folder, in its file."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from inbounds.checking.ledger.entries import INVALID, UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.checking.ledger.file import LedgerFile, NoFile
+
+Outputs = tuple[np.ndarray, np.ndarray]  # one row's numbers, and which of them were measured
+
+
+def _enlarged(array: np.ndarray, rows: int) -> np.ndarray:
+    larger = np.empty((rows, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def _stored_outputs(outputs: bytes | None, measured: bytes | None) -> Outputs | None:
+    if outputs is None:
+        return None
+    numbers = np.frombuffer(outputs)
+    return numbers, np.frombuffer(measured, bool) if measured else np.ones(len(numbers), bool)
+
+
+class Ledger:
+    """Each row has one entry. A later answer replaces it, and the file keeps the earlier one too.
+
+    `calls` counts rows when they are sent, so those lost in a crash are still paid for. `names` are
+    the outputs that any row has had.
+    """
+
+    def __init__(self, like: np.ndarray, file: LedgerFile | None = None) -> None:
+        """`like` is any array of values, for its width and dtype."""
+        self.file = file or NoFile()
+        self.calls: int = self.file.calls
+        self.names: list[str] = self.file.column("names", "name")
+        self._places: dict[bytes, int] = {}
+        self._outputs: dict[bytes, Outputs] = {}  # as many as there were names at the time
+        self._values = like[:0].copy()  # these three arrays have room to spare
+        self._states, self._sources = np.zeros(0, np.int8), np.zeros(0, np.int8)
+        for values, cells in self.file.designs("verdicts"):
+            states, sources = ([entry[i] for entry in cells] for i in (0, 1))
+            self._remember(values, states, sources, [_stored_outputs(*each[2:]) for each in cells])
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def _remember(
+        self, values: np.ndarray, states: Any, sources: Any, outputs: Sequence[Outputs | None]
+    ) -> None:
+        keys = row_keys(values)
+        places = [self._places.setdefault(key, len(self._places)) for key in keys]
+        if len(self) > len(self._values):
+            self._values, self._states, self._sources = (
+                _enlarged(each, 3 * len(self) // 2)
+                for each in (self._values, self._states, self._sources)
+            )
+        self._values[places], self._states[places], self._sources[places] = values, states, sources
+        for key, numbers in zip(keys, outputs, strict=True):
+            if numbers:
+                self._outputs[key] = numbers
+            else:
+                self._outputs.pop(key, None)
+
+    def spend(self, rows: int) -> None:
+        self.file.add("calls", [(rows,)])
+        self.calls += rows
+
+    def record(
+        self,
+        values: np.ndarray,
+        states: np.ndarray,
+        source: Source = Source.ASKED,
+        results: Results | None = None,
+    ) -> None:
+        """`states` may be booleans. They are in memory before a write to the file can fail."""
+        new_names = [name for name in results.names if name not in self.names] if results else []
+        self.names = self.names + new_names
+        outputs: list[Outputs | None] = [None] * len(values)
+        if results:
+            results = results.select(self.names)
+            outputs = list(zip(results.outputs, results.measured, strict=True))
+        self._remember(values, states, source, outputs)
+        self.file.add("names", [(name,) for name in new_names])
+        self.file.add_designs(
+            "verdicts",
+            values,
+            states.astype(int).tolist(),
+            [int(source)] * len(values),
+            [each and each[0].tobytes() for each in outputs],
+            [each and each[1].tobytes() for each in outputs],
+        )
+
+    def judge_again(self, judge: Callable[[np.ndarray, Results], np.ndarray]) -> None:
+        """States follow from outputs, so they are made anew for today's limits."""
+        places = [self._places[key] for key in self._outputs]
+        values = self._values[places]
+        self._states[places] = judge(values, self.results(values))
+
+    def lookup(self, keys: list[bytes]) -> np.ndarray:
+        """The state of each row: `VALID`, `INVALID` or `UNKNOWN`."""
+        places = np.array([self._places.get(key, -1) for key in keys], dtype=int)
+        states = np.full(len(keys), UNKNOWN, np.int8)
+        states[places >= 0] = self._states[places[places >= 0]]
+        return states
+
+    def states(self, values: np.ndarray) -> np.ndarray:
+        return self.lookup(row_keys(values))
+
+    def source(self, row: np.ndarray) -> Source:
+        return Source(self._sources[self._places[row_keys(row[None])[0]]])
+
+    def results(self, values: np.ndarray) -> Results:
+        """A row that is invalid with no outputs at all, as after a crash, has failed in each."""
+        keys, shape = row_keys(values), (len(values), len(self.names))
+        outputs, measured = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+        for i, (key, state) in enumerate(zip(keys, self.lookup(keys), strict=True)):
+            if key in self._outputs:
+                numbers, known = self._outputs[key]
+                outputs[i, : len(numbers)], measured[i, : len(numbers)] = numbers, known
+            elif state == INVALID:
+                measured[i] = True
+        return Results(self.names, outputs, measured)
+
+    def _from(self, sources: Sequence[Source]) -> np.ndarray:
+        found = self._sources[: len(self)]
+        return np.isin(found, sources) if sources else found != Source.WITHHELD
+
+    def rows(self, *sources: Source) -> np.ndarray:
+        """The rows from `sources`, judged or not, oldest first; by default all that are not withheld."""
+        return self._values[: len(self)][self._from(sources)]
+
+    def entries(self, *sources: Source) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `rows` that have a verdict, and their verdicts."""
+        values, states = self._values[: len(self)], self._states[: len(self)]
+        wanted = self._from(sources) & (states != UNKNOWN)
+        return values if wanted.all() else values[wanted], states[wanted] == VALID
+
+    def all_passed(self) -> bool:
+        return not (self._states[: len(self)][self._from(())] == INVALID).any()
+
+    def forget_beyond(self, rows: int) -> None:
+        """Start afresh once `rows` are held, so that endless checked sampling stays small."""
+        if len(self) > rows:
+            self._places, self._outputs = {}, {}
+
+    def close(self) -> None:
+        self.file.close()

@@ -1,0 +1,123 @@
+"""One fit under way: its problem, its run and its door to the checker."""
+
+import secrets
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from inbounds.checking.exchange.exchange import Exchange
+from inbounds.checking.identity.recheck import recheck, recheck_size
+from inbounds.checking.ledger.entries import UNKNOWN, Source
+from inbounds.checking.oracle import Waiting
+from inbounds.errors import InboundsError, InboundsWarning, whole_number
+from inbounds.files.storage import PathLike
+from inbounds.study.problem import Problem
+from inbounds.study.store import Store, open_store
+from inbounds.training.clock import Clock
+from inbounds.training.distributed import ProcessGroup, SharedOracle
+from inbounds.training.run import Run, seeded
+
+RESUMES = 2  # calls are kept back to test the checker on so many resumptions
+
+
+@dataclass(kw_only=True)
+class Job(Run):
+    """`remarks` are about this call alone, unlike `notes`, which a checkpoint brings back."""
+
+    problem: Problem
+    oracle: SharedOracle
+    exchange: Exchange | None = None
+    asked: pd.DataFrame | None = None
+    remarks: list[str] = field(default_factory=list)
+
+    def remark(self, *messages: str) -> None:
+        for message in filter(None, messages):
+            self.remarks.append(message)
+            self.say(message)
+
+    def hand_out(self, rows: np.ndarray) -> None:
+        assert self.exchange
+        if self.problem.ask is not False:
+            self.asked = self.exchange.hand_out(rows, self.problem.batch)
+        if not isinstance(self.problem.ask, bool):
+            self.remark(*self.exchange.write(Path(self.problem.ask)))
+
+    def wait_for_rows_out(self) -> None:
+        """A run does not end for want of calls while some that it paid for have not come back."""
+        if self.exchange and len(self.exchange.requests.open()):
+            raise Waiting(self.problem.values[:0])
+
+
+@contextmanager
+def start(
+    problem: Problem,
+    method: str,
+    budget: int,
+    seed: int | None,
+    clock: Clock,
+    run_dir: PathLike | None,
+    progress: bool,
+) -> Iterator[Job]:
+    group, store = ProcessGroup(problem.device), Store.in_memory(problem)
+    if problem.elsewhere and run_dir is None:
+        raise InboundsError(
+            "ask and tell keep the run in a folder between batches. Give run_dir= (--run-dir)."
+        )
+    seed = None if seed is None else whole_number("seed", seed, 0)
+
+    def open_folder() -> int:
+        nonlocal store
+        if run_dir is not None:
+            store = open_store(run_dir, problem, problem.manifest(method, seed))
+        if seed is not None:
+            return seed
+        drawn, _ = store.folder.load("seed") or (secrets.randbits(31), {})
+        store.folder.save("seed", drawn, {})
+        return int(drawn)
+
+    chosen = group.on_leader(open_folder)
+    door = problem.schema, problem.checker, problem.rules, store.ledger, budget
+    with (
+        closing(store.ledger) as ledger,
+        SharedOracle(group, *door, problem.specification) as oracle,
+        seeded(chosen, problem.device),
+    ):
+        run = chosen, problem.device, clock, group, store.folder, progress
+        job = Job(*run, problem=problem, oracle=oracle)
+        for note in problem.notes:
+            job.note(note)
+        job.remark(*store.notes)
+        job.once(partial(_take_over, job, store, budget))
+        with job.bar("Checker calls", budget, "row", shown=problem.valid is not None) as bar:
+            bar.update(ledger.calls)
+            oracle.on_progress = bar.update
+            yield job
+
+
+def _take_over(job: Job, store: Store, budget: int) -> None:
+    """Make sure that the folder's answers are this checker's, and add those that the user gave."""
+    problem, oracle, ledger = job.problem, job.oracle, job.oracle.ledger
+    if job.folder.path and oracle.checker:
+        oracle.budget = budget - RESUMES * recheck_size(budget, oracle)
+        if not recheck(oracle, budget, problem.invalid, job.folder.path):
+            message = (
+                "No call is left to test that the checker still gives the stored answers, so the "
+                "result rests on its fingerprint alone. A larger max_queries allows that test."
+            )
+            warnings.warn(message, InboundsWarning, stacklevel=2)
+    store.claim()
+    new = problem.invalid[ledger.states(problem.invalid) == UNKNOWN]
+    ledger.record(new, np.zeros(len(new), dtype=bool), Source.GIVEN)
+    if problem.elsewhere:
+        job.exchange = Exchange(oracle, problem.values, list(problem.stored))
+        if problem.tell is not None:
+            job.remark(*job.exchange.tell(problem.tell, problem.correct))
+        job.remarks += job.exchange.doubts()
+        if not isinstance(problem.ask, bool):
+            job.exchange.refuse_to_overwrite(Path(problem.ask))

@@ -16,7 +16,7 @@ import torch
 
 import inbounds
 from inbounds.files.storage import atomic
-from inbounds.fitting.constraint_training import FlowTrainer
+from inbounds.fitting.trainers.fine_tuning import FlowTrainer
 
 
 @dataclass(frozen=True)
@@ -89,18 +89,18 @@ def timed(
 wall = partial(timed, clock=time.perf_counter)
 
 
-def pressed(fit: Callable[[], inbounds.Model]) -> tuple[inbounds.Model, float, float]:
+def fine_tuned(fit: Callable[[], inbounds.Model]) -> tuple[inbounds.Model, float, float]:
     """The model, the wall seconds of training under the constraint, and those of the whole fit.
 
     The rest of the fit reads the data, measures the model and certifies it.
     """
-    press, spent = FlowTrainer.press, []
+    fine_tune, spent = FlowTrainer.fine_tune, []
 
-    def timed_press(*arguments: Any) -> int:
-        queries, seconds = wall(lambda: press(*arguments))
+    def timed_fine_tune(*arguments: Any) -> int:
+        queries, seconds = wall(lambda: fine_tune(*arguments))
         spent.append(seconds)
         return queries
 
-    with mock.patch.object(FlowTrainer, "press", timed_press):
+    with mock.patch.object(FlowTrainer, "fine_tune", timed_fine_tune):
         model, whole = wall(fit)
     return model, sum(spent), whole

@@ -23,8 +23,8 @@ from benchmarks.scoring import score_table
 from benchmarks.simulators import Simulated, simulated
 from benchmarks.tasks import TASKS
 from examples import xfoil
-from inbounds.critics.output_learning import OutputLearner
 from inbounds.evaluation import metrics
+from inbounds.surrogates.outputs.regression import Regression
 
 FITS = {
     "usual": 300,
@@ -100,7 +100,7 @@ def _fit(bench: Bench, name: str, budget: int, seed: int, verdicts: bool = False
     }
     samples, passed, solved = rows, valid, outputs.notna().all(axis=1).to_numpy()
     result["plain_unsolved"] = 1 - solved.mean()
-    if model._sampler.pressed:  # or else its unscreened samples are the plain flow's
+    if model._sampler.fine_tuned:  # or else its unscreened samples are the plain flow's
         samples = model.sample(len(rows), 2_000 + seed, screen=False)
         passed, solved = task.valid(samples), np.ones(len(rows), bool)
     sampler = model._sampler
@@ -310,14 +310,14 @@ def _process(bench: Bench, ours: bool) -> dict[str, Any]:
             "rules": "load0 <= 99",
             "base": _plain(bench, "rules-40", 0)[0],
         }
-        learn, spent = OutputLearner._warped, []
+        learn, spent = Regression._warp, []
 
         def timed_learn(*arguments: Any) -> Any:
             found, seconds = timed(lambda: learn(*arguments))
             spent.append(seconds)
             return found
 
-        with mock.patch.object(OutputLearner, "_warped", timed_learn):
+        with mock.patch.object(Regression, "_warp", timed_learn):
             guess = inbounds.fit(rows.join(outputs), progress=False, **stored).predict(fresh)[
                 "load0"
             ]

@@ -11,7 +11,7 @@ import torch
 
 import inbounds
 from benchmarks.baselines import Standard, chunked
-from benchmarks.bench import Bench, pressed, wall
+from benchmarks.bench import Bench, fine_tuned, wall
 from benchmarks.paper import plain_model, scored, training_rows
 from benchmarks.tasks import TASKS
 
@@ -34,7 +34,7 @@ def _ours(bench: Bench, plain: inbounds.Model) -> dict[str, Any]:
             settings=inbounds.Settings(weight=60, sigma=1.5, constraint_steps=steps, batch_size=64),
         )
         # The median of three like runs, since one this short is easily disturbed.
-        runs = sorted((pressed(fit) for _ in range(bench.size(3, 1))), key=lambda run: run[1])
+        runs = sorted((fine_tuned(fit) for _ in range(bench.size(3, 1))), key=lambda run: run[1])
         model, seconds, whole = runs[len(runs) // 2]
         after = scored(bench, TASK, model.sample, 10)
         if reached := after["violations"] <= before["violations"] / 10:

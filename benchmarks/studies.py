@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 import inbounds
 from benchmarks import baselines, published
-from benchmarks.bench import Bench, pressed
+from benchmarks.bench import Bench, fine_tuned
 from benchmarks.paper import constrained, plain_model, scored, training_rows
 from benchmarks.tasks import TASKS
-from inbounds.objectives.exploration import ESTIMATORS
+from inbounds.penalties.exploration import ESTIMATORS
 
 WEIGHTS = [1, 3, 10, 30, 300]
 SERIES = [*(("fm-re", t0) for t0 in (0.0, 0.2, 0.4, 0.6, 0.8)), ("fm-dd", 0.8)]
@@ -32,7 +32,7 @@ def _trade_off(bench: Bench, method: str, t0: float, weight: float) -> dict[str,
         progress=False,
         settings=bench.settings(weight=weight, t0=t0, constraint_steps=200),
     )
-    model, seconds, _ = pressed(partial(fit, **check))
+    model, seconds, _ = fine_tuned(partial(fit, **check))
     return scored(bench, "ball-20", model.sample, 10) | {
         "queries": model.queries,
         "seconds": seconds,

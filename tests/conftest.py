@@ -3,8 +3,11 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import inbounds
-from inbounds.fitting import constraint_training, distilling, settling, shaping, stage_one, teaching
+from inbounds.fitting import distilling, guidance
 from inbounds.fitting.methods import method
+from inbounds.fitting.trainers import fine_tuning, settling
+from inbounds.study import plain_flow
+from inbounds.surrogates.verdicts import learner
 from inbounds.training.loop import train
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
 
@@ -53,7 +56,7 @@ def orders():
 @pytest.fixture
 def brief(monkeypatch, tmp_path):
     """Every training run is cut to a few steps, and every default budget to a few hundred calls."""
-    for module in (stage_one, constraint_training, teaching, shaping, settling, distilling):
+    for module in (plain_flow, fine_tuning, learner, guidance, settling, distilling):
         monkeypatch.setattr(
             module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)
         )

@@ -73,7 +73,7 @@ def test_a_model_moves_whole_to_another_device(auto_disc, tmp_path):
     states, _ = sampler.start(5, torch.Generator(), None)
     assert (
         sampler.flow.finish(states).device.type
-        == sampler.critic(sampler.features(disc(5))).device.type
+        == sampler.surrogate(sampler.features(disc(5))).device.type
         == "meta"
     )
 

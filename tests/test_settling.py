@@ -7,13 +7,13 @@ import pytest
 import torch
 
 import inbounds
-from inbounds.critics.verdicts import Critic
 from inbounds.evaluation.metrics import sliced_wasserstein
 from inbounds.fitting import settling
-from inbounds.fitting.harm import HarmTest
+from inbounds.fitting.fidelity import FidelityGuard
 from inbounds.flow.settler import ImageSettler
 from inbounds.generator import media
-from inbounds.objectives.outlines import outline_noise
+from inbounds.penalties.outlines import outline_noise
+from inbounds.surrogates.verdicts.critic import Critic
 from tests.helpers import (
     SMALL,
     TINY,
@@ -94,7 +94,7 @@ def test_images_are_mended_without_a_screen(tmp_path, monkeypatch, method, queri
         return images.mean((1, 2, 3)) > 97
 
     # Bars have so few features that the guard notices any change to them.
-    monkeypatch.setattr(HarmTest, "shown_by", lambda *_: False)
+    monkeypatch.setattr(FidelityGuard, "shown_by", lambda *_: False)
     base = tiny_fit(bars(400)[0], settings=inbounds.Settings(flow_steps=150, width=8, steps=4))
     settings = inbounds.Settings(constraint_steps=120, screen=False)
     model = tiny_fit(
@@ -120,7 +120,7 @@ def test_a_large_budget_buys_more_steps_unless_they_are_set(monkeypatch, chosen,
     short = replace(media.IMAGES.settling, steps=14, starts=32, pairs=1)
     few = replace(media.IMAGES, settling=short, late_effort=0.01, most_asked=300, least_pool=300)
     monkeypatch.setattr(media, "IMAGES", few)
-    monkeypatch.setattr(HarmTest, "shown_by", lambda *_: False)
+    monkeypatch.setattr(FidelityGuard, "shown_by", lambda *_: False)
     taken = []
     monkeypatch.setattr(settling, "train", lambda *given, **_: taken.append(given[4]))
     tiny_fit(
@@ -164,12 +164,12 @@ def test_a_critic_with_sharp_thresholds_still_has_a_gradient():
 
 
 def test_the_guard_sees_a_few_samples_thrown_far(plain_disc):
-    harm = HarmTest(plain_disc._sampler, disc(3_000), strict=False)
-    harm.compare_with(disc(3_000, 1), otherwise=disc(3_000, 1))
+    guard = FidelityGuard(plain_disc._sampler, disc(3_000), strict=False)
+    guard.compare_with(disc(3_000, 1), otherwise=disc(3_000, 1))
     samples = disc(3_000, 2)
-    assert not harm.shown_by(samples)
+    assert not guard.rejects(samples)
     samples[::25] += 5
-    assert harm.shown_by(samples)
+    assert guard.rejects(samples)
 
 
 def test_a_run_that_leaves_most_of_its_budget_does_not_ask_for_more(plain_disc):

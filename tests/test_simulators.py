@@ -104,7 +104,7 @@ def test_a_critic_of_outputs_is_saved_and_exported(plain, tmp_path):
         solved.eval(" and ".join(f"({rule})" for rule in rules)) & solved.gap.notna()
     ).mean() > 0.97
     assert 0.4 < (rows.kind == "x").mean() < 0.7
-    assert model._sampler.critic.config["wooded"] == [0]
+    assert model._sampler.surrogate.config["with_trees"] == [0]
     model.save(tmp_path / "m")
     assert inbounds.load(tmp_path / "m").sample(1_000, 0).equals(rows)
     model.export(tmp_path / "m.onnx")

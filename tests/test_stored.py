@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import inbounds
-from inbounds.data.marginals import Marginals
+from inbounds.data.encodings.marginals import Marginals
 from inbounds.study.old_folders import RECIPES
 from tests.helpers import ROOT, TINY, Counted, disc, in_disc, tiny_fit
 from tests.test_images import bars

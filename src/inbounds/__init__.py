@@ -8,21 +8,21 @@ from inbounds.errors import CheckerError, InboundsError, InboundsWarning, Sampli
 if TYPE_CHECKING:
     from inbounds import sets
     from inbounds.checking.checker import Checker, per_row
-    from inbounds.critics.verdicts import Critic
+    from inbounds.editing.robustness_report import Robustness
     from inbounds.evaluation.certificate import Certificate
-    from inbounds.evaluation.report import Report
-    from inbounds.fitting.find import find
-    from inbounds.fitting.fit import fit
-    from inbounds.fitting.found import Found
-    from inbounds.fitting.robustness import measure_robustness
-    from inbounds.fitting.robustness_report import Robustness
     from inbounds.flow.matching import matching_loss
     from inbounds.flow.rollout import rollout
     from inbounds.model import Model, load
-    from inbounds.objectives.critic import CriticObjective
-    from inbounds.objectives.distance import DistanceObjective
-    from inbounds.objectives.exploration import ExplorationObjective
+    from inbounds.pages.report import Report
+    from inbounds.penalties.critic import CriticObjective
+    from inbounds.penalties.distance import DistanceObjective
+    from inbounds.penalties.exploration import ExplorationObjective
+    from inbounds.search.found import Found
     from inbounds.settings import Editing, Settings
+    from inbounds.surrogates.verdicts.critic import Critic
+    from inbounds.verbs.find import find
+    from inbounds.verbs.fit import fit
+    from inbounds.verbs.robustness import measure_robustness
 
 __version__ = "0.1.0"
 
@@ -30,19 +30,19 @@ __version__ = "0.1.0"
 _HOMES = {
     "checking.checker": ["Checker", "per_row"],
     "evaluation.certificate": ["Certificate"],
-    "evaluation.report": ["Report"],
-    "fitting.find": ["find"],
-    "fitting.found": ["Found"],
-    "fitting.fit": ["fit"],
+    "pages.report": ["Report"],
+    "verbs.find": ["find"],
+    "search.found": ["Found"],
+    "verbs.fit": ["fit"],
     "flow.matching": ["matching_loss"],
     "flow.rollout": ["rollout"],
-    "critics.verdicts": ["Critic"],
-    "objectives.critic": ["CriticObjective"],
-    "objectives.distance": ["DistanceObjective"],
-    "objectives.exploration": ["ExplorationObjective"],
+    "surrogates.verdicts.critic": ["Critic"],
+    "penalties.critic": ["CriticObjective"],
+    "penalties.distance": ["DistanceObjective"],
+    "penalties.exploration": ["ExplorationObjective"],
     "model": ["Model", "load"],
-    "fitting.robustness": ["measure_robustness"],
-    "fitting.robustness_report": ["Robustness"],
+    "verbs.robustness": ["measure_robustness"],
+    "editing.robustness_report": ["Robustness"],
     "settings": ["Editing", "Settings"],
 }
 __all__ = ["CheckerError", "InboundsError", "InboundsWarning", "SamplingError", "sets"]

@@ -6,6 +6,8 @@ import numbers
 from types import ModuleType
 from typing import Any, cast
 
+SUGGESTED = 12  # names that a message lists
+
 
 class InboundsError(Exception):
     """Base class of every error that inbounds raises on purpose.
@@ -59,8 +61,8 @@ def suggestion(name: object, known: Any) -> str:
     names = {str(each).lower(): str(each) for each in known}
     if close := difflib.get_close_matches(str(name).lower(), names, n=1):
         return f"Did you mean {names[close[0]]!r}?"
-    shown = ", ".join(map(repr, list(names.values())[:12]))
-    return f"Choose from: {shown}{', ...' if len(names) > 12 else '.'}"
+    shown = ", ".join(map(repr, list(names.values())[:SUGGESTED]))
+    return f"Choose from: {shown}{', ...' if len(names) > SUGGESTED else '.'}"
 
 
 def one_of(name: str, value: str, *choices: str) -> str:

@@ -15,9 +15,10 @@ from inbounds.checking.checker import Checker
 from inbounds.errors import InboundsError, SamplingError, whole_number
 from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.outcome import Outcome
+from inbounds.files.old_headers import as_model_header
 from inbounds.files.storage import PathLike, read_tensors, write_tensors
 from inbounds.flow.precision import single_precision
-from inbounds.generator.checked import door, first_rows, one_row_each, passing_rows
+from inbounds.generator.checked_sampling import first_rows, one_row_each, oracle_for, passing_rows
 from inbounds.generator.conditions import Slots, read_given
 from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
 from inbounds.generator.prediction import predict
@@ -25,7 +26,7 @@ from inbounds.generator.sampler import Editor, Sampler
 from inbounds.training.run import as_device
 
 if TYPE_CHECKING:
-    from inbounds.evaluation.report import Report
+    from inbounds.pages.report import Report
 
 Valid = Callable[..., Any] | Checker
 
@@ -78,7 +79,7 @@ class Model:
     def plain(self) -> "Model":
         """Stage one alone: the plain flow, with no constraint, screen or certificate."""
         sampler = replace(
-            self._sampler.fork(), critic=None, settler=None, student=None, filters_by_rules=False
+            self._sampler.fork(), surrogate=None, settler=None, student=None, filters_by_rules=False
         )
         sampler.flow.late = sampler.flow.sigma = None
         outcome = replace(self._outcome, method="fm", certificate=None, used=[], copying=None)
@@ -106,7 +107,7 @@ class Model:
             simulate: The same by a simulator, whose outputs the saved rules judge.
             given: For condition columns: a value, a range (low, high), or one value for each row,
                 as lists, a Series or a DataFrame.
-            screen: Drop rows that the critic or the saved rules reject.
+            screen: Drop rows that the surrogate or the saved rules reject.
             noisy: Add FM-RE's exploration noise instead of following the mean velocity.
             max_queries: With `valid`, the most rows to check; by default 20·n + 1,000.
 
@@ -151,15 +152,15 @@ class Model:
                     f"{n:,}. For a range, give a tuple (low, high)."
                 )
             draw = partial(Slots(sampler, shared, each, seed).draw, screen=screen, noisy=noisy)
-            return one_row_each(draw, n, door(sampler, valid, simulate, limit))
+            return one_row_each(draw, n, oracle_for(sampler, valid, simulate, limit))
         chunks = sampler.stream(seed, shared, screen=screen, noisy=noisy)
         if valid is None and simulate is None:
             return first_rows(chunks, n)
-        return passing_rows(chunks, n, door(sampler, valid, simulate, limit))
+        return passing_rows(chunks, n, oracle_for(sampler, valid, simulate, limit))
 
     @single_precision()
     def predict(self, rows: Any) -> pd.DataFrame:
-        """What the critic expects of `rows`, with no calls.
+        """What the surrogate expects of `rows`, with no calls.
 
         For each output of a simulator, the expected value and its standard deviation (`name_std`),
         supposing that the solver converges; and `pass_chance`, which counts failures and all rules.
@@ -198,7 +199,7 @@ class Model:
         Args:
             held_out: Valid rows like the training data.
             valid: The checker. It is asked about `n` samples of this model and `n` of the plain flow.
-            distance: Stands in for `valid`, and gives the edge mass where there is no critic.
+            distance: Stands in for `valid`, and gives the edge mass where there is no surrogate.
             n: How many samples to draw.
             seed: For the samples.
             training: The training rows, for the memorisation ratio of a loaded model. Without
@@ -206,13 +207,13 @@ class Model:
             labels: Those of `held_out`, for an editing model that was fitted with labels.
             simulate: The simulator, in place of `valid`. The report then covers its outputs too.
         """
-        from inbounds.evaluation.evaluate import evaluate
+        from inbounds.evaluation.evaluate import Checks, evaluate
+        from inbounds.pages.report import Report
 
         sampler, n = self._sampler, whole_number("n", n, 20)
         rows = self._training if training is None else sampler.schema.values(training, strict=False)
-        return evaluate(
-            sampler, self._outcome, held_out, labels, rows, valid, simulate, distance, n, seed
-        )
+        checks = Checks(valid, simulate, distance)
+        return Report.of(evaluate(sampler, self._outcome, held_out, labels, rows, checks, n, seed))
 
     def save(self, path: PathLike) -> None:
         """Write the model as one safetensors file, atomically."""
@@ -240,6 +241,7 @@ def load(
     """Read a saved model. One that was fitted with your own network needs a like `network`."""
     header, tensors = read_tensors(path, MODEL, MODEL_VERSION)
     try:
+        header = as_model_header(header)
         saved = header["outcome"]
         certificate = saved["certificate"] and Certificate(**saved["certificate"])
         outcome = Outcome(**saved | {"certificate": certificate})

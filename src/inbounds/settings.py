@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torch import nn
 
 from inbounds.errors import InboundsError, one_of, whole_number
-from inbounds.objectives.exploration import ESTIMATORS
+from inbounds.penalties.exploration import ESTIMATORS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,14 +18,14 @@ class Settings:
         weight: λ. When set, it is used as it is, with no search and no guard on fidelity.
         t0: Where the constrained part of the flow begins; 0 trains all of it.
         steps: Network calls a sample.
-        distil: For a table, end by teaching a copy of the flow to sample in this many steps, such as 4.
+        distil: For a table, end by training a copy of the flow to sample in this many steps, such as 4.
         second_order: Extrapolate each velocity from the one before; off gives plain Euler steps.
         sigma: FM-RE's starting noise scale.
         estimator: FM-RE's gradient estimator; the last two are the paper's.
         backprop: FM-DD's gradient; "full" with `t0=0` is the paper's algorithm as printed.
         screen: Whether `auto` and `critic` may screen samples with the critic.
         settle: Whether a model that is not screened may have its near misses moved by a last,
-            small network. Off, only the flow is pressed, as in the paper.
+            small network. Off, only the flow is fine-tuned, as in the paper.
         encoding: "standard" only standardises columns; "none" leaves values as they are.
         structure: Whether to look for what columns owe each other, dates in text and row numbers.
         network: Your own `net(x, t)`. `fit` trains a copy.

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import inbounds
-from inbounds.data.encoders import fit_encoding
-from inbounds.data.marginals import Marginals
+from inbounds.data.encodings.choice import fit_encoding
+from inbounds.data.encodings.marginals import Marginals
 from inbounds.data.schema import Schema, infer_schema
 from tests.helpers import orders_table
 

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import inbounds
-from inbounds.data.expressions import Evaluation
-from inbounds.data.rules import Rule
+from inbounds.data.rules.expressions import Evaluation
+from inbounds.data.rules.rules import Rule
 from inbounds.data.schema import infer_schema
 from inbounds.files.text import read_rules
 

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import inbounds
-from inbounds.data.encoders import fit_encoding
-from inbounds.data.rules import Rule
+from inbounds.data.encodings.choice import fit_encoding
+from inbounds.data.rules.rules import Rule
 from inbounds.data.schema import infer_schema
 from inbounds.files.reading import read_data
 from tests.helpers import SMALL, TINY, cli, tiny_fit

@@ -1,1 +1,1 @@
-"""The one door to the checker, rules without code, and known sets."""
+"""The one way to the checker, with its ledger; and known sets."""

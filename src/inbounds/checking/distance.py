@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from inbounds.data.rounding import UNIT
+from inbounds.data.rules.rounding import UNIT
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, InboundsError
 from inbounds.flow.precision import users_precision

@@ -1,4 +1,4 @@
-"""The one door to the user's checker. It counts calls, keeps the budget and never asks twice."""
+"""The oracle: the one way to the user's check. It counts calls, keeps the budget and asks once."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ from inbounds.checking.exchange.requests import Requests
 from inbounds.checking.ledger.entries import UNKNOWN, VALID, Results, Source, row_keys
 from inbounds.checking.ledger.ledger import Ledger
 from inbounds.checking.specification import Specification
-from inbounds.data.rules import Rule, all_hold
+from inbounds.data.rules.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, SamplingError
 from inbounds.flow.precision import users_precision
@@ -218,10 +218,11 @@ class Oracle:
             )
         specification.require(results.names)
 
-    def note_on_infinity(self, values: np.ndarray) -> str:
-        """What to say if some of `values` pass with an infinite output, or else ""."""
+    def note_on_infinity(self, values: np.ndarray | None = None) -> str:
+        """What to say if any of `values`, by default all rows so far, pass with an infinite output."""
         if not self.specification:
             return ""
+        values = self.ledger.rows() if values is None else values
         counts = self.specification.passing_by_infinity(values, self.ledger.results(values))
         listed = ", ".join(f"{name} is infinite in {count:,}" for name, count in counts.items())
         remedy = "If that stands for a failure, have the simulator return NaN there."

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from inbounds.data.schema import TABLE_AXES
 from inbounds.errors import InboundsError
 
 
@@ -44,7 +45,7 @@ class KnownSet(ABC):
 
     def _apply(self, function: Callable[[Tensor], Tensor], points: Any) -> Any:
         x = points if isinstance(points, Tensor) else _tensor(points, 1)
-        if x.ndim != 2 or self.size not in (None, x.shape[1]):
+        if x.ndim != TABLE_AXES or self.size not in (None, x.shape[1]):
             raise InboundsError(
                 f"This set takes points of shape (n, {self.size or 'd'}), not {tuple(x.shape)}."
             )

@@ -7,8 +7,8 @@ import numpy as np
 
 from inbounds.checking.ledger.entries import INVALID, UNKNOWN, VALID, Results
 from inbounds.data.columns import Column
-from inbounds.data.expressions import UnknownName
-from inbounds.data.rules import Rule
+from inbounds.data.rules.expressions import UnknownName
+from inbounds.data.rules.rules import Rule
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, suggestion
 

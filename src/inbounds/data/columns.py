@@ -11,6 +11,7 @@ from pandas.api import types
 from inbounds.data import foreign, times
 from inbounds.errors import InboundsError, suggestion
 
+LARGEST = 1e150  # the square of a larger number would overflow
 MAX_CATEGORIES = 1_000
 
 
@@ -101,7 +102,7 @@ class Column:
             values = cells.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise InboundsError(f"Column {self.name!r} must hold a {self.kind}: {error}") from error
-        if finite and (np.abs(values) > 1e150).any():
+        if finite and (np.abs(values) > LARGEST).any():
             raise InboundsError(
                 f"Column {self.name!r} holds infinity. Remove or replace those cells."
             )

@@ -16,6 +16,11 @@ from inbounds.data.columns import MAX_CATEGORIES, Column, plain
 from inbounds.errors import InboundsError
 
 FEW_TEXTS = 20  # so few dates or times, as text, are categories
+LEAST_DISTINCT = 20  # fewer distinct values say nothing about being identifiers or free text
+LEAST_NUMBERED = 50  # rows, to tell row numbers by their values alone
+EXPECTED_REPEATS = 10  # that chance would give, where the lack of any marks row numbers
+FIRST_YEAR, LAST_YEAR, MOST_YEARS = 1_000, 2_200, 300
+EIGHT_DIGITS = 10**7
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uuid|guid)|index|row|no\.?|#|unnamed: \d+)|.*[a-z](Id|ID)"
 )
@@ -86,22 +91,17 @@ def describe(
 def _numbers_rows(name: Any, cells: pd.Series) -> bool:
     """Whether distinct integers lie too close together to be distinct by chance."""
     values = cells.dropna().to_numpy(float)
-    if len(values) < 50 or len(np.unique(values)) < len(values):
+    if len(values) < LEAST_NUMBERED or len(np.unique(values)) < len(values):
         return False
     low, high = np.quantile(values, [0.1, 0.9])
-    calendar = 1_000 <= values.min() <= values.max() <= 2_200 and len(values) < 300  # years
-    calendar |= (
-        bool(
-            pd.to_datetime(cells.dropna().astype(str), format="%Y%m%d", errors="coerce")
-            .notna()
-            .all()
-        )
-        and values.min() > 1e7
-    )
+    are_years = FIRST_YEAR <= values.min() <= values.max() <= LAST_YEAR and len(values) < MOST_YEARS
+    as_days = pd.to_datetime(cells.dropna().astype(str), format="%Y%m%d", errors="coerce")
+    calendar = are_years or bool(as_days.notna().all() and values.min() > EIGHT_DIGITS)
     step = np.gcd.reduce(np.diff(np.sort(values)).astype(np.int64))  # a sweep takes larger steps
     expected_repeats = (0.8 * len(values)) ** 2 / 2 / (high - low)
     return not calendar and (
-        (step == 1 and expected_repeats > 10) or bool(_SERIAL_NAME.fullmatch(str(name)))
+        (step == 1 and expected_repeats > EXPECTED_REPEATS)
+        or bool(_SERIAL_NAME.fullmatch(str(name)))
     )
 
 
@@ -114,9 +114,13 @@ def _why_left_out(name: Any, cells: pd.Series, by_values: bool) -> str | None:
     if not text and not named:
         return "row numbers" if whole and by_values and _numbers_rows(name, cells) else None
     count, distinct = cells.count(), cells.nunique()
-    if count >= 20 and distinct >= 0.95 * count and (named or not cells.str.contains(" ").any()):
+    if (
+        count >= LEAST_DISTINCT
+        and distinct >= 0.95 * count
+        and (named or not cells.str.contains(" ").any())
+    ):
         return "an identifier"
-    return "free text" if text and distinct >= 20 and distinct > 0.5 * count else None
+    return "free text" if text and distinct >= LEAST_DISTINCT and distinct > 0.5 * count else None
 
 
 def describe_columns(

@@ -19,6 +19,8 @@ from inbounds.errors import InboundsError, suggestion
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 2_000
+MAX_CHANNELS = 16
+TABLE_AXES, IMAGE_AXES = 2, 3  # of a whole table, and of one image
 MAX_IMAGE_SIDE = 256
 
 
@@ -45,7 +47,7 @@ class Schema:
 
     @property
     def is_image(self) -> bool:
-        return len(self.shape) == 3
+        return len(self.shape) == IMAGE_AXES
 
     @property
     def names(self) -> list[Any]:
@@ -157,7 +159,7 @@ class Schema:
             tuple(saved["shape"]),
             columns,
             labels,
-            saved.get("polars", ""),
+            saved["polars"],
         )
 
 
@@ -174,7 +176,8 @@ def infer_schema(
             f"The data must be a DataFrame, a NumPy array or a tensor, not {type(data).__name__}."
         )
     shape = tuple(data.shape)
-    if len(shape) not in (2, 4) or 0 in shape:
+    is_table = len(shape) == TABLE_AXES
+    if len(shape) not in (TABLE_AXES, 1 + IMAGE_AXES) or 0 in shape:
         raise InboundsError(
             f"The data has shape {shape}. Give a table of shape (n, d) or images of shape "
             "(n, c, h, w); data[:, None] adds a missing axis."
@@ -183,11 +186,11 @@ def infer_schema(
         raise InboundsError(
             f"The data has {shape[0]:,} rows; the limit is {MAX_ROWS:,}. Sample it."
         )
-    if len(shape) == 2 and shape[1] > MAX_COLUMNS:
+    if is_table and shape[1] > MAX_COLUMNS:
         raise InboundsError(f"The data has {shape[1]:,} columns; the limit is {MAX_COLUMNS:,}.")
-    if len(shape) == 4 and (shape[1] > 16 or max(shape[2:]) > MAX_IMAGE_SIDE):
+    if not is_table and (shape[1] > MAX_CHANNELS or max(shape[2:]) > MAX_IMAGE_SIDE):
         raise InboundsError(
-            f"Images of shape {shape[1:]} exceed the limit of 16 channels and {MAX_IMAGE_SIDE} "
+            f"Images of shape {shape[1:]} exceed the limit of {MAX_CHANNELS} channels and {MAX_IMAGE_SIDE} "
             "pixels a side. Channels come first, as (n, c, h, w); shrink larger images."
         )
     label_column = None
@@ -202,5 +205,5 @@ def infer_schema(
     if array.dtype.kind not in "biuf":
         raise InboundsError(f"An array of dtype {array.dtype} is not numeric. Use a DataFrame.")
     kind, dtype = "tensor" if isinstance(data, torch.Tensor) else "array", str(data.dtype)
-    columns = describe_columns(pd.DataFrame(array, copy=False), False)[0] if len(shape) == 2 else ()
+    columns = describe_columns(pd.DataFrame(array, copy=False), False)[0] if is_table else ()
     return Schema(kind, dtype.removeprefix("torch."), shape[1:], columns, label_column), []

@@ -58,7 +58,8 @@ def clock_form(texts: pd.Series) -> str | None:
     if not texts.str.fullmatch(CLOCK).all():
         return None
     longest = max(texts, key=len)
-    return ("." if "." in longest else ":").join(["%H", "%M", "%S"][: 2 + (len(longest) > 5)])
+    parts = ["%H", "%M", "%S"] if len(longest) > len("HH:MM") else ["%H", "%M"]
+    return ("." if "." in longest else ":").join(parts)
 
 
 def date_seconds(cells: pd.Series, zone: Any) -> pd.Series:
@@ -82,7 +83,7 @@ def span_seconds(cells: pd.Series) -> pd.Series:
 
     def plain(cell: Any) -> Any:
         if isinstance(cell, str) and CLOCK.fullmatch(cell):
-            return cell.replace(".", ":") + ":00" * (len(cell) <= 5)
+            return cell.replace(".", ":") + (":00" if len(cell) <= len("HH:MM") else "")
         return cell.replace(tzinfo=None).isoformat() if isinstance(cell, datetime.time) else cell
 
     return pd.to_timedelta(

@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 
 from inbounds.demo import checks, simulator
 from inbounds.errors import InboundsError
-from inbounds.evaluation import output_plots, plots
-from inbounds.evaluation.report import Report
 from inbounds.files.storage import atomic, unused
-from inbounds.fitting.find import find
-from inbounds.fitting.fit import fit
-from inbounds.fitting.found import Found
 from inbounds.model import Model
+from inbounds.pages import output_plots, plots
+from inbounds.pages.report import Report
+from inbounds.search.found import Found
 from inbounds.settings import Settings
+from inbounds.verbs.find import find
+from inbounds.verbs.fit import fit
 
 DESIGNS = 200
 BRIEF = Settings(flow_steps=1_500)  # four columns need no more

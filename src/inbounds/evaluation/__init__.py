@@ -1,1 +1,1 @@
-"""Metrics, the certificate, plots and the report."""
+"""Metrics, the certificate, and what an evaluation measures."""

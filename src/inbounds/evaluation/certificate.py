@@ -51,7 +51,8 @@ class Certificate:
         unknown = f", and {self.unknown:,} that were never judged count as failing"
         return (
             f"{self.failures:,} of {self.count:,} fresh samples failed ({percent(self.rate)})"
-            f"{unknown * bool(self.unknown)}; with 95 % confidence the rate is at most {percent(self.upper)}"
+            f"{unknown if self.unknown else ''}; "
+            f"with 95 % confidence the rate is at most {percent(self.upper)}"
         )
 
 

@@ -1,8 +1,7 @@
 """`Model.evaluate`: fresh samples, the true checker and held-out data."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,21 +9,40 @@ import torch
 from inbounds.checking.checker import Checker
 from inbounds.checking.distance import Distance
 from inbounds.checking.ledger.ledger import Ledger
-from inbounds.data.rules import all_hold
+from inbounds.data.rules.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.evaluation import metrics
 from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.comparison import Comparison
+from inbounds.evaluation.figures import Figures
 from inbounds.evaluation.outcome import Outcome
 from inbounds.evaluation.outputs import OutputReport
-from inbounds.evaluation.pictures import pictures
-from inbounds.evaluation.report import Report
-from inbounds.generator.checked import door
+from inbounds.generator.checked_sampling import oracle_for
 from inbounds.generator.sampler import Editor, Sampler, take
 from inbounds.training.run import seed_for
 
 MAX_HELD_OUT = 20_000
+LEAST_HELD_OUT = 10
+FEW_LEVELS = 6  # a number with no more values is watched like a category
 PROBES = 24
+
+
+class Checks(NamedTuple):
+    valid: Callable[..., Any] | Checker | None
+    simulate: Callable[..., Any] | Checker | None
+    distance: Callable[..., Any] | None
+
+
+class Evaluation(NamedTuple):
+    """The figures, and what their pictures are drawn from. `passed` marks the valid `samples`."""
+
+    figures: Figures
+    sampler: Sampler
+    curves: dict[str, list[float]]
+    outputs: OutputReport
+    real: np.ndarray
+    samples: np.ndarray
+    passed: np.ndarray
 
 
 def evaluate(
@@ -33,16 +51,16 @@ def evaluate(
     held_out: Any,
     labels: Any,
     training: np.ndarray | None,
-    valid: Callable[..., Any] | Checker | None,
-    simulate: Callable[..., Any] | Checker | None,
-    distance: Callable[..., Any] | None,
+    checks: Checks,
     n: int,
     seed: int,
-) -> Report:
-    schema, notes = sampler.schema, list(outcome.notes)
+) -> Evaluation:
+    schema, notes, (valid, simulate, distance) = sampler.schema, list(outcome.notes), checks
     real = schema.values(held_out, labels, strict=False)
-    if len(real) < 10:
-        raise InboundsError(f"Evaluation needs at least 10 held-out rows, not {len(real)}.")
+    if len(real) < LEAST_HELD_OUT:
+        raise InboundsError(
+            f"Evaluation needs at least {LEAST_HELD_OUT} held-out rows, not {len(real)}."
+        )
     real = real[np.random.default_rng(seed).permutation(len(real))[:MAX_HELD_OUT]]
     measure = None if distance is None else Distance(distance, schema, sampler.device)
     check = measure.is_zero if measure and valid is None else valid
@@ -62,12 +80,12 @@ def evaluate(
             take(sampler.stream(seed_for(seed, "evaluation"), plain=each), n)
             for each in (False, True)
         )
-        if (holds := all_hold(sampler.rules, real)).sum() >= 10 and not holds.all():
+        if (holds := all_hold(sampler.rules, real)).sum() >= LEAST_HELD_OUT and not holds.all():
             notes.append(f"Left out {(~holds).sum():,} held-out rows that break the rules.")
             real = real[holds]
 
     passed, violations, comparison = np.ones(len(samples), dtype=bool), None, None
-    with door(sampler, check, simulate) as oracle:
+    with oracle_for(sampler, check, simulate) as oracle:
         if oracle.checker or (sampler.rules and not outcome.queries and not sampler.limits):
             passed = oracle.judge(samples)
             violations = Certificate.of(passed)
@@ -89,7 +107,7 @@ def evaluate(
         )
     swd, floor = _swd_and_floor(real_rows, sample_rows, seed)
     outputs = OutputReport(sampler, oracle, plain, samples)
-    return Report(
+    figures = Figures(
         samples=len(samples),
         held_out=len(real),
         violations=violations,
@@ -109,11 +127,9 @@ def evaluate(
         queries=outcome.queries,
         evaluation_queries=oracle.ledger.calls,
         notes=notes,
-        _pictures=partial(
-            pictures, schema, outcome.curves, outputs.pictures, real, samples, passed
-        ),
         predictions=outputs.predictions(),
     )
+    return Evaluation(figures, sampler, outcome.curves, outputs, real, samples, passed)
 
 
 def _swd_and_floor(real: np.ndarray, samples: np.ndarray, seed: int) -> tuple[float, float]:
@@ -135,8 +151,8 @@ def _depths(
     real: np.ndarray,
     samples: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """How far inside the set each row is, in any unit: by the critic, or by shaking the row."""
-    if sampler.critic:
+    """How far inside the set each row is, in any unit: by the surrogate, or by shaking the row."""
+    if sampler.surrogate:
         return sampler.score(real), sampler.score(samples)
     if measure is None or isinstance(sampler, Editor):
         return None
@@ -159,7 +175,7 @@ def _lost_weight(
 ) -> list[tuple[str, float, float]]:
     found = []
     for i, column in enumerate(sampler.schema.columns):
-        if column.kind == "category" or len(np.unique(real[:, i])) <= 6:
+        if column.kind == "category" or len(np.unique(real[:, i])) <= FEW_LEVELS:
             for code, *shares in metrics.lost_weight(real[:, i], samples[:, i]):
                 unseen = (
                     column.kind == "category" and code < 0 and "a category not in the training rows"

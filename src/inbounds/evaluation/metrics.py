@@ -8,6 +8,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import StratifiedKFold
 
+LEAST_CLASSIFIED = 10  # rows a side
+NO_DISTANCE = 1e-6  # in standard deviations
 MAX_CLASSIFIER_COLUMNS = 200
 
 
@@ -28,7 +30,7 @@ def two_sample_auc(a: np.ndarray, b: np.ndarray, most: int = 5_000, quick: bool 
     The first rows of each are used, equally many. `quick` takes fewer folds and smaller trees.
     """
     count = min(len(a), len(b), most)
-    if count < 10:
+    if count < LEAST_CLASSIFIED:
         return 0.5
     rows, is_b = np.concatenate([a[:count], b[:count]]), np.arange(2 * count) >= count
     if rows.shape[1] > MAX_CLASSIFIER_COLUMNS:
@@ -73,7 +75,7 @@ def memorisation_ratio(
         usual = nearest_distance(training[:: max(1, len(training) // 1_000)], training, rank=2)
     else:
         usual = nearest_distance(held_out, training)
-    return nearest_distance(samples, training) / usual if usual > 1e-6 else None
+    return nearest_distance(samples, training) / usual if usual > NO_DISTANCE else None
 
 
 def lost_weight(real: np.ndarray, samples: np.ndarray) -> list[tuple[float, float, float]]:

@@ -6,7 +6,7 @@ import torch
 from inbounds.checking.ledger.entries import CALLED, Results
 from inbounds.checking.oracle import Oracle
 from inbounds.checking.specification import Specification
-from inbounds.critics.limits import Exact, Limit, Limits, Part
+from inbounds.surrogates.outputs.limits import Exact, Limit, Limits, Part
 
 SOLVER = "the solver converges"
 

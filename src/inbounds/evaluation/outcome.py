@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from inbounds.evaluation.certificate import Certificate, percent
 
+NOVEL = 0.8  # a memorisation ratio from which samples count as new
 _TOOLS = {
     "score": "the score function",
     "critic": "the critic's gradient",
@@ -11,14 +12,14 @@ _TOOLS = {
     "learned": "a distance learned from the answers",
     "moved": "a flow moved to the valid set",
     "settler": "a last step for near misses",
-    "screen": "the critic's screen",
+    "screen": "the screen",
     "rules": "the rules",
 }
 _ADVICE = {
     "queries": "The query budget ran out; a larger max_queries would help.",
     "time": "The time limit ran out; a longer time_limit would help.",
     "steps": "Training ended with queries to spare; more constraint_steps in the settings would help.",
-    "fidelity": "More pressure would have damaged the distribution. More queries or more examples "
+    "fidelity": "A stronger penalty would have damaged the distribution. More queries or more examples "
     "would help; or check each row when you sample.",
     "waiting": "It is waiting for results: run the batch that was asked for, and tell them.",
     "uncertified": "No fresh samples were checked; evaluate measures them.",
@@ -68,7 +69,7 @@ class Outcome:
         if self.copying is not None:
             verdict = (
                 "the samples lie close to training rows"
-                if self.copying < 0.8
+                if self.copying < NOVEL
                 else "1 is ideal, 0 is copying"
             )
             lines.append(f"Memorisation ratio: {self.copying:.2f} ({verdict}).")

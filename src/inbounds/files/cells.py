@@ -14,6 +14,7 @@ from inbounds.errors import InboundsError
 from inbounds.files.words import EMPTY_WORDS, SPREADSHEET_TRUTHS, TRUTHS
 
 TYPES = ("number", "integer", "category", "boolean", "date")
+LEAST_NUMBERS = 10  # distinct ones, for a word among them to be a slip and not a category
 FORMULA = r"'*[\s]*[=+\-@]|'*[\t\r]"
 _DAYS = [
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
@@ -109,7 +110,7 @@ class TextColumn:
             )
         fits = max(self._fits.values(), key=lambda each: each.sum())
         rows = np.bincount(self._codes, minlength=len(self.texts))[fits.index]
-        mostly = fits.sum() >= 10 and rows[fits].sum() >= 0.8 * rows.sum()
+        mostly = fits.sum() >= LEAST_NUMBERS and rows[fits].sum() >= 0.8 * rows.sum()
         if self._mostly_numbers and (self.wanted or mostly):
             raise InboundsError(
                 f"{self._where(fits.idxmin())}, among numbers. Correct or empty that cell, or read "

@@ -23,6 +23,9 @@ ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 MAX_BYTES, MAX_PICTURE_BYTES = 2**32, 2**26
 DIM = 2**14  # 16-bit pictures that stay below this would be dark and coarse in 8 bits
 _TIFF_BITS, _TIFF_FORMAT = 258, 339
+_TIFF_SIGNED, _BYTE_BITS, _WORD_BITS = 2, 8, 32
+_IDX_HEAD, _IDX_IMAGE_AXES = 4, 3
+_RGB = [0, 1, 2]
 CIFAR_RECORD = 1 + 3 * 32 * 32
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
@@ -54,8 +57,8 @@ def read_idx(path: Path) -> np.ndarray:
     try:
         with path.open("rb") as plain:
             file: Any = gzip.GzipFile(fileobj=plain) if plain.peek(2)[:2] == b"\x1f\x8b" else plain
-            head = file.read(4)
-            if len(head) < 4 or head[:2] != b"\0\0" or head[2] not in _IDX_TYPES:
+            head = file.read(_IDX_HEAD)
+            if len(head) < _IDX_HEAD or head[:2] != b"\0\0" or head[2] not in _IDX_TYPES:
                 raise ValueError("it does not start as one")
             shape, kind = (
                 np.frombuffer(file.read(4 * head[3]), ">u4").tolist(),
@@ -123,7 +126,10 @@ def _picture(name: str, raw: bytes) -> np.ndarray:
             opened = Image.open(io.BytesIO(raw))  # which reads the header alone
         _check_size(name, opened.size)
         tags = getattr(opened, "tag_v2", {})
-        signed, bits = tags.get(_TIFF_FORMAT, (1,))[0] == 2, tags.get(_TIFF_BITS, (0,))[0]
+        signed, bits = (
+            tags.get(_TIFF_FORMAT, (1,))[0] == _TIFF_SIGNED,
+            tags.get(_TIFF_BITS, (0,))[0],
+        )
         picture = ImageOps.exif_transpose(opened)
         if picture.mode[0] in "IF" or (
             signed and picture.mode == "L"
@@ -133,10 +139,10 @@ def _picture(name: str, raw: bytes) -> np.ndarray:
                 return (levels.view(np.int8) if picture.mode == "L" else levels).astype(np.float32)
             return (
                 levels.view(np.uint32).astype(np.float32)
-                if bits == 32
+                if bits == _WORD_BITS
                 else levels.astype(np.uint16)
             )
-        if bits > 8 and np.asarray(picture.convert("RGB")).max() < DIM >> 8:
+        if bits > _BYTE_BITS and np.asarray(picture.convert("RGB")).max() < DIM >> 8:
             raise InboundsError(
                 f"{name} has {bits} bits a colour and uses few of them, so it would be read as black. "
                 "Save the images with 8 bits, or as one .npy array."
@@ -178,7 +184,7 @@ def read_images(path: Path) -> Images:
         return _cifar(str(path), path.read_bytes())
     if path.is_file() and not path.name.lower().endswith(ARCHIVES):
         array = read_idx(path)
-        if array.ndim != 3:
+        if array.ndim != _IDX_IMAGE_AXES:
             raise InboundsError(f"{path} holds an array of shape {array.shape}, not images.")
         return Images(array[:, None])
     try:
@@ -221,7 +227,7 @@ def as_bytes(images: np.ndarray) -> np.ndarray:
 
 
 def _rgb(images: np.ndarray) -> np.ndarray:
-    channels = [0, 1, 2] if images.shape[1] >= 3 else [0, 0, 0]
+    channels = _RGB if images.shape[1] >= len(_RGB) else [0, 0, 0]
     return as_bytes(images)[:, channels].transpose(0, 2, 3, 1)
 
 

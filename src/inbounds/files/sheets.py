@@ -17,6 +17,8 @@ from inbounds.files.text import read_text
 from inbounds.files.words import EMPTY_WORDS
 
 MAX_FILE_COLUMNS = 10_000
+LONGEST_UNIT = 16  # characters
+LEAST_BELOW_UNITS = 2  # rows, to show that the columns are numbers
 SNIFFED_LINES = 200
 
 
@@ -43,9 +45,9 @@ def _unpadded(text: str, delimiter: str | None) -> str | None:
     """
     head = [row for row in itertools.islice(_split(text, ","), SNIFFED_LINES) if any(row)]
     if (
-        len(head) < 2
+        len(head) <= 1
         or len({len(row) for row in head}) > 1
-        or len(head[0]) < 2
+        or len(head[0]) <= 1
         or all(row[-1] for row in head)
     ):
         return None
@@ -125,7 +127,11 @@ def _is_units(row: list[str], below: list[list[str]]) -> bool:
     numeric = [cell for cell, column in cells if all(map(_is_number, column))]
     named = [cell for cell in numeric if cell.lower() not in ("", "1", *EMPTY_WORDS)]
     fresh = all(cell not in column or cell == "1" for cell, column in cells)
-    return bool(named) and fresh and all(len(cell) <= 16 and not _is_number(cell) for cell in named)
+    return (
+        bool(named)
+        and fresh
+        and all(len(cell) <= LONGEST_UNIT and not _is_number(cell) for cell in named)
+    )
 
 
 def named_cells(
@@ -146,7 +152,9 @@ def named_cells(
         for line, row in enumerate(rows[at + 1 :], at + 2)
         if row != header and any(map(str.strip, row))
     ]
-    if len(body) > 2 and _is_units(body[0][1], [row for _, row in body[1:SNIFFED_LINES]]):
+    if len(body) > LEAST_BELOW_UNITS and _is_units(
+        body[0][1], [row for _, row in body[1:SNIFFED_LINES]]
+    ):
         line, units = body.pop(0)
         shown = ", ".join(filter(None, map(str.strip, units)))[:60]
         notes.append(f"Left out line {line} of {path.name}: it looks like units ({shown}).")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import charset_normalizer
 
-from inbounds.data.rules import QUOTED
+from inbounds.data.rules.rules import QUOTED
 from inbounds.errors import InboundsError
 
 MAX_TEXT_BYTES = 2 * 2**30

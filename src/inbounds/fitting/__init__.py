@@ -1,1 +1,1 @@
-"""The procedures, and the steps that they are built from."""
+"""`fit`: from the plain flow to a generator whose samples pass, and its certificate."""

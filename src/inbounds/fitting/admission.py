@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from inbounds.data.rules import all_hold
+from inbounds.checking.ledger.entries import INVALID
 from inbounds.errors import InboundsError
 from inbounds.evaluation.certificate import Certificate, percent
-from inbounds.fitting.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
 from inbounds.fitting.methods.method import ALL_SHARE, DIRTY_SHARE, Method
+from inbounds.study.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
+from inbounds.study.examples import MIN_ROWS, keeping_rules, plausible, too_few
 from inbounds.study.job import Job
 from inbounds.study.problem import USUAL_QUERIES
+from inbounds.training.clock import in_words
 
-MIN_ROWS = 20
-AMPLE_ROWS = 200  # with fewer valid ones, and those a minority, all rows make a better flow
+LEAST_TRIED, FIRST_TRIED = 8, 32  # examples that must fail before the checker is doubted
+MOST_LOOKED_UP = 200_000  # examples; hashing more would take too long
 MOST_REAL = 50_000
 SCARCE = 0.1  # when fewer of a sample pass, the unchecked rows are presumed to fail
 BRIEF = 3.0  # seconds that a checker which rejects everything gets, without a budget of the user's
@@ -32,50 +34,13 @@ class Rows(NamedTuple):
         return len(self.real) < MIN_ROWS
 
 
-def _keeping_rules(job: Job) -> np.ndarray:
-    values, rules = job.problem.values, job.problem.rules
-    for rule in rules:
-        if broken := int((~rule(values)).sum()):
-            job.note(f"{broken:,} training rows break the rule: {rule.text}")
-    return all_hold(rules, values)
-
-
-def _too_few(passing: np.ndarray, job: Job) -> InboundsError:
-    return InboundsError(
-        f"Only {passing.sum()} of the {len(passing):,} training rows "
-        f"{'are given' if passing.all() else 'pass the check'}, and at least {MIN_ROWS} are needed. "
-        "Give more valid examples. " + " ".join(job.notes[:3])
-    )
-
-
-def _plausible(job: Job) -> np.ndarray:
-    """A mask of the rows to learn from, as far as that is known without a call."""
-    kept, judged = _keeping_rules(job), job.problem.judged
-    if len(kept) < MIN_ROWS or not kept.any():
-        raise _too_few(kept, job)
-    if judged is not None:
-        unsolved = int(job.problem.stored.isna().any(axis=1).sum())
-        gaps = f"; {unsolved:,} have gaps, which count as solver failures" * bool(unsolved)
-        job.note(
-            f"By their earlier results, {judged.sum():,} of {len(judged):,} examples pass{gaps}."
-        )
-    ample = max(MIN_ROWS, min(AMPLE_ROWS, len(kept) / 2))
-    return next(
-        mask for mask in (judged, kept, kept | True) if mask is not None and mask.sum() >= ample
-    )
-
-
-def plausible_rows(job: Job) -> np.ndarray:
-    return job.problem.values[_plausible(job)]
-
-
 def admit(method: Method, job: Job, check_all: bool) -> Rows:
     values = job.problem.values
     # A resumed run must keep the same rows, whatever its ledger has learned since.
     if saved := job.load("rows"):
         job.notes, kept, trusted = saved[0], saved[1]["kept"].numpy(), saved[1]["trusted"].numpy()
     else:
-        kept, trusted = job.once(lambda: _check(method, job, check_all))
+        kept, trusted, _ = job.once(lambda: _check(method, job, check_all))
         job.folder.save(
             "rows", job.notes, {"kept": torch.tensor(kept), "trusted": torch.tensor(trusted)}
         )
@@ -83,82 +48,97 @@ def admit(method: Method, job: Job, check_all: bool) -> Rows:
     return Rows(values if kept.all() else values[kept], values[order[trusted[order]][:MOST_REAL]])
 
 
+def _refuse_if_none_passes(examples: np.ndarray, method: Method, job: Job, check_all: bool) -> None:
+    """For a yes/no checker that has rejected the first examples."""
+    oracle, seconds = job.oracle, ALL_SHARE * job.clock.left()
+    if job.problem.valid and job.problem.schema.columns:
+        refuse_reversed(examples, job)
+    most = min(400 if check_all else patience(job), method.budget // 2)
+    most = max(most - SCRAMBLED, FIRST_TRIED)
+    job.say(f"No example has passed yet; trying up to {min(most, len(examples)):,}.")
+    if passing_example(examples, most, job, min(seconds, BRIEF) if check_all else seconds):
+        return
+    shown = int((oracle.ledger.states(examples[:most]) == INVALID).sum())
+    crashes = f", and failed on {oracle.errors:,} of them" if oracle.errors else ""
+    if shown >= MIN_ROWS and (shown >= most or check_all or not method.has_surrogate):
+        raise InboundsError(
+            f"The checker rejected all {shown:,} training rows that it was shown{crashes}. "
+            "It must return True for a valid row (a distance, exactly 0); check its sense, "
+            "units and column names. If valid rows are that rare, use simulate= or find."
+        )
+
+
 def _verdicts(examples: np.ndarray, method: Method, job: Job, check_all: bool) -> np.ndarray:
     """Of as many leading `examples` as are worth their calls."""
     oracle, seconds = job.oracle, ALL_SHARE * job.clock.left()
-    count = (
-        len(examples)
-        if check_all and len(job.problem.values) <= USUAL_QUERIES
-        else method.examples_checked(len(examples))
-    )
-    if (
-        not oracle.specification
-        and count >= 8
-        and not passing_example(examples, min(count, 32), job, seconds)
-    ):
-        if job.problem.valid and job.problem.schema.columns:
-            refuse_reversed(examples, job)
-        most = min(400 if check_all else patience(job), method.budget // 2)
-        most = max(most - SCRAMBLED, 32)
-        job.say(f"No example has passed yet; trying up to {min(most, len(examples)):,}.")
-        if not passing_example(examples, most, job, min(seconds, BRIEF) if check_all else seconds):
-            shown = int((oracle.ledger.states(examples[:most]) == 0).sum())
-            crashes = f", and failed on {oracle.errors:,} of them" if oracle.errors else ""
-            if shown >= MIN_ROWS and (shown >= most or check_all or not method.has_critic):
-                raise InboundsError(
-                    f"The checker rejected all {shown:,} training rows that it was shown{crashes}. "
-                    "It must return True for a valid row (a distance, exactly 0); check its sense, "
-                    "units and column names. If valid rows are that rare, use simulate= or find."
-                )
+    count = method.examples_checked(len(examples))
+    if check_all and len(job.problem.values) <= USUAL_QUERIES:
+        count = len(examples)
+    can_tell = not oracle.specification and count >= LEAST_TRIED
+    if can_tell and not passing_example(examples, min(count, FIRST_TRIED), job, seconds):
+        _refuse_if_none_passes(examples, method, job, check_all)
     verdicts = oracle.judge(examples[:count], seconds)
-    if not method.frugal and SCARCE < verdicts.sum() / max(1, len(verdicts)) < 1:
+    if not method.few_calls and SCARCE < verdicts.sum() / max(1, len(verdicts)) < 1:
         # The data is not clean, so more of it is worth checking.
         verdicts = oracle.judge(examples[: int(max(count, DIRTY_SHARE * method.budget))], seconds)
     return verdicts
 
 
-def _check(method: Method, job: Job, check_all: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the rows that are kept, and of those that are trusted to pass."""
-    problem, oracle, values = job.problem, job.oracle, job.problem.values
-    if problem.judged is not None and method.has_critic:
-        return _plausible(job), problem.judged
-    lawful = _keeping_rules(job)
-    kept, trusted = lawful.copy(), lawful.copy()
+class _Masks(NamedTuple):
+    """Of the examples: those that are `kept` to learn from, and those that are `trusted` to pass."""
+
+    kept: np.ndarray
+    trusted: np.ndarray
+    mostly_fail: bool = False
+
+
+def _by_checker(lawful: np.ndarray, method: Method, job: Job, check_all: bool) -> _Masks:
+    """`lawful` marks the examples that keep the rules."""
+    problem, ledger, values = job.problem, job.oracle.ledger, job.problem.values
+    kept, order = lawful.copy(), np.random.default_rng(job.seed).permutation(np.flatnonzero(lawful))
+    if len(problem.invalid):
+        kept &= ledger.states(values) != INVALID
+        order = order[kept[order]]
+    verdicts = _verdicts(values[order], method, job, check_all and not problem.specification)
+    checked, unchecked = np.split(order, [len(verdicts)])
+    kept[checked] = verdicts
+    if len(values) <= MOST_LOOKED_UP:  # repeats of the rows that failed
+        kept &= ledger.states(values) != INVALID
+    trusted = kept.copy()
+    if not len(unchecked):
+        return _Masks(kept, trusted)
+    job.note(
+        f"Checked a sample of {len(checked):,} of the {len(order):,} training rows to save "
+        "queries; the rest are used unchecked."
+    )
+    trusted[unchecked] &= bool(verdicts.all())
+    return _Masks(kept, trusted, mostly_fail=verdicts.sum() < SCARCE * len(verdicts))
+
+
+def _check(method: Method, job: Job, check_all: bool) -> _Masks:
+    problem, count = job.problem, len(job.problem.values)
+    if problem.judged is not None and method.has_surrogate:
+        return _Masks(plausible(job), problem.judged)
+    lawful = keeping_rules(job)
     if problem.judged is not None:
-        kept, trusted = problem.judged, problem.judged
-    elif oracle.checker:
-        order = np.random.default_rng(job.seed).permutation(np.flatnonzero(lawful))
-        if len(problem.invalid):
-            kept &= oracle.ledger.states(values) != 0
-            order = order[kept[order]]
-        verdicts = _verdicts(values[order], method, job, check_all and not problem.specification)
-        kept[order[: len(verdicts)]] = verdicts
-        if len(values) <= 200_000:  # repeats of the rows that failed
-            kept &= oracle.ledger.states(values) != 0
-        trusted = kept.copy()
-        if len(verdicts) < len(order):
-            job.note(
-                f"Checked a sample of {len(verdicts):,} of the {len(order):,} training rows to save "
-                "queries; the rest are used unchecked."
-            )
-            trusted[order[len(verdicts) :]] &= bool(verdicts.all())
-            if verdicts.sum() < SCARCE * len(verdicts) and method.has_critic:
-                return lawful, trusted & (trusted.sum() < MIN_ROWS)
-    if (
-        kept.sum() < MIN_ROWS <= len(values)
-        and method.has_critic
-        and lawful.any()
-        and problem.schema.columns
-    ):
+        kept, trusted, mostly_fail = _Masks(problem.judged, problem.judged)
+    elif job.oracle.checker:
+        kept, trusted, mostly_fail = _by_checker(lawful, method, job, check_all)
+    else:
+        kept, trusted, mostly_fail = _Masks(lawful, lawful)
+    if mostly_fail and method.has_surrogate:
+        return _Masks(lawful, trusted if trusted.sum() < MIN_ROWS else np.zeros_like(trusted))
+    can_search = method.has_surrogate and lawful.any() and problem.schema.columns
+    if kept.sum() < MIN_ROWS <= count and can_search:
         job.note(
-            f"Only {kept.sum()} of the {len(values):,} examples pass, so the flow learns from the others too."
+            f"Only {kept.sum()} of the {count:,} examples pass, so the flow learns from the others too."
         )
-        return lawful if lawful.sum() >= MIN_ROWS else lawful | True, kept
+        return _Masks(lawful if lawful.sum() >= MIN_ROWS else np.ones_like(lawful), kept)
     if dropped := int((~kept).sum()):
-        job.note(f"Dropped {dropped:,} of {len(values):,} training rows that fail the check.")
+        job.note(f"Dropped {dropped:,} of {count:,} training rows that fail the check.")
     if kept.sum() < MIN_ROWS:
-        raise _too_few(kept, job)
-    return kept, trusted if trusted.sum() >= MIN_ROWS or method.frugal else kept
+        raise too_few(kept, job)
+    return _Masks(kept, trusted if trusted.sum() >= MIN_ROWS or method.few_calls else kept)
 
 
 def announce(method: Method, job: Job) -> None:
@@ -171,13 +151,5 @@ def announce(method: Method, job: Job) -> None:
             f"budget of about {round(12 / method.target, -1):,.0f}."
         )
     if job.problem.valid and (seconds := oracle.seconds_for(oracle.remaining)):
-        time = (
-            f"{seconds:.2g} s"
-            if seconds < 90
-            else f"{seconds / 60:.0f} minutes"
-            if seconds < 7_200
-            else f"{seconds / 3_600:,.1f} hours"
-        )
-        job.say(
-            f"At the speed seen, the remaining {oracle.remaining:,.0f} calls take about {time}."
-        )
+        calls = f"{oracle.remaining:,.0f} calls"
+        job.say(f"At the speed seen, the remaining {calls} take about {in_words(seconds)}.")

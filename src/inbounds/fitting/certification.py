@@ -38,7 +38,7 @@ def certify(
     risk, so that the confidence holds however often that is done.
     """
     scope, oracle = job.folder.scope, job.oracle
-    seed = seed_for(job.seed, "certificate", state.done, *[scope] * bool(scope))
+    seed = seed_for(job.seed, "certificate", state.done, *([scope] if scope else []))
 
     def look(count: int, risk: float) -> Certificate:
         samples = draw(seed, count, DRAWING_TIME * job.clock.left())
@@ -84,7 +84,8 @@ def conclude(
     certificate: Certificate | None,
     job: Job,
 ) -> Model:
-    screens = ["screen"] * (sampler.threshold is not None) + ["rules"] * sampler.filters_by_rules
+    in_use = {"screen": sampler.threshold is not None, "rules": sampler.filters_by_rules}
+    screens = [name for name, used in in_use.items() if used]
     aims, tools = (method.name, method.target), state.signals + screens
     outcome = job.once(
         lambda: Outcome(

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from inbounds.evaluation.metrics import two_sample_auc
-from inbounds.fitting.harm import COMPARED, MOST_DRIFT
+from inbounds.fitting.fidelity import COMPARED, MOST_DRIFT
 from inbounds.fitting.progress import Progress
-from inbounds.fitting.stage_one import learning_rate
 from inbounds.flow.rollout import rollout
 from inbounds.generator.sampler import Sampler, take
 from inbounds.study.job import Job
+from inbounds.study.plain_flow import learning_rate
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from inbounds.fitting.weights import WeightSearch
+from inbounds.fitting.trainers.weights import WeightSearch
 
 
 @dataclass(frozen=True)
@@ -14,8 +14,8 @@ class Estimate:
     unscreened: float
     threshold: float | None = None
     lost: float = 0.0  # the share of valid samples that the screen drops
-    harmed: bool = False  # by the flow itself
-    held_back: bool = False  # a harder cut would have done harm
+    degraded: bool = False  # as the fidelity guard judges the flow itself
+    held_back: bool = False  # a harder cut would have degraded the samples
     critic_helps: bool = True
 
 
@@ -33,7 +33,7 @@ class Progress:
 
     round: int = 0
     done: int = 0
-    taught: bool = False
+    critic_ready: bool = False
     best: Estimate | None = None
     search: WeightSearch = field(default_factory=WeightSearch)
     signals: list[str] = field(default_factory=list)
@@ -42,10 +42,7 @@ class Progress:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Progress":
-        version_1 = {"finding": "best", "pressure": "search"}
-        parts = {
-            version_1.get(name, name): value for name, value in saved.items() if name != "spare"
-        }
+        parts = dict(saved)
         parts["best"] = parts["best"] and Estimate(**parts["best"])
         parts["search"] = WeightSearch(**parts["search"])
         if turn := parts.get("settling"):
@@ -53,6 +50,6 @@ class Progress:
         return cls(**parts)
 
     @property
-    def harmed(self) -> bool:
-        """Whether some level of pressure has been too much."""
-        return bool(self.search.harmful or (self.settling and self.settling.search.harmful))
+    def degraded(self) -> bool:
+        """Whether some penalty weight has been too high for the fidelity guard."""
+        return bool(self.search.too_high or (self.settling and self.settling.search.too_high))

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from inbounds.critics.screen import ScreenCurve
-from inbounds.fitting.harm import HarmTest
+from inbounds.fitting.fidelity import FidelityGuard
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate
+from inbounds.surrogates.screen import ScreenCurve
 
 FREE = 0.003  # the share of valid samples that the screen may always lose
 CHEAP = 0.08  # and the share that it may lose for a safety margin below the target
-HARDER_CUTS = (0.2, 0.3, 0.4, 0.5, 0.6)
 
 
 def screened(
@@ -19,21 +18,21 @@ def screened(
     pool: np.ndarray,
     curve: ScreenCurve,
     method: Method,
-    harm: HarmTest,
+    guard: FidelityGuard,
     cuts: tuple[float, ...],
-    pressed: bool = False,
+    fine_tuned: bool = False,
 ) -> Estimate:
-    """`estimate` with the mildest cut that is enough, or the hardest of `cuts` that does no harm."""
+    """`estimate` with the mildest cut that is enough, or the hardest of `cuts` that the guard allows."""
 
-    def harms(cut: int) -> bool:
-        return harm.shown_by(pool[np.sort(curve.order[: cut + 1])])
+    def degrades(cut: int) -> bool:
+        return guard.rejects(pool[np.sort(curve.order[: cut + 1])])
 
     cut = max(min(curve.reaching(method.aim), curve.losing(FREE)), curve.losing(CHEAP))
-    enough, harmed = curve.reaching(method.enough), pressed and harms(cut)
-    for share in () if harmed else cuts:
+    enough, degraded = curve.reaching(method.enough), fine_tuned and degrades(cut)
+    for share in () if degraded else cuts:
         harder = max(enough, curve.losing(share))
         worth_it = harder == enough or curve.rates[harder] < 0.9 * curve.rates[cut]
-        if cut <= enough or not worth_it or harms(harder):
+        if cut <= enough or not worth_it or degrades(harder):
             break
         cut = harder
     # Halfway to the next score, since a discrete table repeats its scores exactly.
@@ -46,5 +45,5 @@ def screened(
         bool(cuts) and cut > enough,
     )
     return replace(
-        estimate, rate=rate, threshold=threshold, lost=lost, harmed=harmed, held_back=held_back
+        estimate, rate=rate, threshold=threshold, lost=lost, degraded=degraded, held_back=held_back
     )

@@ -8,17 +8,21 @@ import numpy as np
 import torch
 from scipy.special import expit
 
-from inbounds.critics.screen import ScreenCurve, asking_chances, systematic
-from inbounds.critics.verdicts import Critic
-from inbounds.fitting.harm import COMPARED, HarmTest
+from inbounds.fitting.fidelity import COMPARED, FidelityGuard
 from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
-from inbounds.fitting.screening import HARDER_CUTS, screened
-from inbounds.fitting.stage_one import Matching
-from inbounds.fitting.teaching import new_critic
+from inbounds.fitting.screening import screened
 from inbounds.generator.sampler import S, Sampler, take
 from inbounds.study.job import Job
+from inbounds.study.learning import setting_of
+from inbounds.study.plain_flow import Matching
+from inbounds.surrogates.screen import ScreenCurve, asking_chances, systematic
+from inbounds.surrogates.surrogate import Setting
+from inbounds.surrogates.verdicts.critic import Critic
+from inbounds.surrogates.verdicts.learner import VerdictLearner, new_critic, train_critic
 
+MOST_CELLS = 100_000_000  # of the ledger, newest first, that a critic is trained on
+MOSTLY_VALID = 0.9  # above this share, plain samples show too little of the edge
 DRAWING_TIME, ASKING_TIME, EXPLORING_TIME = 0.3, 0.4, 0.2  # of the time for one look
 
 
@@ -30,7 +34,7 @@ class Look(NamedTuple):
     passed: np.ndarray
     risk: np.ndarray | None
     curve: ScreenCurve
-    pressed: bool
+    fine_tuned: bool
     seed: int
     rng: np.random.Generator
 
@@ -48,7 +52,9 @@ class Validator:
 
     def __post_init__(self) -> None:
         self.medium = self.matching.medium
-        self._harm = HarmTest(self.matching.sampler, self.real, strict=self.method.has_critic)
+        self._guard = FidelityGuard(
+            self.matching.sampler, self.real, strict=self.method.has_surrogate
+        )
         self._plain = self.real[:0]  # the latest pool of the plain flow
 
     @property
@@ -56,17 +62,27 @@ class Validator:
         return self.real
 
     def with_new_critic(self, sampler: S) -> S:
-        if not self.method.has_critic:
+        if not self.method.has_surrogate:
             return sampler
+        return replace(sampler, surrogate=new_critic(self._setting(sampler), self.exclusive))
+
+    def _setting(self, sampler: Sampler) -> Setting:
         return replace(
-            sampler, critic=new_critic(sampler, self.real, self.medium, self.job, self.exclusive)
+            setting_of(sampler, self.medium, self.valid_rows, self.job), examples=self.real
         )
+
+    def update_critic(self, sampler: Sampler, seconds: float, part: int) -> bool:
+        """Train its critic on the newest verdicts. False if it has none, or no row has failed."""
+        if not isinstance(critic := sampler.surrogate, Critic):
+            return False
+        values, verdicts = self.job.oracle.latest(MOST_CELLS // max(500, self.real.shape[1]))
+        return train_critic(critic, self._setting(sampler), values, verdicts, seconds, part)
 
     def _pool(self, sampler: Sampler, size: int, seed: int, seconds: float) -> np.ndarray:
         return take(sampler.stream(seed), size, seconds)
 
     def _near_misses(
-        self, sampler: Sampler, pool: np.ndarray, count: int, taught: bool, seed: int
+        self, sampler: Sampler, pool: np.ndarray, count: int, critic_ready: bool, seed: int
     ) -> np.ndarray:
         """Shaken copies of samples, for when too few fail to show where the edge is."""
         generator = torch.Generator().manual_seed(seed)
@@ -78,7 +94,7 @@ class Validator:
         )
         shaken = sampler.decode(states + (shake if free is None else shake * free))
         shaken = shaken[sampler.admitted(shaken)]
-        if taught and len(shaken):
+        if critic_ready and len(shaken):
             chances = asking_chances(expit(-sampler.score(shaken)), count)
             shaken = shaken[systematic(chances, np.random.default_rng(seed))]
         return shaken[:count]
@@ -92,12 +108,16 @@ class Validator:
         pool = self._pool(sampler, size, seed, DRAWING_TIME * seconds)
         if not len(pool):
             return None
-        votes = sampler.votes(pool) if state.taught else None
-        critic = sampler.critic if state.taught and isinstance(sampler.critic, Critic) else None
+        votes = sampler.votes(pool) if state.critic_ready else None
+        critic = (
+            sampler.surrogate
+            if state.critic_ready and isinstance(sampler.surrogate, Critic)
+            else None
+        )
         risk = (
             expit(-critic.weigh(votes)) if critic and votes is not None else np.full(len(pool), 0.5)
         )
-        explores = sampler.critic and self.medium.shaken and state.round < self.method.rounds - 1
+        explores = sampler.surrogate and self.medium.shaken and state.round < self.method.rounds - 1
         spare = queries // 2 if explores and (votes is None or risk.sum() < queries / 4) else 0
         chances = asking_chances(risk, min(queries - spare, len(pool)))
         chosen = rng.permutation(systematic(chances, rng))[: queries - spare]
@@ -106,9 +126,9 @@ class Validator:
             return None
         asked, chances = chosen[: len(verdicts)], chances * len(verdicts) / chances.sum()
         if spare:
-            rare = state.taught or verdicts.mean() > 0.9
+            rare = state.critic_ready or verdicts.mean() > MOSTLY_VALID
             others = (
-                self._near_misses(sampler, pool, spare, state.taught, seed)
+                self._near_misses(sampler, pool, spare, state.critic_ready, seed)
                 if rare
                 else np.delete(pool, asked, 0)
             )
@@ -125,25 +145,27 @@ class Validator:
         curve = ScreenCurve.estimate(scores, risk, surprise)
         rate = float(curve.rates[-1])
         estimate = Estimate(rate, rate, critic_helps=bool(risk.var() > 0.1 * rate * (1 - rate)))
-        pressed = sampler.pressed and not self.method.fixed_weight
+        fine_tuned = sampler.fine_tuned and not self.method.fixed_weight
         passed, known = pool[asked[verdicts]], None if votes is None else risk
         # Hard cuts are costly to test, and matter only in a round that may be the last.
         thorough = state.round >= self.method.rounds // 2 - 1 or seconds < math.inf
-        look = Look(sampler, pool, passed, known, curve, pressed, seed, rng)
+        look = Look(sampler, pool, passed, known, curve, fine_tuned, seed, rng)
         return self._assess(look, estimate, thorough)
 
     def _assess(self, look: Look, estimate: Estimate, thorough: bool) -> Estimate:
-        """`estimate` with the harm done, and the screen's cut."""
-        sampler, pool, passed, risk, curve, pressed, _, rng = look
-        if not sampler.pressed:
+        """`estimate` with the fidelity guard's verdict, and the screen's cut."""
+        sampler, pool, passed, risk, curve, fine_tuned, _, rng = look
+        if not sampler.fine_tuned:
             self._plain = pool[-4 * COMPARED :]
         if risk is not None and len(self._plain):  # the yardstick sharpens as the critic does
             likely_valid = rng.random(len(self._plain)) < expit(sampler.score(self._plain))
-            self._harm.compare_with(self._plain[likely_valid], otherwise=self._plain)
-        elif not sampler.pressed:
-            self._harm.compare_with(passed, otherwise=pool)
+            self._guard.compare_with(self._plain[likely_valid], otherwise=self._plain)
+        elif not sampler.fine_tuned:
+            self._guard.compare_with(passed, otherwise=pool)
         if risk is None or not self.method.screens:
             valid = passed if risk is None else pool[rng.random(len(pool)) > risk]
-            return replace(estimate, harmed=pressed and self._harm.shown_by_unscreened(valid, pool))
-        cuts = HARDER_CUTS if thorough else ()
-        return screened(estimate, pool, curve, self.method, self._harm, cuts, pressed)
+            return replace(
+                estimate, degraded=fine_tuned and self._guard.rejects_unscreened(valid, pool)
+            )
+        cuts = VerdictLearner.cuts if thorough else ()
+        return screened(estimate, pool, curve, self.method, self._guard, cuts, fine_tuned)

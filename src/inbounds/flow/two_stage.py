@@ -55,7 +55,7 @@ class Flow(nn.Module):
         return unit.item()
 
     def student(self, steps: int) -> "Flow":
-        """A copy of stage one that `finish` carries from noise in so many Euler steps, once taught."""
+        """A copy of stage one that `finish` carries from noise in so many Euler steps, once trained."""
         times = [(i / steps) ** 0.87 for i in range(steps + 1)]
         return Flow(copy.deepcopy(self.plain), times, 0.0, False, self.free).eval()
 

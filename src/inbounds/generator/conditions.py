@@ -13,13 +13,16 @@ from inbounds.data.foreign import as_pandas
 from inbounds.errors import InboundsError, InboundsWarning, SamplingError
 from inbounds.generator.sampler import PATIENCE, Sampler
 
+MOST_LEVELS = 1_000  # of a column with more values, only the extremes are sure to be kept
 CONDITION_ROWS = 5_000
 
 
 def condition_rows(values: np.ndarray, columns: list[int], seed: int) -> np.ndarray:
     """A sample of the condition columns that keeps every category and both extremes."""
     firsts = [np.unique(values[:, i], return_index=True)[1] for i in columns]
-    rare = np.concatenate([each if len(each) <= 1_000 else each[[0, -2, -1]] for each in firsts])
+    rare = np.concatenate(
+        [each if len(each) <= MOST_LEVELS else each[[0, -2, -1]] for each in firsts]
+    )
     chosen = np.union1d(np.random.default_rng(seed).permutation(len(values))[:CONDITION_ROWS], rare)
     return np.where(np.isin(np.arange(values.shape[1]), columns), values[chosen], np.nan)
 
@@ -76,7 +79,10 @@ def _range(value: Any, column: Column) -> list[Any] | None:
         return [value.left, value.right]
     if isinstance(value, str) and ".." in value:
         return [end.strip() for end in value.split("..", 1)]
-    return list(value) if isinstance(value, tuple) and len(value) == 2 else None
+    match value:
+        case tuple((low, high)):
+            return [low, high]
+    return None
 
 
 def read_given(sampler: Sampler, given: Any) -> tuple[np.ndarray | None, pd.DataFrame]:

@@ -21,10 +21,10 @@ class Graph(nn.Module):
     def __init__(self, sampler: Sampler) -> None:
         super().__init__()
         self._sampler = own = copy.deepcopy(sampler)
-        self.flow, self.encoding, self.critic, self.settler = (
+        self.flow, self.encoding, self.surrogate, self.settler = (
             own.flow,
             own.encoding,
-            own.critic,
+            own.surrogate,
             own.settler,
         )
         self.student, self.threshold = own.student, own.threshold
@@ -33,9 +33,9 @@ class Graph(nn.Module):
     def forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         values = self.encoding.decode(self._sampler.ends(noise))
         keep = self.encoding.in_range(values)
-        if self.critic is not None and self.threshold is not None:
+        if self.surrogate is not None and self.threshold is not None:
             keep = keep & (
-                self.critic.score(values, self.encoding.features(values)) >= self.threshold
+                self.surrogate.score(values, self.encoding.features(values)) >= self.threshold
             )
         return values, keep
 

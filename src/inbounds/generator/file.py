@@ -8,54 +8,51 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.checking.specification import Specification
-from inbounds.critics.limits import Limits
-from inbounds.critics.outputs import OutputCritic
-from inbounds.critics.verdicts import Critic
-from inbounds.data.encoders import restore_encoding
-from inbounds.data.encoding import within
-from inbounds.data.rules import Rule
+from inbounds.data.encodings.choice import restore_encoding
+from inbounds.data.encodings.encoding import within
+from inbounds.data.rules.rules import Rule
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError
 from inbounds.generator.media import FlowConfig
-from inbounds.generator.sampler import AnyCritic, Editor, S, Sampler, build_flow
+from inbounds.generator.sampler import Editor, S, Sampler, build_flow
+from inbounds.surrogates.kinds import kind_named
+from inbounds.surrogates.surrogate import Surrogate
+from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.training.run import seeded
 
 MODEL = "inbounds model"
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 State = tuple[dict[str, Any], dict[str, Tensor]]
 
 
 def constraint_state(sampler: Sampler) -> State:
     """All that stage two changes."""
-    flow, critic = sampler.flow, sampler.critic
+    flow, surrogate = sampler.flow, sampler.surrogate
     tensors = {} if flow.sigma is None else {"sigma": flow.sigma}
     for prefix, module in (
         ("late.", flow.late),
-        ("critic.", critic),
+        ("critic.", surrogate),
         ("settler.", sampler.settler),
     ):
         tensors |= {} if module is None else module.state_dict(prefix=prefix)
     return {
-        "critic": critic.config if critic else None,
+        "surrogate": surrogate.config if surrogate else None,
+        "surrogate_kind": sampler.surrogate_kind,
         "threshold": sampler.threshold,
         "t0": flow.t0,
         "passes": sampler.passes,
     }, tensors
 
 
-def _critic(sampler: Sampler, config: dict[str, Any], tensors: dict[str, Tensor]) -> AnyCritic:
-    if "outputs" in config:
-        specification = Specification(sampler.limits, sampler.schema, config["outputs"])
-        return OutputCritic(Limits(specification), config, tensors)
-    with seeded(0):
-        critic = Critic(**config).eval()
-    critic.load_state_dict(tensors)
-    return critic.to(sampler.device)
+def _surrogate(sampler: Sampler, header: dict[str, Any], tensors: dict[str, Tensor]) -> Surrogate:
+    kind = kind_named(header["surrogate_kind"])
+    surrogate = kind.restore(header["surrogate"], tensors, sampler.schema, sampler.limits)
+    return surrogate.to(sampler.device) if isinstance(surrogate, Critic) else surrogate
 
 
 def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tensor]) -> S:
-    config = replace(sampler.config, t0=header.get("t0", sampler.config.t0))  # 0 once it has moved
+    t0 = sampler.config.t0 if header["t0"] is None else header["t0"]  # 0 once it has moved
+    config = replace(sampler.config, t0=t0)
     flow = build_flow(sampler.schema, sampler.encoding, config, sampler.flow.plain).to(
         sampler.device
     )
@@ -63,9 +60,9 @@ def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tenso
     if late := within(tensors, "late."):
         flow.late = copy.deepcopy(flow.plain)
         flow.late.load_state_dict(late)
-    critic = (
-        _critic(sampler, header["critic"], within(tensors, "critic.")) if header["critic"] else None
-    )
+    surrogate = None
+    if header["surrogate"]:
+        surrogate = _surrogate(sampler, header, within(tensors, "critic."))
     settler = None
     if weights := within(tensors, "settler."):
         with seeded(0):
@@ -75,9 +72,10 @@ def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tenso
         sampler,
         flow=flow,
         config=config,
-        critic=critic,
+        surrogate=surrogate,
+        surrogate_kind=header["surrogate_kind"],
         settler=settler,
-        passes=header.get("passes", 1),
+        passes=header["passes"],
         threshold=header["threshold"],
     )
 
@@ -95,6 +93,7 @@ def sampler_state(sampler: Sampler) -> State:
     tensors |= sampler.flow.plain.state_dict(prefix="plain.") | sampler.encoding.state_dict(
         prefix="encoding."
     )
+    header["student"] = 0
     if student := sampler.student:
         header["student"] = len(student.times) - 1
         tensors |= student.plain.state_dict(prefix="student.")
@@ -130,10 +129,8 @@ def restore_sampler(
         conditions[:, header["layout"]["conditions"]] = tensors["conditions"].numpy()
     kind = Editor if config.editing else Sampler
     sampler = kind(schema, encoding, flow.to(device), config, device, rules, conditions)
-    sampler = replace(
-        sampler, filters_by_rules=header["filters_by_rules"], limits=header.get("limits", [])
-    )
-    if steps := header.get("student"):
+    sampler = replace(sampler, filters_by_rules=header["filters_by_rules"], limits=header["limits"])
+    if steps := header["student"]:
         student = flow.student(steps)
         student.plain.load_state_dict(within(tensors, "student."))
         sampler = replace(sampler, student=student)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.data.encoding import Encoding
-from inbounds.data.numbers import MANY_ROWS
+from inbounds.data.encodings.encoding import Encoding
+from inbounds.data.encodings.numbers import MANY_ROWS
 from inbounds.data.schema import Schema
 from inbounds.flow.matching import matching_loss
 from inbounds.flow.mixed import MixedMLP
@@ -18,9 +18,16 @@ from inbounds.flow.networks import ResidualMLP
 from inbounds.flow.settler import ImageSettler, Settler, TableSettler
 from inbounds.flow.two_stage import Flow
 from inbounds.flow.unet import UNet
-from inbounds.objectives.outlines import outline_noise
+from inbounds.penalties.outlines import outline_noise
+from inbounds.surrogates.surrogate import CriticSchedule
 
 LONG_STEPS = 20_000  # for a table with fine detail, and the rows to learn that from
+MOST_LONG_DIMENSIONS = 100  # beyond which those steps would take too long
+MOST_POOLED = 2_048  # rows; pooling targets costs the square of the batch
+WIDTHS = {6: 64, 24: 96}  # of the network, for tables of up to so many dimensions
+CACHED_WIDTH = 128  # a wider network leaves room in the cache for fewer rows
+SETTLED_DIMENSIONS = range(5, 257)  # in fewer the flow keeps a sharper edge; more cost too much
+LEAST_GROUPS, LARGE_GROUP = 3, 16  # so many categories, or one so large, get a network of their own
 
 
 @dataclass(frozen=True)
@@ -48,12 +55,12 @@ class Settling:
     rise: float  # of the level, at most, each round
     steps: int  # over all rounds
     batch: int
-    starts: int  # new ones, each round
+    start_states: int  # new ones, each round
     rate: float
     fading: float  # of the rate, each round
     tiny: float  # a longer move costs in proportion to its length, so that few samples are moved
     passes: int  # it learns one step; the others catch what that leaves outside
-    explored_passes: int  # one that exploration taught may move every sample, and each time again
+    explored_passes: int  # one trained by exploration may move every sample, and each time again
     gain: float  # of exploration's gradient: most pairs tell nothing, but smooth noise tells much
     coarse: float  # exploration noise, which is halved each round...
     fine: float  # ...down to this
@@ -76,17 +83,13 @@ class Medium(ABC):
     late_effort: float  # of a method's training steps
     reach: float  # how far a failing sample is worth moving, against a row of a table
     late_batch: int
-    critic_batch: int  # when pressing by the critic's gradient
-    starts: int  # new states at t₀, each round
+    critic_batch: int  # when fine-tuning by the critic's gradient
+    start_states: int  # new states at t₀, each round
     least_asked: int  # to measure a rate without a critic
     most_asked: int  # in a round, unless a screen needs them
     least_pool: int
     shaken: bool  # whether a shaken sample is a plausible near miss
-    typical: int  # rows that a new critic adapts to
-    lesson_batch: int
-    lesson_rate: float
-    lesson_rows: int  # verdicts for each step of a lesson
-    lesson_steps: int
+    critic: CriticSchedule
     settling: Settling
 
     @abstractmethod
@@ -109,7 +112,7 @@ class Medium(ABC):
         """Training times from `even` draws on [0, 1). The sampler's last step starts at `last`."""
 
     @abstractmethod
-    def pool(self, queries: int, taught: bool) -> int:
+    def pool(self, queries: int, critic_ready: bool) -> int:
         """The samples to draw, for a critic to choose `queries` among."""
 
     def copies(self, cells: int) -> int:
@@ -126,9 +129,7 @@ class Medium(ABC):
         return torch.randn(ends.shape).to(ends)
 
     def loss(self, flow: Flow, net: nn.Module, rows: Tensor, t: Tensor, t0: float) -> Tensor:
-        pooled = (
-            self.paired and not t0 and len(rows) <= 2_048
-        )  # its cost is the square of the batch
+        pooled = self.paired and not t0 and len(rows) <= MOST_POOLED
         return matching_loss(
             flow.field(net), rows, t=t, paired=self.paired, pooled=pooled, free=flow.free
         )
@@ -136,38 +137,41 @@ class Medium(ABC):
     def for_edits(self, limited: bool) -> Self:
         """`limited` says that the user gave a limit, and that a settler may make the edits."""
         # Edits lean on the critic's gradient from the first round on.
-        return replace(self, t0=0.8, late_effort=1.0, lesson_rows=6, lesson_steps=400)
+        critic = self.critic._replace(rows_a_step=6, most_steps=400)
+        return replace(self, t0=0.8, late_effort=1.0, critic=critic)
 
 
 class Tables(Medium):
     def width(self, encoding: Encoding, rows: int) -> int:
         size = encoding.shape[0]
-        usual = 64 if size <= 6 else 96 if size <= 24 else int(np.clip(size // 16 * 32, 128, 512))
+        wide = int(np.clip(size // 16 * 32, 128, 512))
+        usual = next((width for most, width in WIDTHS.items() if size <= most), wide)
         return max(usual, 160) if encoding.intricate else usual
 
     def network(self, shape: tuple[int, ...], config: FlowConfig, free: Tensor | None) -> nn.Module:
         return ResidualMLP(shape[0], config.width, config.depth)
 
     def chunk(self, config: FlowConfig) -> int:
-        return 4_096 if config.width <= 128 and not config.custom else 1_024
+        return 4_096 if config.width <= CACHED_WIDTH and not config.custom else 1_024
 
     def flow_steps(self, encoding: Encoding, rows: int) -> int:
-        most = LONG_STEPS if encoding.intricate and encoding.shape[0] <= 100 else self.most_steps
+        is_long = encoding.intricate and encoding.shape[0] <= MOST_LONG_DIMENSIONS
+        most = LONG_STEPS if is_long else self.most_steps
         return int(np.clip(30 * rows / encoding.shape[0], 1_000, most))
 
     def times(self, even: Tensor, t0: float, last: float) -> Tensor:
         return 1 - (1 - t0) * even**2
 
-    def pool(self, queries: int, taught: bool) -> int:
-        return max(2 * queries, min(12 * queries, 16_000) * taught, 4_000)
+    def pool(self, queries: int, critic_ready: bool) -> int:
+        to_choose_from = min(12 * queries, 16_000) if critic_ready else 0
+        return max(2 * queries, to_choose_from, 4_000)
 
     def copies(self, cells: int) -> int:
         """Encoding is random, so several copies of a small table leave less to memorise."""
         return max(1, min(50, 2_000_000 // cells))
 
     def suits_settler(self, encoding: Encoding) -> bool:
-        """In few dimensions the flow keeps a sharper edge itself; in many, whitening costs too much."""
-        return 4 < encoding.shape[0] <= 256
+        return encoding.shape[0] in SETTLED_DIMENSIONS
 
     def settler(self, shape: tuple[int, ...], columns: int) -> Settler:
         return TableSettler(shape[0], columns)
@@ -216,8 +220,8 @@ class Images(Medium):
         # What a picture shows is settled in the middle of the path.
         return torch.sigmoid(1.1 * torch.special.ndtri(even) - 0.3)
 
-    def pool(self, queries: int, taught: bool) -> int:
-        return max(256, int(queries * (self.surplus if taught else 1.0)))
+    def pool(self, queries: int, critic_ready: bool) -> int:
+        return max(256, int(queries * (self.surplus if critic_ready else 1.0)))
 
     def settler(self, shape: tuple[int, ...], columns: int) -> Settler:
         return ImageSettler(shape)
@@ -232,19 +236,18 @@ class Images(Medium):
             replace(self.settling, steps=2_400, rate=2e-3, fading=0.8, passes=1),
         )
         medium = replace(super().for_edits(limited), t0=t0, settling=settling)
-        return replace(
-            medium, steps=10, most_steps=400 if limited else 800, surplus=1.0, lesson_steps=200
-        )
+        critic, most_steps = medium.critic._replace(most_steps=200), 400 if limited else 800
+        return replace(medium, steps=10, most_steps=most_steps, surplus=1.0, critic=critic)
 
 
 # fmt: off
 TABLES = Tables(
     depth=3, steps=16, t0=0.8, power=2.0, batch=256, rate=1e-2, most_steps=5_000, paired=True,
-    span=1, probes=1_000, late_effort=1.0, reach=1, late_batch=512, critic_batch=192, starts=30_000,
-    least_asked=3_000, most_asked=10**6, least_pool=3_000, shaken=True, typical=20_000,
-    lesson_batch=384, lesson_rate=2e-2, lesson_rows=8, lesson_steps=1_200,
+    span=1, probes=1_000, late_effort=1.0, reach=1, late_batch=512, critic_batch=192, start_states=30_000,
+    least_asked=3_000, most_asked=10**6, least_pool=3_000, shaken=True,
+    critic=CriticSchedule(typical_rows=20_000, batch=384, rate=2e-2, rows_a_step=8, most_steps=1_200),
     settling=Settling(
-        near=0.15, level=3.0, rise=2.3, steps=2_000, batch=512, starts=30_000, rate=4e-3, fading=0.75,
+        near=0.15, level=3.0, rise=2.3, steps=2_000, batch=512, start_states=30_000, rate=4e-3, fading=0.75,
         tiny=0.01, passes=3, explored_passes=3, gain=2.0, coarse=0.3, fine=0.025, pairs=1,
         stretch=1,
     ),
@@ -252,11 +255,11 @@ TABLES = Tables(
 MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, rate=4e-3, most_steps=10_000)
 IMAGES = Images(
     depth=1, steps=18, t0=0.6, power=1.0, batch=32, rate=8e-3, most_steps=20_000, paired=False,
-    span=2, probes=128, late_effort=0.5, reach=30, late_batch=32, critic_batch=32, starts=1_000,
-    least_asked=300, most_asked=2_000, least_pool=500, shaken=False, typical=2,
-    lesson_batch=64, lesson_rate=6e-3, lesson_rows=20, lesson_steps=500,
+    span=2, probes=128, late_effort=0.5, reach=30, late_batch=32, critic_batch=32, start_states=1_000,
+    least_asked=300, most_asked=2_000, least_pool=500, shaken=False,
+    critic=CriticSchedule(typical_rows=2, batch=64, rate=6e-3, rows_a_step=20, most_steps=500),
     settling=Settling(
-        near=1.0, level=10.0, rise=1.3, steps=2_800, batch=32, starts=1_500, rate=3e-3, fading=0.8,
+        near=1.0, level=10.0, rise=1.3, steps=2_800, batch=32, start_states=1_500, rate=3e-3, fading=0.8,
         tiny=0.3, passes=3, explored_passes=1, gain=0.07, coarse=0.7, fine=0.25, pairs=8,
         stretch=10,
     ),
@@ -272,5 +275,5 @@ def medium_of(schema: Schema, groups: Sequence[int] = ()) -> Medium:
 def telling_groups(encoding: Encoding) -> list[int]:
     """The encoding's one-hot codes, if they are so much of it that the network should know them."""
     groups = list(encoding.groups)
-    many = len(groups) >= 3 and sum(groups) >= 0.4 * encoding.shape[0]
-    return groups if many or max(groups, default=0) > 16 else []
+    many = len(groups) >= LEAST_GROUPS and sum(groups) >= 0.4 * encoding.shape[0]
+    return groups if many or max(groups, default=0) > LARGE_GROUP else []

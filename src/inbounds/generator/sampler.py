@@ -11,10 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.critics.outputs import OutputCritic
-from inbounds.critics.verdicts import Critic
-from inbounds.data.encoding import Encoding
-from inbounds.data.rules import Rule, all_hold
+from inbounds.data.encodings.encoding import Encoding
+from inbounds.data.rules.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, SamplingError
 from inbounds.flow.networks import ResidualMLP
@@ -22,8 +20,9 @@ from inbounds.flow.rollout import rollout, time_grid
 from inbounds.flow.settler import Settler
 from inbounds.flow.two_stage import Flow
 from inbounds.generator.media import FlowConfig, Medium, medium_of
+from inbounds.surrogates.surrogate import Surrogate
+from inbounds.surrogates.verdicts.critic import Critic
 
-AnyCritic = Critic | OutputCritic
 PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
 
 
@@ -54,20 +53,21 @@ class Sampler:
     device: torch.device
     rules: list[Rule] = field(default_factory=list)
     conditions: np.ndarray | None = None
-    critic: AnyCritic | None = None
+    surrogate: Surrogate | None = None
     threshold: float | None = None
     filters_by_rules: bool = False
     limits: list[str] = field(default_factory=list)
     settler: Settler | None = None
     student: Flow | None = None  # stands in for the flow, in fewer steps
     passes: int = 1  # of the settler
+    surrogate_kind: str = "verdicts"
 
     @property
     def medium(self) -> Medium:
         return medium_of(self.schema, self.config.groups)
 
     @property
-    def pressed(self) -> bool:
+    def fine_tuned(self) -> bool:
         """Whether a constraint has changed where the samples fall."""
         return self.flow.late is not None or self.settler is not None
 
@@ -82,10 +82,10 @@ class Sampler:
 
     def fork(self) -> Self:
         """An unscreened copy that shares stage one, for a round to train."""
-        flow, critic, settler = copy.deepcopy(
-            (self.flow, self.critic, self.settler), {id(self.flow.plain): self.flow.plain}
+        flow, surrogate, settler = copy.deepcopy(
+            (self.flow, self.surrogate, self.settler), {id(self.flow.plain): self.flow.plain}
         )
-        return replace(self, flow=flow, critic=critic, settler=settler, threshold=None)
+        return replace(self, flow=flow, surrogate=surrogate, settler=settler, threshold=None)
 
     def noise(self, n: int, generator: torch.Generator, rows: np.ndarray | None) -> Tensor:
         """States at t = 0, with the n conditions `rows` in their places."""
@@ -153,32 +153,32 @@ class Sampler:
     def in_chunks(
         self, values: np.ndarray, function: Callable[[Tensor, Tensor], Tensor]
     ) -> np.ndarray:
-        """A `function` of the critic's, from values and their features."""
-        assert self.critic
+        """A `function` of the surrogate's, from values and their features."""
+        assert self.surrogate
         parts = np.array_split(values, max(1, len(values) // max(128, self.chunk)))
         found = [
             function(*piece).cpu().double()
             for part in parts
             for piece in zip(
-                torch.tensor(part).split(self.critic.chunk),
-                self.features(part).split(self.critic.chunk),
+                torch.tensor(part).split(self.surrogate.chunk),
+                self.features(part).split(self.surrogate.chunk),
                 strict=True,
             )
         ]
         return torch.cat(found).numpy()
 
     def votes(self, values: np.ndarray) -> np.ndarray:
-        critic = self.critic
+        critic = self.surrogate
         assert isinstance(critic, Critic)
         return self.in_chunks(values, lambda _, features: critic.votes(features))
 
     def score(self, values: np.ndarray) -> np.ndarray:
-        """The critic's logit of passing."""
-        assert self.critic
-        return self.in_chunks(values, self.critic.score) if len(values) else np.zeros(0)
+        """The surrogate's logit of passing."""
+        assert self.surrogate
+        return self.in_chunks(values, self.surrogate.score) if len(values) else np.zeros(0)
 
     def admitted(self, values: np.ndarray, by_rules: bool = True) -> np.ndarray:
-        """The rows that pass the tests which cost nothing and need no critic."""
+        """The rows that pass the tests which cost nothing and need no surrogate."""
         mask = self.encoding.in_range(torch.from_numpy(values)).numpy()
         return mask & all_hold(self.rules, values) if by_rules and self.filters_by_rules else mask
 

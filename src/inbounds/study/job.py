@@ -1,4 +1,4 @@
-"""One fit under way: its problem, its run and its door to the checker."""
+"""One verb under way: its problem, its run and its oracle."""
 
 import secrets
 import warnings
@@ -15,11 +15,9 @@ from inbounds.checking.exchange.exchange import Exchange
 from inbounds.checking.identity.recheck import recheck, recheck_size
 from inbounds.checking.ledger.entries import UNKNOWN, Source
 from inbounds.checking.oracle import Waiting
-from inbounds.errors import InboundsError, InboundsWarning, whole_number
-from inbounds.files.storage import PathLike
+from inbounds.errors import InboundsWarning, whole_number
 from inbounds.study.problem import Problem
 from inbounds.study.store import Store, open_store
-from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup, SharedOracle
 from inbounds.training.run import Run, seeded
 
@@ -43,10 +41,10 @@ class Job(Run):
 
     def hand_out(self, rows: np.ndarray) -> None:
         assert self.exchange
-        if self.problem.ask is not False:
+        if ask := self.problem.arguments.ask:
             self.asked = self.exchange.hand_out(rows, self.problem.batch)
-        if not isinstance(self.problem.ask, bool):
-            self.remark(*self.exchange.write(Path(self.problem.ask)))
+        if ask and ask is not True:
+            self.remark(*self.exchange.write(Path(ask)))
 
     def wait_for_rows_out(self) -> None:
         """A run does not end for want of calls while some that it paid for have not come back."""
@@ -55,26 +53,15 @@ class Job(Run):
 
 
 @contextmanager
-def start(
-    problem: Problem,
-    method: str,
-    budget: int,
-    seed: int | None,
-    clock: Clock,
-    run_dir: PathLike | None,
-    progress: bool,
-) -> Iterator[Job]:
-    group, store = ProcessGroup(problem.device), Store.in_memory(problem)
-    if problem.elsewhere and run_dir is None:
-        raise InboundsError(
-            "ask and tell keep the run in a folder between batches. Give run_dir= (--run-dir)."
-        )
-    seed = None if seed is None else whole_number("seed", seed, 0)
+def start(problem: Problem, method: str, budget: int) -> Iterator[Job]:
+    """The one way in for every verb: it opens the run folder and the oracle, and closes them."""
+    given, group, store = problem.arguments, ProcessGroup(problem.device), Store.in_memory(problem)
+    seed = None if given.seed is None else whole_number("seed", given.seed, 0)
 
     def open_folder() -> int:
         nonlocal store
-        if run_dir is not None:
-            store = open_store(run_dir, problem, problem.manifest(method, seed))
+        if given.run_dir is not None:
+            store = open_store(given.run_dir, problem, problem.manifest(method, seed))
         if seed is not None:
             return seed
         drawn, _ = store.folder.load("seed") or (secrets.randbits(31), {})
@@ -82,13 +69,13 @@ def start(
         return int(drawn)
 
     chosen = group.on_leader(open_folder)
-    door = problem.schema, problem.checker, problem.rules, store.ledger, budget
+    asking = problem.schema, problem.checker, problem.rules, store.ledger, budget
     with (
         closing(store.ledger) as ledger,
-        SharedOracle(group, *door, problem.specification) as oracle,
+        SharedOracle(group, *asking, problem.specification) as oracle,
         seeded(chosen, problem.device),
     ):
-        run = chosen, problem.device, clock, group, store.folder, progress
+        run = chosen, problem.device, problem.clock, group, store.folder, given.progress
         job = Job(*run, problem=problem, oracle=oracle)
         for note in problem.notes:
             job.note(note)
@@ -114,10 +101,10 @@ def _take_over(job: Job, store: Store, budget: int) -> None:
     store.claim()
     new = problem.invalid[ledger.states(problem.invalid) == UNKNOWN]
     ledger.record(new, np.zeros(len(new), dtype=bool), Source.GIVEN)
-    if problem.elsewhere:
+    if (given := problem.arguments).elsewhere:
         job.exchange = Exchange(oracle, problem.values, list(problem.stored))
-        if problem.tell is not None:
-            job.remark(*job.exchange.tell(problem.tell, problem.correct))
+        if given.tell is not None:
+            job.remark(*job.exchange.tell(given.tell, given.correct))
         job.remarks += job.exchange.doubts()
-        if not isinstance(problem.ask, bool):
-            job.exchange.refuse_to_overwrite(Path(problem.ask))
+        if given.ask and given.ask is not True:
+            job.exchange.refuse_to_overwrite(Path(given.ask))

@@ -1,10 +1,9 @@
-"""The arguments of a fit, read and checked once."""
+"""A verb's arguments, read and checked once."""
 
 import hashlib
 import json
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,15 +19,17 @@ from inbounds.checking.identity.modules import Dependencies
 from inbounds.checking.ledger.entries import VALID, Results
 from inbounds.checking.specification import Specification, outputs_named
 from inbounds.data.foreign import is_polars
-from inbounds.data.rules import Rule, all_hold
+from inbounds.data.rules.rules import Rule, all_hold
 from inbounds.data.schema import Schema, infer_schema
 from inbounds.errors import CheckerError, InboundsError, suggestion, whole_number
-from inbounds.files.storage import PathLike, digest
+from inbounds.files.storage import digest
 from inbounds.generator.sampler import Sampler, take
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
+from inbounds.study.arguments import Arguments
 from inbounds.study.manifest import Manifest, Recipe
 from inbounds.study.old_folders import recipe_of
+from inbounds.training.clock import Clock
 from inbounds.training.run import as_device
 
 USUAL_QUERIES = 20_000
@@ -64,6 +65,81 @@ def schema_of(
     return infer_schema(data, labels, search, [*named, *map(str, _several(conditions))])
 
 
+def _base(given: Arguments) -> Sampler | None:
+    if not isinstance(given.settings, Settings | None) or not isinstance(
+        given.edit, Editing | None
+    ):
+        raise InboundsError("settings takes an inbounds.Settings, and edit an inbounds.Editing.")
+    if given.base is None:
+        return None
+    if not isinstance(given.base, Model):
+        raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
+    if given.base._sampler.config.editing != bool(given.edit) or (
+        given.edit and given.data is None
+    ):
+        raise InboundsError(
+            "An editing base needs data and edit=; a generating one takes no edit=."
+        )
+    return given.base._sampler
+
+
+def _refuse_mismatches(
+    given: Arguments,
+    settings: Settings,
+    schema: Schema,
+    conditions: list[int],
+    base: Sampler | None,
+) -> None:
+    if given.edit and (conditions or settings.t0 == 0):
+        raise InboundsError(
+            "Editing starts from the input at a t0 above 0, and takes no conditions."
+        )
+    if settings.distil and (given.edit or schema.is_image):
+        raise InboundsError("The setting distil is for generating tables, not images or edits.")
+    if base and conditions and conditions != base.condition_columns:
+        raise InboundsError("Conditions are fixed in stage one, so a base cannot take new ones.")
+    if given.invalid is not None and schema.labels:
+        raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
+    if given.correct and given.tell is None:
+        raise InboundsError("correct (--correct) needs the new results, as tell= (--tell).")
+    if given.elsewhere and given.run_dir is None:
+        raise InboundsError(
+            "ask and tell keep the run in a folder between batches. Give run_dir= (--run-dir)."
+        )
+
+
+def _checker(given: Arguments, has_outputs: bool) -> Checker | None:
+    has_verdicts = given.valid is not None or given.distance is not None
+    kinds = [has_verdicts, given.simulate is not None, given.elsewhere]
+    if kinds.count(True) > 1 or (has_outputs and has_verdicts):
+        raise InboundsError(
+            "Give one kind of check: valid= or distance=; simulate=, which outputs= goes with; "
+            "or ask= and tell=."
+        )
+    if given.simulate is not None:
+        return as_checker(given.simulate, "simulate")
+    return None if given.valid is None else as_checker(given.valid)
+
+
+def _rules(
+    given: Arguments, schema: Schema, base: Sampler | None, has_outputs: bool
+) -> tuple[list[Rule], Specification | None]:
+    """Those on columns alone, and those that name outputs."""
+    if odd := [text for text in _several(given.rules) if not isinstance(text, str)]:
+        raise InboundsError(f"A rule is a text such as 'low <= high', not {odd[0]!r}.")
+    inherited = [rule.text for rule in base.rules] if base else []
+    texts, limits = list(dict.fromkeys([*inherited, *_several(given.rules)])), []
+    if has_outputs or given.elsewhere:
+        limits = [text for text in texts if outputs_named(text, schema)]
+    if has_outputs and not limits:
+        raise InboundsError(
+            'No rule names an output, so nothing says which results pass. Add one such as "stress '
+            '<= 200". If an output has the name of a column, rename it, or list it in outputs=.'
+        )
+    rules = [Rule(text, schema) for text in texts if text not in limits]
+    return rules, Specification(limits, schema) if limits else None
+
+
 @dataclass(frozen=True)
 class Problem:
     """`valid` is the user's own checker or simulator; `checker` is that, or else the distance.
@@ -86,122 +162,52 @@ class Problem:
     edit: Editing | None
     settings: Settings
     device: torch.device
-    ask: Any = False
-    tell: Any = None
-    batch: int | None = None
-    correct: bool = False
-    recipe: Recipe = field(default_factory=Recipe)
+    batch: int | None
+    recipe: Recipe
+    arguments: Arguments
+    clock: Clock
 
     @classmethod
-    def read(
-        cls,
-        data: Any,
-        *,
-        valid: Any = None,
-        simulate: Any = None,
-        distance: Callable[..., Any] | None = None,
-        rules: str | Sequence[str] = (),
-        outputs: Any = (),
-        conditions: Sequence[Any] = (),
-        invalid: Any = None,
-        base: Model | None = None,
-        edit: Editing | None = None,
-        settings: Settings | None = None,
-        device: str | torch.device | None = None,
-        ask: Any = False,
-        tell: Any = None,
-        batch: int | None = None,
-        correct: bool = False,
-        run_dir: PathLike | None = None,
-    ) -> "Problem":
-        if not isinstance(base, Model | None):
-            raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
-        if not isinstance(settings, Settings | None) or not isinstance(edit, Editing | None):
-            raise InboundsError(
-                "settings takes an inbounds.Settings, and edit an inbounds.Editing."
-            )
-        old, settings, device = (
-            base._sampler if base else None,
-            settings or Settings(),
-            as_device(device),
-        )
-        if old and (old.config.editing != bool(edit) or (edit and data is None)):
-            raise InboundsError(
-                "An editing base needs data and edit=; a generating one takes no edit=."
-            )
-        labels, (data, stored) = (
-            edit.labels if edit else None,
-            without_results(data, _several(outputs)),
-        )
-        recipe = recipe_of(run_dir)
-        schema, notes = (
-            (old.schema, [])
-            if old
-            else schema_of(
-                data, labels, rules, conditions, settings.structure and recipe.types_by_values
-            )
-        )
-        if old and data is None:  # the plain flow's own samples stand in for the data
-            values = take(old.stream(0, plain=True), 2_000 if schema.is_image else 3_000)
+    def read(cls, given: Arguments) -> "Problem":
+        clock, base = Clock(given.time_limit), _base(given)
+        settings, device = given.settings or Settings(), as_device(given.device)
+        data, stored = without_results(given.data, _several(given.outputs))
+        recipe, labels = recipe_of(given.run_dir), given.edit.labels if given.edit else None
+        if base:
+            schema, notes = base.schema, list[str]()
+        else:
+            by_values = settings.structure and recipe.types_by_values
+            schema, notes = schema_of(data, labels, given.rules, given.conditions, by_values)
+        if base and data is None:  # the plain flow's own samples stand in for the data
+            values = take(base.stream(0, plain=True), 2_000 if schema.is_image else 3_000)
         else:
             values = schema.values(data, labels)
-        held = sorted({schema.index(name) for name in _several(conditions)})
-        if edit and (held or settings.t0 == 0):
-            raise InboundsError(
-                "Editing starts from the input at a t0 above 0, and takes no conditions."
-            )
-        if settings.distil and (edit or schema.is_image):
-            raise InboundsError("The setting distil is for generating tables, not images or edits.")
-        if old and held and held != old.condition_columns:
-            raise InboundsError(
-                "Conditions are fixed in stage one, so a base cannot take new ones."
-            )
-        if invalid is not None and schema.labels:
-            raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
-
-        if correct and tell is None:
-            raise InboundsError("correct (--correct) needs the new results, as tell= (--tell).")
-        ask, elsewhere = ask or False, bool(ask) or tell is not None
-        numbers = simulate is not None or len(stored.columns) > 0
-        if sum(
-            [valid is not None or distance is not None, simulate is not None, elsewhere]
-        ) > 1 or (numbers and not (valid is distance is None)):
-            raise InboundsError(
-                "Give one kind of check: valid= or distance=; simulate=, which outputs= goes with; "
-                "or ask= and tell=."
-            )
-        if odd := [text for text in _several(rules) if not isinstance(text, str)]:
-            raise InboundsError(f"A rule is a text such as 'low <= high', not {odd[0]!r}.")
-        texts = list(
-            dict.fromkeys([*(rule.text for rule in (old.rules if old else [])), *_several(rules)])
-        )
-        limits = [text for text in texts if (numbers or elsewhere) and outputs_named(text, schema)]
-        if numbers and not limits:
-            raise InboundsError(
-                'No rule names an output, so nothing says which results pass. Add one such as "stress '
-                '<= 200". If an output has the name of a column, rename it, or list it in outputs=.'
-            )
-        check = None if valid is None else as_checker(valid)
+        conditions = sorted({schema.index(name) for name in _several(given.conditions)})
+        _refuse_mismatches(given, settings, schema, conditions, base)
+        has_outputs = given.simulate is not None or len(stored.columns) > 0
+        valid = _checker(given, has_outputs)
+        rules, specification = _rules(given, schema, base, has_outputs)
         return cls(
             schema=schema,
             values=values,
             notes=notes,
-            valid=check if simulate is None else as_checker(simulate, "simulate"),
-            distance=None if distance is None else Distance(distance, schema, device),
-            rules=[Rule(text, schema) for text in texts if text not in limits],
-            specification=Specification(limits, schema) if limits else None,
+            valid=valid,
+            distance=None if given.distance is None else Distance(given.distance, schema, device),
+            rules=rules,
+            specification=specification,
             stored=stored,
-            conditions=held,
-            invalid=values[:0] if invalid is None else schema.values(invalid, strict=False),
-            base=old,
-            edit=edit,
+            conditions=conditions,
+            invalid=values[:0]
+            if given.invalid is None
+            else schema.values(given.invalid, strict=False),
+            base=base,
+            edit=given.edit,
             settings=settings,
             device=device,
-            ask=ask,
-            tell=tell,
-            correct=correct,
+            batch=None if given.batch is None else whole_number("batch", given.batch, 1),
             recipe=recipe,
-            batch=None if batch is None else whole_number("batch", batch, 1),
+            arguments=given,
+            clock=clock,
         )
 
     @property
@@ -210,7 +216,7 @@ class Problem:
 
     @property
     def elsewhere(self) -> bool:
-        return self.ask is not False or self.tell is not None
+        return self.arguments.elsewhere
 
     @property
     def asks(self) -> bool:

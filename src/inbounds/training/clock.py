@@ -1,9 +1,11 @@
-"""The time that a fit has left."""
+"""The time that a run has left."""
 
 import math
 import time
 
 from inbounds.errors import InboundsError
+
+MINUTE, HOUR = 60, 3_600
 
 
 class Clock:
@@ -21,3 +23,11 @@ class Clock:
 
     def left(self) -> float:
         return self.limit - self.elapsed()
+
+
+def in_words(seconds: float) -> str:
+    if seconds < 1.5 * MINUTE:
+        return f"{seconds:.2g} s"
+    return (
+        f"{seconds / MINUTE:.0f} minutes" if seconds < 2 * HOUR else f"{seconds / HOUR:,.1f} hours"
+    )

@@ -80,7 +80,7 @@ class ProcessGroup:
 
 
 class SharedOracle(Oracle):
-    """The door as training uses it: every process calls, and the leader alone goes through."""
+    """The oracle as training uses it: every process calls, and the leader alone goes through."""
 
     def __init__(self, group: ProcessGroup, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -90,9 +90,11 @@ class SharedOracle(Oracle):
         """Verdicts for each process's own `values`: all of them, or `OutOfQueries`."""
         parts = self._group.gather(values)
         rows = np.concatenate(parts)
-        verdicts = self._group.on_leader(
-            lambda: self.judge(rows[: len(rows) * (len(rows) <= self.remaining - reserve)], seconds)
-        )
+
+        def judge_if_affordable() -> np.ndarray:
+            return self.judge(rows if len(rows) <= self.remaining - reserve else rows[:0], seconds)
+
+        verdicts = self._group.on_leader(judge_if_affordable)
         if len(verdicts) < len(rows):
             raise OutOfQueries
         return np.split(verdicts, np.cumsum([len(part) for part in parts]))[self._group.rank]

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from inbounds.files.old_headers import as_checkpoint_header
 from inbounds.files.storage import read_tensors, write_tensors
 
 RUN_VERSION = 4
@@ -33,5 +34,6 @@ class RunFolder:
 
     def load(self, name: str) -> tuple[Any, dict[str, Tensor]] | None:
         if self.path and (file := self.path / self._file(name)).exists():
-            return read_tensors(file, CHECKPOINT, RUN_VERSION)
+            header, tensors = read_tensors(file, CHECKPOINT, RUN_VERSION)
+            return as_checkpoint_header(header), tensors
         return None

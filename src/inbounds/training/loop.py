@@ -1,4 +1,4 @@
-"""The one training loop. The flow, the constraint and the critic all go through it."""
+"""The one training loop. The flow, the constraint and surrogates all go through it."""
 
 import copy
 import math

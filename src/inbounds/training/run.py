@@ -1,4 +1,4 @@
-"""What every step of one fit shares: its seed, device, clock, processes, folder and messages."""
+"""What every step of one run shares: its seed, device, clock, processes, folder and messages."""
 
 import os
 import sys
@@ -33,6 +33,7 @@ def as_device(device: str | torch.device | None) -> torch.device:
 
 
 def seed_for(*parts: object) -> int:
+    """The words among `parts` only name a stream of random numbers. Changing one changes results."""
     return zlib.crc32(repr(parts).encode())
 
 

@@ -18,6 +18,8 @@ from inbounds.checking.calls.importing import NamedFunction
 from inbounds.checking.calls.program import Program
 from inbounds.checking.sets import KnownSet
 
+DEPTH = 6
+
 
 def code_steps(code: types.CodeType) -> Iterator[dis.Instruction]:
     yield from dis.get_instructions(code)
@@ -62,7 +64,7 @@ def _function_parts(function: types.FunctionType, depth: int) -> Iterator[Any]:
 
 def _parts(thing: Any, depth: int = 0) -> Iterator[Any]:
     """Code and the constants that it reads. Counters, logs and caches are state, and left out."""
-    if depth > 6:
+    if depth > DEPTH:
         return
     if isinstance(thing, Program):
         yield thing.command

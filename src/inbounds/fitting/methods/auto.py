@@ -1,4 +1,4 @@
-"""`auto`: screen first, and press the flow by the best signal at hand if that is not enough."""
+"""`auto`: screen first, and fine-tune the flow by the best signal at hand if that is not enough."""
 
 from inbounds.fitting.methods.critic import CriticSignal, WithCritic
 from inbounds.fitting.methods.fm_dd import DistanceSignal
@@ -6,6 +6,7 @@ from inbounds.fitting.methods.fm_re import FmRe, ScoreSignal
 from inbounds.fitting.methods.method import WASTEFUL, Method, Signal
 from inbounds.fitting.progress import Estimate, Progress
 
+CRITIC_TRIAL = 2  # rounds before a critic that explains little gives way to exploration
 HOPELESS = 0.9  # no screen alone can mend a flow that fails this often
 DISTANCE_QUERIES = 100_000  # a distance that is also the checker needs these for its gradients
 
@@ -27,17 +28,17 @@ class Auto(WithCritic):
         )
 
     def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
-        # The screen does least harm, so it has the first half of the rounds to itself.
+        # The screen changes the samples least, so it has the first half of the rounds to itself.
         early = self.screens and state.round < self.rounds // 2 and best.unscreened < HOPELESS
         content = best.rate <= self.enough and best.unscreened <= WASTEFUL
-        if early or content or not self.may_press(state):
+        if early or content or not self.may_fine_tune(state):
             return None
         if self.problem.distance and (self.problem.valid or self.budget > DISTANCE_QUERIES):
             return DistanceSignal
-        return CriticSignal if best.critic_helps or state.round < 2 else ScoreSignal
+        return CriticSignal if best.critic_helps or state.round < CRITIC_TRIAL else ScoreSignal
 
-    def improves(self, best: Estimate, pressed: Estimate) -> bool:
+    def improves(self, best: Estimate, fine_tuned: Estimate) -> bool:
         if not self.screens:
-            return super().improves(best, pressed)
-        quicker = pressed.rate <= self.enough and pressed.unscreened < best.unscreened
-        return quicker or pressed.rate < 0.9 * best.rate
+            return super().improves(best, fine_tuned)
+        quicker = fine_tuned.rate <= self.enough and fine_tuned.unscreened < best.unscreened
+        return quicker or fine_tuned.rate < 0.9 * best.rate

@@ -3,15 +3,15 @@
 from inbounds.errors import InboundsError, one_of, whole_number
 from inbounds.fitting.methods.auto import Auto
 from inbounds.fitting.methods.critic import CriticMethod
+from inbounds.fitting.methods.few_calls import FewCalls, FewCallsCritic, LearnedDistance
 from inbounds.fitting.methods.fm_dd import FmDd
 from inbounds.fitting.methods.fm_re import FmRe
-from inbounds.fitting.methods.frugal import Frugal, FrugalCritic, LearnedDistance
 from inbounds.fitting.methods.method import SMALL_BUDGET, Method
 from inbounds.fitting.methods.plain import Plain
 from inbounds.study.problem import Problem
 
 METHODS = {each.name: each for each in (Auto, Plain, FmDd, FmRe, CriticMethod)}
-FRUGAL = {each.name: each for each in (Frugal, FrugalCritic, LearnedDistance)}
+FOR_FEW_CALLS = {each.name: each for each in (FewCalls, FewCallsCritic, LearnedDistance)}
 
 
 def choose(name: str, problem: Problem, target: float, max_queries: int | None) -> Method:
@@ -27,10 +27,12 @@ def choose(name: str, problem: Problem, target: float, max_queries: int | None) 
     )
     if problem.schema.columns and not problem.edit and not problem.distance:
         if problem.specification or problem.elsewhere:
-            kind = FRUGAL.get(name, kind) if problem.specification or name != "fm-dd" else kind
+            kind = (
+                FOR_FEW_CALLS.get(name, kind) if problem.specification or name != "fm-dd" else kind
+            )
         elif few and kind is Auto:
-            kind = Frugal
-    if problem.elsewhere and not kind.frugal:
+            kind = FewCalls
+    if problem.elsewhere and not kind.few_calls:
         raise InboundsError(
             'ask and tell generate tables by the methods "auto", "critic" and "fm-dd".'
         )

@@ -1,4 +1,4 @@
-"""The critic method: learn the checker, screen by it, and press the flow by its gradient."""
+"""The critic method: learn the checker, screen by it, and fine-tune the flow by its gradient."""
 
 from collections.abc import Callable
 from typing import Self
@@ -10,11 +10,12 @@ from inbounds.errors import InboundsError
 from inbounds.fitting.methods.method import Method, Signal
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.generator.media import Medium
-from inbounds.objectives.critic import CriticObjective, stand_in
-from inbounds.objectives.objective import Objective
+from inbounds.penalties.critic import CriticObjective, stand_in
+from inbounds.penalties.objective import Objective
 from inbounds.study.problem import Problem
 
-SETTLED_LOSS = 0.03  # a screen that loses fewer valid samples than this needs no more teaching
+SETTLED_LOSS = 0.03  # a screen that loses fewer valid samples than this needs no more verdicts
+LEAST_ROUNDS = 3  # a critic of fewer does not know its own blind spots
 FIRST_QUERIES = 4_000  # doubled each round, since an easy task never needs a large budget
 
 
@@ -25,7 +26,7 @@ class CriticSignal(Signal):
         return medium.critic_batch
 
     def _score(self, states: Tensor) -> Tensor:
-        encoding, critic = self.sampler.encoding, self.sampler.critic
+        encoding, critic = self.sampler.encoding, self.sampler.surrogate
         assert critic
         values = encoding.decode(states.cpu())
         return critic.score(values, encoding.features(values).to(states.device)).to(states)
@@ -39,19 +40,23 @@ class CriticSignal(Signal):
 
 
 class WithCritic(Method):
-    has_critic, training_share = True, 0.6
+    has_surrogate, training_share = True, 0.6
 
     def sizes(self, queries: int, state: Progress, medium: Medium) -> tuple[int, int]:
         queries = min(queries, FIRST_QUERIES * 2**state.round)
         queries = queries if self.screens else min(queries, medium.most_asked)
-        return queries, medium.pool(queries, state.taught)
+        return queries, medium.pool(queries, state.critic_ready)
 
-    def may_press(self, state: Progress) -> bool:
+    def may_fine_tune(self, state: Progress) -> bool:
         """The last round is left for the screen to settle on the final flow."""
-        return state.taught and not (self.screens and state.round == self.rounds - 1)
+        return state.critic_ready and not (self.screens and state.round == self.rounds - 1)
 
     def settled(self, state: Progress, best: Estimate) -> bool:
-        return state.round >= 3 and best.lost <= SETTLED_LOSS and super().settled(state, best)
+        return (
+            state.round >= LEAST_ROUNDS
+            and best.lost <= SETTLED_LOSS
+            and super().settled(state, best)
+        )
 
 
 class CriticMethod(WithCritic):
@@ -65,7 +70,7 @@ class CriticMethod(WithCritic):
 
     def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
         wanted = best.rate > self.enough or not (state.search.kept or state.settling)
-        return CriticSignal if wanted and self.may_press(state) else None
+        return CriticSignal if wanted and self.may_fine_tune(state) else None
 
     def settled(self, state: Progress, best: Estimate) -> bool:
         return bool(state.search.kept or state.settling) and super().settled(state, best)

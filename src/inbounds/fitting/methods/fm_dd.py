@@ -1,4 +1,4 @@
-"""FM-DD: press the flow by the gradient of the user's distance."""
+"""FM-DD: fine-tune the flow by the gradient of the user's distance."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,8 +10,8 @@ from torch import Tensor
 from inbounds.errors import InboundsError
 from inbounds.fitting.methods.method import MANY_FAILURES, ONE_FAILURE, Method, Signal
 from inbounds.fitting.progress import Estimate, Progress
-from inbounds.objectives.distance import DistanceObjective
-from inbounds.objectives.objective import Objective
+from inbounds.penalties.distance import DistanceObjective
+from inbounds.penalties.objective import Objective
 from inbounds.study.problem import Problem
 
 MARGIN = 0.01  # in model space; three times this empties the edge of the set

@@ -1,4 +1,4 @@
-"""FM-RE: press the flow by the score function, from yes/no answers alone."""
+"""FM-RE: fine-tune the flow by the score function, from yes/no answers alone."""
 
 from collections.abc import Callable
 from typing import Self
@@ -10,11 +10,12 @@ from torch import Tensor
 from inbounds.errors import InboundsError
 from inbounds.fitting.methods.method import MANY_FAILURES, ONE_FAILURE, Method, Signal
 from inbounds.fitting.progress import Estimate, Progress
-from inbounds.objectives.exploration import ExplorationObjective
-from inbounds.objectives.objective import Objective
+from inbounds.penalties.exploration import ExplorationObjective
+from inbounds.penalties.objective import Objective
 from inbounds.study.problem import Problem
 
 SHARPENING = 5  # rounds
+LEAST_PROBES, MOST_HALVINGS = 16, 8  # for finding a noise scale that is small enough
 SURVIVING = 0.6  # of the valid samples must stay valid under the noise, or nothing is learned
 
 
@@ -52,7 +53,7 @@ class ScoreSignal(Signal):
         plan = self.sampler.medium.settling
         slope, passing = self._paired(ends, sigma, repeats)
         slope[passing == 0] = self._paired(ends[passing == 0], plan.coarse, repeats)[0]
-        return plan.gain * slope, passing < 0.5
+        return plan.gain * slope, 2 * passing < 1
 
     def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
         flow, settings, probes = (
@@ -62,7 +63,7 @@ class ScoreSignal(Signal):
         )
         if flow.sigma is None:
             flow.sigma = self._explored().to(self.job.device) * (settings.sigma or 1.0)
-            for _ in range(0 if settings.sigma or probes < 16 else 8):
+            for _ in range(0 if settings.sigma or probes < LEAST_PROBES else MOST_HALVINGS):
                 with torch.no_grad():
                     ends = flow.finish(draw(probes), noise=torch.default_generator)
                 if self.job.once(self._judge(ends).mean) >= SURVIVING * (1 - rate):

@@ -14,7 +14,7 @@ from inbounds.evaluation.certificate import Certificate
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.generator.media import Medium
 from inbounds.generator.sampler import Sampler
-from inbounds.objectives.objective import Objective
+from inbounds.penalties.objective import Objective
 from inbounds.study.job import Job
 from inbounds.study.problem import USUAL_QUERIES, Problem
 
@@ -77,8 +77,8 @@ class Method:
     """`reserve` of the `budget` is for the certificate. `steps` are over all rounds."""
 
     name: ClassVar[str]
-    has_critic: ClassVar[bool] = False
-    frugal: ClassVar[bool] = False
+    has_surrogate: ClassVar[bool] = False
+    few_calls: ClassVar[bool] = False
     usual_queries: ClassVar[int] = USUAL_QUERIES
     training_share: ClassVar[float] = 0.75  # of a round's queries; the rest measure the result
 
@@ -104,7 +104,7 @@ class Method:
         reserve = min(
             certificate_size(target, cls.failures(problem, budget)), math.ceil(budget / 4)
         )
-        return cls(problem, target, budget, reserve, cls.has_critic and problem.settings.screen)
+        return cls(problem, target, budget, reserve, cls.has_surrogate and problem.settings.screen)
 
     @classmethod
     def failures(cls, problem: Problem, budget: int) -> float:
@@ -129,12 +129,12 @@ class Method:
         return self.budget <= SMALL_BUDGET or Certificate(self.reserve, 0).upper > self.target
 
     @property
-    def presses(self) -> bool:
+    def fine_tunes(self) -> bool:
         return True
 
     @property
     def settles(self) -> bool:
-        """Whether a settler may finish what pressing the flow began."""
+        """Whether a settler may finish what fine-tuning the flow began."""
         settings = self.problem.settings
         as_printed = self.fixed_weight or settings.estimator != "paired"
         return settings.settle and not self.screens and not as_printed
@@ -147,7 +147,7 @@ class Method:
 
     @property
     def rounds(self) -> int:
-        if self.fixed_weight and not self.has_critic:
+        if self.fixed_weight and not self.has_surrogate:
             return 2
         return max(3, min((self.budget - self.reserve) // ROUND_QUERIES, self.most_rounds))
 
@@ -170,15 +170,15 @@ class Method:
         return queries, max(queries, 0 if self.fixed_weight else medium.least_pool)
 
     def signal(self, state: Progress, best: Estimate) -> type[Signal] | None:
-        """What to press the flow with next, if anything."""
+        """What to fine-tune the flow by next, if anything."""
         raise NotImplementedError
 
-    def improves(self, best: Estimate, pressed: Estimate) -> bool:
-        return pressed.rate < 2 * best.rate + 0.03  # small rates are measured roughly
+    def improves(self, best: Estimate, fine_tuned: Estimate) -> bool:
+        return fine_tuned.rate < 2 * best.rate + 0.03  # small rates are measured roughly
 
-    def keeps(self, best: Estimate, pressed: Estimate) -> bool:
-        """The guard: whether the flow that was just pressed replaces the best one."""
-        return self.fixed_weight or (not pressed.harmed and self.improves(best, pressed))
+    def keeps(self, best: Estimate, fine_tuned: Estimate) -> bool:
+        """The guard: whether the flow that was just fine-tuned replaces the best one."""
+        return self.fixed_weight or (not fine_tuned.degraded and self.improves(best, fine_tuned))
 
     def settled(self, state: Progress, best: Estimate) -> bool:
         """Whether a model that is valid enough has nothing more to gain."""
@@ -193,8 +193,8 @@ class Method:
             return "reached"
         if not last:
             return ""
-        harm = best.held_back or state.harmed
-        return "fidelity" if harm and not self.small else "queries"
+        guarded = best.held_back or state.degraded
+        return "fidelity" if guarded and not self.small else "queries"
 
     def certificate_sizes(self, spare: int) -> tuple[int, int]:
         """The samples of the first look, and the most to check for a verdict on the target."""

@@ -1,1 +1,0 @@
-"""What is learned about the check, and the screen that uses it."""

@@ -1,0 +1,1 @@
+"""Between values and model space, where the flow lives."""

@@ -1,0 +1,1 @@
+"""Rules without code: their syntax, their meaning and their rounding."""

@@ -1,0 +1,1 @@
+"""What a table's columns owe each other: formulas, linear relations and calendars."""

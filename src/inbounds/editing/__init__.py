@@ -1,0 +1,1 @@
+"""Models that change given inputs so that they pass."""

@@ -1,0 +1,63 @@
+"""The steps of `fit` for a generator: choose the rows, learn the flow and the constraint, certify."""
+
+from dataclasses import replace
+
+from inbounds.checking.oracle import Waiting
+from inbounds.fitting.active_learning import learn_actively
+from inbounds.fitting.admission import Rows, admit, announce
+from inbounds.fitting.certification import certify, conclude, fresh
+from inbounds.fitting.distilling import distil
+from inbounds.fitting.methods.auto import Auto
+from inbounds.fitting.methods.few_calls import FewCalls
+from inbounds.fitting.methods.method import Method
+from inbounds.fitting.progress import Progress
+from inbounds.fitting.rounds import Rounds
+from inbounds.fitting.selection_bias import note_selection_bias
+from inbounds.fitting.trainers.fine_tuning import FlowTrainer
+from inbounds.fitting.trainers.settling import SettlerTrainer
+from inbounds.fitting.validation import Validator
+from inbounds.generator.sampler import Sampler
+from inbounds.model import Model
+from inbounds.study.job import Job
+from inbounds.study.plain_flow import Matching, learn_flow, measure_memorisation
+
+
+def fit_generator(plan: Method, job: Job, check_all: bool) -> Model:
+    """With `check_all`, the examples are checked on top of the budget."""
+    rows = admit(plan, job, check_all)
+    announce(plan, job)
+    matching = learn_flow(rows.training, plan.flow_time, job)
+    sampler, certificate = matching.sampler, None
+    try:
+        sampler, state = _learn_constraint(plan, matching, rows, job)
+        sampler = distil(sampler, state, job)
+        certificate = certify(fresh(sampler), plan, state, job)
+    except Waiting as waiting:
+        job.hand_out(waiting.rows)
+        state = Progress(stopped="waiting")
+    job.remark(job.oracle.note_on_infinity())
+    note_selection_bias(sampler, rows.real, job)
+    copying = measure_memorisation(sampler, rows.training, job)
+    return conclude(sampler, rows.training, plan, state, copying, certificate, job)
+
+
+def _learn_constraint(
+    plan: Method, matching: Matching, rows: Rows, job: Job
+) -> tuple[Sampler, Progress]:
+    if not (method := plan.stand_in()):
+        return matching.sampler, Progress()
+    has_rules, problem = bool(job.problem.rules), job.problem
+    plain = replace(matching.sampler, filters_by_rules=has_rules and method.screens)
+    # A run that began in rounds goes on in them.
+    if (method.few_calls or (rows.scarce and problem.asks)) and not job.load("constraint"):
+        method = (
+            method if method.few_calls else FewCalls.plan(problem, method.target, method.budget)
+        )
+        return learn_actively(method, plain, rows.real, job)
+    method = Auto.plan(problem, method.target, method.budget) if method.few_calls else method
+    real = rows.training if rows.scarce else rows.real
+    settles = method.settles and matching.medium.suits_settler(plain.encoding)
+    kinds = [SettlerTrainer, FlowTrainer] if settles else [FlowTrainer]
+    trainers = [kind(method, matching, job) for kind in kinds]
+    stage = Rounds(method, trainers, Validator(method, matching, real, job), job)
+    return replace(stage.learn(plain), filters_by_rules=has_rules and plan.screens), stage.state

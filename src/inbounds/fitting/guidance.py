@@ -1,0 +1,132 @@
+"""From a surrogate to a generator, with no calls: move the flow, fine-tune it, and screen it."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from inbounds.fitting.fidelity import COMPARED, FidelityGuard
+from inbounds.fitting.methods.critic import CriticSignal
+from inbounds.fitting.methods.method import WASTEFUL, Method
+from inbounds.fitting.progress import Estimate, Progress
+from inbounds.fitting.screening import screened
+from inbounds.fitting.trainers.fine_tuning import FlowTrainer
+from inbounds.generator.sampler import Sampler, build_flow, take
+from inbounds.study.job import Job
+from inbounds.study.learning import Learning
+from inbounds.study.plain_flow import Matching
+from inbounds.study.tilting import TiltedSampler
+from inbounds.surrogates.screen import ScreenCurve
+from inbounds.training.loop import train
+from inbounds.training.run import seed_for
+
+POOL = 6_000
+MOVED_ROWS, MOVING_STEPS = 2_500, 800
+CAUTION = 2  # the power of the chance of passing, since a flow blurs the edge of what it learns
+MOVED_CUTS = (0.16, 0.3)  # a harder screen narrows what is already a narrow set
+BLIND = 10
+FINE_TUNINGS = 4
+LEAST_LIKELY, LEAST_REAL = 40, 100  # rows that the fidelity guard needs
+STEP_TIME = 0.25  # of the time left, for each step
+
+
+class Survey:
+    """What the surrogate expects of a pool of the sampler's samples."""
+
+    def __init__(self, sampler: Sampler, size: int, seed: int, job: Job) -> None:
+        self.pool = take(sampler.stream(seed), size, STEP_TIME * job.clock.left())
+        scores = sampler.score(self.pool)
+        self.risk = expit(-scores)
+        self.curve = ScreenCurve.estimate(scores, self.risk, 0 * scores)
+        self.estimate = Estimate(rate := float(self.risk.mean()), rate)
+        self.likely_valid = self.pool[np.random.default_rng(seed).random(len(scores)) > self.risk]
+
+
+def _moved(sampler: Sampler, job: Job) -> Sampler:
+    """A copy of the whole flow, trained on the plain one's samples restricted to the valid set."""
+    tilted_flow = TiltedSampler(
+        sampler, lambda rows: CAUTION * log_expit(sampler.score(rows)), seed_for(job.seed, "move")
+    )
+    rows, config = tilted_flow.draw(MOVED_ROWS).values, replace(sampler.config, t0=0.0)
+    flow = build_flow(sampler.schema, sampler.encoding, config, sampler.flow.plain).to(job.device)
+    moved, late = replace(sampler, flow=flow, config=config), copy.deepcopy(flow.plain)
+    matching = Matching(moved, sampler.medium, rows, job)
+    steps, seconds = (
+        job.problem.settings.constraint_steps or MOVING_STEPS,
+        STEP_TIME * job.clock.left(),
+    )
+    train(
+        late,
+        partial(matching, late, 0.0),
+        job,
+        "moved flow",
+        steps,
+        matching.rate / 2,
+        seconds=seconds,
+    )
+    flow.late = late
+    return moved
+
+
+def _fine_tuned(
+    sampler: Sampler,
+    survey: Survey,
+    guard: FidelityGuard,
+    method: Method,
+    state: Progress,
+    job: Job,
+) -> tuple[Sampler, Survey]:
+    """FM-DD on the surrogate's distance, with more weight until that is enough or degrades the samples."""
+    matching = Matching(sampler, sampler.medium, survey.likely_valid, job)
+    trainer = FlowTrainer(method, matching, job)
+    for part in range(1 if method.fixed_weight else FINE_TUNINGS):
+        candidate, best = sampler.fork(), survey.estimate
+        level = state.search.next_level(best.rate / method.aim, CriticSignal.first_level)
+        trainer.fine_tune(
+            CriticSignal(candidate, method, job),
+            level,
+            best,
+            0,
+            STEP_TIME * job.clock.left(),
+            part,
+        )
+        after = Survey(candidate, COMPARED, seed_for(job.seed, "pressed", part), job)
+        degraded = guard.rejects_unscreened(after.likely_valid, after.pool)
+        if method.keeps(best, replace(after.estimate, degraded=degraded)):
+            sampler, survey, state.search.kept = candidate, after, level
+        else:
+            state.search.too_high = level
+        if survey.estimate.rate <= method.aim:
+            break
+    if state.search.kept:
+        state.signals.append("learned")
+    return sampler, survey
+
+
+def guide(
+    sampler: Sampler, learning: Learning, method: Method, state: Progress, job: Job
+) -> Sampler:
+    """`sampler` is the plain flow with its surrogate. `state` gets the estimate and the tools used."""
+    survey, cuts = Survey(sampler, POOL, seed_for(job.seed, "shape"), job), learning.learner.cuts
+    if survey.estimate.rate > WASTEFUL:
+        job.say("Most of the plain flow's samples would fail; moving the flow to the valid set.")
+        sampler, state.signals, cuts = _moved(sampler, job), ["moved"], MOVED_CUTS
+        survey = Survey(sampler, POOL, seed_for(job.seed, "moved"), job)
+    # Rejection's samples are the yardstick. They stand in for valid examples where those are few.
+    ample = survey.likely_valid if len(survey.likely_valid) >= LEAST_LIKELY else survey.pool
+    real = learning.valid
+    if len(real) < LEAST_REAL:
+        real, ample = ample[::2], ample[1::2]
+    guard = FidelityGuard(sampler, real, strict=not sampler.limits)
+    guard.compare_with(ample, otherwise=ample)
+    if method.fine_tunes and len(survey.likely_valid):
+        sampler, survey = _fine_tuned(sampler, survey, guard, method, state, job)
+    state.best = survey.estimate
+    if method.screens:
+        # Few verdicts leave blind spots, which the critic's own chances do not show.
+        least = 0 if learning.learner.calibrated else survey.estimate.rate / BLIND
+        curve = replace(survey.curve, rates=survey.curve.rates + least)
+        state.best = screened(survey.estimate, survey.pool, curve, method, guard, cuts)
+    return replace(sampler, threshold=state.best.threshold)

@@ -1,0 +1,1 @@
+"""Training one network of a sampler under a penalty."""

@@ -1,1 +1,0 @@
-"""Constraint objectives. Each turns a network and starting states into a loss."""

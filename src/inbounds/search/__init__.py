@@ -1,0 +1,1 @@
+"""The search for verified designs: one loop, and a goal for each verb."""

@@ -1,0 +1,181 @@
+"""Stage one: learn the plain flow, for as long as it generalises."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from inbounds.data.encodings.choice import fit_encoding
+from inbounds.data.encodings.encoding import Encoding
+from inbounds.errors import InboundsError
+from inbounds.evaluation.metrics import memorisation_ratio
+from inbounds.flow.mixed import MixedMLP
+from inbounds.flow.rollout import velocity
+from inbounds.flow.two_stage import Flow
+from inbounds.flow.unet import UNet
+from inbounds.generator.conditions import condition_rows
+from inbounds.generator.media import FlowConfig, Medium, medium_of, telling_groups
+from inbounds.generator.sampler import Editor, S, Sampler, build_flow, take
+from inbounds.study.job import Job
+from inbounds.training.loop import train
+from inbounds.training.run import seed_for
+
+LEAST_NOVELTY = 0.85  # of the memorisation ratio
+MEMORISABLE_ROWS = 20_000
+MOST_MEASURED_ROWS = 200_000  # the search for nearest rows would take too long among more
+ATTEMPTS = 4
+OWN_NETWORK_RATE = 2e-3  # a network of unknown design gets a cautious one
+GOLDEN = (5**0.5 - 1) / 2
+
+
+@torch.no_grad()
+def _try_out(flow: Flow, encoding: Encoding, device: torch.device) -> None:
+    x = torch.zeros(2, *encoding.shape, device=device)
+    try:
+        velocity(flow.field(flow.plain), x, x.new_full((2,), 0.5))
+    except (RuntimeError, TypeError, ValueError, IndexError) as error:
+        raise InboundsError(
+            f"The network fails on net(x, t), with float32 x of shape {tuple(x.shape)} and t "
+            f"of shape (2,): {error}"
+        ) from error
+
+
+def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, prototypes: int) -> S:
+    """An encoding and a flow for `values`: new ones, or the base model's."""
+    problem, settings, held = job.problem, job.problem.settings, job.problem.conditions
+    net = problem.base.flow.plain if problem.base else settings.network
+    if base := problem.base:
+        encoding, conditions, config = base.encoding, base.conditions, base.config
+    else:
+        coding: str = settings.encoding or ("none" if settings.pretrained else "auto")
+        coding = problem.recipe.encoding if coding == "auto" else coding
+        encoding = fit_encoding(
+            problem.schema, values, coding, held, problem.rules, settings.structure, job.note
+        )
+        conditions = condition_rows(values, held, job.seed) if held else None
+        plain = not problem.recipe.categorical_network or kind is Editor or net is not None
+        if groups := [] if plain else telling_groups(encoding):
+            medium = medium_of(problem.schema, groups)
+        config = FlowConfig(
+            custom=net is not None,
+            editing=kind is Editor,
+            width=settings.width or medium.width(encoding, len(values)),
+            depth=settings.depth or medium.depth,
+            steps=medium.steps,
+            t0=medium.t0,
+            prototypes=prototypes,
+            power=medium.power,
+            second_order=True,
+            groups=groups,
+        )
+    changed = settings.changed().items()
+    config = replace(config, **{k: v for k, v in changed if k in ("t0", "steps", "second_order")})
+    flow = build_flow(problem.schema, encoding, config, copy.deepcopy(net)).to(job.device)
+    if config.custom:
+        _try_out(flow, encoding, job.device)
+    limits = problem.specification.texts if problem.specification else []
+    return kind(
+        problem.schema, encoding, flow, config, job.device, problem.rules, conditions, limits=limits
+    )
+
+
+def learning_rate(sampler: Sampler) -> float:
+    return OWN_NETWORK_RATE if sampler.config.custom else sampler.medium.rate
+
+
+class Matching:
+    """The matching loss on random batches of the training rows."""
+
+    def __init__(self, sampler: Sampler, medium: Medium, values: np.ndarray, job: Job) -> None:
+        self.sampler, self.medium, self.rows = sampler, medium, len(values)
+        self.batch = job.share(job.problem.settings.batch_size or medium.batch)
+        self.rate = learning_rate(sampler)
+        generator, copies = torch.Generator().manual_seed(job.seed), medium.copies(values.size)
+        parts = np.array_split(values, math.ceil(len(values) / 20_000)) * copies
+        self.states = torch.cat(
+            [sampler.encoding.encode(torch.tensor(part), generator) for part in parts]
+        )
+        anchors = self.states[torch.randint(len(self.states), (64,), generator=generator)].flatten(
+            1
+        )
+        groups = [
+            torch.cdist(part.flatten(1), anchors).argmin(1) for part in self.states.split(20_000)
+        ]
+        self._order = torch.cat(groups).argsort(stable=True)
+
+    def __call__(self, net: nn.Module, t0: float) -> Tensor:
+        """Batches are spread evenly over like rows and over time, to keep each mode's weight."""
+        flow, device, place = self.sampler.flow, self.sampler.device, torch.arange(self.batch)
+        spots = (
+            (place + torch.rand(self.batch, dtype=torch.float64)) * len(self.states) / self.batch
+        )
+        rows = self.states[self._order[spots.long()]].to(device)
+        t = self.medium.times((GOLDEN * place + torch.rand(())) % 1, t0, flow.times[-2]).to(device)
+        return self.medium.loss(flow, net, rows, t, t0)
+
+
+def measure_memorisation(sampler: Sampler, values: np.ndarray, job: Job) -> float | None:
+    """The ratio against the training rows' own spacing; None where it is moot or time is short."""
+
+    def ratio() -> float | None:
+        if len(values) > MOST_MEASURED_ROWS or job.clock.left() < 2 + 0.1 * job.clock.elapsed():
+            return None
+        stream = sampler.stream(seed_for(job.seed, "memorisation"))
+        samples = take(stream, sampler.medium.probes)
+        return memorisation_ratio(sampler.standardised(samples), sampler.standardised(values))
+
+    return job.once(ratio)
+
+
+def train_flow(
+    matching: Matching, t0: float, share: float, job: Job, copies_rows: Callable[[], bool] = bool
+) -> None:
+    """Train from `t0` on in `share` of the time left; again and shorter while it `copies_rows`."""
+    net, settings, clock = matching.sampler.flow.plain, job.problem.settings, job.clock
+    if job.problem.base or settings.pretrained:
+        return
+    if saved := job.load("plain"):
+        job.notes, job.curves = saved[0]
+        net.load_state_dict(saved[1])
+        return
+    usual = matching.medium.flow_steps(matching.sampler.encoding, matching.rows)
+    steps = usual if settings.flow_steps is None else settings.flow_steps
+    stop_at = clock.left() * (1 - share) if clock.limited else 0
+    if isinstance(net, UNet | MixedMLP) and not t0:
+        net.prepare(matching.states[:: math.ceil(matching.rows / 20_000)].to(job.device))
+    untrained, loss = copy.deepcopy(net.state_dict()), partial(matching, net, t0)
+    for attempt in range(ATTEMPTS):
+        name, seconds = f"flow {attempt + 1}" if attempt else "flow", clock.left() - stop_at
+        rate = (
+            matching.rate / max(1, steps / matching.medium.most_steps) ** 0.5
+        )  # long runs go gently
+        taken = train(net, loss, job, name, steps, rate, seconds=seconds, resumable=True)
+        if taken < steps and clock.limited:
+            job.note(f"The time limit cut stage one to {taken:,} of {steps:,} steps.")
+        is_last = attempt == ATTEMPTS - 1
+        if is_last or not job.once(lambda: copies_rows() and clock.left() > stop_at + 1):
+            break
+        steps = int(taken / 2.5)
+        job.say(f"The flow began to copy training rows; training it again for {steps:,} steps.")
+        net.load_state_dict(untrained)
+    job.folder.save("plain", [job.notes, job.curves], net.state_dict())
+
+
+def learn_flow(values: np.ndarray, share: float, job: Job) -> Matching:
+    """Stage one of a generator. The result holds its sampler, and the loss that trained it."""
+    medium, prototypes = medium_of(job.problem.schema), int(np.clip(len(values) // 50, 1, 384))
+    sampler = new_sampler(Sampler, medium, values, job, prototypes)
+    guarded = job.problem.settings.flow_steps is None and len(values) <= MEMORISABLE_ROWS
+
+    def copies_rows() -> bool:
+        ratio = measure_memorisation(sampler, values, job) if guarded else None
+        return ratio is not None and ratio < LEAST_NOVELTY
+
+    matching = Matching(sampler, sampler.medium, values, job)
+    train_flow(matching, 0.0, share, job, copies_rows)
+    return matching

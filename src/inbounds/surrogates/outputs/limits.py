@@ -1,0 +1,200 @@
+"""The rules on outputs, taken apart into limits on single quantities.
+
+A quantity is an output, or an expression such as `lift / drag`. Each is learned on its own, and
+their errors are taken to be independent. Conditions on one quantity are joined first, so that a band
+or a placeholder is priced exactly; conditions on columns alone are not learned but evaluated.
+"""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from inbounds.checking.specification import Specification
+from inbounds.data.rules.expressions import COMPARISONS
+from inbounds.data.rules.rules import Rule
+
+LARGEST_WHOLE = 2.0**40  # every large float is a whole number, without being a count
+_MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+
+
+class Limit(NamedTuple):
+    """`holds` tells for a value of the quantity, and changes only at the `cuts`."""
+
+    quantity: int
+    cuts: frozenset[float]
+    holds: Callable[[float], bool]
+
+    def intervals(self, whole: bool) -> list[tuple[float, float]]:
+        """Where it holds. For a `whole` quantity, each number owns half a unit on either side."""
+        cuts = set(self.cuts)
+        whole = whole and max(map(abs, cuts)) < LARGEST_WHOLE
+        if whole:
+            cuts = {edge for cut in cuts for edge in (math.ceil(cut) - 0.5, math.floor(cut) + 0.5)}
+        found: list[tuple[float, float]] = []
+        for low, high in pairwise([-math.inf, *sorted(cuts), math.inf]):
+            step = 0.5 if whole else min((high - low) / 2, 1 + min(abs(low), abs(high)))
+            if self.holds(high - step if low == -math.inf else low + step):
+                found.append((found.pop()[0] if found and found[-1][1] == low else low, high))
+        return found
+
+
+class Exact(NamedTuple):
+    rule: Rule
+    node: ast.expr
+
+
+class Group(NamedTuple):
+    join: Callable[..., bool]  # `all` or `any`
+    parts: list["Part"]
+
+
+Part = Limit | Exact | Group
+
+
+class Belief(Protocol):
+    def chance(self, limit: Limit) -> Tensor: ...
+
+
+def _joined(join: Callable[..., bool], parts: Sequence[Part]) -> Part:
+    flat = [q for p in parts for q in (p.parts if isinstance(p, Group) and p.join is join else [p])]
+    limits: dict[int, list[Limit]] = {}
+    for part in flat:
+        if isinstance(part, Limit):
+            limits.setdefault(part.quantity, []).append(part)
+
+    def merged(same: list[Limit]) -> Limit:
+        cuts = frozenset[float]().union(*(each.cuts for each in same))
+        return Limit(same[0].quantity, cuts, lambda y: join(each.holds(y) for each in same))
+
+    found = [*map(merged, limits.values()), *(p for p in flat if not isinstance(p, Limit))]
+    return found[0] if len(found) == 1 else Group(join, found)
+
+
+def _negated(part: Part) -> Part:
+    if isinstance(part, Limit):
+        return part._replace(holds=lambda y: not part.holds(y))
+    if isinstance(part, Exact):
+        return Exact(part.rule, ast.UnaryOp(ast.Not(), part.node))
+    return Group(any if part.join is all else all, list(map(_negated, part.parts)))
+
+
+class Limits:
+    """The quantities are the outputs, in their order, and then the `derived` ones."""
+
+    def __init__(self, specification: Specification) -> None:
+        self.names, self._columns = specification.names, len(specification.schema.columns)
+        self.derived: dict[str, Exact] = {}
+        self.rules = [self._part(rule, rule.tree) for rule in specification.rules]
+        self.whole = _joined(all, self.rules)
+        self.size = len(self.names) + len(self.derived)
+
+    def _read(self, rule: Rule, node: ast.expr) -> tuple[set[int], Tensor]:
+        """The columns and outputs that `node` reads, and its value if it reads none."""
+        evaluation = rule.on(torch.zeros(0, self._columns + len(self.names), dtype=torch.float64))
+        return evaluation.used, evaluation.term(node).cells
+
+    def _reads_outputs(self, rule: Rule, node: ast.expr) -> bool:
+        return max(self._read(rule, node)[0], default=0) >= self._columns
+
+    def _quantity(self, rule: Rule, node: ast.expr) -> int:
+        used = self._read(rule, node)[0]
+        if isinstance(node, ast.Name):
+            return max(used) - self._columns
+        key = repr((ast.dump(node), rule.quoted))
+        self.derived.setdefault(key, Exact(rule, node))
+        return len(self.names) + list(self.derived).index(key)
+
+    def _part(self, rule: Rule, node: ast.expr) -> Part:
+        if not self._reads_outputs(rule, node):
+            return Exact(rule, node)
+        match node:
+            case ast.BoolOp(op=op, values=parts):
+                return _joined(
+                    any if isinstance(op, ast.Or) else all, [self._part(rule, p) for p in parts]
+                )
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return _negated(self._part(rule, operand))
+            case ast.Compare(left=left, ops=[ast.In() | ast.NotIn() as op], comparators=[options]):
+                tests = [ast.Compare(left, [ast.Eq()], [each]) for each in vars(options)["elts"]]
+                found = _joined(any, [self._part(rule, test) for test in tests])
+                return found if isinstance(op, ast.In) else _negated(found)
+            case ast.Compare(left=left, ops=[op], comparators=[right]):
+                return self._comparison(rule, left, type(op), right)
+            case ast.Compare(left=left, ops=ops, comparators=rights):
+                links = zip([left, *rights], ops, rights, strict=False)
+                return _joined(
+                    all, [self._part(rule, ast.Compare(a, [op], [b])) for a, op, b in links]
+                )
+        return Exact(rule, ast.Constant(False))  # empty(output): such a row is invalid anyway
+
+    def _comparison(self, rule: Rule, left: ast.expr, op: type, right: ast.expr) -> Part:
+        if not self._reads_outputs(rule, left):
+            left, op, right = right, _MIRRORED.get(op, op), left
+        name = (
+            left.func.id if isinstance(left, ast.Call) and isinstance(left.func, ast.Name) else ""
+        )
+        if (
+            name in ("abs", "min", "max")
+            and op in _MIRRORED
+            and not self._reads_outputs(rule, right)
+        ):
+            # Each argument is smoother than the whole, which has a kink where they meet.
+            sides = [(each, op, right) for each in vars(left)["args"]]
+            if name == "abs":
+                sides.append((sides[0][0], _MIRRORED[op], ast.UnaryOp(ast.USub(), right)))
+            join = all if (op in (ast.Lt, ast.LtE)) == (name != "min") else any
+            return _joined(
+                join, [self._part(rule, ast.Compare(a, [o()], [b])) for a, o, b in sides]
+            )
+        used, value = self._read(rule, right)
+        if used or not value.isfinite():
+            left, value = ast.BinOp(left, ast.Sub(), right), torch.zeros(())
+        cut = value.item()
+        return Limit(
+            self._quantity(rule, left), frozenset([cut]), lambda y: COMPARISONS[op](y, cut)
+        )
+
+    def measure(self, values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """Every quantity, shape (n, size)."""
+        cells = torch.tensor(np.hstack([values, outputs]))
+        derived = [rule.on(cells).term(node).cells.numpy() for rule, node in self.derived.values()]
+        return np.column_stack([outputs, *derived])
+
+    def label(self, quantity: int) -> str:
+        if quantity < len(self.names):
+            return self.names[quantity]
+        rule, node = list(self.derived.values())[quantity - len(self.names)]
+        return re.sub(r"_quoted_\d+", lambda name: rule.quoted[name[0]], ast.unparse(node))
+
+    def each(self, part: Part | None = None) -> list[Limit]:
+        """The limits within `part`; by default all."""
+        part = self.whole if part is None else part
+        if isinstance(part, Group):
+            return [limit for inner in part.parts for limit in self.each(inner)]
+        return [part] if isinstance(part, Limit) else []
+
+    def edges(self, part: Part | None = None) -> dict[int, list[float]]:
+        """For each quantity with a limit, the values at which passing turns to failing."""
+        found: dict[int, list[float]] = {}
+        for limit in self.each(part):
+            ends = [end for interval in limit.intervals(False) for end in interval]
+            found.setdefault(limit.quantity, []).extend(filter(math.isfinite, ends))
+        return found
+
+    def chance(self, part: Part, values: Tensor, belief: Belief) -> Tensor:
+        if isinstance(part, Limit):
+            return belief.chance(part)
+        if isinstance(part, Exact):
+            return (part.rule.on(values).term(part.node).cells == 1) + 0 * values[
+                :, 0
+            ].isnan().double()
+        chances = [self.chance(inner, values, belief) for inner in part.parts]
+        whole = math.prod(chances if part.join is all else [1 - each for each in chances])
+        return torch.as_tensor(whole if part.join is all else 1 - whole)

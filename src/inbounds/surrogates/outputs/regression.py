@@ -1,0 +1,219 @@
+"""Fitting a surrogate to a simulator's quantities: its outputs, and expressions of them in rules.
+
+    n, d, k   rows, input features, quantities
+    y         (k, n) the quantities, NaN where one is unknown or a placeholder
+    z         (k, n) y warped to a mean of 0 and a spread of 1; every model predicts z
+    edge      (k, 1) the z of the limit that is nearest each quantity's median
+    event     that a quantity is its placeholder; and, as number k, that the solver fails
+
+Every quantity gets a Gaussian process. One whose limit the process leaves in doubt also gets small
+networks and, in a final fit, trees. The three are blended, and their errors sized, on every fifth
+row: hyperparameters flatter the rows that they were fitted to, so those rows are held out of that.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from inbounds.surrogates.outputs.calibration import HeldOut, blend, platt
+from inbounds.surrogates.outputs.gaussian import Hyperparameters, condition, standardised
+from inbounds.surrogates.outputs.limits import Limits
+from inbounds.surrogates.outputs.networks import FOLDS, SparseNets
+from inbounds.surrogates.outputs.surrogate import OutputSurrogate, error_cdf, views
+from inbounds.surrogates.outputs.trees import Forests, grow
+
+Minimise = Callable[[nn.Module, Callable[[], Tensor], int, float], object]
+
+KERNEL_CELLS = 700_000  # over all quantities, in one step on the hyperparameters
+INDUCING_CELLS = 2_500_000  # and in the posterior
+PLACEHOLDER_SHARE = 0.03  # of the rows must repeat a value exactly, for it to be a placeholder
+PLACEHOLDER_LEAD = 4  # and that must be so many times as often as any other value
+HELD_OUT_EVERY = 5
+LEAST_HELD_OUT = 30  # with fewer such rows, nothing else could be shown to beat a process
+NEAR_LIMIT = 0.7  # in z: an error this far from the limit counts half, when errors are sized
+RESTART_ROWS = 1_000  # fewer rows lead to optima that are hard to leave
+DOUBTFUL = 0.03  # the share of verdicts in doubt at which networks and trees are tried as well
+MOST_FORESTS = 12
+NEVER = -30.0  # the logit of an event that has not been seen
+
+
+class Warped(NamedTuple):
+    """`warps` (k, 4) take y to z; see `OutputSurrogate`."""
+
+    prior: Hyperparameters
+    z: Tensor
+    edge: Tensor
+    warps: Tensor
+
+
+def _placeholder(column: np.ndarray) -> float | None:
+    """A value that stands for something else, as −1 does for "does not apply"."""
+    levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+    if len(levels) <= 1:
+        return None
+    most, *others = np.sort(counts)[::-1]
+    stands_out = most >= PLACEHOLDER_LEAD * others[0] or len(others) == 1
+    is_common = most >= max(3, PLACEHOLDER_SHARE * counts.sum())
+    return float(levels[counts.argmax()]) if stands_out and is_common else None
+
+
+def _without_infinities(column: np.ndarray, edges: list[float]) -> np.ndarray:
+    """An infinity becomes a number beyond all others and all limits, so that its place is learned."""
+    finite = np.append(column[np.isfinite(column)], edges)
+    if not len(finite):
+        return column
+    margin = np.ptp(finite) or abs(finite[0]) or 1.0
+    return column.clip(finite.min() - margin, finite.max() + margin)
+
+
+def _typical_gap(y: Tensor, centre: Tensor) -> Tensor:
+    """The median gap between each row of `y` and its `centre`, or a stand-in in the same units."""
+    gaps = (y - centre).abs()
+    unit = gaps.nanmedian(1, keepdim=True).values.nan_to_num()
+    for stand_in in (gaps.nan_to_num().amax(1, keepdim=True), 1e-3 * centre.abs(), 1e-3):
+        unit = torch.where(unit > 0, unit, stand_in)
+    return unit
+
+
+def _inducing_rows(warped: Warped) -> Tensor:
+    """For each quantity, (k, m) known rows drawn at random, with those near its limit more often."""
+    z, count = warped.z, int(np.clip((INDUCING_CELLS / len(warped.z)) ** 0.5, 128, 768))
+    # The least of exponential waits, each divided by a weight, are a weighted sample.
+    waits = -torch.rand(z.shape).log() * (0.3 + (z - warped.edge).abs())
+    return waits.nan_to_num(torch.inf).argsort(1)[:, :count]
+
+
+def _event_odds(logits: dict[int, Tensor], events: np.ndarray) -> Tensor:
+    """(k + 1, 2): the slope and offset that make each event's held-out `logits` true."""
+    odds = torch.tensor([[0.0, NEVER]] * len(events), dtype=torch.float64)
+    for k, happened in enumerate(events):
+        if np.nansum(happened):
+            seen = ~np.isnan(happened)
+            odds[k] = torch.tensor(platt(logits[k].numpy()[seen], happened[seen]))
+    return odds
+
+
+class Regression:
+    """It keeps its hyperparameters and networks, so that each later fit is short."""
+
+    def __init__(self, limits: Limits, whiten: Tensor, minimise: Minimise) -> None:
+        self.limits, self._whiten, self._minimise = limits, whiten, minimise
+        self._edges = limits.edges()
+        self._prior: Hyperparameters | None = None
+        self._rows_at_restart = 0
+        self._nets: dict[int, dict[str, Tensor]] = {}
+
+    def fit(
+        self, features: Tensor, quantities: np.ndarray, failed: np.ndarray, with_trees: bool = False
+    ) -> OutputSurrogate:
+        """`quantities` are (n, k), and `failed` (n,) marks the rows on which the solver did."""
+        columns = np.array(
+            [_without_infinities(y, self._edges.get(k, [])) for k, y in enumerate(quantities.T)]
+        )
+        placeholders = [_placeholder(column) for column in columns]
+        is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
+        y = torch.tensor(np.where(is_placeholder | ~np.isfinite(columns), np.nan, columns))
+        events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
+
+        inputs = views(features, self._whiten)
+        x, held_out = inputs[0].float(), torch.arange(len(features)) % HELD_OUT_EVERY == 1
+        warped = self._warp(inputs, y, held_out)
+        process, left_out = condition(warped.prior, inputs, warped.z, _inducing_rows(warped))
+        near_limit = 1 / (1 + ((left_out.mean - warped.edge) / NEAR_LIMIT).square())
+        weights = (~y.isnan() & held_out) * near_limit
+        tests = [HeldOut(*each) for each in zip(warped.z, *left_out, weights, strict=True)]
+        doubtful = self._doubtful(tests, warped.edge)
+
+        with_networks = [k for k in range(len(events)) if k in doubtful or np.nansum(events[k])]
+        nets = self._fit_networks(x, warped, events, with_networks)
+        unseen = dict(zip(with_networks, nets.unseen(x).double(), strict=True))
+        by_networks = {k: unseen[k][:, 0] for k in doubtful}
+        by_trees = {
+            k: Forests(grow(x[~held_out], warped.z[k, ~held_out])[None])(x)[0]
+            for k in (doubtful[:MOST_FORESTS] if with_trees else [])
+        }
+        blends = [blend(test, by_networks.get(k), by_trees.get(k)) for k, test in enumerate(tests)]
+        forests = {k: grow(x, warped.z[k]) for k in by_trees if blends[k].trees}
+
+        config = {
+            "outputs": self.limits.names,
+            "placeholders": placeholders,
+            "whole": [bool(np.all(each[np.isfinite(each)] % 1 == 0)) for each in columns],
+            "with_networks": with_networks,
+            "with_trees": list(forests),
+        }
+        tensors = {
+            "whiten": self._whiten,
+            "warps": warped.warps,
+            "blend": torch.tensor(blends).double(),
+            "odds": _event_odds({k: each[:, 1] for k, each in unseen.items()}, events),
+            "forests.nodes": torch.stack(list(forests.values()) or [torch.zeros(0)]),
+        }
+        tensors |= process.state_dict(prefix="process.") | nets.state_dict(prefix="nets.")
+        return OutputSurrogate(self.limits, config, tensors)
+
+    def _nearest_limits(self, y: Tensor) -> Tensor:
+        """(k, 1): each quantity's limit that is nearest its median, or the median if it has none."""
+        nearest = []
+        for k, median in enumerate(y.nanmedian(1).values.nan_to_num().tolist()):
+            edges = np.array(self._edges.get(k) or [median])
+            nearest.append([edges[np.abs(edges - median).argmin()]])
+        return y.new_tensor(nearest)
+
+    def _warp(self, inputs: Tensor, y: Tensor, held_out: Tensor) -> Warped:
+        centre, known, every = self._nearest_limits(y), ~y.isnan(), torch.arange(len(y))
+        unit = _typical_gap(y, centre)
+        scaled = (y - centre) / unit
+        prior = self._fit_prior(inputs[:, ~held_out], scaled[:, ~held_out])
+        with torch.no_grad():
+            z, mean, spread = standardised(prior.warp(scaled.nan_to_num(), every)[0], known)
+            edge = (prior.warp(0 * centre, every)[0] - mean) / spread
+            warps = [centre + unit * prior.shift, unit * prior.width(every), mean, spread]
+        return Warped(prior, torch.where(known, z, torch.nan), edge, torch.cat(warps, 1))
+
+    def _fit_prior(self, inputs: Tensor, y: Tensor) -> Hyperparameters:
+        """It starts afresh each time that the rows have doubled, while they are few."""
+        rows = y.shape[1]
+        if 2 * self._rows_at_restart <= rows < RESTART_ROWS:
+            self._prior, self._rows_at_restart = None, rows
+        steps, rate = (30, 0.12) if self._prior else (70, 0.25)
+        prior = self._prior = self._prior or Hyperparameters(len(y), inputs.shape[2])
+        spread = y.nan_to_num(-torch.inf).amax(1) - y.nan_to_num(torch.inf).amin(1)
+        if len(varied := (spread > 0).nonzero()[:, 0]):
+            batch = int(np.clip((KERNEL_CELLS / len(varied)) ** 0.5, 96, 300))
+            self._minimise(prior, lambda: prior.loss(inputs, y[varied], varied, batch), steps, rate)
+        return prior
+
+    def _doubtful(self, tests: list[HeldOut], edge: Tensor) -> list[int]:
+        """The quantities whose limit the process often misjudges, the worst first."""
+        doubts = {}
+        for k, test in enumerate(tests):
+            if self._edges.get(k) and (test.weights > 0).sum() >= LEAST_HELD_OUT:
+                scale = (blend(test).of_process * test.variance).sqrt()
+                wrong_side = error_cdf(-(test.mean - edge[k]).abs() / scale)
+                doubts[k] = float((wrong_side * ~test.z.isnan()).mean())
+        worst_first = sorted(doubts, key=lambda k: -doubts[k])
+        return [k for k in worst_first if doubts[k] > DOUBTFUL / len(self._edges)]
+
+    def _fit_networks(
+        self, x: Tensor, warped: Warped, events: np.ndarray, wanted: list[int]
+    ) -> SparseNets:
+        """One set of networks for each of the `wanted` quantities and events."""
+        nets, new = SparseNets(len(wanted), x.shape[1]), set(wanted) - set(self._nets)
+        state = nets.state_dict()
+        for place, k in enumerate(wanted):
+            for name, value in self._nets.get(k, {}).items():
+                state[name][place] = value
+        if wanted and len(x) >= FOLDS:
+            z = F.pad(warped.z.float(), (0, 0, 0, 1), value=torch.nan)  # a failure has no value
+            edges = F.pad(warped.edge[:, 0].float(), (0, 1))
+            data = x, z[wanted], torch.tensor(events[wanted]).float(), edges[wanted]
+            steps = 800 if 3 * len(new) > len(wanted) else 400
+            self._minimise(nets, lambda: nets.loss(*data), steps, 0.02)
+        for place, k in enumerate(wanted):
+            self._nets[k] = {name: value[place] for name, value in state.items()}
+        return nets

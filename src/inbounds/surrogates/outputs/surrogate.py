@@ -1,0 +1,162 @@
+"""A surrogate of a simulator: what each quantity will be, and the chance of passing.
+
+A quantity is its placeholder with some chance. Otherwise its warped value z (see `regression`) is
+`mean + scale · error`, where the error has heavy tails. A row passes if the solver does not fail and
+every limit holds, and those events are taken to be independent.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from inbounds.surrogates.outputs.gaussian import Posterior, asinh
+from inbounds.surrogates.outputs.limits import Limit, Limits, Part
+from inbounds.surrogates.outputs.networks import SparseNets
+from inbounds.surrogates.outputs.trees import Forests
+
+TAIL = 6
+THINNEST = 1e-2  # the variance below which a direction is stretched no further
+CELLS = 200_000  # of a kernel matrix in one pass, to stay in the cache
+
+
+def error_cdf(z: Tensor) -> Tensor:
+    """Logistic in the middle, with tails that fall as the power `TAIL`."""
+    return 1 / (1 + (-TAIL * asinh(z / TAIL)).exp())
+
+
+def error_quantile(share: Tensor) -> Tensor:
+    return TAIL * (share.logit() / TAIL).sinh()
+
+
+def whitening(features: Tensor, numeric: int) -> Tensor:
+    """The matrix that takes out the correlations of typical rows, and turns the axes least.
+
+    A row can stray far across a thin cloud of examples while each column still looks ordinary.
+    """
+    columns = features[:, :numeric].double()
+    centred = columns - columns.mean(0)
+    variances, axes = torch.linalg.eigh(centred.T @ centred / len(columns))
+    return axes / (variances.clamp(min=0) + THINNEST).sqrt() @ axes.T
+
+
+def views(features: Tensor, whiten: Tensor) -> Tensor:
+    """An encoding's features as three tables (3, n, d): numbers plain, as logarithms, and whitened."""
+    count, features = len(whiten), features.cpu().double()
+    plain, rest = features[:, :count], features[:, 2 * count :]
+    numbers = plain, features[:, count : 2 * count], plain @ whiten
+    return torch.stack([torch.cat([each, rest], 1) for each in numbers])
+
+
+@dataclass
+class Forecast:
+    """Of n rows: each quantity's warped `mean`, `scale` and chance of its `placeholder`, (k, n)."""
+
+    surrogate: "OutputSurrogate"
+    mean: Tensor
+    scale: Tensor
+    placeholder: Tensor
+    solved: Tensor  # (n,) the chance that the solver does not fail
+
+    def chance(self, limit: Limit) -> Tensor:
+        k, surrogate = limit.quantity, self.surrogate
+        inside = 0 * self.mean[k]
+        for low, high in limit.intervals(surrogate.whole[k]):
+            inside = inside + self._below(k, high) - self._below(k, low)
+        if (special := surrogate.placeholders[k]) is not None:
+            inside = inside * (1 - self.placeholder[k]) + self.placeholder[k] * limit.holds(special)
+        return inside
+
+    def _below(self, k: int, value: float) -> Tensor | float:
+        if abs(value) == torch.inf:
+            return float(value > 0)
+        centre, width, mean, spread = self.surrogate.warps[k].unbind()
+        return error_cdf(
+            ((asinh((value - centre) / width) - mean) / spread - self.mean[k]) / self.scale[k]
+        )
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each quantity's mean and standard deviation in its own units, (k, n)."""
+        errors = error_quantile((torch.arange(64, dtype=torch.float64) + 0.5) / 64)[:, None, None]
+        centre, width, mean, spread = self.surrogate.warps[..., None].unbind(1)
+        # Errors were sized near the limits, where the calls went. Elsewhere they are larger, so
+        # a third of what that took off the process's own deviation is given back, in logarithms.
+        scale = self.scale * self.surrogate.blend[:, 2:3].clamp(1e-6, 1) ** (-1 / 6)
+        draws = centre + width * ((self.mean + errors * scale) * spread + mean).sinh()
+        special = self.mean.new_tensor([each or 0.0 for each in self.surrogate.placeholders])[
+            :, None
+        ]
+        usual, share = draws.mean(0), self.placeholder
+        variance = (1 - share) * (draws.var(0) + share * (usual - special) ** 2)
+        return usual.lerp(special, share), variance.sqrt()
+
+
+class OutputSurrogate(nn.Module):
+    """It stays on the CPU. `config` and the state dict together restore it.
+
+    Each quantity is a blend of its Gaussian process and of its networks and its trees if it has
+    any. One more set of networks, the last, tells where the solver fails.
+    """
+
+    whiten: Tensor
+    warps: Tensor  # (k, 4) centre, width, and the warped mean and spread
+    blend: Tensor  # (k, 5) each quantity's `Blend`
+    odds: Tensor  # (k + 1, 2) slope and offset from the networks' logits to true ones
+
+    def __init__(self, limits: Limits, config: dict, tensors: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.limits, self.config = limits, config
+        self.placeholders, self.whole = config["placeholders"], config["whole"]
+        self.process = Posterior({k.removeprefix("process."): v for k, v in tensors.items()})
+        with torch.random.fork_rng([]):
+            self.nets = SparseNets(len(config["with_networks"]), self.process.weights.shape[2])
+        self.nets.load_state_dict({k[5:]: v for k, v in tensors.items() if k.startswith("nets.")})
+        self.nets.requires_grad_(False)
+        for name in ("whiten", "warps", "blend", "odds"):
+            self.register_buffer(name, tensors[name])
+        self.forests, places = (
+            Forests(tensors["forests.nodes"]),
+            torch.eye(limits.size + 1, dtype=torch.float64),
+        )
+        self._network_places, self._tree_places = (
+            places[:, config["with_networks"]],
+            places[:-1, config["with_trees"]],
+        )
+
+    @property
+    def chunk(self) -> int:
+        return max(32, CELLS // self.process.points[..., 0].numel())
+
+    def forecast(self, features: Tensor) -> Forecast:
+        inputs = views(features, self.whiten)
+        mean, variance = self.process(inputs)
+        value = doubt = logit = 0 * torch.cat([mean, mean[:1]])
+        if self.config["with_networks"]:
+            found = self.nets(inputs[0].float()).double()
+            middle = found.sum(1) / found.shape[1]
+            apart = (found[..., 0] - middle[:, None, :, 0]).square().sum(1) / (found.shape[1] - 1)
+            value, doubt, logit = (
+                self._network_places @ each for each in (middle[..., 0], apart, middle[..., 1])
+            )
+        trees = (
+            self._tree_places @ self.forests(inputs[0].float()).double()
+            if self.config["with_trees"]
+            else mean
+        )
+        net_share, tree_share, of_process, of_nets, beside = self.blend[..., None].unbind(1)
+        mean = mean + net_share * (value[:-1] - mean) + tree_share * (trees - mean)
+        events = 1 / (1 + (-logit * self.odds[:, :1] - self.odds[:, 1:]).exp())
+        scale = (of_process * variance + of_nets * doubt[:-1] + beside).sqrt()
+        return Forecast(self, mean, scale, events[:-1], 1 - events[-1])
+
+    def chances(self, values: Tensor, features: Tensor, parts: list[Part]) -> Tensor:
+        """Shape (n, parts + 1): that each part holds, and lastly that the solver does not fail."""
+        forecast = self.forecast(features)
+        found = [self.limits.chance(part, values, forecast) for part in parts]
+        return torch.stack([*found, forecast.solved], 1)
+
+    def score(self, values: Tensor, features: Tensor) -> Tensor:
+        """The logit of passing."""
+        found = self.chances(values.cpu(), features.cpu(), [self.limits.whole])
+        passing = (found[:, 0] * found[:, 1]).clamp(min=0) * (1 - 1e-12) + 1e-30
+        return passing.log() - (1 - passing).log()

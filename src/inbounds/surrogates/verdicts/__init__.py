@@ -1,0 +1,1 @@
+"""The critic: a surrogate of a yes/no checker."""

@@ -1,0 +1,1 @@
+"""The public functions, one file each. They read their arguments in one way, and hand the work on."""

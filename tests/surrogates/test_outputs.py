@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.ensemble import GradientBoostingRegressor
+
+from inbounds.checking.ledger.entries import Results
+from inbounds.checking.specification import Specification
+from inbounds.data.schema import infer_schema
+from inbounds.study.tilting import TiltedSampler
+from inbounds.surrogates.outputs import gaussian, trees
+from inbounds.surrogates.outputs.limits import Limits
+
+SCHEMA = infer_schema(pd.DataFrame({"x": [0.0, 1.0]}))[0]
+SIDES = st.sampled_from(["x", "p", "q", "1", "-1", "abs(p)", "max(p, q)", "min(p, x)", "p - q"])
+TESTS = st.tuples(SIDES, st.sampled_from(["<", "<=", "==", "!=", ">", ">="]), SIDES).map(" ".join)
+TESTS |= st.sampled_from(["-1 <= p < 2", "q in [1, x]", "p not in [0, 2]"])
+RULES = st.recursive(
+    TESTS,
+    lambda part: st.tuples(part, st.sampled_from(["and", "or", "or not"]), part).map(
+        lambda p: f"({' '.join(p)})"
+    ),
+    max_leaves=4,
+)
+
+
+class Certain:
+    def __init__(self, found):
+        self.found = found
+
+    def chance(self, limit):
+        y = self.found[:, limit.quantity]
+        return torch.tensor(
+            sum((low < y) & (y < high) for low, high in limit.intervals(whole=True)) + 0.0 * y
+        )
+
+
+@given(RULES)
+def test_limits_mean_what_their_rule_does(text):
+    specification = Specification([text, "p + q < 99"], SCHEMA, ["p", "q"])
+    cells, limits = (
+        np.random.default_rng(0).integers(-2, 3, (200, 3)).astype(float),
+        Limits(specification),
+    )
+    values, outputs = cells[:, :1], cells[:, 1:]
+    chance = limits.chance(
+        limits.whole, torch.tensor(values), Certain(limits.measure(values, outputs))
+    )
+    results = Results.of(pd.DataFrame(outputs, columns=["p", "q"]))
+    assert chance.tolist() == specification.states(values, results).tolist()
+
+
+def test_the_posterior_and_its_held_out_errors_match_the_textbook():
+    prior, views = gaussian.Hyperparameters(1, 2), torch.randn(3, 30, 2, dtype=torch.float64)
+    y, every = views[0, :20, 0].sin()[None], torch.arange(1)
+    posterior, (unseen, doubt) = gaussian.condition(prior, views[:, :20], y, torch.arange(20)[None])
+    with torch.no_grad():
+        x, noise = gaussian._scaled(views, prior.weights(every)), prior.variance(every).item()
+        gram = gaussian._kernel(x, x, prior.sizes.exp())[0] + noise * torch.eye(30)
+    inverse, between = gram[:20, :20].inverse(), gram[20:, :20]
+    mean, variance = posterior(views[:, 20:])
+    assert torch.allclose(mean[0], between @ inverse @ y[0], atol=1e-3)
+    assert torch.allclose(
+        variance[0], (gram[20:, 20:] - between @ inverse @ between.T).diagonal(), atol=1e-3
+    )
+    assert torch.allclose(unseen[0], y[0] - inverse @ y[0] / inverse.diagonal(), atol=1e-3)
+    assert torch.allclose(doubt[0], 1 / inverse.diagonal(), atol=1e-3)
+
+
+def test_trees_as_tensors_agree_with_scikit_learn(monkeypatch):
+    x, grown, fit = torch.rand(80, 3), [], GradientBoostingRegressor.fit
+    monkeypatch.setattr(
+        GradientBoostingRegressor, "fit", lambda *a: grown.append(fit(*a)) or grown[-1]
+    )
+    forests, fresh = (
+        trees.Forests(trees.grow(x, (x[:, 0] > 0.5) * x[:, 1])[None]),
+        torch.rand(50, 3),
+    )
+    assert forests(fresh)[0].tolist() == pytest.approx(grown[0].predict(fresh.numpy()), abs=1e-5)
+
+
+def test_proposals_follow_a_tilt_that_few_samples_reach(plain_disc):
+    def log_weight(rows):
+        return stats.norm.logpdf(rows, [0.3, -0.2], 0.03).sum(1) - 2 * stats.norm.logpdf(0, 0, 0.03)
+
+    tilted = TiltedSampler(plain_disc._sampler, log_weight, 0).draw(600)
+    assert tilted.values.mean(0) == pytest.approx([0.3, -0.2], abs=0.01)
+    assert tilted.values.std(0) == pytest.approx([0.03, 0.03], rel=0.15)
+    assert np.exp(tilted.log_mean) == pytest.approx(
+        2 * 0.03**2, rel=0.5
+    )  # the disc's density is 1/π
+    assert len(np.unique(tilted.values, axis=0)) > 550

@@ -18,6 +18,7 @@ SUITES = [
     "peers",
     "digits",
     "robustness",
+    "busy",
     "speed",
 ]
 PATH = click.Path(path_type=Path)

@@ -7,6 +7,7 @@ from inbounds.fitting import distilling, guidance
 from inbounds.fitting.methods import method
 from inbounds.fitting.trainers import fine_tuning, settling
 from inbounds.study import plain_flow
+from inbounds.surrogates.outputs import learner as outputs_learner
 from inbounds.surrogates.verdicts import learner
 from inbounds.training.loop import train
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
@@ -60,6 +61,9 @@ def brief(monkeypatch, tmp_path):
         monkeypatch.setattr(
             module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)
         )
+    monkeypatch.setattr(
+        outputs_learner, "train", lambda *a, **k: train(*a[:4], min(a[4], 20), *a[5:], **k)
+    )
     monkeypatch.setattr(method.Method, "usual_queries", 800)
     monkeypatch.setattr(method, "CHEAP_QUERIES", 800)
     monkeypatch.chdir(tmp_path)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from inbounds.penalties.critic import CriticObjective
     from inbounds.penalties.distance import DistanceObjective
     from inbounds.penalties.exploration import ExplorationObjective
-    from inbounds.search.found import Found
+    from inbounds.results.found import Found
     from inbounds.settings import Editing, Settings
     from inbounds.surrogates.verdicts.critic import Critic
     from inbounds.verbs.find import find
@@ -32,7 +32,7 @@ _HOMES = {
     "evaluation.certificate": ["Certificate"],
     "pages.report": ["Report"],
     "verbs.find": ["find"],
-    "search.found": ["Found"],
+    "results.found": ["Found"],
     "verbs.fit": ["fit"],
     "flow.matching": ["matching_loss"],
     "flow.rollout": ["rollout"],

@@ -11,13 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from inbounds.checking.calls.usage import TimeUse
 from inbounds.checking.checker import Checker
 from inbounds.errors import InboundsError, SamplingError, whole_number
 from inbounds.evaluation.certificate import Certificate
 from inbounds.evaluation.outcome import Outcome
 from inbounds.files.old_headers import as_model_header
 from inbounds.files.storage import PathLike, read_tensors, write_tensors
-from inbounds.flow.precision import single_precision
+from inbounds.flow.precision import entry_point
 from inbounds.generator.checked_sampling import first_rows, one_row_each, oracle_for, passing_rows
 from inbounds.generator.conditions import Slots, read_given
 from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
@@ -28,6 +29,7 @@ from inbounds.training.run import as_device
 if TYPE_CHECKING:
     from inbounds.pages.report import Report
 
+NOTABLE_SECONDS = 1.0  # a check that took less in all is not worth a word on time
 Valid = Callable[..., Any] | Checker
 
 
@@ -40,8 +42,10 @@ class Model:
         outcome: Outcome,
         training: np.ndarray | None = None,
         asked: Any = None,
+        time_use: TimeUse | None = None,
     ) -> None:
         self._sampler, self._outcome, self._training = sampler, outcome, training
+        self._time_use = time_use  # of this process's fit, so it is not saved
         self.asked = asked  # the batch to run, while the status is "waiting"
 
     @property
@@ -70,6 +74,8 @@ class Model:
 
     def summary(self) -> str:
         """A few sentences on how far the model can be trusted, and what would improve it."""
+        if self._time_use and self._time_use.in_calls >= NOTABLE_SECONDS:
+            return f"{self._outcome.summary()}\n{self._time_use}"
         return self._outcome.summary()
 
     def __repr__(self) -> str:
@@ -85,7 +91,7 @@ class Model:
         outcome = replace(self._outcome, method="fm", certificate=None, used=[], copying=None)
         return Model(sampler, outcome, self._training)
 
-    @single_precision()
+    @entry_point()
     def sample(
         self,
         n: int | None = None,
@@ -158,7 +164,7 @@ class Model:
             return first_rows(chunks, n)
         return passing_rows(chunks, n, oracle_for(sampler, valid, simulate, limit))
 
-    @single_precision()
+    @entry_point()
     def predict(self, rows: Any) -> pd.DataFrame:
         """What the surrogate expects of `rows`, with no calls.
 
@@ -168,7 +174,7 @@ class Model:
         found = predict(self._sampler, self._sampler.schema.values(rows))
         return found.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else found
 
-    @single_precision()
+    @entry_point()
     def edit(self, inputs: Any, seed: int | None = None) -> Any:
         """One edit of each of `inputs`, with no checker calls. For a model fitted with `edit=`."""
         sampler = self._sampler
@@ -181,7 +187,7 @@ class Model:
             sampler.edit(sources, _sampling_seed(seed)) if len(sources) else sources
         )
 
-    @single_precision()
+    @entry_point()
     def evaluate(
         self,
         held_out: Any,
@@ -222,7 +228,7 @@ class Model:
             path, MODEL, MODEL_VERSION, header | {"outcome": asdict(self._outcome)}, tensors
         )
 
-    @single_precision()
+    @entry_point()
     def export(self, path: PathLike) -> None:
         """Write the sampler and its screen as one ONNX file."""
         from inbounds.generator.export import export
@@ -234,7 +240,7 @@ def _sampling_seed(seed: int | None) -> int:
     return secrets.randbits(63) if seed is None else whole_number("seed", seed, 0) % 2**63
 
 
-@single_precision()
+@entry_point()
 def load(
     path: PathLike, *, device: str | torch.device | None = None, network: nn.Module | None = None
 ) -> Model:

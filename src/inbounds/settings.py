@@ -35,6 +35,8 @@ class Settings:
         flow_steps: Training steps of stage one.
         constraint_steps: Training steps under the constraint, over all rounds.
         batch_size: Data rows a step.
+        effort: How often a search learns anew. By default "thorough" if a row takes the check
+            ten seconds or more.
     """
 
     weight: float | None = None
@@ -56,11 +58,13 @@ class Settings:
     flow_steps: int | None = None
     constraint_steps: int | None = None
     batch_size: int | None = None
+    effort: Literal["quick", "thorough"] | None = None
 
     def __post_init__(self) -> None:
         one_of("estimator", self.estimator, *ESTIMATORS)
         one_of("backprop", self.backprop, "detached", "full")
         one_of("encoding", self.encoding or "auto", "auto", "standard", "none")
+        one_of("effort", self.effort or "quick", "quick", "thorough")
         least = {
             "steps": 2,
             "distil": 1,

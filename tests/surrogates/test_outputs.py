@@ -89,7 +89,7 @@ def test_proposals_follow_a_tilt_that_few_samples_reach(plain_disc):
     tilted = TiltedSampler(plain_disc._sampler, log_weight, 0).draw(600)
     assert tilted.values.mean(0) == pytest.approx([0.3, -0.2], abs=0.01)
     assert tilted.values.std(0) == pytest.approx([0.03, 0.03], rel=0.15)
-    assert np.exp(tilted.log_mean) == pytest.approx(
+    assert np.exp(tilted.log_mean()) == pytest.approx(
         2 * 0.03**2, rel=0.5
     )  # the disc's density is 1/π
     assert len(np.unique(tilted.values, axis=0)) > 550

@@ -1,6 +1,7 @@
 """The oracle: the one way to the user's check. It counts calls, keeps the budget and asks once."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,8 +14,10 @@ import pandas as pd
 
 from inbounds.checking.answers import as_outputs, as_verdicts
 from inbounds.checking.calls.call import Call
-from inbounds.checking.calls.dispatch import Dispatcher
+from inbounds.checking.calls.dispatch import Dispatcher, Errand
 from inbounds.checking.calls.program import Program, SimulatorProgram
+from inbounds.checking.calls.stream import Stream
+from inbounds.checking.calls.usage import TimeUse
 from inbounds.checking.checker import Checker
 from inbounds.checking.exchange.requests import Requests
 from inbounds.checking.ledger.entries import UNKNOWN, VALID, Results, Source, row_keys
@@ -23,9 +26,10 @@ from inbounds.checking.specification import Specification
 from inbounds.data.rules.rules import Rule, all_hold
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, SamplingError
-from inbounds.flow.precision import users_precision
+from inbounds.flow.precision import is_users_precision, users_precision
+from inbounds.flow.threads import users_threads
 
-UNJUDGED = -2  # the state of a row that was sent in a batch that failed, and never traced
+UNJUDGED = -2  # the state of a row that was sent, but whose call failed untraced or ran out of time
 
 
 class OutOfQueries(Exception):
@@ -127,6 +131,25 @@ class Oracle:
         """The calls that can run at once."""
         return self._sender.runner.slots if self._sender else 1
 
+    @property
+    def can_overlap(self) -> bool:
+        """Whether several calls can run while this thread computes, in float32."""
+        shares_process = bool(self.checker and self.checker.executor)  # or it may
+        return self.slots > 1 and (is_users_precision() or not shares_process)
+
+    def stream(self, seconds: float, reserve: int) -> Stream:
+        """For calls during the next `seconds` that leave `reserve` of the budget."""
+        assert self._sender
+        self._sender.runner.warm_up()
+        limits = self.budget - reserve, time.monotonic() + seconds
+        return Stream(self._sender, Errand(self.schema.no_values(), self.record, *limits))
+
+    def time_use(self, seconds: float) -> TimeUse | None:
+        """Of a run that has taken `seconds`; None if it has called nothing."""
+        if not self._sender or not (watch := self._sender.stopwatch).checking:
+            return None
+        return TimeUse(seconds, watch.checking, watch.in_calls, self.slots)
+
     def affordable(self, seconds: float) -> float:
         """The rows that the budget allows and that should take no more than `seconds`."""
         return min(self.remaining, self._sender.within(seconds) if self._sender else math.inf)
@@ -172,7 +195,7 @@ class Oracle:
     ) -> np.ndarray:
         if not self._sender:
             return values[:0]
-        with users_precision():
+        with users_precision(), users_threads():
             return self._sender.ask(values, budget, seconds, record)
 
     def ask_again(self, values: np.ndarray, budget: int) -> list[tuple[np.ndarray, Any]]:

@@ -15,7 +15,7 @@ from inbounds.files.storage import atomic, unused
 from inbounds.model import Model
 from inbounds.pages import output_plots, plots
 from inbounds.pages.report import Report
-from inbounds.search.found import Found
+from inbounds.results.found import Found
 from inbounds.settings import Settings
 from inbounds.verbs.find import find
 from inbounds.verbs.fit import fit

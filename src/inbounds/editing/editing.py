@@ -12,6 +12,7 @@ from inbounds.fitting.methods.method import Method
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.rounds import Rounds
 from inbounds.fitting.validation import Look, Validator
+from inbounds.flow.threads import use_idle_cores
 from inbounds.generator.media import medium_of
 from inbounds.generator.sampler import Editor, Sampler
 from inbounds.model import Model
@@ -60,6 +61,8 @@ def fit_editor(edit: Editing, method: Method, job: Job) -> Model:
     medium = medium_of(schema).for_edits(settles and edit.max_change is not None)
 
     editor = new_sampler(Editor, medium, sources, job, prototypes=1)
+    if medium.gains_from_threads(editor.config):
+        use_idle_cores()
     matching = Matching(editor, medium, sources, job)
     train_flow(matching, editor.flow.t0, method.flow_time, job)
     if rounds := method.stand_in():

@@ -6,14 +6,13 @@ import numpy as np
 import torch
 
 from inbounds.checking.ledger.entries import INVALID
-from inbounds.errors import InboundsError
+from inbounds.errors import InboundsError, in_words
 from inbounds.evaluation.certificate import Certificate, percent
 from inbounds.fitting.methods.method import ALL_SHARE, DIRTY_SHARE, Method
 from inbounds.study.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
 from inbounds.study.examples import MIN_ROWS, keeping_rules, plausible, too_few
 from inbounds.study.job import Job
 from inbounds.study.problem import USUAL_QUERIES
-from inbounds.training.clock import in_words
 
 LEAST_TRIED, FIRST_TRIED = 8, 32  # examples that must fail before the checker is doubted
 MOST_LOOKED_UP = 200_000  # examples; hashing more would take too long

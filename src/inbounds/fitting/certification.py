@@ -100,4 +100,5 @@ def conclude(
             job.curves,
         )
     )
-    return Model(sampler, outcome, training, job.asked)
+    time_use = job.oracle.time_use(job.clock.elapsed()) if certificate else None
+    return Model(sampler, outcome, training, job.asked, time_use)

@@ -16,20 +16,23 @@ from inbounds.fitting.selection_bias import note_selection_bias
 from inbounds.fitting.trainers.fine_tuning import FlowTrainer
 from inbounds.fitting.trainers.settling import SettlerTrainer
 from inbounds.fitting.validation import Validator
+from inbounds.flow.threads import use_idle_cores
 from inbounds.generator.sampler import Sampler
 from inbounds.model import Model
 from inbounds.study.job import Job
-from inbounds.study.plain_flow import Matching, learn_flow, measure_memorisation
+from inbounds.study.plain_flow import PlainFlow, measure_memorisation
 
 
 def fit_generator(plan: Method, job: Job, check_all: bool) -> Model:
     """With `check_all`, the examples are checked on top of the budget."""
     rows = admit(plan, job, check_all)
     announce(plan, job)
-    matching = learn_flow(rows.training, plan.flow_time, job)
-    sampler, certificate = matching.sampler, None
+    flow = PlainFlow(rows.training, plan.flow_time, job)
+    sampler, certificate = flow.sampler, None
+    if sampler.medium.gains_from_threads(sampler.config):
+        use_idle_cores()
     try:
-        sampler, state = _learn_constraint(plan, matching, rows, job)
+        sampler, state = _learn_constraint(plan, flow, rows, job)
         sampler = distil(sampler, state, job)
         certificate = certify(fresh(sampler), plan, state, job)
     except Waiting as waiting:
@@ -42,22 +45,24 @@ def fit_generator(plan: Method, job: Job, check_all: bool) -> Model:
 
 
 def _learn_constraint(
-    plan: Method, matching: Matching, rows: Rows, job: Job
+    plan: Method, flow: PlainFlow, rows: Rows, job: Job
 ) -> tuple[Sampler, Progress]:
     if not (method := plan.stand_in()):
-        return matching.sampler, Progress()
+        flow.train()
+        return flow.sampler, Progress()
     has_rules, problem = bool(job.problem.rules), job.problem
-    plain = replace(matching.sampler, filters_by_rules=has_rules and method.screens)
+    plain = replace(flow.sampler, filters_by_rules=has_rules and method.screens)
     # A run that began in rounds goes on in them.
     if (method.few_calls or (rows.scarce and problem.asks)) and not job.load("constraint"):
         method = (
             method if method.few_calls else FewCalls.plan(problem, method.target, method.budget)
         )
-        return learn_actively(method, plain, rows.real, job)
+        return learn_actively(method, flow, plain, rows.real, job)
+    flow.train()
     method = Auto.plan(problem, method.target, method.budget) if method.few_calls else method
     real = rows.training if rows.scarce else rows.real
-    settles = method.settles and matching.medium.suits_settler(plain.encoding)
+    settles = method.settles and plain.medium.suits_settler(plain.encoding)
     kinds = [SettlerTrainer, FlowTrainer] if settles else [FlowTrainer]
-    trainers = [kind(method, matching, job) for kind in kinds]
-    stage = Rounds(method, trainers, Validator(method, matching, real, job), job)
+    trainers = [kind(method, flow.matching, job) for kind in kinds]
+    stage = Rounds(method, trainers, Validator(method, flow.matching, real, job), job)
     return replace(stage.learn(plain), filters_by_rules=has_rules and plan.screens), stage.state

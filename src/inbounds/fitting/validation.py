@@ -21,7 +21,6 @@ from inbounds.surrogates.surrogate import Setting
 from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.surrogates.verdicts.learner import VerdictLearner, new_critic, train_critic
 
-MOST_CELLS = 100_000_000  # of the ledger, newest first, that a critic is trained on
 MOSTLY_VALID = 0.9  # above this share, plain samples show too little of the edge
 DRAWING_TIME, ASKING_TIME, EXPLORING_TIME = 0.3, 0.4, 0.2  # of the time for one look
 
@@ -75,7 +74,7 @@ class Validator:
         """Train its critic on the newest verdicts. False if it has none, or no row has failed."""
         if not isinstance(critic := sampler.surrogate, Critic):
             return False
-        values, verdicts = self.job.oracle.latest(MOST_CELLS // max(500, self.real.shape[1]))
+        values, verdicts = self.job.oracle.latest(self.job.oracle.window)
         return train_critic(critic, self._setting(sampler), values, verdicts, seconds, part)
 
     def _pool(self, sampler: Sampler, size: int, seed: int, seconds: float) -> np.ndarray:

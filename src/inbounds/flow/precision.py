@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 import torch
 
+from inbounds.flow.threads import own_threads
+
 _users: list[torch.dtype] = []
 
 
@@ -19,14 +21,18 @@ def _default(dtype: torch.dtype) -> Iterator[None]:
 
 
 @contextmanager
-def single_precision() -> Iterator[None]:
-    """For a public entry point."""
+def entry_point() -> Iterator[None]:
+    """For a public function: float32, and the library's own number of threads."""
     _users.append(torch.get_default_dtype())
     try:
-        with _default(torch.float32):
+        with _default(torch.float32), own_threads():
             yield
     finally:
         _users.pop()
+
+
+def is_users_precision() -> bool:
+    return not _users or _users[0] == torch.get_default_dtype()
 
 
 @contextmanager

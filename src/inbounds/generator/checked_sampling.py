@@ -72,7 +72,7 @@ def passing_rows(chunks: Iterator[np.ndarray], n: int, oracle: Oracle) -> Iterat
             found, tried = found + len(passed), tried + int((states >= 0).sum())
             if found >= n or len(oracle.ledger) > REMEMBERED:
                 _warn_of_infinity(oracle)
-                oracle.ledger.forget_beyond(REMEMBERED)
+                oracle.ledger.keep_newest(REMEMBERED // 2)
 
 
 def one_row_each(

@@ -124,6 +124,9 @@ class Medium(ABC):
     def suits_settler(self, encoding: Encoding) -> bool:
         return True
 
+    def gains_from_threads(self, config: FlowConfig) -> bool:
+        return True
+
     def exploration(self, ends: Tensor) -> Tensor:
         """Noise of about unit size, with which to look for the way into the set from `ends`."""
         return torch.randn(ends.shape).to(ends)
@@ -172,6 +175,9 @@ class Tables(Medium):
 
     def suits_settler(self, encoding: Encoding) -> bool:
         return encoding.shape[0] in SETTLED_DIMENSIONS
+
+    def gains_from_threads(self, config: FlowConfig) -> bool:
+        return config.custom or config.width > max(WIDTHS.values())
 
     def settler(self, shape: tuple[int, ...], columns: int) -> Settler:
         return TableSettler(shape[0], columns)

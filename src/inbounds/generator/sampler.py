@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -18,11 +19,13 @@ from inbounds.errors import InboundsError, SamplingError
 from inbounds.flow.networks import ResidualMLP
 from inbounds.flow.rollout import rollout, time_grid
 from inbounds.flow.settler import Settler
+from inbounds.flow.threads import in_blocks
 from inbounds.flow.two_stage import Flow
 from inbounds.generator.media import FlowConfig, Medium, medium_of
 from inbounds.surrogates.surrogate import Surrogate
 from inbounds.surrogates.verdicts.critic import Critic
 
+BLOCKS = 4  # of a chunk, which can run side by side
 PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
 
 
@@ -80,6 +83,12 @@ class Sampler:
     def condition_columns(self) -> list[int]:
         return list(self.encoding.layout.get("conditions", []))
 
+    def _in_blocks(self, function: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+        """A user's own network may not be safe to call from several threads."""
+        if self.config.custom or self.device.type != "cpu":
+            return function(states)
+        return in_blocks(function, states, self.chunk // BLOCKS)
+
     def fork(self) -> Self:
         """An unscreened copy that shares stage one, for a round to train."""
         flow, surrogate, settler = copy.deepcopy(
@@ -99,7 +108,7 @@ class Sampler:
         self, n: int, generator: torch.Generator, rows: np.ndarray | None
     ) -> tuple[Tensor, Tensor | None]:
         """States at t₀, and the cells to hold."""
-        states = self.flow.to_t0(self.noise(n, generator, rows).to(self.device))
+        states = self._in_blocks(self.flow.to_t0, self.noise(n, generator, rows).to(self.device))
         return states, None if rows is None else torch.tensor(rows)
 
     def seen(self, states: Tensor) -> Tensor:
@@ -128,9 +137,8 @@ class Sampler:
 
     @torch.no_grad()
     def from_noise(self, noise: Tensor, rows: np.ndarray | None) -> np.ndarray:
-        return self.decode(
-            self.ends(noise.to(self.device)), None if rows is None else torch.tensor(rows)
-        )
+        ends = self._in_blocks(self.ends, noise.to(self.device))
+        return self.decode(ends, None if rows is None else torch.tensor(rows))
 
     def decode(self, states: Tensor, given: Tensor | None = None) -> np.ndarray:
         if not states.isfinite().all():
@@ -201,8 +209,11 @@ class Sampler:
         if self.student and not plain and not noisy:
             return self.from_noise(self.noise(n, generator, rows), rows)
         states, given = self.start(n, generator, rows)
-        states = self.flow.finish(states, plain, generator if noisy else None)
-        return self.decode(states if plain else self.settled(states), given)
+        if noisy:  # whose noise must be drawn in one order
+            states = self.flow.finish(states, plain, generator)
+        else:
+            states = self._in_blocks(partial(self.flow.finish, plain=plain), states)
+        return self.decode(states if plain else self._in_blocks(self.settled, states), given)
 
     def pick(
         self, rows: np.ndarray | None, generator: torch.Generator, n: int = 0

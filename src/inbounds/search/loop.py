@@ -1,60 +1,97 @@
 """The one search loop: propose, call, learn. Every call is a candidate and evidence at once."""
 
-import numpy as np
+import contextlib
+import math
+import time
+from collections.abc import Iterator
 
-from inbounds.checking.ledger.entries import UNKNOWN
-from inbounds.checking.oracle import Waiting
-from inbounds.data.rules.rules import all_hold
-from inbounds.search.goal import Goal, Proposals
-from inbounds.search.stopping import WAITING, Ending, Situation, ending
-from inbounds.study.diagnosis import refuse_reversed
-from inbounds.study.job import Job
-from inbounds.study.learning import LEAST_ROUND, whole_batches
+from inbounds.checking.calls.stream import POLL
+from inbounds.errors import in_words
+from inbounds.search.goal import Ending, Goal
+from inbounds.search.schedules import Overlapping, Rounds, Schedule
+from inbounds.search.stopping import Situation, ending
+from inbounds.study.plain_flow import PlainFlow
 
-GROWTH = 0.3  # a batch is this share of the calls so far, so that the surrogate keeps up
-
-
-def _check_sense(job: Job) -> None:
-    """A new yes/no checker is shown a few examples first, in case its sense is reversed."""
-    oracle = job.oracle
-    if oracle.checker and not oracle.specification and not oracle.ledger.calls:
-        examples = np.random.default_rng(job.seed).permutation(job.problem.values)
-        examples = examples[oracle.ledger.states(examples) == UNKNOWN]
-        if len(examples := examples[all_hold(oracle.rules, examples)]):
-            refuse_reversed(examples, job)
+DRAFT_STEPS = 150  # of its training, after which a flow's samples are worth a slow call
+SHOW_SECONDS = 0.5
 
 
-def _enough(proposals: Proposals, missing: float, job: Job) -> int:
-    """How many of them should give the `missing` designs."""
-    if job.problem.elsewhere:  # another batch costs a round trip, so this one has a margin
-        missing += 2 * missing**0.5
-    count = int(np.searchsorted(np.cumsum(proposals.chances), missing)) + 1
-    return -(-count // job.oracle.slots) * job.oracle.slots
+class _GoalMet(Exception):
+    """Stops the flow's training."""
 
 
-def _take_turn(now: Situation) -> None:
-    goal, job = now.goal, now.job
-    least = 2 * LEAST_ROUND if job.problem.specification else LEAST_ROUND
-    size = whole_batches(max(least, int(GROWTH * goal.learning.answers)), job)
-    proposals, before = goal.propose(size, now.retries), job.oracle.ledger.calls
-    if proposals.hopeless:
-        now.hopeless = proposals.hopeless
+@contextlib.contextmanager
+def _schedule(now: Situation) -> Iterator[Schedule]:
+    if not now.job.oracle.can_overlap:
+        yield Rounds(now)
         return
-    rows = proposals.rows[: min(size, _enough(proposals, goal.missing(), job))]
-    job.oracle.states(rows, now.seconds, proposals.source)
-    now.retries = 0 if job.oracle.ledger.calls > before else now.retries + 1
-    job.say(f"{goal.progress()} in {job.oracle.ledger.calls:,} calls.")
+    with now.job.oracle.stream(now.seconds, now.goal.reserve) as stream:
+        yield Overlapping(now, stream)
 
 
-def search(goal: Goal, job: Job) -> Ending:
-    now = Situation(goal, job)
-    try:
-        _check_sense(job)
-        while not (end := ending(now)):
-            _take_turn(now)
-        if goal.missing():
-            job.wait_for_rows_out()
-    except Waiting as waiting:
-        job.hand_out(waiting.rows)
-        return WAITING
+class _Search:
+    def __init__(self, now: Situation, schedule: Schedule) -> None:
+        self._now, self._schedule = now, schedule
+        self._shown = self._trains_until = 0.0
+        self._pass_rate = 0.0
+
+    def _status(self) -> str:
+        now, oracle = self._now, self._now.job.oracle
+        text = f"{now.goal.progress()} in {oracle.ledger.calls:,} calls"
+        if in_flight := self._schedule.in_flight:
+            text += f", {in_flight:,} of them in flight"
+        needed = now.goal.missing() / self._pass_rate if self._pass_rate else math.inf
+        if (seconds := min(now.seconds, oracle.seconds_for(min(needed, now.calls)))) >= 1:
+            text += f"; at most about {in_words(seconds)} to go"
+        return text
+
+    def _show(self) -> None:
+        if time.monotonic() > self._shown + SHOW_SECONDS:
+            self._shown = time.monotonic()
+            self._now.job.show(self._status())
+
+    def _take_turn(self) -> None:
+        now, request = self._now, self._schedule.request()
+        proposals = now.goal.propose(request)
+        if proposals.ending:
+            now.advised = proposals.ending
+            return
+        self._pass_rate = float(proposals.chances.mean()) if len(proposals.chances) else 0.0
+        now.retries = 0 if self._schedule.submit(proposals, request) else now.retries + 1
+        self._show()
+
+    def while_training(self, step: int) -> None:
+        """Between the flow's steps. Training keeps at least half of the time."""
+        now, schedule, began = self._now, self._schedule, time.monotonic()
+        if step < DRAFT_STEPS or began < self._trains_until:
+            return
+        if not now.goal.missing():
+            raise _GoalMet
+        self._show()
+        if schedule.is_due() and schedule.calls_are_slow and not ending(now):
+            self._take_turn()
+            self._trains_until = 2 * time.monotonic() - began
+            now.advised, now.retries = None, 0  # a draft is no ground for giving up
+
+    def run(self) -> Ending:
+        while not (end := ending(self._now)):
+            if self._schedule.is_due():
+                self._take_turn()
+            else:
+                time.sleep(POLL)
+                self._show()
+        return end
+
+
+def search(goal: Goal, flow: PlainFlow) -> Ending:
+    """Trains the `flow` too, as far as the goal needs it. With ask and tell, it raises `Waiting`."""
+    now = Situation(goal, goal.job)
+    with _schedule(now) as schedule:
+        under_way = _Search(now, schedule)
+        with contextlib.suppress(_GoalMet):
+            flow.train(under_way.while_training)
+        end = under_way.run()
+    end = ending(now) or end  # the calls that were in flight may have met the goal
+    if end.status in ("queries", "time", "exhausted", "infeasible"):
+        goal.job.wait_for_rows_out()
     return end

@@ -3,48 +3,44 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from inbounds.search.goal import Goal
+from inbounds.search.goal import Ending, Goal
 from inbounds.study.job import Job
 
-KEPT_TIME = 0.15  # of the time limit, for the result
 MOST_RETRIES = 3
-
-
-class Ending(NamedTuple):
-    """The result's `status`, and a sentence for the user."""
-
-    status: str
-    advice: str = ""
 
 
 @dataclass
 class Situation:
-    """`retries` counts the proposals in a row that held nothing new; `hopeless` is the latest one's."""
+    """`retries` counts the proposals in a row that held nothing new; `advised` is the goal's own ending."""
 
     goal: Goal
     job: Job
     retries: int = 0
-    hopeless: str = ""
+    advised: Ending | None = None
 
     @property
     def seconds(self) -> float:
         """Those left for calls."""
         clock = self.job.clock
-        return clock.left() - KEPT_TIME * clock.limit if clock.limited else math.inf
+        return clock.left() - self.goal.kept_time * clock.limit if clock.limited else math.inf
+
+    @property
+    def calls(self) -> float:
+        """Those left to make."""
+        return self.job.oracle.remaining - self.goal.reserve
 
 
 def goal_met(now: Situation) -> Ending | None:
     return None if now.goal.missing() else Ending("found")
 
 
-def nothing_can_pass(now: Situation) -> Ending | None:
-    return Ending("infeasible", now.hopeless) if now.hopeless else None
+def goal_gives_up(now: Situation) -> Ending | None:
+    return now.advised
 
 
 def out_of_calls(now: Situation) -> Ending | None:
-    if now.job.oracle.remaining:
+    if now.calls > 0:
         return None
     return Ending("queries", "The query budget ran out; a larger max_queries would help.")
 
@@ -64,7 +60,7 @@ def out_of_designs(now: Situation) -> Ending | None:
 # The first rule that gives an ending ends the search.
 RULES: list[Callable[[Situation], Ending | None]] = [
     goal_met,
-    nothing_can_pass,
+    goal_gives_up,
     out_of_calls,
     out_of_time,
     out_of_designs,

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from inbounds.checking.ledger.entries import CALLED, Source
+from inbounds.checking.ledger.entries import CALLED, UNKNOWN, Source
 from inbounds.data.encodings.choice import fit_encoding
 from inbounds.data.rules.rules import all_hold
 from inbounds.errors import InboundsError
@@ -79,3 +79,13 @@ def hopeless(log_chances: np.ndarray | None, job: Job) -> str:
         f"No design like the examples seems able to meet the rules, after {len(values):,} calls. "
         f"{in_the_way(oracle)} Check those limits and their units, or give examples nearer to them."
     )
+
+
+def check_sense(job: Job) -> None:
+    """Before a search, a new yes/no checker is shown a few examples, in case it is reversed."""
+    oracle = job.oracle
+    if oracle.checker and not oracle.specification and not oracle.ledger.calls:
+        examples = np.random.default_rng(job.seed).permutation(job.problem.values)
+        examples = examples[oracle.ledger.states(examples) == UNKNOWN]
+        if len(examples := examples[all_hold(oracle.rules, examples)]):
+            refuse_reversed(examples, job)

@@ -1,12 +1,15 @@
 """One verb under way: its problem, its run and its oracle."""
 
+import copy
+import math
 import secrets
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,10 +21,21 @@ from inbounds.checking.oracle import Waiting
 from inbounds.errors import InboundsWarning, whole_number
 from inbounds.study.problem import Problem
 from inbounds.study.store import Store, open_store
+from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup, SharedOracle
-from inbounds.training.run import Run, seeded
+from inbounds.training.run import LOG_SECONDS, Run, is_interactive, seeded
 
 RESUMES = 2  # calls are kept back to test the checker on so many resumptions
+
+
+class Effort(NamedTuple):
+    """How much thought each call gets. A round is the share `growth` of the calls before it."""
+
+    growth: float
+
+
+EFFORTS = {"quick": Effort(growth=0.3), "thorough": Effort(growth=0.1)}
+COSTLY_SECONDS = 10  # a row, from which a check gets the thorough effort
 
 
 @dataclass(kw_only=True)
@@ -33,11 +47,36 @@ class Job(Run):
     exchange: Exchange | None = None
     asked: pd.DataFrame | None = None
     remarks: list[str] = field(default_factory=list)
+    calls_bar: Any = None
+    _said_at: float = -math.inf
+
+    def show(self, status: str) -> None:
+        """Beside the bar of calls or, in a log, as a line now and then."""
+        if is_interactive():
+            self.calls_bar.set_description_str(status)
+        elif self.clock.elapsed() > self._said_at + LOG_SECONDS:
+            self._said_at = self.clock.elapsed()
+            self.say(f"{status}.")
 
     def remark(self, *messages: str) -> None:
         for message in filter(None, messages):
             self.remarks.append(message)
             self.say(message)
+
+    @property
+    def effort(self) -> Effort:
+        seconds_a_row = self.oracle.seconds_for(self.oracle.slots)
+        is_costly = self.problem.elsewhere or seconds_a_row >= COSTLY_SECONDS
+        return EFFORTS[self.problem.settings.effort or ("thorough" if is_costly else "quick")]
+
+    def detach(self) -> None:
+        """For what is computed after the verb has returned, when the folder and group are gone."""
+        self.folder, self.clock = (
+            replace(self.folder, path=None),
+            Clock(self.problem.arguments.time_limit),
+        )
+        self.group = copy.copy(self.group)
+        self.group.size = 1
 
     def hand_out(self, rows: np.ndarray) -> None:
         assert self.exchange
@@ -83,7 +122,7 @@ def start(problem: Problem, method: str, budget: int) -> Iterator[Job]:
         job.once(partial(_take_over, job, store, budget))
         with job.bar("Checker calls", budget, "row", shown=problem.valid is not None) as bar:
             bar.update(ledger.calls)
-            oracle.on_progress = bar.update
+            oracle.on_progress, job.calls_bar = bar.update, bar
             yield job
 
 

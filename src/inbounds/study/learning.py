@@ -53,7 +53,7 @@ class Learning:
     def __init__(self, plain: Sampler, valid: np.ndarray, job: Job) -> None:
         self.valid, self._job = valid, job
         self.learner = learner_for(setting_of(plain, plain.medium, valid, job))
-        self._latest, self._answers_seen = replace(plain, surrogate_kind=self.learner.kind), 0
+        self.latest, self._answers_seen = replace(plain, surrogate_kind=self.learner.kind), 0
 
     @property
     def answers(self) -> int:
@@ -62,14 +62,19 @@ class Learning:
     def _evidence(self) -> Evidence:
         ledger = self._job.oracle.ledger
         # A row that the user merely says is invalid tells nothing of any output.
-        values = ledger.rows(*CALLED) if self._latest.limits else ledger.rows()
-        return Evidence(values, ledger.states(values), ledger.results(values))
+        with ledger.lock:
+            values = ledger.rows(*CALLED) if self.latest.limits else ledger.rows()
+            return Evidence(values, ledger.states(values), ledger.results(values))
+
+    @property
+    def has_news(self) -> bool:
+        return self.answers > self._answers_seen * (1 + NEWS)
 
     def sampler(self, final: bool = False) -> Sampler:
         """The plain flow with a surrogate, or with none while there is too little to learn from."""
         answers = self.answers
-        if self._latest.surrogate is None or final or answers > self._answers_seen * (1 + NEWS):
+        if self.latest.surrogate is None or final or self.has_news:
             with seeded(seed_for(self._job.seed, "lesson", answers)):
                 surrogate = self.learner.learn(self._evidence(), final)
-            self._latest, self._answers_seen = replace(self._latest, surrogate=surrogate), answers
-        return self._latest
+            self.latest, self._answers_seen = replace(self.latest, surrogate=surrogate), answers
+        return self.latest

@@ -133,7 +133,12 @@ def measure_memorisation(sampler: Sampler, values: np.ndarray, job: Job) -> floa
 
 
 def train_flow(
-    matching: Matching, t0: float, share: float, job: Job, copies_rows: Callable[[], bool] = bool
+    matching: Matching,
+    t0: float,
+    share: float,
+    job: Job,
+    copies_rows: Callable[[], bool] = lambda: False,
+    meanwhile: Callable[[int], object] = lambda step: None,
 ) -> None:
     """Train from `t0` on in `share` of the time left; again and shorter while it `copies_rows`."""
     net, settings, clock = matching.sampler.flow.plain, job.problem.settings, job.clock
@@ -154,7 +159,9 @@ def train_flow(
         rate = (
             matching.rate / max(1, steps / matching.medium.most_steps) ** 0.5
         )  # long runs go gently
-        taken = train(net, loss, job, name, steps, rate, seconds=seconds, resumable=True)
+        taken = train(
+            net, loss, job, name, steps, rate, seconds=seconds, resumable=True, meanwhile=meanwhile
+        )
         if taken < steps and clock.limited:
             job.note(f"The time limit cut stage one to {taken:,} of {steps:,} steps.")
         is_last = attempt == ATTEMPTS - 1
@@ -166,16 +173,35 @@ def train_flow(
     job.folder.save("plain", [job.notes, job.curves], net.state_dict())
 
 
-def learn_flow(values: np.ndarray, share: float, job: Job) -> Matching:
-    """Stage one of a generator. The result holds its sampler, and the loss that trained it."""
-    medium, prototypes = medium_of(job.problem.schema), int(np.clip(len(values) // 50, 1, 384))
-    sampler = new_sampler(Sampler, medium, values, job, prototypes)
-    guarded = job.problem.settings.flow_steps is None and len(values) <= MEMORISABLE_ROWS
+class PlainFlow:
+    """Stage one of a generator, for the rows `training`. Its `sampler` is of use once it is trained."""
 
-    def copies_rows() -> bool:
-        ratio = measure_memorisation(sampler, values, job) if guarded else None
+    def __init__(self, training: np.ndarray, share: float, job: Job) -> None:
+        """Training may take `share` of the time that is left."""
+        medium, prototypes = (
+            medium_of(job.problem.schema),
+            int(np.clip(len(training) // 50, 1, 384)),
+        )
+        self.sampler = new_sampler(Sampler, medium, training, job, prototypes)
+        self.matching = Matching(self.sampler, self.sampler.medium, training, job)
+        self.training, self.is_trained, self._share, self._job = training, False, share, job
+
+    def _copies_rows(self) -> bool:
+        if (
+            self._job.problem.settings.flow_steps is not None
+            or len(self.training) > MEMORISABLE_ROWS
+        ):
+            return False
+        ratio = measure_memorisation(self.sampler, self.training, self._job)
         return ratio is not None and ratio < LEAST_NOVELTY
 
-    matching = Matching(sampler, sampler.medium, values, job)
-    train_flow(matching, 0.0, share, job, copies_rows)
-    return matching
+    def train(self, meanwhile: Callable[[int], object] = lambda step: None) -> None:
+        """`meanwhile` is called after each step, with its number, and may use the sampler."""
+        if not self.is_trained:
+            train_flow(self.matching, 0.0, self._share, self._job, self._copies_rows, meanwhile)
+            self.is_trained = True
+
+    def train_together(self) -> None:
+        """Several processes train it now, since the search that would is for their leader alone."""
+        if self._job.group.size > 1:
+            self.train()

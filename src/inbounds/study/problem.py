@@ -256,6 +256,7 @@ class Problem:
         described = repr((self.schema.shape, [[c.name, c.levels] for c in self.schema.columns]))
         choices: dict[str, Any] = {"method": method, "seed": seed, "conditions": self.conditions}
         choices |= {"edit": False, "base": False} | self.settings.changed()
+        choices.pop("effort", None)  # which no checkpoint depends on
         if self.edit:
             choices["edit"] = {"max_change": self.edit.max_change, "exclusive": self.edit.exclusive}
         if self.base or self.settings.pretrained:

@@ -44,11 +44,19 @@ class Particles(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """`log_mean` is that of the weight over all of the plain flow's samples that keep the rules."""
+    """`stages` are each stage's rise of β and the particles' log weights before it."""
 
     values: np.ndarray
     log_weights: np.ndarray
-    log_mean: float
+    stages: list[tuple[float, np.ndarray]]
+
+    def log_mean(self, power: float = 1.0) -> float:
+        """Of the weight to a `power` up to 1, over the plain flow's samples that keep the rules."""
+        total = 0.0
+        for rise, log_weights in self.stages:
+            step = min(rise, power)
+            total, power = total + _log_mean(step * log_weights), power - step
+        return total
 
 
 def _log_mean(log_weights: np.ndarray) -> float:
@@ -125,21 +133,21 @@ class TiltedSampler:
         """A weighted sample without replacement, by Gumbel noise on the log weights."""
         chosen = (pool.log_weights + self._rng.gumbel(size=len(pool.values))).argsort()[-count:]
         kept = pool.at(self._rng.permutation(chosen))
-        return Tilted(kept.values, kept.log_weights, _log_mean(pool.log_weights))
+        return Tilted(kept.values, kept.log_weights, [(1.0, pool.log_weights)])
 
     def _annealed(self, now: Particles, count: int) -> Tilted:
-        size, beta, step, log_mean = max(count, PARTICLES), 0.0, FIRST_STEP, 0.0
+        size, beta, step, stages = max(count, PARTICLES), 0.0, FIRST_STEP, []
         for stage in range(1, MOST_STAGES + 1):
             rise = 1 - beta if stage == MOST_STAGES else _bearable_rise(now.log_weights, 1 - beta)
             beta, logits = beta + rise, rise * now.log_weights
-            log_mean += _log_mean(logits)
+            stages.append((rise, now.log_weights))
             now, is_last = self._resampled(now, logits, size), math.isclose(beta, 1)
             for _ in range(LAST_MOVES if is_last else MOVES):
                 step = self._move(now, beta, step)
             if is_last:
                 break
         kept = now.at(self._rng.permutation(size)[:count])
-        return Tilted(kept.values, kept.log_weights, log_mean)
+        return Tilted(kept.values, kept.log_weights, stages)
 
     def draw(self, count: int) -> Tilted:
         """`count` rows in random order. A few may be alike."""

@@ -5,8 +5,6 @@ import time
 
 from inbounds.errors import InboundsError
 
-MINUTE, HOUR = 60, 3_600
-
 
 class Clock:
     def __init__(self, limit: float | None) -> None:
@@ -23,11 +21,3 @@ class Clock:
 
     def left(self) -> float:
         return self.limit - self.elapsed()
-
-
-def in_words(seconds: float) -> str:
-    if seconds < 1.5 * MINUTE:
-        return f"{seconds:.2g} s"
-    return (
-        f"{seconds / MINUTE:.0f} minutes" if seconds < 2 * HOUR else f"{seconds / HOUR:,.1f} hours"
-    )

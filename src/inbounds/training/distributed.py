@@ -15,6 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from inbounds.checking.ledger.ledger import MOST_CELLS
 from inbounds.checking.oracle import Oracle, OutOfQueries
 from inbounds.errors import InboundsError
 from inbounds.training.optimiser import gradient_of
@@ -86,12 +87,18 @@ class SharedOracle(Oracle):
         super().__init__(*arguments)
         self._group = group
 
+    @property
+    def window(self) -> int:
+        """The newest rows that training has a use for. Narrow rows count as wide, for time's sake."""
+        return MOST_CELLS // max(500, self.schema.no_values().shape[1])
+
     def judge_all(self, values: np.ndarray, reserve: int, seconds: float) -> np.ndarray:
         """Verdicts for each process's own `values`: all of them, or `OutOfQueries`."""
         parts = self._group.gather(values)
         rows = np.concatenate(parts)
 
         def judge_if_affordable() -> np.ndarray:
+            self.ledger.keep_newest(self.window)
             return self.judge(rows if len(rows) <= self.remaining - reserve else rows[:0], seconds)
 
         verdicts = self._group.on_leader(judge_if_affordable)

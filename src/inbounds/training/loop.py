@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.checking.oracle import OutOfQueries
+from inbounds.flow.threads import follow_load
 from inbounds.training.optimiser import Optimiser
 from inbounds.training.run import Run, seeded
 
@@ -29,11 +30,13 @@ def train(
     seconds: float = math.inf,
     resumable: bool = False,
     part: int = 0,
+    meanwhile: Callable[[int], object] = lambda step: None,
 ) -> int:
     """Minimise `loss()` over the parameters of `module`, and return the steps taken.
 
     The learning rate falls to zero by `steps` or by `seconds`, whichever comes first, so a run that
     is short of time still ends settled. `part` tells apart the randomness of repeated calls.
+    `meanwhile` is called with the number of each step that has been taken.
     """
     step, curve = 0, run.curves.setdefault(name, [])
     if resumable and (saved := run.load(name)):
@@ -89,6 +92,8 @@ def train(
             optimiser.step(rate * min((step - first + 1) / min(WARM_UP, 1 + steps / 10), 1 - done))
             step += 1
             bar.update()
+            follow_load()
+            meanwhile(step)
             recent.append(level)
             if step % SNAPSHOT_STEPS == 0 or step == steps or not curve:
                 # A state counts as good only once it has trained on for a while.

@@ -18,6 +18,7 @@ from inbounds.training.distributed import ProcessGroup
 from inbounds.training.folder import RunFolder
 
 T = TypeVar("T")
+LOG_SECONDS = 10  # between lines of progress in a log
 
 
 def as_device(device: str | torch.device | None) -> torch.device:
@@ -50,6 +51,10 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
             with module.device(other) if hasattr(module, "device") else nullcontext():
                 module.manual_seed(seed)
         yield
+
+
+def is_interactive() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
 class _Lines(plain_tqdm):
@@ -104,8 +109,15 @@ class Run:
         quiet = not (shown and self.progress and self.group.leads)
         # The checker is called in bursts, so a time estimate from its pace would mislead.
         form = "{l_bar}{bar}| {n_fmt}/{total_fmt}" if unit == "row" else None
-        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+        if is_interactive():
             return tqdm(
                 desc=label, total=total, unit=unit, bar_format=form, disable=quiet, leave=False
             )
-        return _Lines(desc=label, total=total, disable=quiet, leave=False, delay=10, mininterval=10)
+        return _Lines(
+            desc=label,
+            total=total,
+            disable=quiet,
+            leave=False,
+            delay=LOG_SECONDS,
+            mininterval=LOG_SECONDS,
+        )

@@ -5,35 +5,33 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from inbounds.checking.checker import Checker
+from inbounds.checking.oracle import Waiting
 from inbounds.errors import InboundsError, InboundsWarning, SamplingError, whole_number
 from inbounds.files.storage import PathLike
-from inbounds.fitting.certification import conclude
-from inbounds.fitting.distilling import distil
-from inbounds.fitting.guidance import guide
 from inbounds.fitting.methods.few_calls import FewCalls
-from inbounds.fitting.progress import Progress
-from inbounds.flow.precision import single_precision
+from inbounds.flow.precision import entry_point
 from inbounds.model import Model
-from inbounds.search.found import Found, gather
+from inbounds.results.found import Found, gather
+from inbounds.results.later_model import Ingredients
 from inbounds.search.loop import search
 from inbounds.search.stopping import WAITING
 from inbounds.search.variety import Variety
 from inbounds.settings import Settings
 from inbounds.study.arguments import Arguments
+from inbounds.study.diagnosis import check_sense
 from inbounds.study.examples import plausible
 from inbounds.study.job import Job, start
 from inbounds.study.learning import Learning
-from inbounds.study.plain_flow import learn_flow
+from inbounds.study.plain_flow import PlainFlow
 from inbounds.study.problem import Problem
 
 TARGET = 0.01  # of the model that comes with the designs
 
 
-@single_precision()
+@entry_point()
 def find(
     data: Any,
     n: int,
@@ -84,10 +82,9 @@ def find(
     budget = 20 * n + 1_000 if max_queries is None else max_queries
     plan = replace(FewCalls.plan(problem, TARGET, budget), reserve=0)
     with start(problem, plan.name, plan.budget) as job:
-        training = problem.values[plausible(job)]
-        plain = learn_flow(training, plan.flow_time, job).sampler
-        plain = replace(plain, filters_by_rules=bool(problem.rules))
-        found = job.once(lambda: _find(n, Learning(plain, training[:0], job), training, plan, job))
+        flow = PlainFlow(problem.values[plausible(job)], plan.flow_time, job)
+        flow.train_together()
+        found = job.once(lambda: _find(n, flow, plan, job))
     if found.status == "infeasible":
         raise SamplingError(found.summary(), found.rows, found=found)
     if found.status not in ("found", "waiting"):
@@ -95,15 +92,16 @@ def find(
     return found
 
 
-def _find(n: int, learning: Learning, training: np.ndarray, plan: FewCalls, job: Job) -> Found:
-    goal = Variety(n, learning, job)
-    end = search(goal, job)
-    designs, state = goal.verified()[:n], Progress(stopped=end.status)
-    sampler = learning.sampler(final=end != WAITING)
-    if sampler.surrogate and len(designs) and end != WAITING:
-        sampler = distil(guide(sampler, learning, plan, state, job), state, job)
-    if infinite := job.oracle.note_on_infinity(designs):
-        job.remarks.append(infinite)
-        warnings.warn(infinite, InboundsWarning, stacklevel=6)
-    model = conclude(sampler, training, plan, state, None, None, job)
-    return gather(designs, n, end, goal.plain_rate(), model, job)
+def _find(n: int, flow: PlainFlow, plan: FewCalls, job: Job) -> Found:
+    plain = replace(flow.sampler, filters_by_rules=bool(job.problem.rules))
+    goal = Variety(n, Learning(plain, flow.training[:0], job), job)
+    try:
+        check_sense(job)
+        end = search(goal, flow)
+    except Waiting as waiting:
+        job.hand_out(waiting.rows)
+        end = WAITING
+    designs = goal.designs.verified()[:n]
+    rate = goal.plain_rate() if len(designs) else None
+    parts = Ingredients(flow, goal.learning, plan, end.status, bool(len(designs)), job)
+    return gather(designs, n, end, rate, parts)

@@ -11,7 +11,7 @@ from inbounds.editing.editing import fit_editor
 from inbounds.files.storage import PathLike
 from inbounds.fitting.generating import fit_generator
 from inbounds.fitting.methods.choice import choose
-from inbounds.flow.precision import single_precision
+from inbounds.flow.precision import entry_point
 from inbounds.model import Model
 from inbounds.settings import Editing, Settings
 from inbounds.study.arguments import Arguments
@@ -19,7 +19,7 @@ from inbounds.study.job import start
 from inbounds.study.problem import Problem
 
 
-@single_precision()
+@entry_point()
 def fit(
     data: Any,
     valid: Callable[..., Any] | Checker | None = None,

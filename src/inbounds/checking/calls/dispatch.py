@@ -5,8 +5,9 @@ import math
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,73 +16,110 @@ import numpy as np
 from inbounds.checking.calls.call import LOST, Call, Outcome
 from inbounds.checking.calls.pace import BATCH_SECONDS, Pace
 from inbounds.checking.calls.runner import Runner
+from inbounds.checking.calls.usage import Stopwatch
 from inbounds.checking.checker import Checker
 from inbounds.checking.ledger.ledger import Ledger
 from inbounds.data.schema import Schema
 from inbounds.errors import CheckerError, InboundsError, InboundsWarning
 
+POLL = 0.1  # seconds between looks at the clock
 TRACING = 3  # halving a batch down to one row costs up to this many times the batch, in all
 START_UP = 60.0  # seconds that an executor may take to start a call which it says is running
+
+
+Record = Callable[
+    [np.ndarray, Any], None
+]  # takes rows with their answers; None if the checker failed
 
 
 @dataclass
 class _Batch:
     rows: np.ndarray
+    record: Record
     alone: bool = False  # a lost row is tried once with nothing beside it
     running_since: float = math.inf
 
 
 @dataclass
-class _Errand:
-    """One request. `record` takes rows with their answers, or with None if the checker failed."""
+class Errand:
+    """The rows that are `waiting` to be sent, in their order, and the calls that are under way."""
 
     waiting: np.ndarray
+    record: Record
     budget: float
     deadline: float
-    record: Callable[[np.ndarray, Any], None]
+    total: int = 0  # the rows that were offered together, which share the workers evenly
+    is_wanted: Callable[[], bool] = lambda: True  # whether another of them should be sent now
     retries: deque[_Batch] = field(default_factory=deque)
     running: dict[Future[Outcome], _Batch] = field(default_factory=dict)
     failure: str = ""
+
+    @property
+    def in_flight(self) -> np.ndarray:
+        batches = [*self.running.values(), *self.retries]
+        return np.concatenate([self.waiting[:0], *(batch.rows for batch in batches)])
 
 
 class Dispatcher:
     def __init__(self, schema: Schema, checker: Checker, call: Call, ledger: Ledger) -> None:
         self.schema, self.checker, self.ledger, self.errors = schema, checker, ledger, 0
         self.runner, self.pace = Runner(checker, call), Pace(checker.timeout)
+        self.stopwatch = Stopwatch()
 
     def within(self, seconds: float) -> float:
         """The rows that should take no more than `seconds`."""
         speed = self.pace.seconds_a_row
         return max(0, seconds) * self.runner.slots / speed if speed else math.inf
 
-    def ask(
-        self,
-        values: np.ndarray,
-        budget: float,
-        seconds: float,
-        record: Callable[[np.ndarray, Any], None],
-    ) -> np.ndarray:
-        """Returns the rows of failed batches that there was no budget or time left to trace."""
-        errand = _Errand(values, budget, time.monotonic() + seconds, record)
+    def ask(self, values: np.ndarray, budget: float, seconds: float, record: Record) -> np.ndarray:
+        """Send `values` and wait for them. Returns the rows that were sent but never judged."""
+        errand = Errand(values, record, budget, time.monotonic() + seconds, len(values))
+        with self.landing(errand):
+            self.fill(errand)
+            while errand.running and not self.is_overdue(errand):
+                wait(errand.running, timeout=POLL, return_when=FIRST_COMPLETED)
+                self.collect(errand)
+                self.fill(errand)
+        return self.conclude(errand)
+
+    def is_overdue(self, errand: Errand) -> bool:
+        """Whether the calls in flight have had their grace after the deadline."""
+        grace = 2 * (BATCH_SECONDS + self.pace.seconds_a_row)
+        late = time.monotonic() > errand.deadline + grace
+        return late and not any(future.done() for future in errand.running)
+
+    @contextmanager
+    def landing(self, errand: Errand) -> Iterator[None]:
+        """An error lets the calls in flight finish. An interrupt keeps only those that have."""
         try:
-            while True:
-                self._fill(errand, len(values))
-                grace = 2 * (BATCH_SECONDS + self.pace.seconds_a_row)
-                overdue = time.monotonic() > errand.deadline + grace
-                done = wait(errand.running, timeout=0.1, return_when=FIRST_COMPLETED).done
-                if not errand.running or (overdue and not done):
-                    break
-                self._collect(errand)
-        except InboundsError:
+            yield
+        except Exception:
             self._land(errand, errand.deadline)
             raise
         except KeyboardInterrupt:
             self._land(errand, time.monotonic())
             raise
         finally:
+            self.stopwatch.set(running=False)
             for future in errand.running:
                 future.cancel()
-        untraced = np.concatenate([values[:0], *(batch.rows for batch in errand.retries)])
+
+    def _land(self, errand: Errand, deadline: float) -> None:
+        """Keep the answers of the calls in flight, which are paid for, if they come by `deadline`."""
+        if timeout := self.checker.timeout:
+            deadline = min(deadline, time.monotonic() + START_UP + timeout)
+        while errand.running:
+            for future in wait(errand.running, timeout=POLL, return_when=FIRST_COMPLETED).done:
+                batch = errand.running.pop(future)
+                with contextlib.suppress(InboundsError):  # the first error is the one to report
+                    if (answers := _outcome(future).answers) is not None:
+                        batch.record(batch.rows, answers)
+            if time.monotonic() >= deadline:
+                return
+
+    def conclude(self, errand: Errand) -> np.ndarray:
+        """Report a failure that was not traced. Returns the rows that were sent but never judged."""
+        untraced = np.concatenate([errand.waiting[:0], *(batch.rows for batch in errand.retries)])
         if len(untraced) and self.checker.on_error == "raise":
             cause = f"It is one of {len(untraced)} rows in a call that failed:\n{errand.failure}"
             raise self._error(untraced, cause)
@@ -90,37 +128,51 @@ class Dispatcher:
                 f"A checker call failed, but its rows passed when asked again.\n{errand.failure}"
             )
             warnings.warn(message, InboundsWarning, stacklevel=2)
-        return untraced
+        return errand.in_flight
 
-    def _fill(self, errand: _Errand, total: int) -> None:
+    def _next_batch(self, errand: Errand) -> _Batch | None:
+        """The rows of a failed call go first. No batch is larger than the budget and time allow."""
+        left, spare = errand.deadline - time.monotonic(), errand.budget - self.ledger.calls
+        if left <= 0 or (room := min(spare, self.within(left))) < 1:
+            return None
+        if errand.retries:
+            if errand.retries[0].alone and errand.running:
+                return None
+            batch = errand.retries.popleft()
+            if len(batch.rows) > room:
+                errand.retries.appendleft(_Batch(batch.rows[int(room) :], batch.record))
+                batch.rows = batch.rows[: int(room)]
+            return batch
+        if not len(errand.waiting) or not errand.is_wanted():
+            return None
         slots = self.runner.slots
-        while len(errand.running) < slots and not any(b.alone for b in errand.running.values()):
-            left, spare = errand.deadline - time.monotonic(), errand.budget - self.ledger.calls
-            room = min(spare, self.within(left)) if left > 0 else 0
-            if room < 1 or not (errand.retries or len(errand.waiting)):
+        if self.checker.on_error == "invalid":  # keep what tracing a failure would cost
+            room = max(1, min(room, spare / TRACING / slots))
+        rows, errand.waiting = np.split(
+            errand.waiting, [int(min(self.pace.size(errand.total, slots), room))]
+        )
+        return _Batch(rows, errand.record)
+
+    def fill(self, errand: Errand) -> None:
+        """Give every free worker a batch."""
+        while len(errand.running) < self.runner.slots:
+            if any(batch.alone for batch in errand.running.values()):
                 return
-            if errand.retries:
-                if errand.retries[0].alone and errand.running:
-                    return
-                batch = errand.retries.popleft()
-                if len(batch.rows) > room:
-                    errand.retries.appendleft(_Batch(batch.rows[int(room) :]))
-                    batch.rows = batch.rows[: int(room)]
-            else:
-                if self.checker.on_error == "invalid":  # keep what tracing a failure would cost
-                    room = max(1, min(room, spare / TRACING / slots))
-                size = int(min(self.pace.size(total, slots), room))
-                batch, errand.waiting = _Batch(errand.waiting[:size]), errand.waiting[size:]
+            if not (batch := self._next_batch(errand)):
+                return
             self.ledger.spend(len(batch.rows))
+            self.stopwatch.set(running=True)
             try:
                 errand.running[self.runner.start(self.schema.arguments(batch.rows))] = batch
             except RuntimeError as error:
                 raise CheckerError(f"The executor takes no more calls: {error}") from error
 
-    def _collect(self, errand: _Errand) -> None:
+    def collect(self, errand: Errand) -> None:
+        """Record the calls that have finished."""
         for future, batch in list(errand.running.items()):
             if future.done():
                 del errand.running[future]
+                self.stopwatch.set(running=bool(errand.running))
                 self._settle(errand, batch, _outcome(future))
             elif self.checker.executor and (timeout := self.checker.timeout) and future.running():
                 batch.running_since = min(batch.running_since, time.monotonic())
@@ -130,23 +182,11 @@ class Dispatcher:
                         "workers= without an executor, whose processes can be stopped."
                     )
 
-    def _land(self, errand: _Errand, deadline: float) -> None:
-        """Keep the answers of the calls in flight, which are paid for, if they come by `deadline`."""
-        if timeout := self.checker.timeout:
-            deadline = min(deadline, time.monotonic() + START_UP + timeout)
-        while errand.running:
-            for future in wait(errand.running, timeout=0.1, return_when=FIRST_COMPLETED).done:
-                rows = errand.running.pop(future).rows
-                with contextlib.suppress(InboundsError):  # the first error is the one to report
-                    if (answers := _outcome(future).answers) is not None:
-                        errand.record(rows, answers)
-            if time.monotonic() >= deadline:
-                return
-
-    def _settle(self, errand: _Errand, batch: _Batch, outcome: Outcome) -> None:
+    def _settle(self, errand: Errand, batch: _Batch, outcome: Outcome) -> None:
         rows = batch.rows
+        self.stopwatch.in_calls += outcome.seconds
         if outcome.answers is not None:
-            errand.record(rows, outcome.answers)
+            batch.record(rows, outcome.answers)
             # Each failure costs a batch's worth of repeats, so frequent failures keep batches small.
             cap = 0.1 * self.ledger.calls / self.errors if self.errors else math.inf
             self.pace.answered(len(rows), outcome.seconds, cap)
@@ -154,12 +194,13 @@ class Dispatcher:
         self.pace.failed(len(rows))
         errand.failure = outcome.failure
         if len(rows) > 1:
-            errand.retries.extendleft(map(_Batch, np.array_split(rows, 2)[::-1]))
+            halves = np.array_split(rows, 2)
+            errand.retries.extendleft(_Batch(half, batch.record) for half in reversed(halves))
         elif outcome.lost and not batch.alone:
-            errand.retries.append(_Batch(rows, alone=True))
+            errand.retries.append(_Batch(rows, batch.record, alone=True))
         elif self.checker.on_error == "invalid":
             self.errors += 1
-            errand.record(rows, None)
+            batch.record(rows, None)
         else:
             raise self._error(rows, outcome.failure)
 

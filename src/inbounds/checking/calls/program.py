@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import CheckerError
-from inbounds.files.text import wide_encoding
+from inbounds.files.unicode import wide_encoding
 from inbounds.files.words import SPREADSHEET_TRUTHS, VERDICTS
 
 

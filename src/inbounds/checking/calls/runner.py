@@ -56,6 +56,13 @@ class Runner:
                 ) from error
             self._threads = ThreadPoolExecutor(self.slots)
 
+    def warm_up(self) -> None:
+        """Start the worker processes now, so that they import while the caller does other things."""
+        with self._lock:
+            while self._threads and len(self._workers) < self.slots:
+                self._workers.add(worker := Worker(self._pickled))
+                self._idle.put(worker)
+
     def start(self, arguments: tuple[Any, ...]) -> Future[Outcome]:
         if self._checker.executor:
             return self._checker.executor.submit(

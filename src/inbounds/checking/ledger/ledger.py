@@ -1,14 +1,29 @@
 """Every verdict and output so far, in memory and, for a run folder, in its file."""
 
+import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from inbounds.checking.ledger.entries import INVALID, UNKNOWN, VALID, Results, Source, row_keys
 from inbounds.checking.ledger.file import LedgerFile, NoFile
 
+F = TypeVar("F", bound=Callable[..., Any])
+MOST_CELLS = 100_000_000  # of the newest rows: all that a critic is trained on
 Outputs = tuple[np.ndarray, np.ndarray]  # one row's numbers, and which of them were measured
+
+
+def _locked(method: F) -> F:
+    """Answers are recorded by one thread while another learns from them."""
+
+    @wraps(method)
+    def locked(ledger: "Ledger", *arguments: Any, **keywords: Any) -> Any:
+        with ledger.lock:
+            return method(ledger, *arguments, **keywords)
+
+    return cast(F, locked)
 
 
 def _enlarged(array: np.ndarray, rows: int) -> np.ndarray:
@@ -33,7 +48,7 @@ class Ledger:
 
     def __init__(self, like: np.ndarray, file: LedgerFile | None = None) -> None:
         """`like` is any array of values, for its width and dtype."""
-        self.file = file or NoFile()
+        self.file, self.lock = file or NoFile(), threading.RLock()
         self.calls: int = self.file.calls
         self.names: list[str] = self.file.column("names", "name")
         self._places: dict[bytes, int] = {}
@@ -43,6 +58,7 @@ class Ledger:
         for values, cells in self.file.designs("verdicts"):
             states, sources = ([entry[i] for entry in cells] for i in (0, 1))
             self._remember(values, states, sources, [_stored_outputs(*each[2:]) for each in cells])
+            self.keep_newest(MOST_CELLS // like.shape[1])
 
     def __len__(self) -> int:
         return len(self._places)
@@ -54,7 +70,7 @@ class Ledger:
         places = [self._places.setdefault(key, len(self._places)) for key in keys]
         if len(self) > len(self._values):
             self._values, self._states, self._sources = (
-                _enlarged(each, 3 * len(self) // 2)
+                _enlarged(each, 2 * len(self))  # untouched pages take no memory
                 for each in (self._values, self._states, self._sources)
             )
         self._values[places], self._states[places], self._sources[places] = values, states, sources
@@ -64,10 +80,12 @@ class Ledger:
             else:
                 self._outputs.pop(key, None)
 
+    @_locked
     def spend(self, rows: int) -> None:
         self.file.add("calls", [(rows,)])
         self.calls += rows
 
+    @_locked
     def record(
         self,
         values: np.ndarray,
@@ -99,6 +117,7 @@ class Ledger:
         values = self._values[places]
         self._states[places] = judge(values, self.results(values))
 
+    @_locked
     def lookup(self, keys: list[bytes]) -> np.ndarray:
         """The state of each row: `VALID`, `INVALID` or `UNKNOWN`."""
         places = np.array([self._places.get(key, -1) for key in keys], dtype=int)
@@ -112,6 +131,7 @@ class Ledger:
     def source(self, row: np.ndarray) -> Source:
         return Source(self._sources[self._places[row_keys(row[None])[0]]])
 
+    @_locked
     def results(self, values: np.ndarray) -> Results:
         """A row that is invalid with no outputs at all, as after a crash, has failed in each."""
         keys, shape = row_keys(values), (len(values), len(self.names))
@@ -128,23 +148,34 @@ class Ledger:
         found = self._sources[: len(self)]
         return np.isin(found, sources) if sources else found != Source.WITHHELD
 
+    @_locked
     def rows(self, *sources: Source) -> np.ndarray:
         """The rows from `sources`, judged or not, oldest first; by default all that are not withheld."""
         return self._values[: len(self)][self._from(sources)]
 
+    @_locked
     def entries(self, *sources: Source) -> tuple[np.ndarray, np.ndarray]:
         """Those of `rows` that have a verdict, and their verdicts."""
         values, states = self._values[: len(self)], self._states[: len(self)]
         wanted = self._from(sources) & (states != UNKNOWN)
         return values if wanted.all() else values[wanted], states[wanted] == VALID
 
+    @_locked
     def all_passed(self) -> bool:
         return not (self._states[: len(self)][self._from(())] == INVALID).any()
 
-    def forget_beyond(self, rows: int) -> None:
-        """Start afresh once `rows` are held, so that endless checked sampling stays small."""
-        if len(self) > rows:
-            self._places, self._outputs = {}, {}
+    @_locked
+    def keep_newest(self, rows: int) -> None:
+        """Forget older rows once there are a quarter more than `rows`. The file still has them."""
+        if len(self) <= rows + rows // 4:
+            return
+        first = len(self) - rows
+        for array in (self._values, self._states, self._sources):
+            for start in range(0, rows, first):  # parts that do not overlap need no spare copy
+                stop = min(start + first, rows)
+                array[start:stop] = array[first + start : first + stop]
+        self._places = {key: place - first for key, place in self._places.items() if place >= first}
+        self._outputs = {key: each for key, each in self._outputs.items() if key in self._places}
 
     def close(self) -> None:
         self.file.close()

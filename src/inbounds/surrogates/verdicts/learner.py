@@ -70,7 +70,7 @@ class VerdictLearner(Learner):
     tilt_power = 0.7  # below 1, since a critic is too sure of itself
 
     def __init__(self, setting: Setting) -> None:
-        super().__init__(replace(setting, run=replace(setting.run, curves={})))
+        super().__init__(setting)
         self._latest: Critic | None = None
         self._rows_seen = 0
 
@@ -81,7 +81,8 @@ class VerdictLearner(Learner):
     def _trained(self, critic: Critic | None, values: np.ndarray, verdicts: np.ndarray) -> Critic:
         critic = critic or new_critic(self.setting)
         seconds = LEARNING_TIME * self.setting.run.clock.left() / 2
-        train_critic(critic, self.setting, values, verdicts, seconds, part=len(values))
+        quiet = replace(self.setting, run=replace(self.setting.run, curves={}))
+        train_critic(critic, quiet, values, verdicts, seconds, part=len(values))
         return critic
 
     @torch.no_grad()

@@ -1,19 +1,25 @@
 """What `find` returns."""
 
+import warnings
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from inbounds.checking.calls.usage import TimeUse
 from inbounds.checking.ledger.entries import CALLED, row_keys
+from inbounds.checking.ledger.ledger import Ledger
+from inbounds.errors import InboundsWarning
 from inbounds.evaluation.obstacles import in_the_way, obstacles, shortfall
+from inbounds.generator.sampler import Sampler
 from inbounds.model import Model
 from inbounds.pages import output_plots, plots
+from inbounds.pages.output_plots import Simulated
 from inbounds.pages.page import Page, Pictures, render
 from inbounds.pages.pictures import Picture, table_pictures
-from inbounds.search.stopping import Ending
+from inbounds.results.later_model import Ingredients, LaterModel
+from inbounds.search.goal import Ending
 from inbounds.study.job import Job
 
 MISSES = 20
@@ -27,7 +33,6 @@ class Found(Page):
         rows: Of the same kind as the data.
         outputs: The simulator's numbers for them; None with a yes/no checker.
         queries: The rows sent to the check, for any purpose.
-        model: The generator that was learned on the way. It has no certificate.
         status: "found", or why there are fewer than `wanted`: "queries", "time", "exhausted",
             "infeasible" or "waiting".
         rejection_queries: An estimate of the calls that the plain flow would need for as many.
@@ -40,7 +45,6 @@ class Found(Page):
     rows: Any = field(repr=False)
     outputs: pd.DataFrame | None = field(repr=False)
     queries: int
-    model: Model = field(repr=False)
     status: str
     wanted: int
     rejection_queries: int | None
@@ -49,8 +53,18 @@ class Found(Page):
     obstacles: dict[str, int] = field(repr=False)
     asked: pd.DataFrame | None = field(repr=False)
     notes: list[str] = field(repr=False)
+    _model: LaterModel = field(repr=False, compare=False)
     _ending: str = field(repr=False)
+    _time_use: TimeUse | None = field(repr=False, compare=False)
     _pictures: Pictures = field(repr=False, compare=False)
+
+    @property
+    def model(self) -> Model:
+        """The generator that was learned on the way, with no certificate. Its first use finishes it."""
+        return self._model.get()
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n{self._time_use}" if self._time_use else super().__str__()
 
     def summary(self) -> str:
         return str(self)
@@ -62,7 +76,8 @@ class Found(Page):
     def to_dict(self) -> dict[str, Any]:
         """Every figure, as JSON values."""
         names = "status", "wanted", "queries", "rejection_queries", "obstacles", "notes"
-        return {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
+        figures = {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
+        return figures | {"seconds": self._time_use and self._time_use._asdict()}
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
         count, rejection = len(self.rows), self.rejection_queries
@@ -102,86 +117,90 @@ class Found(Page):
         )
 
 
-def _pictures(
-    model: Model,
-    examples: np.ndarray,
-    designs: np.ndarray,
-    calls: np.ndarray,
-    rate: float | None,
-    outputs: Any,
-) -> list[Picture]:
-    sampler, total = model._sampler, model.queries
-    figure = output_plots.progress_figure(calls, total, rate)
-    found = [
-        ("Designs against calls", "Rejection's line is an estimate.", plots.as_data_uri(figure))
-    ]
-    if outputs is not None:
-        caption = "Grey is every row that was tried, blue the designs found, and red lines are the limits."
-        found.append(
-            (
-                "Outputs against limits",
-                caption,
-                plots.as_data_uri(output_plots.limits_figure(sampler, *outputs)),
+@dataclass(frozen=True)
+class _Drawn:
+    """What the page's pictures show. `outputs` are their names, the rows tried and the designs."""
+
+    sampler: Sampler
+    examples: np.ndarray
+    designs: np.ndarray
+    calls: np.ndarray
+    queries: int
+    rate: float | None
+    outputs: tuple[list[str], Simulated, Simulated] | None
+
+    def __call__(self) -> list[Picture]:
+        figure = output_plots.progress_figure(self.calls, self.queries, self.rate)
+        caption = "Rejection's line is an estimate."
+        found = [("Designs against calls", caption, plots.as_data_uri(figure))]
+        if self.outputs:
+            figure = output_plots.limits_figure(self.sampler, *self.outputs)
+            caption = (
+                "Grey is every row tried, blue the designs found, and red lines are the limits."
             )
-        )
-    if len(designs):
-        key = "Grey is the examples, and blue the designs found."
-        found += table_pictures(
-            sampler.schema, examples, designs, np.ones(len(designs), bool), key=key
-        )
-    return found
+            found.append(("Outputs against limits", caption, plots.as_data_uri(figure)))
+        if len(self.designs):
+            rows = self.examples, self.designs, np.ones(len(self.designs), bool)
+            key = "Grey is the examples, and blue the designs found."
+            found += table_pictures(self.sampler.schema, *rows, key=key)
+        return found
+
+
+def _nearest_misses(sampler: Sampler, job: Job) -> pd.DataFrame:
+    ledger, specification = job.oracle.ledger, job.oracle.specification
+    tried, verdicts = ledger.entries(*CALLED)
+    if specification and ledger.names:
+        gaps = shortfall(specification, tried, ledger.results(tried))
+    else:
+        gaps = -sampler.score(tried) if sampler.surrogate else np.zeros(len(tried))
+    nearest = tried[~verdicts][gaps[~verdicts].argsort(kind="stable")[:MISSES]]
+    return sampler.schema.frame(nearest).join(ledger.results(nearest).frame())
+
+
+def _calls_when_found(designs: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """Calls that left no entry, such as repeats, are spread evenly over those that did."""
+    places = {key: i + 1 for i, key in enumerate(row_keys(ledger.rows(*CALLED)))}
+    found = np.array([places[key] for key in row_keys(designs)])
+    return (found * ledger.calls / max(1, len(places))).round().astype(int)
 
 
 def gather(
-    designs: np.ndarray,
-    wanted: int,
-    end: Ending,
-    rate: float | None,
-    model: Model,
-    job: Job,
+    designs: np.ndarray, wanted: int, end: Ending, rate: float | None, parts: Ingredients
 ) -> Found:
     """`rate` is the share of the plain flow's samples that pass."""
-    oracle, ledger, schema, sampler = (
-        job.oracle,
-        job.oracle.ledger,
-        job.problem.schema,
-        model._sampler,
-    )
-    tried, verdicts = ledger.entries(*CALLED)
-    failed, outputs, drawn = tried[~verdicts], None, None
-    if oracle.specification and ledger.names:
-        names = list(dict.fromkeys([*ledger.names, *oracle.specification.wanted]))
-        results = ledger.results(tried).select(names)
-        gaps = shortfall(oracle.specification, tried, results)[~verdicts]
-        outputs = ledger.results(designs).select(names).frame()
-        drawn = names, (tried, results.outputs), (designs, outputs.to_numpy())
-    else:
-        gaps = -sampler.score(failed) if sampler.surrogate else np.zeros(len(failed))
-    nearest = failed[gaps.argsort(kind="stable")[:MISSES]]
-    places = {key: i for i, key in enumerate(row_keys(tried))}
-    calls = (
-        np.array([places[key] + 1 for key in row_keys(designs)]) * ledger.calls / max(1, len(tried))
-    )
-    advice = end.advice
+    job, sampler = parts.job, parts.learning.latest
+    oracle, ledger, advice = job.oracle, job.oracle.ledger, end.advice
     if end.status not in ("waiting", "infeasible"):
         advice = f"{advice} {in_the_way(oracle)}".strip()
+    if infinite := oracle.note_on_infinity(designs):
+        job.remarks.append(infinite)
+        warnings.warn(infinite, InboundsWarning, stacklevel=6)
+    outputs, simulated, calls = None, None, _calls_when_found(designs, ledger)
+    if oracle.specification and ledger.names:
+        names, tried = (
+            list(dict.fromkeys([*ledger.names, *oracle.specification.wanted])),
+            ledger.rows(*CALLED),
+        )
+        outputs = ledger.results(designs).select(names).frame()
+        every = ledger.results(tried).select(names).outputs
+        simulated = names, (tried, every), (designs, outputs.to_numpy())
+    examples = job.problem.values[:5_000]
     return Found(
-        rows=schema.batch(designs),
+        rows=sampler.schema.batch(designs),
         outputs=outputs,
         queries=ledger.calls,
-        model=model,
         status=end.status,
         wanted=wanted,
         rejection_queries=int(float(f"{len(designs) / rate:.2g}"))
         if rate and len(designs)
         else None,
-        calls=calls.round().astype(int),
-        misses=schema.frame(nearest).join(ledger.results(nearest).frame()),
+        calls=calls,
+        misses=_nearest_misses(sampler, job),
         obstacles=obstacles(oracle),
         asked=job.asked,
-        notes=model.notes,
+        notes=job.notes + job.remarks,
+        _model=LaterModel(parts),
         _ending=advice,
-        _pictures=partial(
-            _pictures, model, job.problem.values[:5_000], designs, calls, rate, drawn
-        ),
+        _time_use=oracle.time_use(job.clock.elapsed()),
+        _pictures=_Drawn(sampler, examples, designs, calls, ledger.calls, rate, simulated),
     )

@@ -1,0 +1,1 @@
+"""What a search returns: its designs, what stood in the way, and a model on demand."""

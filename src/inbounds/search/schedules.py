@@ -1,0 +1,121 @@
+"""When the search thinks and when it waits: in rounds, or all the time while slow calls run."""
+
+import time
+from abc import ABC, abstractmethod
+from functools import partial
+
+import numpy as np
+
+from inbounds.checking.calls.stream import Stream
+from inbounds.checking.ledger.entries import row_keys
+from inbounds.search.goal import Proposals, Request
+from inbounds.search.stopping import Situation
+from inbounds.study.learning import whole_batches
+
+SLOW = 0.05  # seconds a row; quicker calls are all back long before the next proposals are
+MARGIN = 2  # the designs on offer should last so many times as long as it takes to make new ones
+LEAST_DEPTH = 4  # designs for each worker that may always be on offer
+
+
+class Schedule(ABC):
+    def __init__(self, now: Situation) -> None:
+        self.now, self.goal, self.job = now, now.goal, now.job
+
+    @property
+    def calls_are_slow(self) -> bool:
+        """Whether calls should start before the flow is trained."""
+        return False
+
+    def is_due(self) -> bool:
+        """Whether new proposals are needed now."""
+        return True
+
+    @property
+    def in_flight(self) -> int:
+        return 0
+
+    @abstractmethod
+    def request(self) -> Request: ...
+
+    @abstractmethod
+    def submit(self, proposals: Proposals, request: Request) -> bool:
+        """False if none of them was new."""
+
+
+class Rounds(Schedule):
+    """Propose, call, and wait for every answer. Timing decides nothing, so a seed repeats.
+
+    With ask and tell, the wait is a `Waiting` that ends this process's part in the search.
+    """
+
+    def request(self) -> Request:
+        oracle, size = self.job.oracle, whole_batches(self.goal.round_size(), self.job)
+        pending = oracle.requests.open() if oracle.requests else oracle.schema.no_values()
+        return Request(int(min(size, self.now.calls)), pending, self.now.retries)
+
+    def _enough(self, proposals: Proposals) -> int:
+        """How many of them should give the designs that are missing."""
+        missing, slots = self.goal.missing(), self.job.oracle.slots
+        if self.job.problem.elsewhere:  # another batch is a long wait, so this one has a margin
+            missing += 2 * missing**0.5
+        count = int(np.searchsorted(np.cumsum(proposals.chances), missing)) + 1
+        return -(-count // slots) * slots
+
+    def submit(self, proposals: Proposals, request: Request) -> bool:
+        oracle, before = self.job.oracle, self.job.oracle.ledger.calls
+        rows = proposals.rows[: min(request.size, self._enough(proposals))]
+        oracle.states(rows, self.now.seconds, proposals.source)
+        return oracle.ledger.calls > before
+
+
+class Overlapping(Schedule):
+    """Designs are on offer at all times, and each new surrogate replaces those not yet taken."""
+
+    def __init__(self, now: Situation, stream: Stream) -> None:
+        super().__init__(now)
+        self._stream, self._chances = stream, dict[bytes, float]()
+        self._began, self._thinking, self._answers_seen = 0.0, 0.0, 0
+
+    @property
+    def in_flight(self) -> int:
+        return len(self._stream.in_flight)
+
+    @property
+    def calls_are_slow(self) -> bool:
+        """They are taken to be until one has come back."""
+        seconds = self.job.oracle.seconds_for(self.job.oracle.slots)
+        return not seconds or seconds >= SLOW
+
+    def _reserve(self) -> float:
+        """The designs that the workers take while new ones are made, with a margin."""
+        return self.job.oracle.affordable(MARGIN * self._thinking) if self._answers_seen else 0
+
+    def _is_wanted(self) -> bool:
+        """No call is made for designs that those in flight should give."""
+        expected = sum(self._chances.get(key, 0) for key in row_keys(self._stream.in_flight))
+        return expected < self.goal.missing()
+
+    def is_due(self) -> bool:
+        self._stream.raise_error()
+        learning, waiting = self.goal.learning, self._stream.waiting
+        if not self.calls_are_slow:
+            return not self.in_flight and not (waiting and self._is_wanted())
+        has_answers = learning.answers > self._answers_seen
+        if has_answers and (learning.has_news or waiting <= self._reserve()):
+            return True
+        # With nothing new to learn from, only an idle worker calls for more designs.
+        return not waiting and self.in_flight < self.job.oracle.slots and self._is_wanted()
+
+    def request(self) -> Request:
+        slots, count = self.job.oracle.slots, whole_batches(self.goal.round_size(), self.job)
+        self._began, self._answers_seen = time.monotonic(), self.goal.learning.answers
+        if self.calls_are_slow:
+            most = max(LEAST_DEPTH * slots, self._answers_seen)
+            count = int(max(count, min(2 * slots + self._reserve(), most)))
+        return Request(count, self._stream.in_flight, self.now.retries)
+
+    def submit(self, proposals: Proposals, request: Request) -> bool:
+        rows, self._thinking = proposals.rows[: request.size], time.monotonic() - self._began
+        self._chances |= zip(row_keys(rows), proposals.chances.tolist(), strict=False)
+        record = partial(self.job.oracle.record, source=proposals.source)
+        return self._stream.offer(rows, record, self._is_wanted) > 0

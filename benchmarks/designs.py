@@ -37,7 +37,7 @@ FITS = {
 CURVE_TASK, CURVE_BUDGETS = "usual", [50, 150, 300, 1_000, 3_000, 20_000]
 FINDS = {  # the task, the designs wanted, and the form of the check
     "demanding": ("demanding", 200, "simulate"),
-    "demanding-trips": ("demanding", 200, "ask"),
+    "demanding-told": ("demanding", 200, "ask"),
     "demanding-verdicts": ("demanding", 200, "valid"),
     "demanding-xfoil": ("demanding-xfoil", 100, "simulate"),
     "rules-40": ("rules-40", 1_000, "simulate"),
@@ -52,7 +52,7 @@ def _task(bench: Bench, name: str) -> Simulated:
 
 
 def _plain(bench: Bench, name: str, seed: int) -> tuple[inbounds.Model, float]:
-    """Stage one, as `fit` and `find` would train it themselves. Its seconds count in each row."""
+    """Stage one, as `fit` would train it itself. Its seconds count in each row."""
     task = _task(bench, name)
     data = task.data.drop(columns=task.options.get("outputs", []))
     key = f"designs-{name.removesuffix('-xfoil') if 'demanding' in name else name}-{seed}"
@@ -189,25 +189,30 @@ def _variety(bench: Bench, name: str, rows: pd.DataFrame) -> dict[str, Any]:
     return {"found": len(rows), "spread": float((rows.std() / reference.std()).mean()), "auc": auc}
 
 
-def _in_trips(
+def _by_ask_and_tell(
     find: Callable[..., inbounds.Found], task: Simulated, batch: int
 ) -> tuple[inbounds.Found, int]:
     with tempfile.TemporaryDirectory() as folder:
-        find, trips = partial(find, rules=task.rules, run_dir=folder, ask=True, batch=batch), 0
+        find, batches = partial(find, rules=task.rules, run_dir=folder, ask=True, batch=batch), 0
         found = find()
         while found.status == "waiting":
-            found, trips = find(tell=found.asked.assign(**task.simulate(found.asked))), trips + 1
-    return found, trips
+            found, batches = (
+                find(tell=found.asked.assign(**task.simulate(found.asked))),
+                batches + 1,
+            )
+    return found, batches
 
 
 def _find(bench: Bench, key: str, seed: int) -> dict[str, Any]:
     name, n, form = FINDS[key]
-    task, (plain, first), trips = _task(bench, name), _plain(bench, name, seed), None
+    task, batches = _task(bench, name), None
     options = bench.size({}, {"max_queries": 40}) | {"settings": bench.settings(), "seed": seed}
-    find = partial(inbounds.find, task.data, n, base=plain, progress=False, **options)
+    find = partial(inbounds.find, task.data, n, progress=False, **options)
     with warnings.catch_warnings(action="ignore"):
         if form == "ask":
-            (found, trips), seconds = timed(lambda: _in_trips(find, task, bench.size(150, 20)))
+            (found, batches), seconds = timed(
+                lambda: _by_ask_and_tell(find, task, bench.size(150, 20))
+            )
         else:
             found, seconds = timed(
                 partial(find, **({"valid": task.valid} if form == "valid" else task.arguments()))
@@ -217,10 +222,10 @@ def _find(bench: Bench, key: str, seed: int) -> dict[str, Any]:
         draw_airfoils(task.data, found, bench.results / "airfoils.png")
     return _variety(bench, name, found.rows) | {
         "queries": found.queries,
-        "trips": trips,
+        "batches": batches,
         "rejection": n / max(_rejection(bench, name)[1], 1e-9),
         "estimated_rejection": found.rejection_queries,
-        "seconds": first + seconds,
+        "seconds": seconds,
     }
 
 

@@ -24,7 +24,7 @@ NAMES = {
     "usual-xfoil": "Usual airfoils, by XFOIL",
     "panel": "Panel",
     "demanding": "200 demanding airfoils",
-    "demanding-trips": "The same, by ask and tell",
+    "demanding-told": "The same, by ask and tell",
     "demanding-verdicts": "The same, by yes or no",
     "demanding-xfoil": "100 by XFOIL, with the stored results",
     "amplifier": "100 amplifiers",

@@ -14,7 +14,7 @@ RATES = {
 }  # or a fifth of plain FM's
 CALLS = {
     "demanding": 600,
-    "demanding-trips": 900,
+    "demanding-told": 900,
     "demanding-verdicts": 4_000,
     "demanding-xfoil": 300,
     "rules-40": 1_300,
@@ -81,13 +81,13 @@ def _find() -> str:
         goals = {"calls": row["queries"] <= CALLS[name], "spread": row.get("spread", 0) >= 0.8}
         row |= {
             "limit": CALLS[name],
-            "target": _verdict(goals | {"batches": row.get("trips", 0) <= 6}),
+            "target": _verdict(goals | {"batches": row.get("batches", 0) <= 6}),
         }
     rare = {"`fit` on the demanding airfoils" + key: row for key, row in medians("rare").items()}
     for row in rare.values():
         row["target"] = _verdict({"rate": row["violations"] <= 0.1, "spread": row["spread"] >= 0.8})
     end = "Spread=spread:2; AUC=auc:2; Seconds=seconds:n; Seeds=seeds:n; All targets=target"
-    calls = "Found=found:n; Calls=queries:n; Target=limit:n; Batches=trips:n; Rejection's calls=rejection:n"
+    calls = "Found=found:n; Calls=queries:n; Target=limit:n; Batches=batches:n; Rejection's calls=rejection:n"
     rates = "Calls=queries:n; Plain FM=plain:%; Unchecked (target 10 %)=violations:%; Certified below=upper:%"
     return f"{table(rows.items(), f'{calls}; {end}')}\n\n{table(rare.items(), f'{rates}; {end}')}"
 

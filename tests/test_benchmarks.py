@@ -75,14 +75,14 @@ def test_the_design_and_table_suites_run(tmp_path, brief):
     patterns = [
         "outputs/usual/*",
         "by-hand/panel",
-        "find/demanding-trips/*",
+        "find/demanding-told/*",
         "find/amplifier/*",
         "optuna/amplifier/tpe/*",
         "tables/adult/*",
     ]
     rows = run(tmp_path, *patterns)
     assert len(rows) == 6
-    assert rows["find/demanding-trips/0"]["trips"] == 2
+    assert rows["find/demanding-told/0"]["batches"] == 2
     assert 0 <= rows["tables/adult/inbounds/0"]["c2st"] <= 1
 
 

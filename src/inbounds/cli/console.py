@@ -10,7 +10,7 @@ import click
 
 from inbounds.errors import InboundsError
 
-CHECKPOINTS = ("rows", "flow", "plain", "constraint", "seed", "attempts", "shaped", "asked")
+CHECKPOINTS = ("rows", "flow", "draft", "plain", "constraint", "seed", "attempts", "shaped")
 
 
 def leads() -> bool:

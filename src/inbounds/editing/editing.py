@@ -19,7 +19,7 @@ from inbounds.model import Model
 from inbounds.settings import Editing
 from inbounds.study.examples import MIN_ROWS
 from inbounds.study.job import Job
-from inbounds.study.plain_flow import Matching, new_sampler, train_flow
+from inbounds.study.plain_flow import Matching, full_course, new_sampler, train_flow
 
 ROOM = 3  # without a limit of the user's, edits may be this many times the plain flow's
 
@@ -64,7 +64,7 @@ def fit_editor(edit: Editing, method: Method, job: Job) -> Model:
     if medium.gains_from_threads(editor.config):
         use_idle_cores()
     matching = Matching(editor, medium, sources, job)
-    train_flow(matching, editor.flow.t0, method.flow_time, job)
+    train_flow(matching, editor.flow.t0, full_course(matching, job), method.flow_time, job)
     if rounds := method.stand_in():
         validator = EditValidator(rounds, matching, sources, job, edit.max_change, edit.exclusive)
         trainer = (EditSettlerTrainer if settles else EditFlowTrainer)(validator, matching)

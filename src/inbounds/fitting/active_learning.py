@@ -28,6 +28,7 @@ from inbounds.study.learning import LEAST_ROUND, Learning, unasked
 from inbounds.study.plain_flow import PlainFlow
 from inbounds.study.tilting import TiltedSampler
 from inbounds.surrogates.screen import asking_chances, systematic
+from inbounds.surrogates.surrogate import Care
 from inbounds.training.run import seed_for
 
 ROUNDS, FIRST_ROUND = 6, 300
@@ -94,7 +95,7 @@ class Uncertainty(Goal):
         return self._proposals(tilted.values, Source.ASKED, ending)
 
     def propose(self, request: Request) -> Proposals:
-        sampler, count = self.learning.sampler(), request.size
+        sampler, count = self.learning.sampler(Care.THOROUGH), request.size
         asked = self.learning.answers + len(request.pending)
         seed = seed_for(self.job.seed, "round", asked) + request.retries
         if sampler.surrogate is None:
@@ -115,7 +116,7 @@ def _learn(method: Method, flow: PlainFlow, plain: Sampler, valid: np.ndarray, j
     if end.status == "infeasible":
         raise SamplingError(end.advice)
     state = Progress(stopped=end.status if end.status in ("reached", "time") else "queries")
-    sampler, state.done = learning.sampler(final=True), learning.answers
+    sampler, state.done = learning.sampler(Care.FINAL), learning.answers
     if sampler.surrogate:
         sampler = guide(sampler, learning, method, state, job)
     if state.best and state.best.rate <= method.target:

@@ -13,6 +13,7 @@ from inbounds.model import Model
 from inbounds.study.job import Job
 from inbounds.study.learning import Learning
 from inbounds.study.plain_flow import PlainFlow
+from inbounds.surrogates.surrogate import Care
 from inbounds.training.run import seeded
 
 
@@ -32,8 +33,8 @@ class Ingredients:
         job, state, is_over = self.job, Progress(stopped=self.status), self.status != "waiting"
         job.detach()
         with seeded(job.seed, job.device):
-            self.flow.train()
-            sampler = self.learning.sampler(final=is_over)
+            self.flow.train_in_full()
+            sampler = self.learning.sampler(Care.FINAL if is_over else Care.THOROUGH)
             if sampler.surrogate and self.has_designs and is_over:
                 sampler = distil(guide(sampler, self.learning, self.plan, state, job), state, job)
             return conclude(sampler, self.flow.training, self.plan, state, None, None, job)

@@ -12,7 +12,7 @@ from inbounds.search.schedules import Overlapping, Rounds, Schedule
 from inbounds.search.stopping import Situation, ending
 from inbounds.study.plain_flow import PlainFlow
 
-DRAFT_STEPS = 150  # of its training, after which a flow's samples are worth a slow call
+EARLY_STEPS = 150  # of its training, after which a flow's samples are worth a slow call
 SHOW_SECONDS = 0.5
 
 
@@ -63,7 +63,7 @@ class _Search:
     def while_training(self, step: int) -> None:
         """Between the flow's steps. Training keeps at least half of the time."""
         now, schedule, began = self._now, self._schedule, time.monotonic()
-        if step < DRAFT_STEPS or began < self._trains_until:
+        if step < EARLY_STEPS or began < self._trains_until:
             return
         if not now.goal.missing():
             raise _GoalMet
@@ -71,7 +71,7 @@ class _Search:
         if schedule.is_due() and schedule.calls_are_slow and not ending(now):
             self._take_turn()
             self._trains_until = 2 * time.monotonic() - began
-            now.advised, now.retries = None, 0  # a draft is no ground for giving up
+            now.advised, now.retries = None, 0  # an unfinished flow is no ground for giving up
 
     def run(self) -> Ending:
         while not (end := ending(self._now)):

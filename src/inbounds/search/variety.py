@@ -35,7 +35,8 @@ class Variety(Goal):
         return f"Found {self.wanted - self.missing():,} of {self.wanted:,}"
 
     def round_size(self) -> int:
-        return max(LEAST_ROUND, int(self.job.effort.growth * self.learning.answers))
+        effort = self.job.effort
+        return max(effort.least_round, int(effort.growth * self.learning.answers))
 
     def _unguided(self, sampler: Sampler, count: int, seed: int) -> Proposals:
         rows = self.designs.untried(take(sampler.stream(seed), count))
@@ -57,7 +58,7 @@ class Variety(Goal):
         return Proposals(rows, np.exp(log_expit(sampler.score(rows))), ending=infeasible(cause))
 
     def propose(self, request: Request) -> Proposals:
-        sampler, wider = self.learning.sampler(), WIDENING**request.retries
+        sampler, wider = self.learning.sampler(self.job.effort.care), WIDENING**request.retries
         seed = seed_for(self.job.seed, "find", self.job.oracle.ledger.calls, request.retries)
         if sampler.surrogate is None:
             return self._unguided(sampler, wider * max(2 * request.size, 256), seed)
@@ -73,6 +74,9 @@ class Variety(Goal):
         counted = float(verdicts.mean()) if verdicts.any() else None
         if not learner.calibrated or verdicts.sum() >= COUNTED_PASSES:
             return counted
-        if self._expected_rate is None and (sampler := self.learning.sampler()).surrogate:
+        if (
+            self._expected_rate is None
+            and (sampler := self.learning.sampler(self.job.effort.care)).surrogate
+        ):
             self._tilted(sampler, LEAST_ROUND, learner.tilt_power, self.job.seed)
         return self._expected_rate or counted

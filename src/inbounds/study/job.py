@@ -21,6 +21,7 @@ from inbounds.checking.oracle import Waiting
 from inbounds.errors import InboundsWarning, whole_number
 from inbounds.study.problem import Problem
 from inbounds.study.store import Store, open_store
+from inbounds.surrogates.surrogate import Care
 from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup, SharedOracle
 from inbounds.training.run import LOG_SECONDS, Run, is_interactive, seeded
@@ -32,9 +33,14 @@ class Effort(NamedTuple):
     """How much thought each call gets. A round is the share `growth` of the calls before it."""
 
     growth: float
+    least_round: int
+    care: Care
 
 
-EFFORTS = {"quick": Effort(growth=0.3), "thorough": Effort(growth=0.1)}
+EFFORTS = {
+    "quick": Effort(growth=0.3, least_round=32, care=Care.QUICK),
+    "thorough": Effort(growth=0.1, least_round=16, care=Care.THOROUGH),
+}
 COSTLY_SECONDS = 10  # a row, from which a check gets the thorough effort
 
 

@@ -9,7 +9,7 @@ from inbounds.generator.media import Medium
 from inbounds.generator.sampler import Sampler
 from inbounds.study.job import Job
 from inbounds.surrogates.kinds import learner_for
-from inbounds.surrogates.surrogate import Evidence, Setting
+from inbounds.surrogates.surrogate import Care, Evidence, Setting
 from inbounds.training.run import seed_for, seeded
 
 LEAST_ROUND = 16  # calls between one surrogate and the next
@@ -70,11 +70,11 @@ class Learning:
     def has_news(self) -> bool:
         return self.answers > self._answers_seen * (1 + NEWS)
 
-    def sampler(self, final: bool = False) -> Sampler:
+    def sampler(self, care: Care) -> Sampler:
         """The plain flow with a surrogate, or with none while there is too little to learn from."""
         answers = self.answers
-        if self.latest.surrogate is None or final or self.has_news:
+        if self.latest.surrogate is None or care == Care.FINAL or self.has_news:
             with seeded(seed_for(self._job.seed, "lesson", answers)):
-                surrogate = self.learner.learn(self._evidence(), final)
+                surrogate = self.learner.learn(self._evidence(), care)
             self.latest, self._answers_seen = replace(self.latest, surrogate=surrogate), answers
         return self.latest

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ LEAST_NOVELTY = 0.85  # of the memorisation ratio
 MEMORISABLE_ROWS = 20_000
 MOST_MEASURED_ROWS = 200_000  # the search for nearest rows would take too long among more
 ATTEMPTS = 4
+DRAFT_STEPS = 1_500
 OWN_NETWORK_RATE = 2e-3  # a network of unknown design gets a cautious one
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -132,45 +134,58 @@ def measure_memorisation(sampler: Sampler, values: np.ndarray, job: Job) -> floa
     return job.once(ratio)
 
 
+class Course(NamedTuple):
+    """One training of a flow: its `name` in progress and curves, the checkpoint that it ends in."""
+
+    name: str
+    checkpoint: str
+    steps: int
+
+
+def full_course(matching: Matching, job: Job) -> Course:
+    steps = job.problem.settings.flow_steps
+    usual = matching.medium.flow_steps(matching.sampler.encoding, matching.rows)
+    return Course("flow", "plain", usual if steps is None else steps)
+
+
 def train_flow(
     matching: Matching,
     t0: float,
+    course: Course,
     share: float,
     job: Job,
     copies_rows: Callable[[], bool] = lambda: False,
     meanwhile: Callable[[int], object] = lambda step: None,
 ) -> None:
     """Train from `t0` on in `share` of the time left; again and shorter while it `copies_rows`."""
-    net, settings, clock = matching.sampler.flow.plain, job.problem.settings, job.clock
-    if job.problem.base or settings.pretrained:
+    net, clock, steps = matching.sampler.flow.plain, job.clock, course.steps
+    if job.problem.base or job.problem.settings.pretrained:
         return
-    if saved := job.load("plain"):
+    if saved := job.load(course.checkpoint):
         job.notes, job.curves = saved[0]
         net.load_state_dict(saved[1])
         return
-    usual = matching.medium.flow_steps(matching.sampler.encoding, matching.rows)
-    steps = usual if settings.flow_steps is None else settings.flow_steps
     stop_at = clock.left() * (1 - share) if clock.limited else 0
     if isinstance(net, UNet | MixedMLP) and not t0:
         net.prepare(matching.states[:: math.ceil(matching.rows / 20_000)].to(job.device))
     untrained, loss = copy.deepcopy(net.state_dict()), partial(matching, net, t0)
-    for attempt in range(ATTEMPTS):
-        name, seconds = f"flow {attempt + 1}" if attempt else "flow", clock.left() - stop_at
-        rate = (
-            matching.rate / max(1, steps / matching.medium.most_steps) ** 0.5
-        )  # long runs go gently
+    for attempt in range(1, ATTEMPTS + 1):
+        name = course.name if attempt == 1 else f"{course.name} {attempt}"
+        length = max(1, steps / matching.medium.most_steps)  # long runs go gently
+        rate, seconds = matching.rate / length**0.5, clock.left() - stop_at
         taken = train(
             net, loss, job, name, steps, rate, seconds=seconds, resumable=True, meanwhile=meanwhile
         )
         if taken < steps and clock.limited:
             job.note(f"The time limit cut stage one to {taken:,} of {steps:,} steps.")
-        is_last = attempt == ATTEMPTS - 1
-        if is_last or not job.once(lambda: copies_rows() and clock.left() > stop_at + 1):
+        if attempt == ATTEMPTS or not job.once(
+            lambda: copies_rows() and clock.left() > stop_at + 1
+        ):
             break
         steps = int(taken / 2.5)
         job.say(f"The flow began to copy training rows; training it again for {steps:,} steps.")
         net.load_state_dict(untrained)
-    job.folder.save("plain", [job.notes, job.curves], net.state_dict())
+    job.folder.save(course.checkpoint, [job.notes, job.curves], net.state_dict())
 
 
 class PlainFlow:
@@ -184,7 +199,16 @@ class PlainFlow:
         )
         self.sampler = new_sampler(Sampler, medium, training, job, prototypes)
         self.matching = Matching(self.sampler, self.sampler.medium, training, job)
-        self.training, self.is_trained, self._share, self._job = training, False, share, job
+        self.training, self._share, self._job = training, share, job
+        self._course = self._full = full_course(self.matching, job)
+        self._trained: Course | None = None
+
+    def shorten(self) -> None:
+        """Train only a draft, which proposes designs as well as the full flow does."""
+        steps, job = max(DRAFT_STEPS, self._full.steps // 4), self._job
+        is_chosen = job.problem.settings.flow_steps is not None
+        if steps < self._full.steps and not is_chosen and not job.load(self._full.checkpoint):
+            self._course = Course("draft flow", "draft", steps)
 
     def _copies_rows(self) -> bool:
         if (
@@ -197,9 +221,15 @@ class PlainFlow:
 
     def train(self, meanwhile: Callable[[int], object] = lambda step: None) -> None:
         """`meanwhile` is called after each step, with its number, and may use the sampler."""
-        if not self.is_trained:
-            train_flow(self.matching, 0.0, self._share, self._job, self._copies_rows, meanwhile)
-            self.is_trained = True
+        if self._trained != (course := self._course):
+            train_flow(
+                self.matching, 0.0, course, self._share, self._job, self._copies_rows, meanwhile
+            )
+            self._trained = course
+
+    def train_in_full(self) -> None:
+        self._course = self._full
+        self.train()
 
     def train_together(self) -> None:
         """Several processes train it now, since the search that would is for their leader alone."""

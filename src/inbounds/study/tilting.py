@@ -24,6 +24,7 @@ from inbounds.generator.sampler import PATIENCE, Sampler
 LogWeight = Callable[[np.ndarray], np.ndarray]
 
 BATCH, POOL = 1_024, 8_000
+LEAST_POOL = 2_000  # enough to see that the whole pool would hold too little weight
 PARTICLES = 300  # at least, or their spread would be that of a few ancestors
 MOVES, LAST_MOVES = 4, 12
 MOST_STAGES, FIRST_STEP = 12, 0.4
@@ -94,12 +95,14 @@ class TiltedSampler:
     def _pool(self, count: int) -> Particles:
         """Enough samples for thinning to leave `count`, unless that would take too many."""
         sampler, parts, weight, rows = self._sampler, list[Particles](), 0.0, 0
-        while weight < count and rows < max(POOL, 4 * count):
+        most = max(POOL, 4 * count)
+        while weight < count and rows < most:
             given = sampler.pick(sampler.conditions, self._generator, BATCH)
             part = self._at(sampler.noise(BATCH, self._generator, given), given)
             parts.append(part.at(np.isfinite(part.log_weights)))
             weight, rows = weight + np.exp(part.log_weights).sum(), rows + len(parts[-1].values)
-            if len(parts) >= 4 * PATIENCE:
+            falls_short = rows >= LEAST_POOL and weight * most / rows < count / 2
+            if falls_short or len(parts) >= 4 * PATIENCE:
                 break
         if not rows:
             raise SamplingError(

@@ -6,6 +6,7 @@ makes one from the ledger and nothing else, so a run can stop after any batch an
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -41,6 +42,14 @@ class Evidence(NamedTuple):
     values: np.ndarray
     states: np.ndarray
     results: Results
+
+
+class Care(Enum):
+    """How much time a surrogate is worth: to steer quick calls, to steer costly ones, or to keep."""
+
+    QUICK = auto()
+    THOROUGH = auto()
+    FINAL = auto()
 
 
 class CriticSchedule(NamedTuple):
@@ -93,8 +102,8 @@ class Learner(ABC):
     def suits(cls, setting: Setting) -> bool: ...
 
     @abstractmethod
-    def learn(self, evidence: Evidence, final: bool) -> Surrogate | None:
-        """None while there is too little to learn from. A `final` one is worth more time."""
+    def learn(self, evidence: Evidence, care: Care) -> Surrogate | None:
+        """None while there is too little to learn from."""
 
     @classmethod
     @abstractmethod

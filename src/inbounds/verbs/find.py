@@ -83,6 +83,7 @@ def find(
     plan = replace(FewCalls.plan(problem, TARGET, budget), reserve=0)
     with start(problem, plan.name, plan.budget) as job:
         flow = PlainFlow(problem.values[plausible(job)], plan.flow_time, job)
+        flow.shorten()
         flow.train_together()
         found = job.once(lambda: _find(n, flow, plan, job))
     if found.status == "infeasible":

@@ -13,7 +13,7 @@ from inbounds.data.schema import Schema
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.regression import Regression
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, whitening
-from inbounds.surrogates.surrogate import LEARNING_TIME, Evidence, Learner, Setting
+from inbounds.surrogates.surrogate import LEARNING_TIME, Care, Evidence, Learner, Setting
 from inbounds.training.loop import train
 
 LEAST_ROWS = 12  # solved ones, for each output that a rule names
@@ -51,7 +51,7 @@ class OutputLearner(Learner):
             )
         return self._regression
 
-    def learn(self, evidence: Evidence, final: bool) -> OutputSurrogate | None:
+    def learn(self, evidence: Evidence, care: Care) -> OutputSurrogate | None:
         setting, (values, states, results) = self.setting, evidence
         known = setting.outputs or results.names or setting.earlier.names
         specification = Specification(setting.limits, setting.schema, known)
@@ -68,7 +68,7 @@ class OutputLearner(Learner):
         regression = self._regression_for(specification)
         values, outputs, failed = (each[-MOST_ROWS:] for each in (values, outputs, failed))
         quantities = regression.limits.measure(values, outputs)
-        return regression.fit(setting.features(values), quantities, failed, with_trees=final)
+        return regression.fit(setting.features(values), quantities, failed, care)
 
     @classmethod
     def restore(

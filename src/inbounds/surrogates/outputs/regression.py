@@ -25,11 +25,11 @@ from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.networks import FOLDS, SparseNets
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, error_cdf, views
 from inbounds.surrogates.outputs.trees import Forests, grow
+from inbounds.surrogates.surrogate import Care
 
 Minimise = Callable[[nn.Module, Callable[[], Tensor], int, float], object]
 
-KERNEL_CELLS = 700_000  # over all quantities, in one step on the hyperparameters
-INDUCING_CELLS = 2_500_000  # and in the posterior
+INDUCING_CELLS = 2_500_000  # of the kernel between inducing rows, over all quantities
 PLACEHOLDER_SHARE = 0.03  # of the rows must repeat a value exactly, for it to be a placeholder
 PLACEHOLDER_LEAD = 4  # and that must be so many times as often as any other value
 HELD_OUT_EVERY = 5
@@ -37,8 +37,23 @@ LEAST_HELD_OUT = 30  # with fewer such rows, nothing else could be shown to beat
 NEAR_LIMIT = 0.7  # in z: an error this far from the limit counts half, when errors are sized
 RESTART_ROWS = 1_000  # fewer rows lead to optima that are hard to leave
 DOUBTFUL = 0.03  # the share of verdicts in doubt at which networks and trees are tried as well
-MOST_FORESTS = 12
 NEVER = -30.0  # the logit of an event that has not been seen
+
+
+class Schedule(NamedTuple):
+    """The steps are for going on from an earlier fit; a fresh start takes more."""
+
+    kernel_cells: int  # over all quantities, in one step on the hyperparameters
+    prior_steps: int
+    network_steps: int
+    forests: int
+
+
+SCHEDULES = {
+    Care.QUICK: Schedule(kernel_cells=150_000, prior_steps=15, network_steps=150, forests=0),
+    Care.THOROUGH: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=400, forests=0),
+    Care.FINAL: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=400, forests=12),
+}
 
 
 class Warped(NamedTuple):
@@ -108,7 +123,7 @@ class Regression:
         self._nets: dict[int, dict[str, Tensor]] = {}
 
     def fit(
-        self, features: Tensor, quantities: np.ndarray, failed: np.ndarray, with_trees: bool = False
+        self, features: Tensor, quantities: np.ndarray, failed: np.ndarray, care: Care
     ) -> OutputSurrogate:
         """`quantities` are (n, k), and `failed` (n,) marks the rows on which the solver did."""
         columns = np.array(
@@ -119,9 +134,9 @@ class Regression:
         y = torch.tensor(np.where(is_placeholder | ~np.isfinite(columns), np.nan, columns))
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
 
-        inputs = views(features, self._whiten)
+        inputs, schedule = views(features, self._whiten), SCHEDULES[care]
         x, held_out = inputs[0].float(), torch.arange(len(features)) % HELD_OUT_EVERY == 1
-        warped = self._warp(inputs, y, held_out)
+        warped = self._warp(inputs, y, held_out, schedule)
         process, left_out = condition(warped.prior, inputs, warped.z, _inducing_rows(warped))
         near_limit = 1 / (1 + ((left_out.mean - warped.edge) / NEAR_LIMIT).square())
         weights = (~y.isnan() & held_out) * near_limit
@@ -129,12 +144,12 @@ class Regression:
         doubtful = self._doubtful(tests, warped.edge)
 
         with_networks = [k for k in range(len(events)) if k in doubtful or np.nansum(events[k])]
-        nets = self._fit_networks(x, warped, events, with_networks)
+        nets = self._fit_networks(x, warped, events, with_networks, schedule)
         unseen = dict(zip(with_networks, nets.unseen(x).double(), strict=True))
         by_networks = {k: unseen[k][:, 0] for k in doubtful}
         by_trees = {
             k: Forests(grow(x[~held_out], warped.z[k, ~held_out])[None])(x)[0]
-            for k in (doubtful[:MOST_FORESTS] if with_trees else [])
+            for k in doubtful[: schedule.forests]
         }
         blends = [blend(test, by_networks.get(k), by_trees.get(k)) for k, test in enumerate(tests)]
         forests = {k: grow(x, warped.z[k]) for k in by_trees if blends[k].trees}
@@ -164,27 +179,27 @@ class Regression:
             nearest.append([edges[np.abs(edges - median).argmin()]])
         return y.new_tensor(nearest)
 
-    def _warp(self, inputs: Tensor, y: Tensor, held_out: Tensor) -> Warped:
+    def _warp(self, inputs: Tensor, y: Tensor, held_out: Tensor, schedule: Schedule) -> Warped:
         centre, known, every = self._nearest_limits(y), ~y.isnan(), torch.arange(len(y))
         unit = _typical_gap(y, centre)
         scaled = (y - centre) / unit
-        prior = self._fit_prior(inputs[:, ~held_out], scaled[:, ~held_out])
+        prior = self._fit_prior(inputs[:, ~held_out], scaled[:, ~held_out], schedule)
         with torch.no_grad():
             z, mean, spread = standardised(prior.warp(scaled.nan_to_num(), every)[0], known)
             edge = (prior.warp(0 * centre, every)[0] - mean) / spread
             warps = [centre + unit * prior.shift, unit * prior.width(every), mean, spread]
         return Warped(prior, torch.where(known, z, torch.nan), edge, torch.cat(warps, 1))
 
-    def _fit_prior(self, inputs: Tensor, y: Tensor) -> Hyperparameters:
+    def _fit_prior(self, inputs: Tensor, y: Tensor, schedule: Schedule) -> Hyperparameters:
         """It starts afresh each time that the rows have doubled, while they are few."""
         rows = y.shape[1]
         if 2 * self._rows_at_restart <= rows < RESTART_ROWS:
             self._prior, self._rows_at_restart = None, rows
-        steps, rate = (30, 0.12) if self._prior else (70, 0.25)
+        steps, rate = (schedule.prior_steps, 0.12) if self._prior else (70, 0.25)
         prior = self._prior = self._prior or Hyperparameters(len(y), inputs.shape[2])
         spread = y.nan_to_num(-torch.inf).amax(1) - y.nan_to_num(torch.inf).amin(1)
         if len(varied := (spread > 0).nonzero()[:, 0]):
-            batch = int(np.clip((KERNEL_CELLS / len(varied)) ** 0.5, 96, 300))
+            batch = int(np.clip((schedule.kernel_cells / len(varied)) ** 0.5, 96, 300))
             self._minimise(prior, lambda: prior.loss(inputs, y[varied], varied, batch), steps, rate)
         return prior
 
@@ -200,7 +215,7 @@ class Regression:
         return [k for k in worst_first if doubts[k] > DOUBTFUL / len(self._edges)]
 
     def _fit_networks(
-        self, x: Tensor, warped: Warped, events: np.ndarray, wanted: list[int]
+        self, x: Tensor, warped: Warped, events: np.ndarray, wanted: list[int], schedule: Schedule
     ) -> SparseNets:
         """One set of networks for each of the `wanted` quantities and events."""
         nets, new = SparseNets(len(wanted), x.shape[1]), set(wanted) - set(self._nets)
@@ -212,7 +227,7 @@ class Regression:
             z = F.pad(warped.z.float(), (0, 0, 0, 1), value=torch.nan)  # a failure has no value
             edges = F.pad(warped.edge[:, 0].float(), (0, 1))
             data = x, z[wanted], torch.tensor(events[wanted]).float(), edges[wanted]
-            steps = 800 if 3 * len(new) > len(wanted) else 400
+            steps = schedule.network_steps * (2 if 3 * len(new) > len(wanted) else 1)
             self._minimise(nets, lambda: nets.loss(*data), steps, 0.02)
         for place, k in enumerate(wanted):
             self._nets[k] = {name: value[place] for name, value in state.items()}

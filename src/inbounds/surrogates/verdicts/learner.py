@@ -10,7 +10,7 @@ from torch import Tensor
 
 from inbounds.checking.ledger.entries import UNKNOWN, VALID
 from inbounds.data.schema import Schema
-from inbounds.surrogates.surrogate import LEARNING_TIME, Evidence, Learner, Setting
+from inbounds.surrogates.surrogate import LEARNING_TIME, Care, Evidence, Learner, Setting
 from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.training.loop import train
 from inbounds.training.run import seed_for, seeded
@@ -110,12 +110,14 @@ class VerdictLearner(Learner):
         critic.calibrate(np.concatenate(votes), np.concatenate([verdicts[own] for own in folds]))
         return critic
 
-    def learn(self, evidence: Evidence, final: bool) -> Critic | None:
+    def learn(self, evidence: Evidence, care: Care) -> Critic | None:
         judged = evidence.states != UNKNOWN
         values, verdicts = evidence.values[judged], evidence.states[judged] == VALID
         if verdicts.all() or not (verdicts.any() or len(self.setting.valid)):
             return None
-        self._latest = (self._cross_validated if final else self._continued)(values, verdicts)
+        self._latest = (self._cross_validated if care == Care.FINAL else self._continued)(
+            values, verdicts
+        )
         self._rows_seen = len(values)
         return self._latest
 

@@ -28,6 +28,14 @@ NAMES = {
     "demanding-verdicts": "The same, by yes or no",
     "demanding-xfoil": "100 by XFOIL, with the stored results",
     "amplifier": "100 amplifiers",
+    "find": "`find`, 200 designs",
+    "fit": "`fit`, 300 calls",
+    "many": "`find`, 3,000 designs",
+    "serial": "one call at a time",
+    "six": "6 workers",
+    "dask": "64 Dask slots",
+    "10-columns": "10 columns",
+    "40-columns": "40 columns",
     "tpe": "TPE",
     "nsga2": "NSGA-II",
     "adult": "Adult",
@@ -98,16 +106,6 @@ def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str
         if len(lines) > 2
         else f"{first or 'This table'}: not measured."
     )
-
-
-def met(holds: bool) -> str:
-    return "met" if holds else "**missed**"
-
-
-def verdict(goals: dict[str, bool]) -> str:
-    """Names the goals that were missed."""
-    missed = [goal for goal, holds in goals.items() if not holds]
-    return " ".join([*missed, met(not missed)])
 
 
 def medians(suite: str) -> dict[str, Row]:

@@ -9,32 +9,17 @@ from statistics import median
 from matplotlib.figure import Figure
 
 from benchmarks import published
-from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, met, read, table, verdict
+from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, read, table
 from benchmarks.publish_designs import designs, fidelity, plot_calls
-from benchmarks.robustness import LIMITS
 
 PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
-FID_RATIOS = {"brightness": 1.1, "thickness": 1.5}
-BUDGET_TARGETS = {
-    "2-boxes": lambda r: (
-        r["violations"] <= 2e-4 and r["edge_mass"] >= 0.06 and abs(r["upper_half"] - 0.5) <= 0.02
-    ),
-    "ball-8": lambda r: r["violations"] <= 7.5e-4 and r["swd"] <= 0.0194,
-    "ball-20": lambda r: r["violations"] <= 2.5e-3 and r["swd"] <= 0.010,
-    "frames": lambda r: r["violations"] <= 0.01 and r["auc"] <= 0.75 and r["memorisation"] >= 0.8,
-    "rules-40": lambda r: (
-        r["violations"] <= r["plain"] / 5 and r["auc"] <= r["rejection_auc"] + 0.1
-    ),
-}
 
 
 def budget() -> dict[str, str]:
     rows = medians("budget")
-    for name in rows.keys() & BUDGET_TARGETS.keys():
-        rows[name]["target"] = met(BUDGET_TARGETS[name](rows[name]))
     common, end = (
         "Plain FM=plain:‰; `auto`=violations:‰; Certified below=upper:‰",
-        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n; Target=target",
+        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n",
     )
     shapes = table(
         [(k, r) for k, r in rows.items() if "swd" in r],
@@ -57,24 +42,10 @@ def paper() -> dict[str, str]:
         for name, row in rows.items():
             if figure := published.FIGURES.get((task, name)):
                 row["published"] = f"{figure[0]:g} ‰, {figure[1]:.4f}"
-            if name in ("fm-dd", "fm-re"):
-                goals = {
-                    "rate": row["violations"] <= figure[0] / 1_000,
-                    "SWD": row["swd"] <= max(figure[1], 1.1 * rows["floor"]["swd"]),
-                    "time": row["seconds"] <= (600 if task == "subspace" else 180),
-                    "queries": name == "fm-dd" or row["queries"] <= 10**6,
-                }
-                row["target"] = verdict(goals)
-            if name == "auto-distance":
-                rate = published.FIGURES[task, "fm-re"][0] / 1_000
-                row["target"] = met(
-                    row["violations"] <= rate
-                    and row["edge_mass"] >= (0.07 if task == "2-boxes" else 0.02)
-                )
             row["edge_mass"] = None if task == "subspace" else row["edge_mass"]
         columns = (
             "Violations=violations:‰; SWD=swd:4; Edge mass=edge_mass:%; Queries=queries:n; "
-            "Seconds=seconds:n; Published=published; Target=target"
+            "Seconds=seconds:n; Published=published"
         )
         parts.append(table(rows.items(), columns, NAMES[task]))
     return {"paper": "\n\n".join(parts)}
@@ -91,24 +62,17 @@ def called() -> dict[str, str]:
             for key in ("violations", "swd", "queries", "seconds")
         }
         rate, swd = published.FIGURES[task, method]
-        limit, edge = (
-            max(swd, 1.1 * read("paper")[f"{task}/floor"]["swd"]),
-            min(run["edge_mass"] for run in runs),
-        )
-        goals = {
-            "rate": row["violations"] <= rate / 1_000,
-            "SWD": row["swd"] <= limit,
-            "edge": edge >= 0.01 or not task.startswith("ball"),
-        }
         row |= {
             "paper": rate / 1_000,
-            "limit": limit,
-            "edge_mass": None if task == "subspace" else edge,
+            "paper_swd": swd,
+            "floor": read("paper")[f"{task}/floor"]["swd"],
         }
-        rows.append((f"{task}/{method}", row | {"seeds": len(runs), "target": verdict(goals)}))
+        row["edge_mass"] = None if task == "subspace" else min(run["edge_mass"] for run in runs)
+        rows.append((f"{task}/{method}", row | {"seeds": len(runs)}))
     columns = (
-        "Violations=violations:‰; Paper=paper:‰; SWD=swd:4; Limit=limit:4; Edge mass=edge_mass:%; "
-        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n; Target=target"
+        "Violations=violations:‰; Paper=paper:‰; SWD=swd:4; "
+        "True samples' SWD=floor:4; Paper's SWD=paper_swd:4; Edge mass=edge_mass:%; "
+        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n"
     )
     return {"called": table(rows, columns)}
 
@@ -159,22 +123,9 @@ def studies() -> dict[str, str]:
 
 def images() -> dict[str, str]:
     digits = {key: row for key, row in read("digits").items() if not key.startswith("sweep")}
-    for key, row in digits.items():
-        name, row["ratio"] = key.split("/")[0], row["fid"] / row["plain_fid"]
-        if "unscreened" in key:
-            goals = {
-                "rate": row["violations"] <= published.DIGITS[name],
-                "FID": row["ratio"] <= FID_RATIOS[name],
-            }
-            row["target"] = verdict(goals)
+    for row in digits.values():
+        row["ratio"] = row["fid"] / row["plain_fid"]
     edits = read("robustness")
-    for key, row in edits.items():
-        name = key.split("/")[0]
-        goals = {
-            "accuracy": row["edited_accuracy"] <= published.EDITED[name],
-            "ℓ₂": row["mean_l2"] <= LIMITS[name],
-        }
-        row["target"] = verdict(goals)
     quality = "Violations=violations:%; FID=fid:g; Confident=confident:%"
     accuracy = (
         "Clean=clean_accuracy:%; Edited=edited_accuracy:%; Gaussian noise=noise_accuracy:%; Mean "
@@ -188,12 +139,10 @@ def images() -> dict[str, str]:
         "digits": table(
             digits.items(),
             "Violations=violations:%; FID over FM's=ratio:2; Confident=confident:%; "
-            f"Largest gap in a class's share=class_gap:%; {cost}; Target=target",
+            f"Largest gap in a class's share=class_gap:%; {cost}",
         ),
         "sweep": table(read("digits", "sweep/").items(), f"{quality}; {cost}", "t₀, λ"),
-        "robustness": table(
-            edits.items(), f"{accuracy}; Shared=shared:%; {second}; {cost}; Target=target"
-        ),
+        "robustness": table(edits.items(), f"{accuracy}; Shared=shared:%; {second}; {cost}"),
     }
 
 
@@ -217,8 +166,8 @@ def race() -> str:
     )
     ratio, bound = recipe["seconds"] / ours["seconds"], "" if recipe["reached"] else "at least "
     return (
-        f"{rows}\n\nOurs gets there {bound}{ratio:.0f} times sooner: target "
-        f"{met(ours['reached'] and ratio >= 100)}. Its whole `fit`, with the surveys and the "
+        f"{rows}\n\nOurs gets there {bound}{ratio:.0f} times sooner. "
+        "Its whole `fit`, with the surveys and the "
         f"certificate, takes {ours['whole_fit']:.2g} seconds, which is "
         f"{recipe['seconds'] / ours['whole_fit']:.0f} times sooner."
     )
@@ -228,26 +177,21 @@ def distilled() -> str:
     rows = []
     for name, cell in read("speed", "distilled/").items():
         sides = split(cell)
-        solver, full = sides.pop("solver"), sides["16"]
+        solver = sides.pop("solver")
         for steps, row in sorted(sides.items(), key=lambda item: -int(item[0])):
             row["ratio"] = solver["seconds"] / row["seconds"]
-            goals = {"speed": row["ratio"] >= 30} | {
-                goal: row[key] <= 1.1 * full[key]
-                for goal, key in (("SWD", "swd"), ("rate", "violations"))
-            }
-            own = {} if row is full else {"target": verdict(goals)}
-            rows.append((f"{name}/{steps} steps", row | own))
+            rows.append((f"{name}/{steps} steps", row))
     return table(
         rows,
         "Times the speed of the solver's 75 steps=ratio:1; SWD=swd:4; Violations=violations:‰; "
-        "Wall seconds to distil=cost:n; Target=target",
+        "Wall seconds to distil=cost:n",
     )
 
 
 def speed() -> dict[str, str]:
     sampling, steps = read("speed", "sampling/"), split(read("speed").get("steps", {}))
     for row in sampling.values():
-        row |= {"ratio": (ratio := row["solver"] / row["ours"]), "target": met(ratio >= 3)}
+        row["ratio"] = row["solver"] / row["ours"]
     solver = steps.pop("solver", {})
     for row in steps.values():
         row["ratio"] = solver["seconds"] / row["seconds"]
@@ -262,7 +206,7 @@ def speed() -> dict[str, str]:
         "race": race(),
         "distilled": distilled(),
         "sampling": table(
-            sampling.items(), "Solver's seconds=solver:2; Ours=ours:2; Ratio=ratio:2; Target=target"
+            sampling.items(), "Solver's seconds=solver:2; Ours=ours:2; Ratio=ratio:2"
         ),
         "steps": table(
             steps.items(),
@@ -274,6 +218,23 @@ def speed() -> dict[str, str]:
         "workers": table(
             [("Rows a second", row) for row in read("speed", "workers").values()],
             "1 worker=one:g; 16 workers=many:g; Ratio=ratio:g",
+        ),
+    }
+
+
+def busy() -> dict[str, str]:
+    return {
+        "busy": table(
+            medians("busy").items(),
+            "Workers busy=busy:%; Calls=queries:n; Wall seconds=seconds:n; Failing=violations:%; "
+            "Spread=spread:2; Seeds=seeds:n",
+        ),
+        "threads": table(
+            read("threads").items(), "Default=default:1; One thread=one:1; One for each core=all:1"
+        ),
+        "images-memory": table(
+            [(f"`max_queries={int(key):_}`", row) for key, row in read("memory").items()],
+            "Calls=queries:n; Peak MiB=peak_mib:n",
         ),
     }
 
@@ -340,7 +301,8 @@ def plot_trade_off() -> None:
 
 def page(path: Path) -> str:
     """The page, with each block between `<!-- name -->` and `<!-- end -->` made anew."""
-    blocks = designs() | fidelity() | budget() | called() | paper() | studies() | images() | speed()
+    blocks = designs() | fidelity() | budget() | called() | paper() | studies() | images()
+    blocks |= speed() | busy()
     return re.sub(
         r"<!-- ([\w-]+) -->\n.*?<!-- end -->",
         lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->",

@@ -4,47 +4,17 @@ from statistics import median
 
 from matplotlib.figure import Figure
 
-from benchmarks.formatting import FORMS, RESULTS, medians, met, read, table
-
-RATES = {
-    "usual": 0.005,
-    "rules-40": 0.003,
-    "frames": 0.01,
-    "ball-20": 0.001,
-}  # or a fifth of plain FM's
-CALLS = {
-    "demanding": 600,
-    "demanding-told": 900,
-    "demanding-verdicts": 4_000,
-    "demanding-xfoil": 300,
-    "rules-40": 1_300,
-    "amplifier": 600,
-}
-C2ST = {"adult": 0.84, "magic": 0.88}
-SECONDS = 600  # on one thread: five minutes on two cores
-
-
-def _verdict(goals: dict[str, bool]) -> str:
-    missed = [goal for goal, holds in goals.items() if not holds]
-    return " ".join([", ".join(missed), met(not missed)]).strip()
+from benchmarks.formatting import FORMS, RESULTS, medians, read, table
 
 
 def _outputs() -> str:
     rows, percent, remarks = medians("outputs"), FORMS["%"], []
     for name, row in rows.items():
-        row |= read("by-hand").get(name, {}) | {"limit": RATES.get(name, row["plain"] / 5)}
-        goals = {
-            "rate": row["violations"] <= row["limit"],
-            "AUC": row["auc"] <= row["rejection_auc"] + 0.05,
-            "memorisation": row["memorisation"] >= 0.8,
-            "lost": row["lost"] <= 0.2,
-            "time": row["seconds"] <= SECONDS,
-        }
+        row |= read("by-hand").get(name, {})
         if name == "rules-40":
-            goals["edge"] = row["edge_mass"] >= row["rejection_edge_mass"] / 2
             remarks.append(
                 f"On 40 columns the edge mass is {percent(row['edge_mass'])}, against "
-                f"{percent(row['rejection_edge_mass'])} by rejection; the target is half of that."
+                f"{percent(row['rejection_edge_mass'])} by rejection."
             )
         if "xfoil" in name:
             before, after = (
@@ -60,35 +30,24 @@ def _outputs() -> str:
                 f"flow's samples, and {percent(row['unsolved'])} of the screened ones. Those that converge "
                 f"and break a limit fall from {before} to {after}."
             )
-        row["target"] = _verdict(goals)
-    rates = (
-        "Calls=queries:n; Plain FM=plain:%; inbounds=violations:%; Target=limit:%; Bound=upper:%"
-    )
+    rates = "Calls=queries:n; Plain FM=plain:%; inbounds=violations:%; Bound=upper:%"
     by_hand = "By hand: classifier=classifier:%; By hand: regressors=regressors:%"
     quality = (
         "AUC=auc:2; AUC of rejection=rejection_auc:2; Memorisation=memorisation:2; Lost=lost:%"
     )
     tables = (
         table(rows.items(), f"{rates}; {by_hand}"),
-        table(rows.items(), f"{quality}; Seconds=seconds:n; Seeds=seeds:n; All targets=target"),
+        table(rows.items(), f"{quality}; Seconds=seconds:n; Seeds=seeds:n"),
     )
     return "\n\n".join([*tables, " ".join(remarks)])
 
 
 def _find() -> str:
     rows = medians("find")
-    for name, row in rows.items():
-        goals = {"calls": row["queries"] <= CALLS[name], "spread": row.get("spread", 0) >= 0.8}
-        row |= {
-            "limit": CALLS[name],
-            "target": _verdict(goals | {"batches": row.get("batches", 0) <= 6}),
-        }
     rare = {"`fit` on the demanding airfoils" + key: row for key, row in medians("rare").items()}
-    for row in rare.values():
-        row["target"] = _verdict({"rate": row["violations"] <= 0.1, "spread": row["spread"] >= 0.8})
-    end = "Spread=spread:2; AUC=auc:2; Seconds=seconds:n; Seeds=seeds:n; All targets=target"
-    calls = "Found=found:n; Calls=queries:n; Target=limit:n; Batches=batches:n; Rejection's calls=rejection:n"
-    rates = "Calls=queries:n; Plain FM=plain:%; Unchecked (target 10 %)=violations:%; Certified below=upper:%"
+    end = "Spread=spread:2; AUC=auc:2; Seconds=seconds:n; Seeds=seeds:n"
+    calls = "Found=found:n; Calls=queries:n; Batches=batches:n; Rejection's calls=rejection:n"
+    rates = "Calls=queries:n; Plain FM=plain:%; inbounds=violations:%; Certified below=upper:%"
     return f"{table(rows.items(), f'{calls}; {end}')}\n\n{table(rare.items(), f'{rates}; {end}')}"
 
 
@@ -106,25 +65,10 @@ def designs() -> dict[str, str]:
 
 def fidelity() -> dict[str, str]:
     rows = medians("tables")
-    for key, row in rows.items():
-        if key.endswith("inbounds"):
-            goals = {
-                "C2ST": row["c2st"] >= C2ST.get(key.split("/")[0], 0),
-                "memorisation": row["memorisation"] >= 0.9,
-            }
-            goals |= {
-                "copies": row["copies"] <= row["real_copies"],
-                "time": row["seconds"] <= SECONDS,
-            }
-            row["target"] = _verdict(goals)
     columns = (
         "C2ST=c2st:2; Memorisation=memorisation:2; Copies=copies:%; Among real rows=real_copies:%"
     )
-    return {
-        "tables": table(
-            rows.items(), f"{columns}; Seconds=seconds:n; Seeds=seeds:n; Targets=target"
-        )
-    }
+    return {"tables": table(rows.items(), f"{columns}; Seconds=seconds:n; Seeds=seeds:n")}
 
 
 def plot_calls() -> None:

@@ -20,4 +20,3 @@ FIGURES = {
 WEIGHTS = dict(zip(_TASKS, [80, 80, 20, 20, 1], strict=True))
 DIGITS = {"brightness": 0.0112, "thickness": 0.054}  # FM-RE's violations
 DIGIT_QUERIES = {"brightness": 1e7, "thickness": 5e7}  # derived from the authors' settings
-EDITED = {"lenet5": 0.187, "resnet9": 0.282, "resnet50": 0.282}  # accuracy on its edits

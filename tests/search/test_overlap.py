@@ -15,8 +15,6 @@ from inbounds.checking.ledger.entries import UNKNOWN
 from inbounds.checking.ledger.ledger import Ledger
 from inbounds.checking.oracle import UNJUDGED, Oracle
 from inbounds.data.schema import infer_schema
-from inbounds.search import stopping
-from inbounds.search.goal import Ending
 from inbounds.study import plain_flow
 from inbounds.training.loop import train
 from tests.helpers import TINY, Counted, bars_table, python, tiny_find, tiny_fit
@@ -133,15 +131,6 @@ def test_the_model_is_finished_when_it_is_first_used(monkeypatch, tmp_path):
         .model.sample(5, 0)
         .equals(found.model.sample(5, 0))
     )
-
-
-def test_a_stopping_rule_is_one_function_in_a_list(monkeypatch):
-    def enough(now):
-        return Ending("tired", "That will do.") if now.job.oracle.ledger.calls else None
-
-    monkeypatch.setattr(stopping, "RULES", [*stopping.RULES, enough])
-    with pytest.warns(inbounds.InboundsWarning, match="That will do"):
-        assert tiny_find(bars_table(), 99, simulate=area, rules=RULE).status == "tired"
 
 
 def test_a_ledger_can_forget_its_oldest_rows():

@@ -16,9 +16,9 @@ from inbounds.errors import InboundsError, require
 from inbounds.files.cells import FORMULA
 from inbounds.files.images import contact_sheet, write_pictures
 from inbounds.files.storage import atomic
-from inbounds.files.workbooks.formats import WRITERS
+from inbounds.files.workbooks.formats import writers
 
-TABLE_ENDINGS = ("-", "", ".csv", ".tsv", ".txt", *WRITERS, ".parquet", ".pq", ".npy")
+TABLE_ENDINGS = ("-", "", ".csv", ".tsv", ".txt", ".parquet", ".pq", ".npy")
 SHEET_ROWS = 1_048_575
 SHEET_IMAGES = 1_024
 BLOCK_CELLS = 250_000
@@ -126,11 +126,11 @@ def check_format(schema: Schema, suffix: str, rows: int) -> None:
         raise InboundsError(
             "Write images with -o: to a folder, a .npy file or a .png contact sheet."
         )
-    if not schema.is_image and suffix not in TABLE_ENDINGS:
+    if not schema.is_image and suffix not in [*TABLE_ENDINGS, *writers()]:
         raise InboundsError(
-            f"Cannot write {suffix} files. Use .csv, .tsv, {', '.join(WRITERS)}, .parquet or .npy."
+            f"Cannot write {suffix} files. Use .csv, .tsv, {', '.join(writers())}, .parquet or .npy."
         )
-    if suffix in WRITERS and rows > SHEET_ROWS:
+    if suffix in writers() and rows > SHEET_ROWS:
         raise InboundsError(f"A sheet holds at most {SHEET_ROWS:,} rows. Write CSV or Parquet.")
     if suffix == ".png" and not 0 < rows <= SHEET_IMAGES:
         raise InboundsError(
@@ -154,8 +154,8 @@ def write_samples(
             contact_sheet(as_array(schema.batch(np.concatenate(list(blocks))))).save(temporary)
         elif suffix == ".npy":
             _write_array(schema, blocks, temporary, rows)
-        elif suffix in WRITERS:
-            WRITERS[suffix](_sheet_rows(schema, blocks), temporary)
+        elif suffix in writers():
+            writers()[suffix](_sheet_rows(schema, blocks), temporary)
         elif suffix in (".parquet", ".pq"):
             _write_parquet(schema, blocks, temporary)
         else:

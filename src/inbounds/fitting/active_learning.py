@@ -21,7 +21,7 @@ from inbounds.generator.file import State, constraint_state, with_constraint
 from inbounds.generator.sampler import Sampler, take
 from inbounds.search.goal import Ending, Goal, Proposals, Request, infeasible
 from inbounds.search.loop import search
-from inbounds.search.stopping import Situation
+from inbounds.search.situation import Situation
 from inbounds.study.diagnosis import hopeless
 from inbounds.study.job import Job
 from inbounds.study.learning import LEAST_ROUND, Learning, unasked

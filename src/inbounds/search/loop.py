@@ -9,7 +9,8 @@ from inbounds.checking.calls.stream import POLL
 from inbounds.errors import in_words
 from inbounds.search.goal import Ending, Goal
 from inbounds.search.schedules import Overlapping, Rounds, Schedule
-from inbounds.search.stopping import Situation, ending
+from inbounds.search.situation import Situation
+from inbounds.search.stopping import ending
 from inbounds.study.plain_flow import PlainFlow
 
 EARLY_STEPS = 150  # of its training, after which a flow's samples are worth a slow call

@@ -9,7 +9,7 @@ import numpy as np
 from inbounds.checking.calls.stream import Stream
 from inbounds.checking.ledger.entries import row_keys
 from inbounds.search.goal import Proposals, Request
-from inbounds.search.stopping import Situation
+from inbounds.search.situation import Situation
 from inbounds.study.learning import whole_batches
 
 SLOW = 0.05  # seconds a row; quicker calls are all back long before the next proposals are

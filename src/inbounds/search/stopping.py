@@ -1,34 +1,11 @@
 """Why a search ends. A new rule is one function, and its place in `RULES`."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
-from inbounds.search.goal import Ending, Goal
-from inbounds.study.job import Job
+from inbounds.search.goal import Ending
+from inbounds.search.situation import Situation
 
 MOST_RETRIES = 3
-
-
-@dataclass
-class Situation:
-    """`retries` counts the proposals in a row that held nothing new; `advised` is the goal's own ending."""
-
-    goal: Goal
-    job: Job
-    retries: int = 0
-    advised: Ending | None = None
-
-    @property
-    def seconds(self) -> float:
-        """Those left for calls."""
-        clock = self.job.clock
-        return clock.left() - self.goal.kept_time * clock.limit if clock.limited else math.inf
-
-    @property
-    def calls(self) -> float:
-        """Those left to make."""
-        return self.job.oracle.remaining - self.goal.reserve
 
 
 def goal_met(now: Situation) -> Ending | None:

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 from inbounds.files.cells import Reading
 from inbounds.files.workbooks import ods, xls, xlsx
 
+Writer = Callable[[Iterable[Sequence[Any]], Path], None]
+
 
 class Format(NamedTuple):
     """`read` gives rows of text, and may add notes. `write` takes the header and then the rows."""
 
     read: Callable[[Path, Reading, list[str]], list[list[str]]]
-    write: Callable[[Iterable[Sequence[Any]], Path], None] | None = None
+    write: Writer | None = None
 
 
 WORKBOOKS = {
@@ -21,4 +23,7 @@ WORKBOOKS = {
     ".xls": Format(xls.read),
     ".ods": Format(ods.read, ods.write),
 }
-WRITERS = {ending: kind.write for ending, kind in WORKBOOKS.items() if kind.write}
+
+
+def writers() -> dict[str, Writer]:
+    return {ending: kind.write for ending, kind in WORKBOOKS.items() if kind.write}

@@ -1,0 +1,79 @@
+"""The three additions that the architecture page describes, each with one line outside its own code."""
+
+import json
+
+import pytest
+import torch
+
+import inbounds
+from inbounds.files.reading import read_data
+from inbounds.files.workbooks.formats import WORKBOOKS, Format
+from inbounds.files.writing import write_table
+from inbounds.search import stopping
+from inbounds.search.goal import Ending
+from inbounds.surrogates import kinds
+from inbounds.surrogates.surrogate import Learner
+from tests.helpers import bars_table, tiny_find
+
+
+def is_large(rows):
+    return rows.width * rows.depth >= 70
+
+
+def test_a_file_format(monkeypatch, tmp_path):
+    def read(path, reading, notes):
+        return [list(map(str, json.loads(line))) for line in path.read_text().splitlines()]
+
+    def write(rows, path):
+        path.write_text("\n".join(json.dumps(list(row)) for row in rows))
+
+    monkeypatch.setitem(WORKBOOKS, ".rows", Format(read, write))
+    write_table(bars_table(), tmp_path / "bars.rows")
+    assert read_data(tmp_path / "bars.rows")[0].equals(bars_table())
+
+
+class Nearest(torch.nn.Module):
+    chunk, config = 1_000, {"neighbours": 1}
+
+    def __init__(self, tensors):
+        super().__init__()
+        self.points, self.passed = (torch.nn.Buffer(tensors[name]) for name in ("points", "passed"))
+
+    def score(self, values, features):
+        return 8 * self.passed[torch.cdist(features, self.points).argmin(1)].double() - 4
+
+
+class NearestLearner(Learner):
+    kind, calibrated, cuts, tilt_power = "nearest", False, (0.2,), 1.0
+
+    @classmethod
+    def suits(cls, setting):
+        return True
+
+    def learn(self, evidence, care):
+        tensors = {"points": self.setting.features(evidence.values)}
+        tensors["passed"] = torch.tensor(evidence.states)
+        return Nearest(tensors) if len(set(evidence.states)) > 1 else None
+
+    @classmethod
+    def restore(cls, config, tensors, schema, limits):
+        return Nearest(tensors)
+
+
+def test_a_kind_of_surrogate(monkeypatch, tmp_path):
+    monkeypatch.setattr(kinds, "KINDS", [NearestLearner, *kinds.KINDS])
+    found = tiny_find(bars_table(), 60, is_large)
+    assert is_large(found.rows).sum() == 60 and found.queries < 150
+    found.model.save(tmp_path / "m")
+    again = inbounds.load(tmp_path / "m")
+    assert isinstance(again._sampler.surrogate, Nearest)
+    assert again.sample(50, 0).equals(found.model.sample(50, 0))
+
+
+def test_a_stopping_rule(monkeypatch):
+    def after_one_round(now):
+        return Ending("tired", "That will do.") if now.job.oracle.ledger.calls > 20 else None
+
+    monkeypatch.setattr(stopping, "RULES", [*stopping.RULES, after_one_round])
+    with pytest.warns(inbounds.InboundsWarning, match="That will do"):
+        assert tiny_find(bars_table(), 99, is_large).status == "tired"

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint wheel peers
+.PHONY: install demo test lint wheel peers optima
 
 install: .venv/installed
 
@@ -33,3 +33,10 @@ peers:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet torch==2.13.0 sdv==2.0.0 arfpy==0.1.1 -e .
 	.venv-peers/bin/python -m benchmarks --data "$(DATA)" "peers/*" "tables/*/[Ga]*"
+
+# So do BoTorch, pymoo and the problems in bocode.
+optima:
+	$(PYTHON) -m venv .venv-optima
+	.venv-optima/bin/pip install --quiet -r requirements-dev.txt -e . \
+		"bocode[truss]==1.0.1" botorch==0.18.1 pymoo==0.6.2
+	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*"

@@ -11,6 +11,7 @@ from benchmarks.bench import Bench, threads
 
 SUITES = [
     "designs",
+    "optima",
     "tables",
     "budget",
     "paper",

@@ -6,10 +6,13 @@ import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 import inbounds
 from benchmarks.bench import Bench
 from benchmarks.optima_peers import PEERS, nsga2, slsqp
 from benchmarks.optima_tasks import OURS, SET_ASIDE, TUNED, OutOfCalls, Trace, task_named
+from inbounds.search.front import unbeaten
 
 PEER_SECONDS = 150  # of thinking, after which a peer is stopped
 SEEDS = 5
@@ -30,12 +33,8 @@ def _reference(bench: Bench, name: str) -> dict[str, Any]:
     trace = Trace(task, bench.size(calls // 4 if name == "truss-10" else calls, 400))
     with contextlib.suppress(OutOfCalls), warnings.catch_warnings(action="ignore"):
         solve(task, trace, 0)
-    points = [step[1:] for step in trace.saved()["steps"]]
-    beaten = [
-        any(other != own and all(map(float.__le__, other, own)) for other in points)
-        for own in points
-    ]
-    front = sorted(own for own, is_beaten in zip(points, beaten, strict=True) if not is_beaten)
+    points = np.array([step[1:] for step in trace.saved()["steps"]])
+    front = points[unbeaten(points)].tolist()
     return {"front": front[:: max(1, len(front) // 200)]}
 
 

@@ -105,10 +105,12 @@ class Trace:
 
     def saved(self) -> dict[str, Any]:
         """`steps` are the calls that no earlier one matched in every aim, each with its aims."""
-        steps, aims = list[list[float]](), self.aims[: self.most_calls]
-        for call, own in enumerate(aims, 1):
-            if not np.isnan(own).any() and not any((step[1:] <= own).all() for step in steps):
-                steps.append([call, *(float(f"{x:.7g}") for x in own)])
+        aims = np.array(self.aims[: self.most_calls])
+        steps = [
+            [call, *(float(f"{x:.7g}") for x in own)]
+            for call, own in enumerate(aims, 1)
+            if not np.isnan(own).any() and not (aims[: call - 1] <= own).all(1).any()
+        ]
         tens = [round(x, 1) for x in self.seconds[9 : len(aims) : 10]]
         return {"queries": len(aims), "steps": steps, "seconds_by_tens": tens}
 
@@ -117,7 +119,7 @@ def _from_bocode(name: str, calls: int) -> Task:
     import bocode
 
     problem, columns = getattr(bocode, name)(), dict[str, Any]()
-    kinds = zip(problem.resolved_variable_types(), problem.bounds, strict=True)
+    kinds = zip(problem.resolved_variable_types(), map(sorted, problem.bounds), strict=True)
     for i, (kind, (low, high)) in enumerate(kinds):
         if kind == "continuous":
             columns[f"x{i}"] = float(low), float(high)

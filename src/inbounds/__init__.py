@@ -8,6 +8,7 @@ from inbounds.errors import CheckerError, InboundsError, InboundsWarning, Sampli
 if TYPE_CHECKING:
     from inbounds import sets
     from inbounds.checking.checker import Checker, per_row
+    from inbounds.data.space import Range, Space
     from inbounds.editing.robustness_report import Robustness
     from inbounds.evaluation.certificate import Certificate
     from inbounds.flow.matching import matching_loss
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
     from inbounds.penalties.critic import CriticObjective
     from inbounds.penalties.distance import DistanceObjective
     from inbounds.penalties.exploration import ExplorationObjective
+    from inbounds.results.best import Best
     from inbounds.results.found import Found
     from inbounds.settings import Editing, Settings
     from inbounds.surrogates.verdicts.critic import Critic
     from inbounds.verbs.find import find
     from inbounds.verbs.fit import fit
+    from inbounds.verbs.optimize import optimize
     from inbounds.verbs.robustness import measure_robustness
 
 __version__ = "0.1.0"
@@ -33,6 +36,9 @@ _HOMES = {
     "pages.report": ["Report"],
     "verbs.find": ["find"],
     "results.found": ["Found"],
+    "verbs.optimize": ["optimize"],
+    "results.best": ["Best"],
+    "data.space": ["Range", "Space"],
     "verbs.fit": ["fit"],
     "flow.matching": ["matching_loss"],
     "flow.rollout": ["rollout"],

@@ -8,22 +8,22 @@ import numpy as np
 from inbounds.checking.ledger.entries import INVALID, UNKNOWN, VALID, Results
 from inbounds.data.columns import Column
 from inbounds.data.rules.expressions import UnknownName
-from inbounds.data.rules.rules import Rule
+from inbounds.data.rules.rules import Aim, Formula, Rule
 from inbounds.data.schema import Schema
 from inbounds.errors import InboundsError, suggestion
 
 
-def _with_outputs(schema: Schema, names: Sequence[str]) -> Schema:
+def with_outputs(schema: Schema, names: Sequence[str]) -> Schema:
     outputs = tuple(Column(name, "number", "float64") for name in names)
     return replace(schema, columns=schema.columns + outputs)
 
 
-def outputs_named(text: str, schema: Schema) -> list[str]:
+def outputs_named(text: str, schema: Schema, kind: type[Rule] = Rule) -> list[str]:
     """The names in a rule that are not columns."""
     names: list[str] = []
     while True:
         try:
-            Rule(text, _with_outputs(schema, names))
+            kind(text, with_outputs(schema, names))
             return names
         except UnknownName as error:
             if error.name in names:
@@ -32,24 +32,33 @@ def outputs_named(text: str, schema: Schema) -> list[str]:
 
 
 class Specification:
-    """`wanted` are the outputs that its rules name.
+    """`wanted` are the outputs that its rules and `aims` name.
 
-    The `rules` take values with the outputs `names` as further columns; by default the wanted ones.
+    The `rules` and the aims' `formulas` take values with the outputs `names` as further columns;
+    by default the wanted ones.
     """
 
-    def __init__(self, texts: Sequence[str], schema: Schema, names: Sequence[str] = ()) -> None:
-        self.texts, self.schema = list(texts), schema
+    def __init__(
+        self,
+        texts: Sequence[str],
+        schema: Schema,
+        names: Sequence[str] = (),
+        aims: Sequence[Aim] = (),
+    ) -> None:
+        self.texts, self.schema, self.aims = list(texts), schema, list(aims)
         self._reads = {text: outputs_named(text, schema) for text in texts}
+        self._reads |= {aim.text: outputs_named(aim.text, schema, Formula) for aim in aims}
         self.wanted = list(dict.fromkeys(name for read in self._reads.values() for name in read))
         self.names = list(dict.fromkeys([*names, *self.wanted]))
-        self.rules = [Rule(text, _with_outputs(schema, self.names)) for text in texts]
+        self.rules = [Rule(text, with_outputs(schema, self.names)) for text in texts]
+        self.formulas = [Formula(aim.text, with_outputs(schema, self.names)) for aim in aims]
 
     def require(self, names: Sequence[str]) -> None:
         """Refuse a rule that names anything but columns and the outputs `names`."""
-        for text, read in self._reads.items():
-            if missing := [name for name in read if name not in names]:
+        for rule in [*self.rules, *self.formulas]:
+            if missing := [name for name in self._reads[rule.text] if name not in names]:
                 raise InboundsError(
-                    f"In the rule {text[:200]!r}: there is no column or output {missing[0]!r}. "
+                    f"In {rule.title}: there is no column or output {missing[0]!r}. "
                     f"{suggestion(missing[0], [*names, *self.schema.names])}"
                 )
 
@@ -66,6 +75,13 @@ class Specification:
         invalid = np.any([results.failed, *self.broken(values, results).values()], axis=0)
         complete = results.select(self.wanted).measured.all(1)
         return np.select([invalid, complete], [INVALID, VALID], UNKNOWN).astype(np.int8)
+
+    def costs(self, values: np.ndarray, results: Results) -> np.ndarray:
+        """Each aim's, shape (n, aims)."""
+        cells = np.hstack([values, results.select(self.names).outputs])
+        return np.column_stack([each(cells) for each in self.formulas]) * [
+            a.sign for a in self.aims
+        ]
 
     def passing_by_infinity(self, values: np.ndarray, results: Results) -> dict[str, int]:
         """For each wanted output, how many of the valid rows have it infinite; if any do."""

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli import demo, evaluate, export, find, fit, robustness, sample
+from inbounds.cli import demo, evaluate, export, find, fit, optimize, robustness, sample
 from inbounds.cli.console import say
 from inbounds.errors import CheckerError as CheckerError
 from inbounds.errors import InboundsError
@@ -45,6 +45,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         find.find,
+        optimize.optimize,
         fit.fit,
         sample.sample,
         evaluate.evaluate,
@@ -56,4 +57,4 @@ class _Commands(click.Group):
 )
 @click.version_option(inbounds.__version__)
 def main() -> None:
-    """Give it examples and a check; get a generator whose samples pass the check."""
+    """Give it examples or ranges, and a check; get designs that pass, the best one, or a generator."""

@@ -39,7 +39,7 @@ MODEL = click.Path(dir_okay=False, path_type=Path)
 )
 @learning_options
 def fit(output: Path, distance: str | None, emit: Any, **flags: Any) -> None:
-    """Learn a generator from DATA: a table, an array, or images."""
+    """Learn a generator from DATA: a table, an array, images, or a .toml file of ranges."""
     check_outputs("ask")
     table, schema, options = read_problem(flags)
     with keeping_results(schema, output, options):

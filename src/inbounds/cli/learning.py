@@ -1,5 +1,7 @@
-"""The flags that `fit` and `find` share, and the files that they name."""
+"""The flags that `fit`, `find` and `optimize` share, and the files that they name."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -19,8 +21,9 @@ _OPTIONS = [
         "--outputs",
         multiple=True,
         metavar="COLUMN,...",
-        help="Columns of DATA that are earlier results.",
+        help="Columns of the examples that are earlier results.",
     ),
+    click.option("--examples", type=FILE, help="Designs to try first, when DATA is a .toml file."),
     click.option("--invalid", type=FILE, help="Rows already known to fail."),
     click.option("--base", type=FILE, help="A model whose stage one and rules are reused."),
     click.option("--max-queries", type=int, help="A hard cap on the rows sent to the check."),
@@ -47,35 +50,64 @@ def learning_options(command: Command) -> Command:
     return command
 
 
-def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
-    """The examples, the schema of a design, and the keywords for `fit` or `find`."""
-    from inbounds.checking.exchange.told import ToldFile
-    from inbounds.files.text import read_rules
+def _output_names(texts: tuple[str, ...], table: Any) -> list[str]:
+    columns = list(getattr(table, "columns", ()))  # a name may hold a comma itself
+    return [
+        name.strip() for text in texts for name in ([text] if text in columns else text.split(","))
+    ]
+
+
+def _read_space(
+    path: Path, examples: Path | None, reading: Any, flags: dict[str, Any]
+) -> tuple[Any, Any]:
+    from inbounds.files.spaces import read_columns
+    from inbounds.study.region import including
+
+    space = inbounds.Space(read_columns(path))
+    if examples:
+        # Categories such as 007 must stay text, but the columns of results are not in the space.
+        texts = {
+            column.name: "category"
+            for column in space._schema.columns
+            if column.type_name == "category"
+        }
+        space = inbounds.Space(
+            space.columns, read(examples, replace(reading, types=texts | reading.types))
+        )
+    flags["outputs"] = _output_names(flags["outputs"], space.examples)
+    return space, including(space, flags.get("given"))._schema
+
+
+def _read_table(path: Path, reading: Any, flags: dict[str, Any]) -> tuple[Any, Any]:
     from inbounds.study.problem import schema_of, without_results
 
-    data, reading, rule = (flags.pop(name) for name in ("data", "reading", "rule"))
-    base = inbounds.load(flags["base"]) if flags["base"] else None
-    known = base._sampler.schema if base else None
-    table = read(data, reading, None if flags["outputs"] else known)
-    columns = list(getattr(table, "columns", ()))  # a name may hold a comma itself
-    outputs = [
-        name.strip()
-        for text in flags["outputs"]
-        for name in ([text] if text in columns else text.split(","))
-    ]
-    rules = [*(read_rules(flags["rules"]) if flags["rules"] else []), *rule]
-    designs, search = without_results(table, outputs)[0], flags["settings"].structure
-    schema = known or schema_of(designs, None, rules, flags.get("conditions"), search)[0]
+    known = flags["base"]._sampler.schema if flags["base"] else None
+    table = read(path, reading, None if flags["outputs"] else known)
+    flags["outputs"] = _output_names(flags["outputs"], table)
+    designs, search = without_results(table, flags["outputs"])[0], flags["settings"].structure
+    texts = [*flags["rules"], *flags.get("minimize", ()), *flags.get("maximize", ())]
+    named = [*flags.get("conditions", ()), *flags.get("given", ())]
+    schema = known or schema_of(designs, None, texts, named, search)[0]
     say(schema.describe(len(table)))
-    return (
-        table,
-        schema,
-        flags
-        | {
-            "rules": rules,
-            "outputs": outputs,
-            "invalid": flags["invalid"] and read(flags["invalid"], reading, schema),
-            "base": base,
-            "tell": flags["tell"] and ToldFile(flags["tell"], reading),
-        },
-    )
+    return table, schema
+
+
+def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    """The examples or the space, the schema of a design, and the keywords for the verb."""
+    from inbounds.checking.exchange.told import ToldFile
+    from inbounds.files.text import read_rules
+
+    path, examples, reading, rule = map(flags.pop, ("data", "examples", "reading", "rule"))
+    flags["base"] = flags["base"] and inbounds.load(flags["base"])
+    flags["rules"] = [*(read_rules(flags["rules"]) if flags["rules"] else []), *rule]
+    if path.suffix.lower() == ".toml":
+        data, schema = _read_space(path, examples, reading, flags)
+    elif examples:
+        raise inbounds.InboundsError(
+            "--examples goes with a .toml file. A table is its own examples."
+        )
+    else:
+        data, schema = _read_table(path, reading, flags)
+    flags["invalid"] = flags["invalid"] and read(flags["invalid"], reading, schema)
+    flags["tell"] = flags["tell"] and ToldFile(flags["tell"], reading)
+    return data, schema, flags

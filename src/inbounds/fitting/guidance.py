@@ -26,7 +26,6 @@ POOL = 6_000
 MOVED_ROWS, MOVING_STEPS = 2_500, 800
 CAUTION = 2  # the power of the chance of passing, since a flow blurs the edge of what it learns
 MOVED_CUTS = (0.16, 0.3)  # a harder screen narrows what is already a narrow set
-BLIND = 10
 FINE_TUNINGS = 4
 LEAST_LIKELY, LEAST_REAL = 40, 100  # rows that the fidelity guard needs
 STEP_TIME = 0.25  # of the time left, for each step
@@ -125,8 +124,5 @@ def guide(
         sampler, survey = _fine_tuned(sampler, survey, guard, method, state, job)
     state.best = survey.estimate
     if method.screens:
-        # Few verdicts leave blind spots, which the critic's own chances do not show.
-        least = 0 if learning.learner.calibrated else survey.estimate.rate / BLIND
-        curve = replace(survey.curve, rates=survey.curve.rates + least)
-        state.best = screened(survey.estimate, survey.pool, curve, method, guard, cuts)
+        state.best = screened(survey.estimate, survey.pool, survey.curve, method, guard, cuts)
     return replace(sampler, threshold=state.best.threshold)

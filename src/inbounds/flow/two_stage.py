@@ -77,6 +77,11 @@ class Flow(nn.Module):
         noise = wider if self.free is None else torch.where(self.free, wider, noise)
         return self._carry(self.plain, noise, self.early_times)
 
+    def backwards(self, x: Tensor) -> Tensor:
+        """From t = 1 to 0, roughly: the network has not learned the last step's own end."""
+        times = self.times[-2::-1]
+        return rollout(self.field(self.plain), x, times, second_order=self.second_order)
+
     def finish(
         self, x: Tensor, plain: bool = False, noise: torch.Generator | None = None
     ) -> Tensor:

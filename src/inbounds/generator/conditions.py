@@ -36,19 +36,27 @@ def _place(sampler: Sampler, name: Any) -> tuple[int, np.ndarray]:
     return i, sampler.conditions[:, i]
 
 
-def _codes(column: Column, cells: list[Any], seen: np.ndarray) -> np.ndarray:
-    name = column.name
+def _values(column: Column, cells: list[Any]) -> np.ndarray:
     if column.kind == "category":
         by_text, fold = (
             {str(level): level for level in column.levels},
             str.title if column.type_name == "boolean" else str,
         )
         cells = [by_text.get(fold(str(each)), each) for each in cells]
-    codes, (low, high) = column.values(pd.Series(cells)), (np.nanmin(seen), np.nanmax(seen))
+    codes = column.values(pd.Series(cells))
     if (odd := np.isnan(codes) | ((column.type_name == "integer") & (codes % 1 != 0))).any():
         raise InboundsError(
-            f"Column {name!r} needs a value of type {column.type_name}, not {cells[odd.argmax()]!r}."
+            f"Column {column.name!r} needs a value of type {column.type_name}, not {cells[odd.argmax()]!r}."
         )
+    return codes
+
+
+def _codes(column: Column, cells: list[Any], seen: np.ndarray) -> np.ndarray:
+    name, codes, (low, high) = (
+        column.name,
+        _values(column, cells),
+        (np.nanmin(seen), np.nanmax(seen)),
+    )
     if column.kind == "category" and (odd := ~np.isin(codes, seen)).any():
         raise InboundsError(
             f"No valid training row has {name} = {cells[odd.argmax()]!r}. Choose another."
@@ -83,6 +91,16 @@ def _range(value: Any, column: Column) -> list[Any] | None:
         case tuple((low, high)):
             return [low, high]
     return None
+
+
+def ends_of(column: Column, value: Any) -> tuple[float, float]:
+    """The least and greatest value that one given value, or one range, allows."""
+    if ends := _range(value, column):
+        low, high = column.values(pd.Series(ends))
+        return low, high
+    if pd.api.types.is_list_like(value):
+        raise InboundsError(f"Give one value or one range for {column.name!r}, not a list.")
+    return (code := _values(column, [value])[0]), code
 
 
 def read_given(sampler: Sampler, given: Any) -> tuple[np.ndarray | None, pd.DataFrame]:

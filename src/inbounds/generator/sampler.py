@@ -140,6 +140,12 @@ class Sampler:
         ends = self._in_blocks(self.ends, noise.to(self.device))
         return self.decode(ends, None if rows is None else torch.tensor(rows))
 
+    @torch.no_grad()
+    def to_noise(self, values: np.ndarray, generator: torch.Generator) -> Tensor:
+        """Noise that the plain flow takes to about `values`."""
+        states = self.encoding.encode(torch.tensor(values), generator)
+        return self.flow.backwards(states.to(self.device)).cpu()
+
     def decode(self, states: Tensor, given: Tensor | None = None) -> np.ndarray:
         if not states.isfinite().all():
             raise InboundsError(

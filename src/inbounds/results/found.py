@@ -54,9 +54,12 @@ class Found(Page):
     asked: pd.DataFrame | None = field(repr=False)
     notes: list[str] = field(repr=False)
     _model: LaterModel = field(repr=False, compare=False)
+    _frame: pd.DataFrame = field(repr=False, compare=False)
     _ending: str = field(repr=False)
     _time_use: TimeUse | None = field(repr=False, compare=False)
     _pictures: Pictures = field(repr=False, compare=False)
+
+    title = "The designs that were found"
 
     @property
     def model(self) -> Model:
@@ -65,6 +68,10 @@ class Found(Page):
 
     def __str__(self) -> str:
         return f"{super().__str__()}\n{self._time_use}" if self._time_use else super().__str__()
+
+    def table(self) -> pd.DataFrame:
+        """The designs with their outputs."""
+        return pd.concat([self._frame, self.outputs], axis=1)
 
     def summary(self) -> str:
         return str(self)
@@ -96,25 +103,24 @@ class Found(Page):
         grade = "good" if rejection > self.queries else "none"
         return [first, (grade, f"Rejection would take about {rejection:,} calls", text)]
 
-    def to_html(self) -> str:
-        tables = {
-            "Limits": [
-                ["Rule", "Rows tried that broke it"],
-                *([rule, f"{count:,}"] for rule, count in self.obstacles.items()),
-            ]
-        }
+    def _tables(self) -> dict[str, list[list[str]]]:
+        broken = [[rule, f"{count:,}"] for rule, count in self.obstacles.items()]
+        tables = {"Limits": [["Rule", "Rows tried that broke it"], *broken]}
         if self.status != "found":
-            shown = self.misses.head(5).T.iloc[::-1]
-            cells = (
-                [str(name), *(f"{x:.4g}" if isinstance(x, float) else str(x) for x in row)]
-                for name, row in shown.iterrows()
-            )
-            tables["Nearest misses"] = [["", *(str(i + 1) for i in range(shown.shape[1]))], *cells][
-                : None if shown.size else 1
-            ]
-        return render(
-            "The designs that were found", self._verdicts(), tables, self._pictures(), self.notes
-        )
+            tables["Nearest misses"] = turned(self.misses.head(5).iloc[:, ::-1])
+        return tables
+
+    def to_html(self) -> str:
+        return render(self.title, self._verdicts(), self._tables(), self._pictures(), self.notes)
+
+
+def turned(rows: pd.DataFrame) -> list[list[str]]:
+    """A few rows side by side, with a line for each column."""
+    lines = [
+        [str(name), *(f"{x:.5g}" if isinstance(x, float) else str(x) for x in cells)]
+        for name, cells in rows.items()
+    ]
+    return [["", *(str(i + 1) for i in range(len(rows)))], *(lines if len(rows) else [])]
 
 
 @dataclass(frozen=True)
@@ -128,6 +134,7 @@ class _Drawn:
     queries: int
     rate: float | None
     outputs: tuple[list[str], Simulated, Simulated] | None
+    grey: str  # what the `examples` are
 
     def __call__(self) -> list[Picture]:
         figure = output_plots.progress_figure(self.calls, self.queries, self.rate)
@@ -141,7 +148,7 @@ class _Drawn:
             found.append(("Outputs against limits", caption, plots.as_data_uri(figure)))
         if len(self.designs):
             rows = self.examples, self.designs, np.ones(len(self.designs), bool)
-            key = "Grey is the examples, and blue the designs found."
+            key = f"Grey is {self.grey}, and blue the designs found."
             found += table_pictures(self.sampler.schema, *rows, key=key)
         return found
 
@@ -157,7 +164,7 @@ def _nearest_misses(sampler: Sampler, job: Job) -> pd.DataFrame:
     return sampler.schema.frame(nearest).join(ledger.results(nearest).frame())
 
 
-def _calls_when_found(designs: np.ndarray, ledger: Ledger) -> np.ndarray:
+def calls_when_found(designs: np.ndarray, ledger: Ledger) -> np.ndarray:
     """Calls that left no entry, such as repeats, are spread evenly over those that did."""
     places = {key: i + 1 for i, key in enumerate(row_keys(ledger.rows(*CALLED)))}
     found = np.array([places[key] for key in row_keys(designs)])
@@ -165,17 +172,22 @@ def _calls_when_found(designs: np.ndarray, ledger: Ledger) -> np.ndarray:
 
 
 def gather(
-    designs: np.ndarray, wanted: int, end: Ending, rate: float | None, parts: Ingredients
+    designs: np.ndarray,
+    wanted: int,
+    end: Ending,
+    rate: float | None,
+    sampler: Sampler,
+    parts: Ingredients,
 ) -> Found:
-    """`rate` is the share of the plain flow's samples that pass."""
-    job, sampler = parts.job, parts.learning.latest
+    """`rate` is the share of the plain flow's samples that pass, and `sampler` has the last surrogate."""
+    job = parts.job
     oracle, ledger, advice = job.oracle, job.oracle.ledger, end.advice
-    if end.status not in ("waiting", "infeasible"):
+    if end.status not in ("waiting", "infeasible", "found"):
         advice = f"{advice} {in_the_way(oracle)}".strip()
     if infinite := oracle.note_on_infinity(designs):
         job.remarks.append(infinite)
         warnings.warn(infinite, InboundsWarning, stacklevel=6)
-    outputs, simulated, calls = None, None, _calls_when_found(designs, ledger)
+    outputs, simulated, calls = None, None, calls_when_found(designs, ledger)
     if oracle.specification and ledger.names:
         names, tried = (
             list(dict.fromkeys([*ledger.names, *oracle.specification.wanted])),
@@ -184,7 +196,10 @@ def gather(
         outputs = ledger.results(designs).select(names).frame()
         every = ledger.results(tried).select(names).outputs
         simulated = names, (tried, every), (designs, outputs.to_numpy())
-    examples = job.problem.values[:5_000]
+    examples, grey = (
+        job.problem.values[:5_000],
+        "the whole space" if job.problem.region.axes else "the examples",
+    )
     return Found(
         rows=sampler.schema.batch(designs),
         outputs=outputs,
@@ -200,7 +215,8 @@ def gather(
         asked=job.asked,
         notes=job.notes + job.remarks,
         _model=LaterModel(parts),
+        _frame=sampler.schema.frame(designs),
         _ending=advice,
         _time_use=oracle.time_use(job.clock.elapsed()),
-        _pictures=_Drawn(sampler, examples, designs, calls, ledger.calls, rate, simulated),
+        _pictures=_Drawn(sampler, examples, designs, calls, ledger.calls, rate, simulated, grey),
     )

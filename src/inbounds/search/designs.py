@@ -2,10 +2,16 @@
 
 import numpy as np
 
-from inbounds.checking.ledger.entries import Source, row_keys
+from inbounds.checking.ledger.entries import Source, among, row_keys
 from inbounds.data.rules.rules import all_hold
 from inbounds.study.job import Job
 from inbounds.study.learning import unasked
+
+LEAST_TRIED, EXAMPLE_SHARE, MOST_SHARED = (
+    5,
+    0.1,
+    500,
+)  # examples; and a share of up to so many calls
 
 
 class Designs:
@@ -13,7 +19,7 @@ class Designs:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._known = {*row_keys(job.problem.values), *row_keys(job.problem.invalid)}
+        self._known = {*row_keys(job.problem.examples), *row_keys(job.problem.invalid)}
         self._verified: tuple[int, np.ndarray] = -1, job.problem.values[:0]
 
     def _new(self, rows: np.ndarray) -> np.ndarray:
@@ -23,11 +29,27 @@ class Designs:
         """The distinct, new `rows` that have not been asked about."""
         return unasked(self._new(rows), self._job)
 
+    def first_to_try(self, pending: np.ndarray) -> np.ndarray:
+        """A `Space`'s examples that have no result yet, as many as the budget can spare."""
+        problem, oracle = self._job.problem, self._job.oracle
+        if not problem.region.axes or len(problem.stored.columns):
+            return problem.examples[:0]
+        examples = problem.examples[all_hold(problem.rules, problem.examples)]
+        examples = examples[
+            : max(LEAST_TRIED, int(EXAMPLE_SHARE * min(oracle.budget, MOST_SHARED)))
+        ]
+        return unasked(examples[~among(examples, pending)], self._job)
+
+    def passing(self) -> np.ndarray:
+        """The rows in the region that have passed the real check and every rule, oldest first."""
+        problem = self._job.problem
+        values, verdicts = self._job.oracle.ledger.entries(Source.ASKED, Source.UNGUIDED)
+        return values[verdicts & all_hold(problem.rules, values) & problem.region.holds(values)]
+
     def verified(self) -> np.ndarray:
-        """The new ones that have passed the real check and every rule, oldest first."""
+        """The `passing` ones that are new."""
         ledger, (seen, found) = self._job.oracle.ledger, self._verified
         if (size := len(ledger)) != seen:
-            values, verdicts = ledger.entries(Source.ASKED, Source.UNGUIDED)
-            found = self._new(values[verdicts & all_hold(self._job.problem.rules, values)])
+            found = self._new(self.passing())
             self._verified = size, found
         return found

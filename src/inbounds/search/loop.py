@@ -6,11 +6,13 @@ import time
 from collections.abc import Iterator
 
 from inbounds.checking.calls.stream import POLL
+from inbounds.checking.oracle import Waiting
 from inbounds.errors import in_words
 from inbounds.search.goal import Ending, Goal
 from inbounds.search.schedules import Overlapping, Rounds, Schedule
 from inbounds.search.situation import Situation
-from inbounds.search.stopping import ending
+from inbounds.search.stopping import WAITING, ending
+from inbounds.study.diagnosis import check_sense
 from inbounds.study.plain_flow import PlainFlow
 
 EARLY_STEPS = 150  # of its training, after which a flow's samples are worth a slow call
@@ -84,8 +86,7 @@ class _Search:
         return end
 
 
-def search(goal: Goal, flow: PlainFlow) -> Ending:
-    """Trains the `flow` too, as far as the goal needs it. With ask and tell, it raises `Waiting`."""
+def _to_the_end(goal: Goal, flow: PlainFlow) -> Ending:
     now = Situation(goal, goal.job)
     with _schedule(now) as schedule:
         under_way = _Search(now, schedule)
@@ -96,3 +97,13 @@ def search(goal: Goal, flow: PlainFlow) -> Ending:
     if end.status in ("queries", "time", "exhausted", "infeasible"):
         goal.job.wait_for_rows_out()
     return end
+
+
+def search(goal: Goal, flow: PlainFlow) -> Ending:
+    """Trains the `flow` too, as far as the goal needs it. With ask and tell, it hands out a batch."""
+    try:
+        check_sense(goal.job)
+        return _to_the_end(goal, flow)
+    except Waiting as waiting:
+        goal.job.hand_out(waiting.rows)
+        return WAITING

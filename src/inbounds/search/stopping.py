@@ -31,7 +31,7 @@ def out_of_time(now: Situation) -> Ending | None:
 def out_of_designs(now: Situation) -> Ending | None:
     if now.retries <= MOST_RETRIES:
         return None
-    return Ending("exhausted", "The examples lead to no other distinct rows.")
+    return Ending("exhausted", "There seem to be no other distinct designs.")
 
 
 # The first rule that gives an ending ends the search.

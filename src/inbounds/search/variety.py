@@ -58,6 +58,8 @@ class Variety(Goal):
         return Proposals(rows, np.exp(log_expit(sampler.score(rows))), ending=infeasible(cause))
 
     def propose(self, request: Request) -> Proposals:
+        if len(examples := self.designs.first_to_try(request.pending)):
+            return Proposals(examples, np.zeros(len(examples)))
         sampler, wider = self.learning.sampler(self.job.effort.care), WIDENING**request.retries
         seed = seed_for(self.job.seed, "find", self.job.oracle.ledger.calls, request.retries)
         if sampler.surrogate is None:

@@ -20,6 +20,9 @@ class Arguments:
     rules: str | Sequence[str] = ()
     outputs: str | Sequence[str] = ()
     conditions: Sequence[Any] = ()
+    given: Any = None
+    minimize: str | Sequence[str] = ()
+    maximize: str | Sequence[str] = ()
     invalid: Any = None
     base: Model | None = None
     edit: Editing | None = None

@@ -32,6 +32,8 @@ def passing_example(examples: np.ndarray, count: int, job: Job, seconds: float =
 
 def refuse_reversed(examples: np.ndarray, job: Job) -> None:
     """A checker that rejects every example but accepts scrambled rows has its sense reversed."""
+    if job.problem.region.axes:  # whose draws are as scrambled as any
+        return
     if passing_example(examples, FIRST_EXAMPLES, job) or job.oracle.remaining < SCRAMBLED:
         return
     encoding = fit_encoding(job.problem.schema, job.problem.values, "standard", [])
@@ -55,7 +57,7 @@ def refuse_reversed(examples: np.ndarray, job: Job) -> None:
 def hopeless(log_chances: np.ndarray | None, job: Job) -> str:
     """Why to give up while nothing has passed, or "". `log_chances` are the best proposals'."""
     oracle, (values, verdicts) = job.oracle, job.oracle.ledger.entries(*CALLED)
-    if verdicts.any() or np.any(job.problem.judged):
+    if verdicts.any() or np.any(job.problem.examples_judged):
         return ""
     crashes = f", and failed on {oracle.errors:,} of them" if oracle.errors else ""
     if not oracle.specification:
@@ -75,16 +77,20 @@ def hopeless(log_chances: np.ndarray | None, job: Job) -> str:
         )
     if np.exp(np.quantile(log_chances, 0.9)) > FAINT:
         return ""
+    within, remedy = "like the examples", "give examples nearer to them"
+    if job.problem.region.axes:
+        within, remedy = "in the Space", "widen the ranges"
     return (
-        f"No design like the examples seems able to meet the rules, after {len(values):,} calls. "
-        f"{in_the_way(oracle)} Check those limits and their units, or give examples nearer to them."
+        f"No design {within} seems able to meet the rules, after {len(values):,} calls. "
+        f"{in_the_way(oracle)} Check those limits and their units, or {remedy}."
     )
 
 
 def check_sense(job: Job) -> None:
     """Before a search, a new yes/no checker is shown a few examples, in case it is reversed."""
     oracle = job.oracle
-    if oracle.checker and not oracle.specification and not oracle.ledger.calls:
+    is_new = oracle.checker and not oracle.specification and not oracle.ledger.calls
+    if is_new and not job.problem.region.axes:
         examples = np.random.default_rng(job.seed).permutation(job.problem.values)
         examples = examples[oracle.ledger.states(examples) == UNKNOWN]
         if len(examples := examples[all_hold(oracle.rules, examples)]):

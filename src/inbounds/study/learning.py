@@ -13,7 +13,6 @@ from inbounds.surrogates.surrogate import Care, Evidence, Setting
 from inbounds.training.run import seed_for, seeded
 
 LEAST_ROUND = 16  # calls between one surrogate and the next
-NEWS = 0.08  # a ledger that has grown by less than this share is not worth learning from again
 
 
 def setting_of(sampler: Sampler, medium: Medium, valid: np.ndarray, job: Job) -> Setting:
@@ -50,10 +49,15 @@ def whole_batches(count: int, job: Job) -> int:
 class Learning:
     """Keeps a surrogate up to date with the ledger."""
 
+    news = 0.08  # a ledger that has grown by less than this share is not worth learning from again
+
     def __init__(self, plain: Sampler, valid: np.ndarray, job: Job) -> None:
         self.valid, self._job = valid, job
-        self.learner = learner_for(setting_of(plain, plain.medium, valid, job))
+        self.learner = learner_for(self._setting(plain))
         self.latest, self._answers_seen = replace(plain, surrogate_kind=self.learner.kind), 0
+
+    def _setting(self, plain: Sampler) -> Setting:
+        return setting_of(plain, plain.medium, self.valid, self._job)
 
     @property
     def answers(self) -> int:
@@ -63,12 +67,12 @@ class Learning:
         ledger = self._job.oracle.ledger
         # A row that the user merely says is invalid tells nothing of any output.
         with ledger.lock:
-            values = ledger.rows(*CALLED) if self.latest.limits else ledger.rows()
+            values = ledger.rows(*CALLED) if self._job.oracle.specification else ledger.rows()
             return Evidence(values, ledger.states(values), ledger.results(values))
 
     @property
     def has_news(self) -> bool:
-        return self.answers > self._answers_seen * (1 + NEWS)
+        return self.answers > self._answers_seen * (1 + self.news)
 
     def sampler(self, care: Care) -> Sampler:
         """The plain flow with a surrogate, or with none while there is too little to learn from."""
@@ -78,3 +82,15 @@ class Learning:
                 surrogate = self.learner.learn(self._evidence(), care)
             self.latest, self._answers_seen = replace(self.latest, surrogate=surrogate), answers
         return self.latest
+
+
+class AimedLearning(Learning):
+    """For an optimiser: it learns the aims too, no output that is not named, and from each answer."""
+
+    news = 0.01
+
+    def _setting(self, plain: Sampler) -> Setting:
+        setting, specification = super()._setting(plain), self._job.problem.specification
+        if not specification:
+            return setting
+        return replace(setting, outputs=specification.wanted, aims=specification.aims)

@@ -5,12 +5,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from inbounds.data.encodings.box import BoxEncoding
 from inbounds.data.encodings.choice import fit_encoding
 from inbounds.data.encodings.encoding import Encoding
 from inbounds.errors import InboundsError
@@ -56,8 +57,12 @@ def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, pro
     else:
         coding: str = settings.encoding or ("none" if settings.pretrained else "auto")
         coding = problem.recipe.encoding if coding == "auto" else coding
-        encoding = fit_encoding(
-            problem.schema, values, coding, held, problem.rules, settings.structure, job.note
+        encoding = (
+            BoxEncoding.of(problem.schema, problem.region.axes, held, problem.rules)
+            if problem.region.axes
+            else fit_encoding(
+                problem.schema, values, coding, held, problem.rules, settings.structure, job.note
+            )
         )
         conditions = condition_rows(values, held, job.seed) if held else None
         plain = not problem.recipe.categorical_network or kind is Editor or net is not None
@@ -191,13 +196,15 @@ def train_flow(
 class PlainFlow:
     """Stage one of a generator, for the rows `training`. Its `sampler` is of use once it is trained."""
 
+    kind: ClassVar[type[Sampler]] = Sampler
+
     def __init__(self, training: np.ndarray, share: float, job: Job) -> None:
         """Training may take `share` of the time that is left."""
         medium, prototypes = (
             medium_of(job.problem.schema),
             int(np.clip(len(training) // 50, 1, 384)),
         )
-        self.sampler = new_sampler(Sampler, medium, training, job, prototypes)
+        self.sampler = new_sampler(self.kind, medium, training, job, prototypes)
         self.matching = Matching(self.sampler, self.sampler.medium, training, job)
         self.training, self._share, self._job = training, share, job
         self._course = self._full = full_course(self.matching, job)

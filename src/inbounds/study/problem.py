@@ -5,7 +5,7 @@ import json
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,9 @@ from inbounds.checking.identity.modules import Dependencies
 from inbounds.checking.ledger.entries import VALID, Results
 from inbounds.checking.specification import Specification, outputs_named
 from inbounds.data.foreign import is_polars
-from inbounds.data.rules.rules import Rule, all_hold
+from inbounds.data.rules.rules import Aim, Formula, Rule, all_hold
 from inbounds.data.schema import Schema, infer_schema
+from inbounds.data.space import Space
 from inbounds.errors import CheckerError, InboundsError, suggestion, whole_number
 from inbounds.files.storage import digest
 from inbounds.generator.sampler import Sampler, take
@@ -29,6 +30,7 @@ from inbounds.settings import Editing, Settings
 from inbounds.study.arguments import Arguments
 from inbounds.study.manifest import Manifest, Recipe
 from inbounds.study.old_folders import recipe_of
+from inbounds.study.region import Region, as_mapping, including
 from inbounds.training.clock import Clock
 from inbounds.training.run import as_device
 
@@ -83,6 +85,50 @@ def _base(given: Arguments) -> Sampler | None:
     return given.base._sampler
 
 
+class _Examples(NamedTuple):
+    schema: Schema
+    values: np.ndarray
+    stored: pd.DataFrame
+    notes: list[str]
+
+
+def _from_table(
+    given: Arguments, base: Sampler | None, settings: Settings, recipe: Recipe
+) -> _Examples:
+    data, stored = without_results(given.data, _several(given.outputs))
+    labels = given.edit.labels if given.edit else None
+    if base and data is None:  # the plain flow's own samples stand in for the data
+        values = take(base.stream(0, plain=True), 2_000 if base.schema.is_image else 3_000)
+        return _Examples(base.schema, values, stored, [])
+    if base:
+        return _Examples(base.schema, base.schema.values(data, labels), stored, [])
+    by_values = settings.structure and recipe.types_by_values
+    texts = [*_several(given.rules), *_several(given.minimize), *_several(given.maximize)]
+    schema, notes = schema_of(
+        data, labels, texts, [*_several(given.conditions), *as_mapping(given.given)], by_values
+    )
+    return _Examples(schema, schema.values(data, labels), stored, notes)
+
+
+def _from_space(space: Space, given: Arguments) -> _Examples:
+    outputs = _several(given.outputs)
+    if given.base or given.edit:
+        raise InboundsError("base= and edit= need a table or images, not a Space.")
+    if outputs and space.examples is None:
+        raise InboundsError("outputs= names columns of examples. Give Space(..., examples=).")
+    designs, stored = without_results(space.examples, outputs)
+    unused = [name for name in getattr(designs, "columns", ()) if name not in space.columns]
+    notes = [
+        f"Left out column {name!r} of the examples: it is not in the Space or in outputs."
+        for name in unused
+    ]
+    if added := [name for name in space.columns if name not in given.data.columns]:
+        notes.append(
+            f"The Space lacks {', '.join(added)}, so each design gets that as it is given."
+        )
+    return _Examples(space._schema, space._values, stored, notes)
+
+
 def _refuse_mismatches(
     given: Arguments,
     settings: Settings,
@@ -121,35 +167,56 @@ def _checker(given: Arguments, has_outputs: bool) -> Checker | None:
     return None if given.valid is None else as_checker(given.valid)
 
 
+def _aims(given: Arguments) -> list[Aim]:
+    aims = [Aim(text, 1) for text in _several(given.minimize)]
+    aims += [Aim(text, -1) for text in _several(given.maximize)]
+    if odd := [aim.text for aim in aims if not isinstance(aim.text, str)]:
+        raise InboundsError(f"An aim is a text such as 'lift / drag', not {odd[0]!r}.")
+    if len({aim.text for aim in aims}) < len(aims):
+        raise InboundsError(
+            "An aim is given twice. Name each one once, to minimize or to maximize."
+        )
+    return aims
+
+
 def _rules(
     given: Arguments, schema: Schema, base: Sampler | None, has_outputs: bool
 ) -> tuple[list[Rule], Specification | None]:
-    """Those on columns alone, and those that name outputs."""
+    """Those on columns alone, and those that name outputs, with the aims."""
     if odd := [text for text in _several(given.rules) if not isinstance(text, str)]:
         raise InboundsError(f"A rule is a text such as 'low <= high', not {odd[0]!r}.")
     inherited = [rule.text for rule in base.rules] if base else []
     texts, limits = list(dict.fromkeys([*inherited, *_several(given.rules)])), []
+    aims = _aims(given)
     if has_outputs or given.elsewhere:
         limits = [text for text in texts if outputs_named(text, schema)]
-    if has_outputs and not limits:
+    else:
+        for aim in aims:
+            Formula(aim.text, schema)  # which refuses any name that is not a column
+    names_outputs = limits or any(outputs_named(aim.text, schema, Formula) for aim in aims)
+    if has_outputs and not names_outputs:
         raise InboundsError(
             'No rule names an output, so nothing says which results pass. Add one such as "stress '
             '<= 200". If an output has the name of a column, rename it, or list it in outputs=.'
         )
     rules = [Rule(text, schema) for text in texts if text not in limits]
-    return rules, Specification(limits, schema) if limits else None
+    return rules, Specification(limits, schema, aims=aims) if names_outputs else None
 
 
 @dataclass(frozen=True)
 class Problem:
     """`valid` is the user's own checker or simulator; `checker` is that, or else the distance.
 
-    `rules` are on columns alone, and those of the `specification` name outputs. `stored` are the
-    earlier results of `values`.
+    `rules` are on columns alone, and those of the `specification` name outputs. `values` show what
+    designs look like: the user's `examples` come first, and for a `Space`, draws from it follow.
+    `stored` are the examples' earlier results.
     """
 
     schema: Schema
     values: np.ndarray
+    examples: np.ndarray
+    region: Region
+    aims: list[Aim]
     notes: list[str]
     valid: Checker | None
     distance: Distance | None
@@ -171,25 +238,26 @@ class Problem:
     def read(cls, given: Arguments) -> "Problem":
         clock, base = Clock(given.time_limit), _base(given)
         settings, device = given.settings or Settings(), as_device(given.device)
-        data, stored = without_results(given.data, _several(given.outputs))
-        recipe, labels = recipe_of(given.run_dir), given.edit.labels if given.edit else None
-        if base:
-            schema, notes = base.schema, list[str]()
-        else:
-            by_values = settings.structure and recipe.types_by_values
-            schema, notes = schema_of(data, labels, given.rules, given.conditions, by_values)
-        if base and data is None:  # the plain flow's own samples stand in for the data
-            values = take(base.stream(0, plain=True), 2_000 if schema.is_image else 3_000)
-        else:
-            values = schema.values(data, labels)
-        conditions = sorted({schema.index(name) for name in _several(given.conditions)})
+        recipe = recipe_of(given.run_dir)
+        space = including(given.data, given.given) if isinstance(given.data, Space) else None
+        schema, examples, stored, notes = (
+            _from_space(space, given) if space else _from_table(given, base, settings, recipe)
+        )
+        region = Region.read(schema, space, given.given)
+        conditions = sorted(
+            {schema.index(name) for name in _several(given.conditions)} | {*region.fixed}
+        )
         _refuse_mismatches(given, settings, schema, conditions, base)
         has_outputs = given.simulate is not None or len(stored.columns) > 0
         valid = _checker(given, has_outputs)
         rules, specification = _rules(given, schema, base, has_outputs)
+        values = np.concatenate([examples, region.draws(schema, rules)]) if space else examples
         return cls(
             schema=schema,
             values=values,
+            examples=examples,
+            region=region,
+            aims=_aims(given),
             notes=notes,
             valid=valid,
             distance=None if given.distance is None else Distance(given.distance, schema, device),
@@ -227,23 +295,37 @@ class Problem:
         return self.asks or bool(self.rules and not self.specification)
 
     @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's least and greatest value, in the `Space` or the table. A given one has none."""
+        low, high = (f.reduce(self.values, axis=0) for f in (np.fmin, np.fmax))
+        if self.region.axes:
+            low, high = np.array([[axis.low, axis.high] for axis in self.region.axes]).T
+        low[list(self.region.fixed)], high[list(self.region.fixed)] = -np.inf, np.inf
+        return low, high
+
+    @property
     def judged(self) -> np.ndarray | None:
-        """Which examples pass, if the earlier results tell."""
+        """Which of the `values` pass, if the earlier results tell."""
+        return None if self.region.axes else self.examples_judged
+
+    @cached_property
+    def examples_judged(self) -> np.ndarray | None:
         if not self.specification or not len(self.stored.columns):
             return None
         if self.asks and not set(self.specification.wanted) <= set(self.stored):
             return None
         self.specification.require(list(self.stored))
-        states = self.specification.states(self.values, Results.of(self.stored))
-        return (states == VALID) & all_hold(self.rules, self.values)
+        states = self.specification.states(self.examples, Results.of(self.stored))
+        return (states == VALID) & all_hold(self.rules, self.examples)
 
     @cached_property
     def scope(self) -> str:
-        """Tells apart what one folder learned under different limits, from the same outputs."""
+        """Tells apart what one folder learned under different limits, or with columns given."""
+        held = "".join(f"c{i}" for i in sorted(self.region.fixed))
         if not self.specification:
-            return ""
+            return held
         texts = sorted([*self.specification.texts, *(rule.text for rule in self.rules)])
-        return hashlib.sha256((repr(texts) + self.stored.to_csv()).encode()).hexdigest()[:12]
+        return hashlib.sha256((repr(texts) + self.stored.to_csv()).encode()).hexdigest()[:12] + held
 
     @property
     def checks(self) -> tuple[Any, ...]:
@@ -254,7 +336,8 @@ class Problem:
         """What a run folder is compared with before it is resumed."""
         cells = np.where(np.isnan(self.values), np.nan, self.values).astype(self.values.dtype)
         described = repr((self.schema.shape, [[c.name, c.levels] for c in self.schema.columns]))
-        choices: dict[str, Any] = {"method": method, "seed": seed, "conditions": self.conditions}
+        choices: dict[str, Any] = {"method": method, "seed": seed}
+        choices["conditions"] = [i for i in self.conditions if i not in self.region.fixed]
         choices |= {"edit": False, "base": False} | self.settings.changed()
         choices.pop("effort", None)  # which no checkpoint depends on
         if self.edit:

@@ -86,6 +86,8 @@ def _opened(path: Path, file: LedgerFile, problem: Problem, today: Manifest) -> 
         notes.append(
             "The examples are not those that the run folder began with. Its results are kept, and "
             "these examples have a flow of their own."
+            if not problem.region.axes
+            else "The run folder began with other ranges, rules or examples. Its results are kept."
         )
     return Store(folder, ledger, before.resumed_by(today), notes)
 

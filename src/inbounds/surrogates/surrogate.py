@@ -5,6 +5,7 @@ makes one from the ledger and nothing else, so a run can stop after any batch an
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from inbounds.checking.ledger.entries import Results
 from inbounds.data.encodings.encoding import Encoding
+from inbounds.data.rules.rules import Aim
 from inbounds.data.schema import Schema
 from inbounds.training.run import Run
 
@@ -67,8 +69,8 @@ class Setting:
     """What stays the same while the evidence grows.
 
     `limits` are the rules on outputs, and `outputs` the names of those to learn beside the ones in
-    rules, or None for all. `earlier` are the results that came with the `examples`, and `valid` are
-    examples that are taken to pass.
+    rules, or None for all. `earlier` are the results that came with the first of the `examples`,
+    and `valid` are examples that are taken to pass. `aims` are learned too, if a search has any.
     """
 
     run: Run
@@ -81,6 +83,7 @@ class Setting:
     outputs: list[str] | None
     schedule: CriticSchedule
     width: int
+    aims: Sequence[Aim] = ()
 
     def features(self, values: np.ndarray) -> Tensor:
         return self.encoding.features(torch.tensor(values)).to(self.run.device)

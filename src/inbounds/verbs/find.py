@@ -1,14 +1,13 @@
 """`find`: verified designs for the fewest calls."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from inbounds.checking.checker import Checker
-from inbounds.checking.oracle import Waiting
 from inbounds.errors import InboundsError, InboundsWarning, SamplingError, whole_number
 from inbounds.files.storage import PathLike
 from inbounds.fitting.methods.few_calls import FewCalls
@@ -17,16 +16,14 @@ from inbounds.model import Model
 from inbounds.results.found import Found, gather
 from inbounds.results.later_model import Ingredients
 from inbounds.search.loop import search
-from inbounds.search.stopping import WAITING
 from inbounds.search.variety import Variety
 from inbounds.settings import Settings
 from inbounds.study.arguments import Arguments
-from inbounds.study.diagnosis import check_sense
-from inbounds.study.examples import plausible
 from inbounds.study.job import Job, start
 from inbounds.study.learning import Learning
 from inbounds.study.plain_flow import PlainFlow
 from inbounds.study.problem import Problem
+from inbounds.study.proposing import proposing_flow
 
 TARGET = 0.01  # of the model that comes with the designs
 
@@ -40,6 +37,7 @@ def find(
     simulate: Callable[..., Any] | Checker | None = None,
     rules: str | Sequence[str] = (),
     outputs: str | Sequence[str] = (),
+    given: Mapping[Any, Any] | None = None,
     max_queries: int | None = None,
     time_limit: float | None = None,
     seed: int | None = 0,
@@ -60,12 +58,13 @@ def find(
     time ends first, a warning says so, and the result holds what was found and the nearest misses.
 
     Args:
-        data: A DataFrame, array or tensor of shape (n, d).
+        data: A DataFrame, array or tensor of shape (n, d); or a `Space`.
         n: How many designs.
         valid: Takes a batch like `data` and returns one boolean a row; or a `Checker`.
         simulate: Takes a batch and returns named numbers, NaN where it failed; or a `Checker`.
         rules: Limits on outputs and columns, such as "lift / drag >= 85".
         outputs: The columns of `data` that are earlier results. They cost nothing.
+        given: Columns to fix, each at a value or within a pair of them.
         max_queries: A hard cap on the rows sent to the check; by default 20·n + 1,000.
 
     The other arguments are those of `fit`.
@@ -82,9 +81,7 @@ def find(
     budget = 20 * n + 1_000 if max_queries is None else max_queries
     plan = replace(FewCalls.plan(problem, TARGET, budget), reserve=0)
     with start(problem, plan.name, plan.budget) as job:
-        flow = PlainFlow(problem.values[plausible(job)], plan.flow_time, job)
-        flow.shorten()
-        flow.train_together()
+        flow = proposing_flow(plan.flow_time, job)
         found = job.once(lambda: _find(n, flow, plan, job))
     if found.status == "infeasible":
         raise SamplingError(found.summary(), found.rows, found=found)
@@ -94,15 +91,9 @@ def find(
 
 
 def _find(n: int, flow: PlainFlow, plan: FewCalls, job: Job) -> Found:
-    plain = replace(flow.sampler, filters_by_rules=bool(job.problem.rules))
-    goal = Variety(n, Learning(plain, flow.training[:0], job), job)
-    try:
-        check_sense(job)
-        end = search(goal, flow)
-    except Waiting as waiting:
-        job.hand_out(waiting.rows)
-        end = WAITING
+    goal = Variety(n, Learning(flow.sampler, flow.training[:0], job), job)
+    end = search(goal, flow)
     designs = goal.designs.verified()[:n]
     rate = goal.plain_rate() if len(designs) else None
     parts = Ingredients(flow, goal.learning, plan, end.status, bool(len(designs)), job)
-    return gather(designs, n, end, rate, parts)
+    return gather(designs, n, end, rate, goal.learning.latest, parts)

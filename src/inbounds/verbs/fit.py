@@ -50,6 +50,7 @@ def fit(
 
     Args:
         data: A pandas or Polars DataFrame, array or tensor: (n, d), or (n, c, h, w) for images.
+            Or a `Space`.
         valid: Takes a batch like `data` and returns one boolean a row; or a `Checker`.
         distance: Takes a float tensor in the data's units and returns (n,), 0 inside the set.
         simulate: Takes a batch and returns named numbers, NaN where it failed; or a `Checker`.

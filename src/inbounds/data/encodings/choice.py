@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from inbounds.data.encodings.box import BoxEncoding
 from inbounds.data.encodings.encoding import Encoding, LabelledEncoding, PixelEncoding, within
 from inbounds.data.encodings.numbers import Numbers
 from inbounds.data.encodings.structured import Reduction, StructuredEncoding
@@ -97,6 +98,8 @@ def restore_encoding(
     encoding: Encoding
     if schema.is_image:
         encoding = PixelEncoding(schema, layout)
+    elif "axes" in layout:
+        encoding = BoxEncoding(schema, layout)
     else:
         tensors = {name.removeprefix("inner."): value for name, value in tensors.items()}
 

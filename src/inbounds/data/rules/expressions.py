@@ -120,15 +120,15 @@ def _timed(term: Term, other: Term) -> Term:
 
 
 class Evaluation:
-    """The nodes of the rule `text` on `values`. `quoted` maps stand-in names to quoted texts."""
+    """A rule's nodes on `values`. `quoted` maps stand-in names to quoted texts; errors name `title`."""
 
-    def __init__(self, text: str, quoted: dict[str, str], schema: Schema, values: Tensor) -> None:
-        self._text, self._quoted, self._schema, self._values = text, quoted, schema, values
+    def __init__(self, title: str, quoted: dict[str, str], schema: Schema, values: Tensor) -> None:
+        self._title, self._quoted, self._schema, self._values = title, quoted, schema, values
         self._codes: dict[str, int] = {}  # of texts, so that any two can be compared
         self.used: set[int] = set()  # the columns read so far
 
     def _error(self, problem: str) -> InboundsError:
-        return InboundsError(f"In the rule {self._text[:200]!r}: {problem}")
+        return InboundsError(f"In {self._title}: {problem}")
 
     def _unknown(self, name: str) -> InboundsError:
         problem = f"there is no column {name!r}. {suggestion(name, self._schema.names)}"

@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +27,8 @@ _SPAN = re.compile(rf"\b(\d+(?:\.\d+)?) +({'|'.join(unit[:-1] for unit in SECOND
 
 class Rule:
     """One rule, checked against a table's columns when it is made."""
+
+    noun = "rule"
 
     def __init__(self, text: str, schema: Schema) -> None:
         self.text, self.schema = text, schema
@@ -50,17 +53,45 @@ class Rule:
             self(np.zeros((0, len(schema.columns))))
         except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
             raise InboundsError(
-                f"In the rule {text[:200]!r}: it is not a well-formed expression. Put a column "
+                f"In {self.title}: it is not a well-formed expression. Put a column "
                 'name that has spaces or symbols in quotes, as in "Wall thickness" > 2.'
             ) from error
 
+    @property
+    def title(self) -> str:
+        return f"the {self.noun} {self.text[:200]!r}"
+
+    @property
+    def columns(self) -> set[int]:
+        """Those that it reads."""
+        evaluation = self.on(torch.zeros(0, len(self.schema.columns), dtype=torch.float64))
+        evaluation.term(self.tree)
+        return evaluation.used
+
     def on(self, values: Tensor) -> Evaluation:
-        return Evaluation(self.text, self.quoted, self.schema, values)
+        return Evaluation(self.title, self.quoted, self.schema, values)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """One boolean a row. A rule whose outcome hangs on an empty cell does not hold."""
         holds = self.on(torch.tensor(values, dtype=torch.float64)).of_kind("truth", self.tree)
         return np.broadcast_to(holds.cells.numpy() == 1, len(values))
+
+
+class Formula(Rule):
+    """A number for each row, in the language of the rules."""
+
+    noun = "aim"
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        term = self.on(torch.tensor(values, dtype=torch.float64)).of_kind("number", self.tree)
+        return np.broadcast_to(term.cells.numpy(), len(values))
+
+
+class Aim(NamedTuple):
+    """What to optimise. Its cost, of which less is better, is `sign` times the formula `text`."""
+
+    text: str
+    sign: int
 
 
 def all_hold(rules: Sequence[Rule], values: np.ndarray) -> np.ndarray:

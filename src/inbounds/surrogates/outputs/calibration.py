@@ -78,7 +78,6 @@ def blend(test: HeldOut, networks: Tensor | None = None, trees: Tensor | None = 
         # The more the others count, the less the process's variance says about each row.
         flattened = variance.lerp(typical, others / 2)
         factor, misfit = _likeliest_factor((z - blended).nan_to_num(), flattened, weights)
-        factor *= 1 + 4 / (weights > 0).sum().item()  # few errors understate
         found = Blend(
             networks=net_share,
             trees=tree_share,

@@ -2,8 +2,7 @@
 
     k, n, m, d   quantities, rows, inducing rows, input features
     views        (3, n, d) the features: plain, as logarithms, and whitened
-    x            (k, n, d + SLANTS) a learned blend of the views with one weight a column, and a few
-                 learned slants, which are linear combinations of the columns
+    x            (k, n, d) a learned blend of the views, with one weight a column
     kernel       1 + s₁·Matérn 5/2(‖x − x′‖) + s₂·Σ x x′ + s₃·Σ x² x′², where s are the `sizes`
     warp         asinh((y − shift) / width), which is linear or logarithmic as the data asks
 
@@ -16,8 +15,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-SLANTS = 4
-SLANT_ROWS = 600  # the rows at which a slant may grow as large as a column's own weight
 JITTER = 1e-7  # of the prior variance
 IGNORED = 1e8  # the noise of a row whose value is unknown
 
@@ -47,7 +44,10 @@ def _prior_variance(x: Tensor, sizes: Tensor) -> Tensor:
 
 
 def _scaled(views: Tensor, weights: Tensor) -> Tensor:
-    """`views` are (3, ..., n, d), and `weights` (k, 3 + SLANTS, d)."""
+    """`views` are (3, ..., n, d), and `weights` (k, 3, d).
+
+    A model of format 3 has further rows of weights, each of which adds a weighted sum of the columns.
+    """
     x = views[0] * weights[:, :1] + views[1] * weights[:, 1:2] + views[2] * weights[:, 2:3]
     return torch.cat([x, views[0] @ weights[:, 3:].mT], 2)
 
@@ -67,14 +67,10 @@ class Hyperparameters(nn.Module):
             each(1.0),
         )
 
-        self.slants = nn.Parameter(
-            0.2 * torch.randn(quantities, SLANTS, inputs, dtype=torch.float64)
-        )
-
     def weights(self, at: Tensor) -> Tensor:
         relevance, blend = self.relevance[at], (2 * self.blend[at]).softmax(1)
         each = blend[..., None] * relevance.exp()[:, None]
-        return torch.cat([each, self.slants[at]], 1) * (0.7 / relevance.shape[1] ** 0.5)
+        return each * (0.7 / relevance.shape[1] ** 0.5)
 
     def variance(self, at: Tensor) -> Tensor:
         return 1e-6 + (2 * self.noise[at]).exp()
@@ -88,14 +84,13 @@ class Hyperparameters(nn.Module):
     def width(self, at: Tensor) -> Tensor:
         return 0.15 + self.bend[at].exp()
 
-    def _log_prior_cost(self, at: Tensor, rows: int) -> Tensor:
+    def _log_prior_cost(self, at: Tensor) -> Tensor:
         """Normal priors on most parts, and an exponential one that switches columns off."""
         squares = (self.shift[at] / 2).square().sum() + ((self.bend[at] - 1) / 2).square().sum()
         squares = (
             squares + (self.sizes[at] / 4).square().sum() + (self.blend[at] / 2).square().sum()
         )
-        squares = squares + (self.slants[at] / min(1.5, (rows / SLANT_ROWS) ** 2)).square().sum()
-        return squares / 2 + self.weights(at)[:, :3].sum()
+        return squares / 2 + self.weights(at).sum()
 
     def loss(self, views: Tensor, y: Tensor, at: Tensor, batch: int) -> Tensor:
         """For the quantities `at`, whose values are `y`: the cost of `batch` random rows of each."""
@@ -109,7 +104,7 @@ class Hyperparameters(nn.Module):
         noise = self.variance(at) + JITTER * gram.diagonal(0, 1, 2).detach() + IGNORED * ~known
         log_jacobian = ((log_slope - spread.log()) * known).sum()
         cost = _likelihood_cost(gram, noise, z) - log_jacobian
-        return (cost + self._log_prior_cost(at, y.shape[1])) / known.sum()
+        return (cost + self._log_prior_cost(at)) / known.sum()
 
 
 def _likelihood_cost(gram: Tensor, noise: Tensor, z: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class OutputLearner(Learner):
 
     @classmethod
     def suits(cls, setting: Setting) -> bool:
-        return bool(setting.limits)
+        return bool(setting.limits or setting.aims)
 
     def _minimise(
         self, module: nn.Module, loss: Callable[[], Tensor], steps: int, rate: float
@@ -54,12 +54,12 @@ class OutputLearner(Learner):
     def learn(self, evidence: Evidence, care: Care) -> OutputSurrogate | None:
         setting, (values, states, results) = self.setting, evidence
         known = setting.outputs or results.names or setting.earlier.names
-        specification = Specification(setting.limits, setting.schema, known)
+        specification = Specification(setting.limits, setting.schema, known, setting.aims)
         names, self._rows_seen = specification.names, len(values)
         outputs = results.select(names).outputs
         failed = results.failed | ((states == INVALID) & ~results.measured.any(1))
         if setting.earlier.names:
-            values = np.concatenate([setting.examples, values])
+            values = np.concatenate([setting.examples[: len(setting.earlier.outputs)], values])
             outputs = np.concatenate([setting.earlier.select(names).outputs, outputs])
             failed = np.append(setting.earlier.failed, failed)
         wanted = outputs[~failed][:, [names.index(name) for name in specification.wanted]]

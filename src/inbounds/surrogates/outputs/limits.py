@@ -93,6 +93,12 @@ class Limits:
         self.derived: dict[str, Exact] = {}
         self.rules = [self._part(rule, rule.tree) for rule in specification.rules]
         self.whole = _joined(all, self.rules)
+        # For each aim, its quantity; or None if it is made of columns alone.
+        self.aims = [
+            self._quantity(each, each.tree) if self._reads_outputs(each, each.tree) else None
+            for each in specification.formulas
+        ]
+        self.signs = [aim.sign for aim in specification.aims]
         self.size = len(self.names) + len(self.derived)
 
     def _read(self, rule: Rule, node: ast.expr) -> tuple[set[int], Tensor]:
@@ -196,5 +202,8 @@ class Limits:
                 :, 0
             ].isnan().double()
         chances = [self.chance(inner, values, belief) for inner in part.parts]
-        whole = math.prod(chances if part.join is all else [1 - each for each in chances])
+        sure = values.new_ones(1) if not chances else 1  # as with aims and no limits
+        whole = math.prod(
+            chances if part.join is all else [1 - each for each in chances], start=sure
+        )
         return torch.as_tensor(whole if part.join is all else 1 - whole)

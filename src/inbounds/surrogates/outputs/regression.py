@@ -65,15 +65,22 @@ class Warped(NamedTuple):
     warps: Tensor
 
 
-def _placeholder(column: np.ndarray) -> float | None:
-    """A value that stands for something else, as −1 does for "does not apply"."""
+def _placeholder(column: np.ndarray, numbers: np.ndarray) -> float | None:
+    """A value that stands for something else, as −1 does for "does not apply".
+
+    A value that repeats only where one of the input `numbers` does, as on a bound, is none.
+    """
     levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     if len(levels) <= 1:
         return None
     most, *others = np.sort(counts)[::-1]
     stands_out = most >= PLACEHOLDER_LEAD * others[0] or len(others) == 1
     is_common = most >= max(3, PLACEHOLDER_SHARE * counts.sum())
-    return float(levels[counts.argmax()]) if stands_out and is_common else None
+    value = float(levels[counts.argmax()])
+    is_explained = (
+        (np.ptp(numbers[column == value], axis=0) == 0) & (np.ptp(numbers, axis=0) > 0)
+    ).any()
+    return value if stands_out and is_common and not is_explained else None
 
 
 def _without_infinities(column: np.ndarray, edges: list[float]) -> np.ndarray:
@@ -129,7 +136,8 @@ class Regression:
         columns = np.array(
             [_without_infinities(y, self._edges.get(k, [])) for k, y in enumerate(quantities.T)]
         )
-        placeholders = [_placeholder(column) for column in columns]
+        numbers = features[:, : len(self._whiten)].cpu().numpy()
+        placeholders = [_placeholder(column, numbers) for column in columns]
         is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
         y = torch.tensor(np.where(is_placeholder | ~np.isfinite(columns), np.nan, columns))
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
@@ -172,9 +180,14 @@ class Regression:
         return OutputSurrogate(self.limits, config, tensors)
 
     def _nearest_limits(self, y: Tensor) -> Tensor:
-        """(k, 1): each quantity's limit that is nearest its median, or the median if it has none."""
-        nearest = []
+        """(k, 1): each quantity's limit that is nearest its median, or the median if it has none.
+
+        An aim must be known best among its better values, so one of those stands in for its median.
+        """
+        nearest, signs = [], dict(zip(self.limits.aims, self.limits.signs, strict=True))
         for k, median in enumerate(y.nanmedian(1).values.nan_to_num().tolist()):
+            if k in signs:
+                median = y[k].nanquantile(0.5 - 0.3 * signs[k]).nan_to_num().item()
             edges = np.array(self._edges.get(k) or [median])
             nearest.append([edges[np.abs(edges - median).argmin()]])
         return y.new_tensor(nearest)

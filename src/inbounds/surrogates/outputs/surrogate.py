@@ -70,10 +70,7 @@ class Forecast:
     def _below(self, k: int, value: float) -> Tensor | float:
         if abs(value) == torch.inf:
             return float(value > 0)
-        centre, width, mean, spread = self.surrogate.warps[k].unbind()
-        return error_cdf(
-            ((asinh((value - centre) / width) - mean) / spread - self.mean[k]) / self.scale[k]
-        )
+        return error_cdf((self.surrogate.warped(k, value) - self.mean[k]) / self.scale[k])
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each quantity's mean and standard deviation in its own units, (k, n)."""
@@ -126,6 +123,15 @@ class OutputSurrogate(nn.Module):
     @property
     def chunk(self) -> int:
         return max(32, CELLS // self.process.points[..., 0].numel())
+
+    def warped(self, k: int, values: Tensor | float) -> Tensor:
+        """The z of quantity `k` at `values`."""
+        centre, width, mean, spread = self.warps[k].unbind()
+        return (asinh((values - centre) / width) - mean) / spread
+
+    def unwarped(self, k: int, z: Tensor) -> Tensor:
+        centre, width, mean, spread = self.warps[k].unbind()
+        return centre + width * (z * spread + mean).sinh()
 
     def forecast(self, features: Tensor) -> Forecast:
         inputs = views(features, self.whiten)

@@ -1,0 +1,20 @@
+"""`inbounds optimize`."""
+
+from typing import Any
+
+import click
+
+import inbounds
+from inbounds.cli.searching import run_search, search_options
+
+
+@click.command()
+@click.option("--minimize", multiple=True, metavar="AIM", help='Such as "mass". Repeatable.')
+@click.option("--maximize", multiple=True, metavar="AIM", help='Such as "lift / drag". Repeatable.')
+@search_options
+def optimize(**flags: Any) -> None:
+    """Find the best design that passes the real check, or the front of several aims.
+
+    DATA is a table of examples, which designs stay like, or a .toml file of ranges.
+    """
+    run_search(inbounds.optimize, 1, flags)

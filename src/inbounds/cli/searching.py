@@ -1,0 +1,100 @@
+"""What `find` and `optimize` share: their flags, and how their designs are reported and saved."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+import inbounds
+from inbounds.cli.console import check_outputs, leads, report_waiting, say
+from inbounds.cli.keeping import Saver, keeping_results, save_aside
+from inbounds.cli.learning import learning_options, read_problem
+from inbounds.cli.options import FILE, Command, pairs
+from inbounds.errors import SamplingError
+
+UNNAMED = Path("found.csv")  # for naming other files when the designs go to standard output
+
+_OPTIONS: list[Callable[[Command], Command]] = [
+    click.argument("data", type=FILE),
+    click.option(
+        "-o",
+        "--output",
+        type=FILE,
+        help="A table for the designs and their outputs.  [default: CSV on standard output]",
+    ),
+    click.option("--page", type=FILE, help="An HTML page about the result."),
+    click.option(
+        "--model", "model_file", type=FILE, help="Where to save the model that is learned."
+    ),
+    click.option(
+        "--given", multiple=True, metavar="COLUMN=VALUE", help="Fix a column, or give it LOW..HIGH."
+    ),
+    learning_options,
+]
+
+
+def search_options(command: Command) -> Command:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) -> None:
+    from inbounds.files.writing import check_format
+
+    output, page, model_file, emit = map(flags.pop, ("output", "page", "model_file", "emit"))
+    check_outputs("page", "model_file", "ask")
+    data, schema, options = read_problem(flags | {"given": pairs("--given", flags["given"])})
+    check_format(schema, output.suffix.lower() if output else "-", most_rows)
+    with keeping_results(schema, output or UNNAMED, options):
+        found = _search(verb, data, options)
+        if not leads():
+            return
+        for note in () if options["progress"] else found.notes:
+            say(note)
+        if found.status == "waiting":
+            progress = found.shortfall().partition(". ")[0] + "."
+            return report_waiting(progress, found.to_dict(), found.asked, options["ask"], emit)
+        saved = _save(found, output, page, model_file)
+        text = str(found) + "".join(f"\nSaved {path}" for path in saved)
+        if found.status == "infeasible":
+            raise inbounds.InboundsError(text)
+    if output:
+        emit(text, found.to_dict() | {"files": list(map(str, saved))})
+    else:
+        say(text)
+
+
+def _search(verb: Callable[..., Any], data: Any, options: dict[str, Any]) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Found .* designs in|No design passed"
+        )  # the summary says it
+        try:
+            return verb(data, **options)
+        except SamplingError as error:
+            if not error.found:
+                raise
+            return error.found
+
+
+def _save(
+    found: Any, output: Path | None, page: Path | None, model_file: Path | None
+) -> list[Path]:
+    from inbounds.files.writing import write_table
+
+    saver, name = Saver(), output or UNNAMED
+    if found.status != "infeasible":
+        place = output or click.get_current_context().meta["output"]
+        saver.save(partial(write_table, found.table()), place, name)
+    if found.status != "found" and len(found.misses):
+        saver.saved.append(save_aside(partial(write_table, found.misses), name, "misses", ".csv"))
+    if page:
+        saver.save(found.save, page)
+    if model_file:
+        saver.save(found.model.save, model_file)
+    saver.finish()
+    return saver.saved

@@ -1,0 +1,111 @@
+"""Looking for the designs of greatest weight among those that a flow can make.
+
+Particles take Metropolis steps in the flow's noise z, towards exp(−‖z‖²/2) · weight^power, as the
+power rises. The first factor, and a ball that z may not leave, keep designs plausible. Most
+steps follow the difference of two particles, which lies along any ridge that they share.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from inbounds.errors import SamplingError
+from inbounds.generator.sampler import Sampler
+
+POOL, MOST_POOLS = 512, 200
+PARTICLES, STEPS = 96, 40
+RIDGE_SHARE = 2 / 3  # of the steps
+CULL_EVERY = 4  # steps, after which the worst quarter take the places of the best
+
+
+class Leash(NamedTuple):
+    """The last `power` of the weight, and the `share` of all noise that lies in the ball."""
+
+    power: float
+    share: float
+
+
+PLAUSIBLE, OPEN = Leash(power=3.0, share=0.99), Leash(power=100.0, share=1.0)
+
+
+class Climber:
+    def __init__(
+        self,
+        sampler: Sampler,
+        log_weight: Callable[[np.ndarray], np.ndarray],
+        leash: Leash,
+        seed: int,
+    ) -> None:
+        self._sampler, self._log_weight = sampler, log_weight
+        self._leash, free = leash, sampler.encoding.free
+        self._free = torch.ones(sampler.encoding.shape, dtype=torch.bool) if free is None else free
+        self._radius = float(chi2.ppf(leash.share, int(self._free.sum()))) ** 0.5
+        self._generator = torch.Generator().manual_seed(seed)
+        self._seen: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def _weigh(self, noise: Tensor, given: np.ndarray | None) -> Tensor:
+        values = self._sampler.from_noise(noise, given)
+        kept, log_weights = self._sampler.admitted(values), np.full(len(values), -np.inf)
+        if kept.any():
+            log_weights[kept] = self._log_weight(values[kept])
+            self._seen.append((values[kept], log_weights[kept]))
+        return torch.tensor(log_weights)
+
+    def _uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator)
+
+    def _moved(self, noise: Tensor) -> Tensor:
+        """A step of any size from small to large, in all dimensions or in a few."""
+        count, size = noise.shape
+        one, other = (noise[torch.randperm(count, generator=self._generator)] for _ in range(2))
+        along_ridge = (one - other) * 10 ** -self._uniform(count, 1)
+        anywhere = torch.randn(noise.shape, generator=self._generator) * 10 ** (
+            0.3 - 2.5 * self._uniform(count, 1)
+        )
+        in_few = self._uniform(count, size) < size ** -self._uniform(count, 1)
+        return noise + torch.where(
+            self._uniform(count, 1) < RIDGE_SHARE, along_ridge, anywhere * in_few
+        )
+
+    def _start(self, near: np.ndarray) -> tuple[Tensor, np.ndarray | None, Tensor]:
+        """Half of the particles start at the designs `near`, and half at the best of fresh draws."""
+        sampler = self._sampler
+        for _ in range(MOST_POOLS):
+            given = sampler.pick(sampler.conditions, self._generator, POOL)
+            noise = fresh = sampler.noise(POOL, self._generator, given)
+            if count := PARTICLES // 2 if len(near) else 0:
+                again = sampler.to_noise(np.resize(near, (count, near.shape[1])), self._generator)
+                noise = self._leashed(fresh, torch.cat([self._moved(again), fresh[count:]]))
+            if (log_weights := self._weigh(noise, given)).isfinite().any():
+                is_near = (torch.arange(POOL) < count) & log_weights.isfinite()
+                chosen = torch.where(is_near, torch.inf, log_weights).argsort()[-PARTICLES:]
+                return noise[chosen], None if given is None else given[chosen], log_weights[chosen]
+        raise SamplingError(
+            f"None of {POOL * MOST_POOLS:,} designs keeps the rules on columns. Loosen those."
+        )
+
+    def _leashed(self, noise: Tensor, moved: Tensor) -> Tensor:
+        """`moved`, drawn back into the ball, and with the given columns as they are in `noise`."""
+        shrink = (self._radius / (moved * self._free).norm(dim=1, keepdim=True)).clamp(max=1)
+        return torch.where(self._free, moved * shrink, noise)
+
+    def climb(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every design that was looked at, with its log weight."""
+        noise, given, log_weights = self._start(near)
+        for step, power in enumerate(np.geomspace(1, self._leash.power, STEPS), 1):
+            moved = self._leashed(noise, self._moved(noise))
+            tried = self._weigh(moved, given)
+            gain = power * (tried - log_weights) - (moved.square() - noise.square()).sum(1) / 2
+            taken = self._uniform(len(noise)).log() < gain
+            noise[taken], log_weights[taken] = moved[taken], tried[taken]
+            if step % CULL_EVERY == 0:
+                order = log_weights.argsort(descending=True)
+                kept = torch.cat([order[: -PARTICLES // 4], order[: PARTICLES // 4]])
+                noise, log_weights = noise[kept], log_weights[kept]
+                given = None if given is None else given[kept]
+        values, weights = zip(*self._seen, strict=True)
+        return np.concatenate(values), np.concatenate(weights)

@@ -58,7 +58,7 @@ def test_two_aims_give_a_spread_front():
     assert area.is_monotonic_increasing
     assert (area > 0.9 * cost**2 / 8 - 0.15).all()
     assert np.diff([1, *cost, 8]).max() < 1.2
-    assert "Along the front" in front.to_html()
+    assert "volume" in front._view()["progress"]["quantity"]
 
 
 def test_an_aim_of_columns_works_with_a_yes_or_no_checker():

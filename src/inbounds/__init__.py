@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from inbounds.penalties.exploration import ExplorationObjective
     from inbounds.results.best import Best
     from inbounds.results.found import Found
+    from inbounds.results.repaired import Repaired
     from inbounds.settings import Editing, Settings
     from inbounds.surrogates.verdicts.critic import Critic
     from inbounds.verbs.find import find
     from inbounds.verbs.fit import fit
     from inbounds.verbs.optimize import optimize
+    from inbounds.verbs.repair import repair
     from inbounds.verbs.robustness import measure_robustness
 
 __version__ = "0.1.0"
@@ -39,6 +41,8 @@ _HOMES = {
     "verbs.optimize": ["optimize"],
     "results.best": ["Best"],
     "data.space": ["Range", "Space"],
+    "verbs.repair": ["repair"],
+    "results.repaired": ["Repaired"],
     "verbs.fit": ["fit"],
     "flow.matching": ["matching_loss"],
     "flow.rollout": ["rollout"],

@@ -147,7 +147,7 @@ def test_the_units_of_an_output_do_not_matter(plain):
         found = tiny_find(
             bars_table(), 20, simulate=lambda x: {"area": area(x) * unit}, rules=rule, base=plain
         )
-        assert (area(found.rows) >= 70).all() and "<img" in found.to_html()
+        assert (area(found.rows) >= 70).all() and "<h2>Designs" in found.to_html()
         return found.queries
 
     usual = calls(1.0)

@@ -10,7 +10,18 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli import demo, evaluate, export, find, fit, optimize, robustness, sample
+from inbounds.cli import (
+    demo,
+    evaluate,
+    export,
+    find,
+    fit,
+    optimize,
+    page,
+    repair,
+    robustness,
+    sample,
+)
 from inbounds.cli.console import say
 from inbounds.errors import CheckerError as CheckerError
 from inbounds.errors import InboundsError
@@ -46,6 +57,8 @@ class _Commands(click.Group):
     commands=[
         find.find,
         optimize.optimize,
+        repair.repair,
+        page.page,
         fit.fit,
         sample.sample,
         evaluate.evaluate,

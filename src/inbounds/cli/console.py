@@ -47,7 +47,7 @@ def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
             yield from [value, *value.rglob("*.png")] if value.is_dir() else [value]
         elif name.endswith("_cmd"):
             yield from filter(os.path.isfile, map(Path, Program(value).words()))
-        elif name in ("valid", "simulate", "distance", "classifier", "second"):
+        elif name in ("valid", "simulate", "distance", "classifier", "second", "draw"):
             yield from filter(None, [NamedFunction.parse(value).locate()[1]])
 
 

@@ -1,4 +1,4 @@
-"""The flags that `fit`, `find` and `optimize` share, and the files that they name."""
+"""The flags that `fit` and the searches share, and the files that they name."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -86,7 +86,7 @@ def _read_table(path: Path, reading: Any, flags: dict[str, Any]) -> tuple[Any, A
     flags["outputs"] = _output_names(flags["outputs"], table)
     designs, search = without_results(table, flags["outputs"])[0], flags["settings"].structure
     texts = [*flags["rules"], *flags.get("minimize", ()), *flags.get("maximize", ())]
-    named = [*flags.get("conditions", ()), *flags.get("given", ())]
+    named = [*flags.get("conditions", ()), *flags.get("given", ()), *flags.get("keep", ())]
     schema = known or schema_of(designs, None, texts, named, search)[0]
     say(schema.describe(len(table)))
     return table, schema
@@ -109,5 +109,7 @@ def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     else:
         data, schema = _read_table(path, reading, flags)
     flags["invalid"] = flags["invalid"] and read(flags["invalid"], reading, schema)
+    if "designs" in flags:
+        flags["designs"] = read(flags["designs"], reading, schema)
     flags["tell"] = flags["tell"] and ToldFile(flags["tell"], reading)
     return data, schema, flags

@@ -5,12 +5,15 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.searching import run_search, search_options
+from inbounds.cli.options import FILE
+from inbounds.cli.searching import given_option, run_search, search_options
 
 
 @click.command()
+@click.argument("data", type=FILE)
 @click.option("--minimize", multiple=True, metavar="AIM", help='Such as "mass". Repeatable.')
 @click.option("--maximize", multiple=True, metavar="AIM", help='Such as "lift / drag". Repeatable.')
+@given_option
 @search_options
 def optimize(**flags: Any) -> None:
     """Find the best design that passes the real check, or the front of several aims.

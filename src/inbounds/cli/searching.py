@@ -1,4 +1,4 @@
-"""What `find` and `optimize` share: their flags, and how their designs are reported and saved."""
+"""What `find`, `optimize` and `repair` share: their flags, and how their designs are reported and saved."""
 
 import warnings
 from collections.abc import Callable
@@ -12,13 +12,18 @@ import inbounds
 from inbounds.cli.console import check_outputs, leads, report_waiting, say
 from inbounds.cli.keeping import Saver, keeping_results, save_aside
 from inbounds.cli.learning import learning_options, read_problem
-from inbounds.cli.options import FILE, Command, pairs
+from inbounds.cli.options import FILE, Command, named_function, pairs
 from inbounds.errors import SamplingError
 
 UNNAMED = Path("found.csv")  # for naming other files when the designs go to standard output
 
+given_option = click.option(
+    "--given", multiple=True, metavar="COLUMN=VALUE", help="Fix a column, or give it LOW..HIGH."
+)
+draw_option = click.option(
+    "--draw", metavar="FILE.py:FUNCTION", help="Draws a design on Matplotlib axes, for the page."
+)
 _OPTIONS: list[Callable[[Command], Command]] = [
-    click.argument("data", type=FILE),
     click.option(
         "-o",
         "--output",
@@ -29,9 +34,7 @@ _OPTIONS: list[Callable[[Command], Command]] = [
     click.option(
         "--model", "model_file", type=FILE, help="Where to save the model that is learned."
     ),
-    click.option(
-        "--given", multiple=True, metavar="COLUMN=VALUE", help="Fix a column, or give it LOW..HIGH."
-    ),
+    draw_option,
     learning_options,
 ]
 
@@ -47,7 +50,10 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
 
     output, page, model_file, emit = map(flags.pop, ("output", "page", "model_file", "emit"))
     check_outputs("page", "model_file", "ask")
-    data, schema, options = read_problem(flags | {"given": pairs("--given", flags["given"])})
+    flags["draw"] = named_function(flags["draw"])
+    if "given" in flags:
+        flags["given"] = pairs("--given", flags["given"])
+    data, schema, options = read_problem(flags)
     check_format(schema, output.suffix.lower() if output else "-", most_rows)
     with keeping_results(schema, output or UNNAMED, options):
         found = _search(verb, data, options)
@@ -71,7 +77,7 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
 def _search(verb: Callable[..., Any], data: Any, options: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings(
-            "ignore", "Found .* designs in|No design passed"
+            "ignore", "Found .* designs in|No design passed|.* designs pass after"
         )  # the summary says it
         try:
             return verb(data, **options)

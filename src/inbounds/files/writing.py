@@ -178,3 +178,12 @@ def as_csv(table: pd.DataFrame, header: bool) -> str:
         return text.getvalue()
     write_table(table[:0], names := io.StringIO())
     return text.getvalue().removeprefix(names.getvalue())
+
+
+def csv_lines(table: pd.DataFrame) -> list[str]:
+    """The header and each row, as `write_table` would write them. A quoted cell may hold a newline."""
+    lines = [""]
+    for part in as_csv(table, header=True).split("\n")[:-1]:
+        lines[-1] += f"{part}\n"
+        lines += [] if lines[-1].count('"') % 2 else [""]
+    return lines[:-1]

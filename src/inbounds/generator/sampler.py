@@ -80,6 +80,12 @@ class Sampler:
         return self.medium.chunk(self.config) * (1 if self.device.type == "cpu" else 16)
 
     @property
+    def free(self) -> Tensor:
+        """A mask of the dimensions that the flow moves."""
+        free = self.encoding.free
+        return torch.ones(self.encoding.shape, dtype=torch.bool) if free is None else free
+
+    @property
     def condition_columns(self) -> list[int]:
         return list(self.encoding.layout.get("conditions", []))
 
@@ -102,6 +108,11 @@ class Sampler:
         if rows is None or free is None:
             return noise
         return torch.where(free, noise, self.encoding.encode(torch.tensor(rows), generator))
+
+    def fresh(self, n: int, generator: torch.Generator) -> tuple[Tensor, np.ndarray | None]:
+        """Noise, and the conditions that it was drawn for."""
+        rows = self.pick(self.conditions, generator, n)
+        return self.noise(n, generator, rows), rows
 
     @torch.no_grad()
     def start(

@@ -1,9 +1,6 @@
 """Pictures of a simulator's outputs: against their limits, against predictions, and over calls."""
 
-import itertools
-
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -71,35 +68,3 @@ def draw_progress(panel: Axes, calls: np.ndarray, total: int, rate: float | None
     panel.set(xlabel="calls", ylabel="verified designs")
     panel.legend(frameon=False, loc="upper left")
     panel.spines[["top", "right"]].set_visible(False)
-
-
-def progress_figure(calls: np.ndarray, total: int, rate: float | None) -> Figure:
-    figure = Figure(figsize=(6, 3.2), layout="constrained")
-    draw_progress(figure.subplots(), calls, total, rate)
-    return figure
-
-
-def best_figure(aims: pd.DataFrame, signs: list[int], calls: np.ndarray, total: int) -> Figure:
-    """Each aim's value against the `calls` spent when its design was found."""
-    figure, panels = grid(len(signs), 2, 5.5 if len(signs) == 1 else 4.2, 3.0)
-    for (name, values), sign, panel in zip(aims.items(), signs, panels, strict=True):
-        best = sign * np.minimum.accumulate(sign * values.to_numpy())
-        panel.scatter(calls, values, 8, REAL, linewidths=0)
-        panel.step([*calls, total], [*best, best[-1]], where="post", color=GENERATED)
-        # The first designs can be so poor that they would flatten the rest.
-        far = sign * max(np.quantile(sign * values, 0.9), np.quantile(sign * best, 0.9))
-        if gap := far - best[-1]:
-            panel.set_ylim(*sorted([best[-1] - 0.05 * gap, far + 0.05 * gap]))
-        panel.set(xlabel="calls", xlim=(0, total), title=shown(name))
-    return figure
-
-
-def front_figure(aims: pd.DataFrame, front: np.ndarray) -> Figure:
-    pairs = list(itertools.combinations(aims, 2))[:MAX_COLUMNS]
-    figure, panels = grid(len(pairs), 3, 5.5 if len(pairs) == 1 else 3.2, 3.2)
-    for (x, y), panel in zip(pairs, panels, strict=True):
-        panel.scatter(aims[x].iloc[front], aims[y].iloc[front], 16, GENERATED, zorder=2)
-        panel.margins(0.2)
-        panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim(), xlabel=shown(x), ylabel=shown(y))
-        panel.scatter(aims[x], aims[y], 8, REAL, linewidths=0)
-    return figure

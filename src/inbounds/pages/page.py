@@ -2,13 +2,20 @@
 
 import html
 from collections.abc import Callable
-from importlib import resources
 
 import jinja2
 
 from inbounds.files.storage import PathLike, atomic
 
 Pictures = Callable[[], list[tuple[str, str, str]]]  # heading, caption and data URI
+
+
+def template(name: str) -> jinja2.Template:
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("inbounds", "pages"), autoescape=True, trim_blocks=True
+    )
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}  # and keys in their own order
+    return pages.get_template(name)
 
 
 def render(
@@ -18,15 +25,15 @@ def render(
     pictures: list[tuple[str, str, str]],
     notes: list[str],
 ) -> str:
-    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
-    return page.render(
+    return template("page.html").render(
         title=title, verdicts=verdicts, tables=tables, pictures=pictures, notes=notes
     )
 
 
 class Page:
     """A result that prints as its verdicts, saves as HTML and shows itself in a notebook."""
+
+    _permissions = ""  # of its frame there
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
         """Each is a grade ("good", "fair", "poor" or "none"), a heading and a sentence or two."""
@@ -46,4 +53,5 @@ class Page:
     def _repr_html_(self) -> str:
         # A frame keeps the page's styles out of the notebook's.
         style = "width:100%;height:720px;border:0"
-        return f'<iframe sandbox srcdoc="{html.escape(self.to_html())}" style="{style}"></iframe>'
+        page = html.escape(self.to_html())
+        return f'<iframe sandbox="{self._permissions}" srcdoc="{page}" style="{style}"></iframe>'

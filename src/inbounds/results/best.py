@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from inbounds.data.rules.rules import Aim
 from inbounds.fitting.methods.method import Method
-from inbounds.pages import output_plots, plots
-from inbounds.pages.page import Pictures
-from inbounds.pages.pictures import Picture
 from inbounds.results.binding import binding
-from inbounds.results.found import Found, calls_when_found, gather, turned
+from inbounds.results.found import Found, calls_when_found, gather
 from inbounds.results.later_model import Ingredients
+from inbounds.results.scene import progress_of
 from inbounds.search.front import Rays, unbeaten
 from inbounds.search.goal import Ending
 from inbounds.search.improvement import Improvement
@@ -42,7 +41,7 @@ class Best(Found):
     binding: list[str]
     improving: bool
 
-    title = "The best designs"
+    title, _verb = "The best designs", "optimize"
 
     def table(self) -> pd.DataFrame:
         """The designs with their outputs and aims."""
@@ -91,39 +90,18 @@ class Best(Found):
         text = "The last quarter of the calls brought little. That is no proof of an optimum."
         return [*verdicts, ("good", "Settled", text)]
 
-    def _tables(self) -> dict[str, list[list[str]]]:
-        if not len(self.aims):
-            return super()._tables()
-        table = self.table()
-        table = table[[*self.aims, *table.columns.drop(self.aims.columns)]]
-        if not self._is_front:
-            return {"The best five": turned(table.head(5))} | super()._tables()
-        spaced = np.unique(np.linspace(0, len(table) - 1, 5).round().astype(int))
-        return {"Along the front": turned(table.iloc[spaced])} | super()._tables()
 
-
-@dataclass(frozen=True)
-class _Drawn:
-    """`aims` are the values of every verified design, and `listed` the result's own among them."""
-
-    aims: pd.DataFrame
-    signs: list[int]
-    calls: np.ndarray
-    queries: int
-    listed: np.ndarray
-    others: Pictures
-
-    def __call__(self) -> list[Picture]:
-        if not len(self.aims):
-            return self.others()[1:]
-        figure = output_plots.best_figure(self.aims, self.signs, self.calls, self.queries)
-        caption = "Grey is each design that passed, and blue the best so far."
-        found = [("The best against calls", caption, plots.as_data_uri(figure))]
-        if len(self.signs) > 1:
-            figure = output_plots.front_figure(self.aims, self.listed)
-            caption = "Grey is each design that passed, and blue the front."
-            found.insert(0, ("The front", caption, plots.as_data_uri(figure)))
-        return found + self.others()[1:]
+def _progress(costs: np.ndarray, calls: np.ndarray, total: int, aims: list[Aim]) -> dict[str, Any]:
+    if not len(costs):
+        return {"progress": None}
+    best, quantity = aims[0].sign * np.minimum.accumulate(costs[:, 0]), aims[0].text
+    if len(aims) > 1:
+        rays, quantity = Rays.around(costs, 0), "share of the final front's volume"
+        reach = np.maximum.accumulate([rays.reach(row[None]) for row in costs])
+        best = (reach ** len(aims)).mean(1) / rays.volume(costs)
+    return progress_of(
+        "The best against calls", {"best": ([*calls, total], [*best, best[-1]])}, quantity
+    )
 
 
 def _is_improving(costs: np.ndarray, calls: np.ndarray, queries: int) -> bool:
@@ -184,9 +162,9 @@ def gather_best(goal: Improvement, end: Ending, flow: PlainFlow, plan: Method) -
     found = gather(designs, len(designs), end, None, goal.learning.latest, parts)
     texts, signs = zip(*goal.aims.aims, strict=True)
     aims = pd.DataFrame(costs * signs, columns=texts)
-    drawn = _Drawn(aims, list(signs), calls, ledger.calls, listed, found._pictures)
+    scene = found._scene | _progress(costs, calls, ledger.calls, goal.aims.aims)
     return Best(
-        **vars(replace(found, _pictures=drawn)),
+        **vars(replace(found, _scene=scene)),
         aims=aims.iloc[listed].reset_index(drop=True),
         binding=binding(designs if is_front else designs[:1], job),
         improving=_is_improving(costs, calls, ledger.calls),

@@ -1,48 +1,37 @@
 """What holds the best designs back: the limits that they touch, and the ends of the ranges."""
 
-import ast
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
-import torch
 
-from inbounds.checking.ledger.entries import CALLED
-from inbounds.data.rules.rules import Rule
+from inbounds.checking.ledger.entries import CALLED, Results
+from inbounds.data.rules.margins import margins
 from inbounds.study.job import Job
 
 NEAR = 0.02  # of a range, or of the larger margins among the rows tried
 OFTEN = 0.25  # of the designs must touch it
-_ORDERS = ast.Lt, ast.LtE, ast.Gt, ast.GtE
 
 
-def _margins(rule: Rule, cells: np.ndarray) -> Iterator[np.ndarray]:
-    """For each inequality in the rule, how far apart its sides are in each row."""
-    evaluation = rule.on(torch.tensor(cells))
-    for node in ast.walk(rule.tree):
-        if isinstance(node, ast.Compare):
-            for op, sides in zip(node.ops, pairwise([node.left, *node.comparators]), strict=True):
-                if isinstance(op, _ORDERS):
-                    left, right = (evaluation.term(side).cells for side in sides)
-                    yield np.broadcast_to((left - right).abs().numpy(), len(cells))
+def _is_touched(gaps: np.ndarray, count: int) -> bool:
+    """The first `count` gaps are the designs', and the others those of all rows tried."""
+    tried = gaps[count:][np.isfinite(gaps[count:])]
+    return bool(len(tried) and (gaps[:count] <= NEAR * np.quantile(tried, 0.8)).mean() >= OFTEN)
 
 
-def _is_touched(margins: np.ndarray, count: int) -> bool:
-    """The first `count` margins are the designs', and the others those of all rows tried."""
-    tried = margins[count:][np.isfinite(margins[count:])]
-    return bool(len(tried) and (margins[:count] <= NEAR * np.quantile(tried, 0.8)).mean() >= OFTEN)
+def rule_margins(rows: np.ndarray, results: Results, job: Job) -> dict[str, np.ndarray]:
+    """For each rule, on outputs or on columns, the `margins` of the `rows`."""
+    found = {}
+    if specification := job.problem.specification:
+        cells = np.hstack([rows, results.select(specification.names).outputs])
+        found = {rule.text: margins(rule, cells) for rule in specification.rules}
+    return found | {rule.text: margins(rule, rows) for rule in job.problem.rules}
 
 
 def _limits(designs: np.ndarray, job: Job) -> Iterator[str]:
-    ledger, specification = job.oracle.ledger, job.problem.specification
-    rows = np.concatenate([designs, ledger.rows(*CALLED)])
-    checks = [(rule, rows) for rule in job.problem.rules]
-    if specification:
-        cells = np.hstack([rows, ledger.results(rows).select(specification.names).outputs])
-        checks = [(rule, cells) for rule in specification.rules] + checks
-    for rule, cells in checks:
-        if any(_is_touched(margins, len(designs)) for margins in _margins(rule, cells)):
-            yield rule.text
+    rows = np.concatenate([designs, job.oracle.ledger.rows(*CALLED)])
+    for text, room in rule_margins(rows, job.oracle.ledger.results(rows), job).items():
+        if any(_is_touched(abs(each), len(designs)) for each in room.T):
+            yield text
 
 
 def _bounds(designs: np.ndarray, job: Job) -> Iterator[str]:

@@ -1,8 +1,9 @@
 """What `find` returns."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,17 @@ import pandas as pd
 from inbounds.checking.calls.usage import TimeUse
 from inbounds.checking.ledger.entries import CALLED, row_keys
 from inbounds.checking.ledger.ledger import Ledger
-from inbounds.errors import InboundsWarning
+from inbounds.errors import InboundsError, InboundsWarning
 from inbounds.evaluation.obstacles import in_the_way, obstacles, shortfall
+from inbounds.files.writing import csv_lines
 from inbounds.generator.sampler import Sampler
 from inbounds.model import Model
-from inbounds.pages import output_plots, plots
-from inbounds.pages.output_plots import Simulated
-from inbounds.pages.page import Page, Pictures, render
-from inbounds.pages.pictures import Picture, table_pictures
+from inbounds.pages.drawings import Draw
+from inbounds.pages.explorer import explorer
+from inbounds.pages.page import Page
 from inbounds.results.later_model import Ingredients, LaterModel
+from inbounds.results.scene import progress_of, scene_of
+from inbounds.results.views import save_view
 from inbounds.search.goal import Ending
 from inbounds.study.job import Job
 
@@ -57,9 +60,11 @@ class Found(Page):
     _frame: pd.DataFrame = field(repr=False, compare=False)
     _ending: str = field(repr=False)
     _time_use: TimeUse | None = field(repr=False, compare=False)
-    _pictures: Pictures = field(repr=False, compare=False)
+    _scene: dict[str, Any] = field(repr=False, compare=False)
+    _draw: Draw | None = field(repr=False, compare=False)
 
-    title = "The designs that were found"
+    title, _verb = "The designs that were found", "find"
+    _permissions = "allow-scripts allow-downloads"
 
     @property
     def model(self) -> Model:
@@ -71,7 +76,8 @@ class Found(Page):
 
     def table(self) -> pd.DataFrame:
         """The designs with their outputs."""
-        return pd.concat([self._frame, self.outputs], axis=1)
+        outputs = {} if self.outputs is None else self.outputs
+        return self._frame.assign(**{name: outputs[name].to_numpy() for name in outputs})
 
     def summary(self) -> str:
         return str(self)
@@ -110,8 +116,19 @@ class Found(Page):
             tables["Nearest misses"] = turned(self.misses.head(5).iloc[:, ::-1])
         return tables
 
+    def _view(self) -> dict[str, Any]:
+        told = {"verdicts": self._verdicts(), "tables": self._tables(), "notes": self.notes}
+        return self._scene | told | {"title": self.title, "csv": csv_lines(self.table())}
+
     def to_html(self) -> str:
-        return render(self.title, self._verdicts(), self._tables(), self._pictures(), self.notes)
+        return explorer(self._view(), self._draw)
+
+    def _keep(self, job: Job) -> Self:
+        """Leave its view in the run folder. Only a page depends on that, so it may fail."""
+        if job.folder.path and self.status != "waiting":
+            with contextlib.suppress(InboundsError, OSError):
+                save_view(self._view(), self._verb, job.folder.path)
+        return self
 
 
 def turned(rows: pd.DataFrame) -> list[list[str]]:
@@ -121,36 +138,6 @@ def turned(rows: pd.DataFrame) -> list[list[str]]:
         for name, cells in rows.items()
     ]
     return [["", *(str(i + 1) for i in range(len(rows)))], *(lines if len(rows) else [])]
-
-
-@dataclass(frozen=True)
-class _Drawn:
-    """What the page's pictures show. `outputs` are their names, the rows tried and the designs."""
-
-    sampler: Sampler
-    examples: np.ndarray
-    designs: np.ndarray
-    calls: np.ndarray
-    queries: int
-    rate: float | None
-    outputs: tuple[list[str], Simulated, Simulated] | None
-    grey: str  # what the `examples` are
-
-    def __call__(self) -> list[Picture]:
-        figure = output_plots.progress_figure(self.calls, self.queries, self.rate)
-        caption = "Rejection's line is an estimate."
-        found = [("Designs against calls", caption, plots.as_data_uri(figure))]
-        if self.outputs:
-            figure = output_plots.limits_figure(self.sampler, *self.outputs)
-            caption = (
-                "Grey is every row tried, blue the designs found, and red lines are the limits."
-            )
-            found.append(("Outputs against limits", caption, plots.as_data_uri(figure)))
-        if len(self.designs):
-            rows = self.examples, self.designs, np.ones(len(self.designs), bool)
-            key = f"Grey is {self.grey}, and blue the designs found."
-            found += table_pictures(self.sampler.schema, *rows, key=key)
-        return found
 
 
 def _nearest_misses(sampler: Sampler, job: Job) -> pd.DataFrame:
@@ -167,8 +154,15 @@ def _nearest_misses(sampler: Sampler, job: Job) -> pd.DataFrame:
 def calls_when_found(designs: np.ndarray, ledger: Ledger) -> np.ndarray:
     """Calls that left no entry, such as repeats, are spread evenly over those that did."""
     places = {key: i + 1 for i, key in enumerate(row_keys(ledger.rows(*CALLED)))}
-    found = np.array([places[key] for key in row_keys(designs)])
+    found = np.array([places.get(key, 0) for key in row_keys(designs)])
     return (found * ledger.calls / max(1, len(places))).round().astype(int)
+
+
+def _progress(calls: np.ndarray, total: int, rate: float | None) -> dict[str, Any]:
+    lines: dict[str, Any] = {"inbounds": ([0, *calls, total], [*range(len(calls) + 1), len(calls)])}
+    if rate:
+        lines["rejection, as estimated"] = [0, total], [0, total * rate]
+    return progress_of("Designs against calls", lines, "verified designs")
 
 
 def gather(
@@ -187,18 +181,12 @@ def gather(
     if infinite := oracle.note_on_infinity(designs):
         job.remarks.append(infinite)
         warnings.warn(infinite, InboundsWarning, stacklevel=6)
-    outputs, simulated, calls = None, None, calls_when_found(designs, ledger)
+    outputs, calls = None, calls_when_found(designs, ledger)
     if oracle.specification and ledger.names:
-        names, tried = (
-            list(dict.fromkeys([*ledger.names, *oracle.specification.wanted])),
-            ledger.rows(*CALLED),
-        )
+        names = list(dict.fromkeys([*ledger.names, *oracle.specification.wanted]))
         outputs = ledger.results(designs).select(names).frame()
-        every = ledger.results(tried).select(names).outputs
-        simulated = names, (tried, every), (designs, outputs.to_numpy())
-    examples, grey = (
-        job.problem.values[:5_000],
-        "the whole space" if job.problem.region.axes else "the examples",
+    scene = scene_of(designs, sampler.standardised(designs), job) | _progress(
+        calls, ledger.calls, rate
     )
     return Found(
         rows=sampler.schema.batch(designs),
@@ -218,5 +206,6 @@ def gather(
         _frame=sampler.schema.frame(designs),
         _ending=advice,
         _time_use=oracle.time_use(job.clock.elapsed()),
-        _pictures=_Drawn(sampler, examples, designs, calls, ledger.calls, rate, simulated, grey),
+        _scene=scene,
+        _draw=job.problem.arguments.draw,
     )

@@ -1,25 +1,38 @@
-"""Looking for the designs of greatest weight among those that a flow can make.
+"""Looking for the designs of greatest weight among those that some map makes of noise.
 
-Particles take Metropolis steps in the flow's noise z, towards exp(−‖z‖²/2) · weight^power, as the
+Particles take Metropolis steps in the noise z, towards exp(−‖z‖²/2) · weight^power, as the
 power rises. The first factor, and a ball that z may not leave, keep designs plausible. Most
 steps follow the difference of two particles, which lies along any ridge that they share.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from inbounds.errors import SamplingError
-from inbounds.generator.sampler import Sampler
-
-POOL, MOST_POOLS = 512, 200
+POOL, MOST_POOLS = 512, 20
 PARTICLES, STEPS = 96, 40
 RIDGE_SHARE = 2 / 3  # of the steps
 CULL_EVERY = 4  # steps, after which the worst quarter take the places of the best
+
+
+class Terrain(Protocol):
+    """A map from noise to designs, as a `Sampler` is. `rows` are conditions, if it has any."""
+
+    @property
+    def free(self) -> Tensor:
+        """A mask of the dimensions that may move."""
+
+    def fresh(self, n: int, generator: torch.Generator) -> tuple[Tensor, np.ndarray | None]: ...
+
+    def from_noise(self, noise: Tensor, rows: np.ndarray | None) -> np.ndarray: ...
+
+    def to_noise(self, values: np.ndarray, generator: torch.Generator) -> Tensor: ...
+
+    def admitted(self, values: np.ndarray) -> np.ndarray: ...
 
 
 class Leash(NamedTuple):
@@ -35,24 +48,23 @@ PLAUSIBLE, OPEN = Leash(power=3.0, share=0.99), Leash(power=100.0, share=1.0)
 class Climber:
     def __init__(
         self,
-        sampler: Sampler,
+        terrain: Terrain,
         log_weight: Callable[[np.ndarray], np.ndarray],
         leash: Leash,
         seed: int,
     ) -> None:
-        self._sampler, self._log_weight = sampler, log_weight
-        self._leash, free = leash, sampler.encoding.free
-        self._free = torch.ones(sampler.encoding.shape, dtype=torch.bool) if free is None else free
+        self._terrain, self._log_weight = terrain, log_weight
+        self._leash, self._free = leash, terrain.free
         self._radius = float(chi2.ppf(leash.share, int(self._free.sum()))) ** 0.5
         self._generator = torch.Generator().manual_seed(seed)
         self._seen: list[tuple[np.ndarray, np.ndarray]] = []
 
     def _weigh(self, noise: Tensor, given: np.ndarray | None) -> Tensor:
-        values = self._sampler.from_noise(noise, given)
-        kept, log_weights = self._sampler.admitted(values), np.full(len(values), -np.inf)
+        values = self._terrain.from_noise(noise, given)
+        kept, log_weights = self._terrain.admitted(values), np.full(len(values), -np.inf)
         if kept.any():
             log_weights[kept] = self._log_weight(values[kept])
-            self._seen.append((values[kept], log_weights[kept]))
+        self._seen.append((values[kept], log_weights[kept]))
         return torch.tensor(log_weights)
 
     def _uniform(self, *shape: int) -> Tensor:
@@ -72,21 +84,20 @@ class Climber:
         )
 
     def _start(self, near: np.ndarray) -> tuple[Tensor, np.ndarray | None, Tensor]:
-        """Half of the particles start at the designs `near`, and half at the best of fresh draws."""
-        sampler = self._sampler
+        """Half of the particles start beside the designs `near`, and half at the best of fresh draws."""
+        count = PARTICLES // 2 if len(near) else 0
         for _ in range(MOST_POOLS):
-            given = sampler.pick(sampler.conditions, self._generator, POOL)
-            noise = fresh = sampler.noise(POOL, self._generator, given)
-            if count := PARTICLES // 2 if len(near) else 0:
-                again = sampler.to_noise(np.resize(near, (count, near.shape[1])), self._generator)
-                noise = self._leashed(fresh, torch.cat([self._moved(again), fresh[count:]]))
+            noise, given = self._terrain.fresh(POOL, self._generator)
+            if count:
+                again = self._terrain.to_noise(
+                    np.resize(near, (count, near.shape[1])), self._generator
+                )
+                noise = self._leashed(noise, torch.cat([self._moved(again), noise[count:]]))
             if (log_weights := self._weigh(noise, given)).isfinite().any():
-                is_near = (torch.arange(POOL) < count) & log_weights.isfinite()
-                chosen = torch.where(is_near, torch.inf, log_weights).argsort()[-PARTICLES:]
-                return noise[chosen], None if given is None else given[chosen], log_weights[chosen]
-        raise SamplingError(
-            f"None of {POOL * MOST_POOLS:,} designs keeps the rules on columns. Loosen those."
-        )
+                break
+        is_near = (torch.arange(POOL) < count) & log_weights.isfinite()
+        chosen = torch.where(is_near, torch.inf, log_weights).argsort()[-PARTICLES:]
+        return noise[chosen], None if given is None else given[chosen], log_weights[chosen]
 
     def _leashed(self, noise: Tensor, moved: Tensor) -> Tensor:
         """`moved`, drawn back into the ball, and with the given columns as they are in `noise`."""

@@ -86,12 +86,13 @@ class _Search:
         return end
 
 
-def _to_the_end(goal: Goal, flow: PlainFlow) -> Ending:
+def _to_the_end(goal: Goal, flow: PlainFlow | None) -> Ending:
     now = Situation(goal, goal.job)
     with _schedule(now) as schedule:
         under_way = _Search(now, schedule)
-        with contextlib.suppress(_GoalMet):
-            flow.train(under_way.while_training)
+        if flow:
+            with contextlib.suppress(_GoalMet):
+                flow.train(under_way.while_training)
         end = under_way.run()
     end = ending(now) or end  # the calls that were in flight may have met the goal
     if end.status in ("queries", "time", "exhausted", "infeasible"):
@@ -99,10 +100,11 @@ def _to_the_end(goal: Goal, flow: PlainFlow) -> Ending:
     return end
 
 
-def search(goal: Goal, flow: PlainFlow) -> Ending:
-    """Trains the `flow` too, as far as the goal needs it. With ask and tell, it hands out a batch."""
+def search(goal: Goal, flow: PlainFlow | None) -> Ending:
+    """Trains the `flow` too, if the goal needs one. With ask and tell, it hands out a batch."""
     try:
-        check_sense(goal.job)
+        if flow:
+            check_sense(goal.job)
         return _to_the_end(goal, flow)
     except Waiting as waiting:
         goal.job.hand_out(waiting.rows)

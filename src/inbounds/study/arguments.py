@@ -21,6 +21,8 @@ class Arguments:
     outputs: str | Sequence[str] = ()
     conditions: Sequence[Any] = ()
     given: Any = None
+    keep: str | Sequence[Any] = ()
+    draw: Callable[..., Any] | None = None
     minimize: str | Sequence[str] = ()
     maximize: str | Sequence[str] = ()
     invalid: Any = None

@@ -84,8 +84,8 @@ class Learning:
         return self.latest
 
 
-class AimedLearning(Learning):
-    """For an optimiser: it learns the aims too, no output that is not named, and from each answer."""
+class EagerLearning(Learning):
+    """For a search that hangs on each answer. It learns any aims too, and no output that is not named."""
 
     news = 0.01
 

@@ -105,7 +105,11 @@ def _from_table(
     by_values = settings.structure and recipe.types_by_values
     texts = [*_several(given.rules), *_several(given.minimize), *_several(given.maximize)]
     schema, notes = schema_of(
-        data, labels, texts, [*_several(given.conditions), *as_mapping(given.given)], by_values
+        data,
+        labels,
+        texts,
+        [*_several(given.conditions), *as_mapping(given.given), *_several(given.keep)],
+        by_values,
     )
     return _Examples(schema, schema.values(data, labels), stored, notes)
 
@@ -236,6 +240,8 @@ class Problem:
 
     @classmethod
     def read(cls, given: Arguments) -> "Problem":
+        if given.draw is not None and not callable(given.draw):
+            raise InboundsError("draw takes a function of a design and Matplotlib axes.")
         clock, base = Clock(given.time_limit), _base(given)
         settings, device = given.settings or Settings(), as_device(given.device)
         recipe = recipe_of(given.run_dir)
@@ -245,7 +251,8 @@ class Problem:
         )
         region = Region.read(schema, space, given.given)
         conditions = sorted(
-            {schema.index(name) for name in _several(given.conditions)} | {*region.fixed}
+            {schema.index(name) for name in _several(given.conditions) + _several(given.keep)}
+            | {*region.fixed}
         )
         _refuse_mismatches(given, settings, schema, conditions, base)
         has_outputs = given.simulate is not None or len(stored.columns) > 0
@@ -318,10 +325,15 @@ class Problem:
         states = self.specification.states(self.examples, Results.of(self.stored))
         return (states == VALID) & all_hold(self.rules, self.examples)
 
+    @property
+    def _held(self) -> list[int]:
+        """The conditions of a search, which may differ each time that a run folder is used."""
+        return self.conditions if self.region.fixed or self.arguments.keep else []
+
     @cached_property
     def scope(self) -> str:
         """Tells apart what one folder learned under different limits, or with columns given."""
-        held = "".join(f"c{i}" for i in sorted(self.region.fixed))
+        held = "".join(f"c{i}" for i in self._held)
         if not self.specification:
             return held
         texts = sorted([*self.specification.texts, *(rule.text for rule in self.rules)])
@@ -337,7 +349,7 @@ class Problem:
         cells = np.where(np.isnan(self.values), np.nan, self.values).astype(self.values.dtype)
         described = repr((self.schema.shape, [[c.name, c.levels] for c in self.schema.columns]))
         choices: dict[str, Any] = {"method": method, "seed": seed}
-        choices["conditions"] = [i for i in self.conditions if i not in self.region.fixed]
+        choices["conditions"] = [i for i in self.conditions if i not in self._held]
         choices |= {"edit": False, "base": False} | self.settings.changed()
         choices.pop("effort", None)  # which no checkpoint depends on
         if self.edit:

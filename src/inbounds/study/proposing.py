@@ -33,17 +33,23 @@ class EvenFlow(PlainFlow):
         pass
 
 
-def proposing_flow(share: float, job: Job) -> PlainFlow:
+def untrained_flow(share: float, job: Job) -> PlainFlow:
     """Its sampler holds the given columns, and turns away rows that break a rule on columns."""
     problem, region = job.problem, job.problem.region
     if region.axes:
         flow: PlainFlow = EvenFlow(problem.values[len(problem.examples) :], share, job)
     else:
         flow = PlainFlow(problem.values[plausible(job)], share, job)
-    flow.shorten()
-    flow.train_together()
     conditions = read_given(flow.sampler, region.given)[0]
     flow.sampler = replace(
         flow.sampler, conditions=conditions, filters_by_rules=bool(problem.rules)
     )
+    return flow
+
+
+def proposing_flow(share: float, job: Job) -> PlainFlow:
+    """A draft, which the search trains."""
+    flow = untrained_flow(share, job)
+    flow.shorten()
+    flow.train_together()
     return flow

@@ -97,8 +97,7 @@ class TiltedSampler:
         sampler, parts, weight, rows = self._sampler, list[Particles](), 0.0, 0
         most = max(POOL, 4 * count)
         while weight < count and rows < most:
-            given = sampler.pick(sampler.conditions, self._generator, BATCH)
-            part = self._at(sampler.noise(BATCH, self._generator, given), given)
+            part = self._at(*sampler.fresh(BATCH, self._generator))
             parts.append(part.at(np.isfinite(part.log_weights)))
             weight, rows = weight + np.exp(part.log_weights).sum(), rows + len(parts[-1].values)
             falls_short = rows >= LEAST_POOL and weight * most / rows < count / 2

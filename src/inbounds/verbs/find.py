@@ -13,6 +13,7 @@ from inbounds.files.storage import PathLike
 from inbounds.fitting.methods.few_calls import FewCalls
 from inbounds.flow.precision import entry_point
 from inbounds.model import Model
+from inbounds.pages.drawings import Draw
 from inbounds.results.found import Found, gather
 from inbounds.results.later_model import Ingredients
 from inbounds.search.loop import search
@@ -38,6 +39,7 @@ def find(
     rules: str | Sequence[str] = (),
     outputs: str | Sequence[str] = (),
     given: Mapping[Any, Any] | None = None,
+    draw: Draw | None = None,
     max_queries: int | None = None,
     time_limit: float | None = None,
     seed: int | None = 0,
@@ -65,6 +67,7 @@ def find(
         rules: Limits on outputs and columns, such as "lift / drag >= 85".
         outputs: The columns of `data` that are earlier results. They cost nothing.
         given: Columns to fix, each at a value or within a pair of them.
+        draw: `draw(design, axes)` draws one design, a Series, on Matplotlib axes, for the page.
         max_queries: A hard cap on the rows sent to the check; by default 20·n + 1,000.
 
     The other arguments are those of `fit`.
@@ -82,7 +85,7 @@ def find(
     plan = replace(FewCalls.plan(problem, TARGET, budget), reserve=0)
     with start(problem, plan.name, plan.budget) as job:
         flow = proposing_flow(plan.flow_time, job)
-        found = job.once(lambda: _find(n, flow, plan, job))
+        found = job.once(lambda: _find(n, flow, plan, job)._keep(job))
     if found.status == "infeasible":
         raise SamplingError(found.summary(), found.rows, found=found)
     if found.status not in ("found", "waiting"):

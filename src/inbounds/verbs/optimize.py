@@ -13,13 +13,14 @@ from inbounds.files.storage import PathLike
 from inbounds.fitting.methods.few_calls import FewCalls
 from inbounds.flow.precision import entry_point
 from inbounds.model import Model
+from inbounds.pages.drawings import Draw
 from inbounds.results.best import Best, gather_best
 from inbounds.search.improvement import Improvement
 from inbounds.search.loop import search
 from inbounds.settings import Settings
 from inbounds.study.arguments import Arguments
 from inbounds.study.job import start
-from inbounds.study.learning import AimedLearning
+from inbounds.study.learning import EagerLearning
 from inbounds.study.problem import Problem
 from inbounds.study.proposing import proposing_flow
 from inbounds.verbs.find import TARGET
@@ -38,6 +39,7 @@ def optimize(
     rules: str | Sequence[str] = (),
     outputs: str | Sequence[str] = (),
     given: Mapping[Any, Any] | None = None,
+    draw: Draw | None = None,
     max_queries: int | None = None,
     time_limit: float | None = None,
     seed: int | None = 0,
@@ -78,8 +80,8 @@ def optimize(
     plan = replace(FewCalls.plan(problem, TARGET, budget), reserve=0)
     with start(problem, plan.name, plan.budget) as job:
         flow = proposing_flow(plan.flow_time, job)
-        goal = Improvement(AimedLearning(flow.sampler, flow.training[:0], job), job)
-        best = job.once(lambda: gather_best(goal, search(goal, flow), flow, plan))
+        goal = Improvement(EagerLearning(flow.sampler, flow.training[:0], job), job)
+        best = job.once(lambda: gather_best(goal, search(goal, flow), flow, plan)._keep(job))
     if best.status == "infeasible":
         raise SamplingError(best.summary(), best.rows, found=best)
     if not len(best.rows) and best.status != "waiting":

@@ -62,7 +62,12 @@ class Forecast:
         k, surrogate = limit.quantity, self.surrogate
         inside = 0 * self.mean[k]
         for low, high in limit.intervals(surrogate.whole[k]):
-            inside = inside + self._below(k, high) - self._below(k, low)
+            if high == torch.inf and low > -torch.inf:  # 1 − a chance would round a far miss to 0
+                inside = inside + error_cdf(
+                    (self.mean[k] - surrogate.warped(k, low)) / self.scale[k]
+                )
+            else:
+                inside = inside + self._below(k, high) - self._below(k, low)
         if (special := surrogate.placeholders[k]) is not None:
             inside = inside * (1 - self.placeholder[k]) + self.placeholder[k] * limit.holds(special)
         return inside

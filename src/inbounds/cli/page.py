@@ -1,0 +1,40 @@
+"""`inbounds page`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from inbounds.cli.console import check_outputs
+from inbounds.cli.options import FILE, json_option, named_function
+from inbounds.cli.searching import draw_option
+from inbounds.errors import InboundsError
+
+
+@click.command()
+@click.argument("run_dir", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="The HTML page to write.")
+@click.option(
+    "--verb",
+    type=click.Choice(["find", "optimize", "repair"]),
+    help="Whose result.  [default: the last]",
+)
+@draw_option
+@json_option
+def page(run_dir: Path, output: Path, verb: str | None, draw: str | None, emit: Any) -> None:
+    """Make the page of a search again, from its run folder and with no calls."""
+    from inbounds.files.storage import atomic
+    from inbounds.pages.explorer import explorer
+    from inbounds.results.views import load_view
+
+    check_outputs()
+    view, drawing = load_view(run_dir, verb), named_function(draw)
+    try:
+        text = explorer(view, drawing)
+    except (KeyError, TypeError, IndexError, ValueError) as error:
+        raise InboundsError(
+            f"The result in {run_dir} is damaged. Run its command again."
+        ) from error
+    with atomic(output) as file:
+        file.write_text(text, encoding="utf-8")
+    emit(f"Saved {output}", {"files": [str(output)]})

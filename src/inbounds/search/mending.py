@@ -1,0 +1,145 @@
+"""The changes to one design that are most worth a call, by the surrogate so far.
+
+SLSQP finds the nearest point at which each limit probably holds. Particles then set out from there,
+since they can also round, switch categories and keep the table's structure.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import optimize
+from scipy.special import log_expit
+
+from inbounds.data.rules.margins import margins
+from inbounds.generator.sampler import Sampler
+from inbounds.search.climbing import OPEN, Climber
+from inbounds.search.neighbourhood import Neighbourhood
+from inbounds.surrogates.outputs.limits import Group
+from inbounds.surrogates.outputs.surrogate import OutputSurrogate
+
+LIKELY = 1.5  # the logit that SLSQP asks of each limit
+DIFFERENCE = 1e-3  # of a range: the step of its finite differences
+ITERATIONS = 25
+SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
+NEARBY = 0.02  # added to a cost, so that no change at all is not worth infinitely much
+CANDIDATES = 300
+
+
+class Changes(NamedTuple):
+    """Designs in falling order of worth, with each one's log chance of passing and its cost."""
+
+    rows: np.ndarray
+    log_chances: np.ndarray
+    costs: np.ndarray
+
+
+class Mender:
+    """With no surrogate in the `sampler`, only the rules on columns count."""
+
+    def __init__(self, around: Neighbourhood, sampler: Sampler, cost_to_beat: float) -> None:
+        self._around, self._sampler, self._cost_to_beat = around, sampler, cost_to_beat
+        self._original, self._metric = around.original, around.metric
+
+    def _log_chances(self, rows: np.ndarray) -> np.ndarray:
+        return (
+            log_expit(self._sampler.score(rows)) if self._sampler.surrogate else np.zeros(len(rows))
+        )
+
+    def _log_worth(self, rows: np.ndarray) -> np.ndarray:
+        """The expected saving; or, until the design is mended, the chance for each squared cost."""
+        costs = self._metric.cost(self._original, rows)
+        worth = -2 * np.log(costs + NEARBY)
+        if np.isfinite(self._cost_to_beat):
+            # A soft edge, so that particles which save nothing yet still find their way.
+            saving = np.logaddexp(0, 300 * (1 - costs / self._cost_to_beat))
+            worth = np.log(saving + 1e-3 * np.exp(worth + 2 * np.log(self._cost_to_beat + NEARBY)))
+        return self._log_chances(rows) + worth
+
+    def _room(self, rows: np.ndarray) -> np.ndarray:
+        """(n, k): numbers that are all above 0 where a row probably passes."""
+        parts, surrogate = (
+            [margins(rule, rows) for rule in self._sampler.rules],
+            self._sampler.surrogate,
+        )
+        if isinstance(surrogate, OutputSurrogate):
+            whole = surrogate.limits.whole
+            each = whole.parts if isinstance(whole, Group) and whole.join is all else [whole]
+            chances = self._sampler.in_chunks(rows, partial(surrogate.chances, parts=each))
+            parts.append(torch.tensor(chances).logit(1e-15).numpy() - LIKELY)
+        elif surrogate:
+            parts.append(self._sampler.score(rows)[:, None] - LIKELY)
+        return np.nan_to_num(np.column_stack([rows[:, :0], *parts]))
+
+    def _by_slsqp(self, start: np.ndarray) -> np.ndarray:
+        """It moves the numbers alone, and keeps the categories of `start`."""
+        metric, original = self._metric, self._original
+        moves = self._around.free.numpy() & ~metric.is_category & ~np.isnan(original + start)
+        if not moves.any() or not self._room(start[None]).size:
+            return start
+        units, weights = metric.units[moves], metric.weights[moves] ** 2
+
+        def rows(steps: np.ndarray) -> np.ndarray:
+            found = np.tile(start, (len(steps), 1))
+            found[:, moves] = original[moves] + steps * units
+            return found
+
+        def slopes(step: np.ndarray) -> np.ndarray:
+            room = self._room(rows(step + DIFFERENCE * np.eye(len(step) + 1)[:, 1:]))
+            return (room[1:] - room[0]).T / DIFFERENCE
+
+        low, high = ((end - original)[moves] / units for end in self._around.bounds)
+        step = optimize.minimize(
+            lambda step: (weights @ step**2, 2 * weights * step),
+            ((start - original)[moves] / units).clip(low.clip(max=0), high.clip(min=0)),
+            jac=True,
+            method="SLSQP",
+            bounds=optimize.Bounds(low.clip(max=0), high.clip(min=0)),
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: self._room(rows(x[None]))[0],
+                "jac": slopes,
+            },
+            options={"maxiter": ITERATIONS, "ftol": 1e-6},
+        ).x
+        return rows(np.nan_to_num(step)[None])[0]
+
+    def _sparser(self, row: np.ndarray) -> np.ndarray:
+        """`row` with only its largest changes, for each number of them, and stretched to make up."""
+        original, sizes = self._original, self._metric.changes(self._original, row)
+        ranks = (-sizes).argsort().argsort()
+        counts = np.unique(np.geomspace(1, max(1, (sizes > 0).sum()), 10).round())
+        is_number = ~self._metric.is_category & ~np.isnan(original)
+        stretched = np.where(
+            is_number, original + np.append(SCALES, 1)[:, None] * (row - original), row
+        )
+        return np.concatenate([np.where(ranks < count, stretched, original) for count in counts])
+
+    def _best_first(self, rows: np.ndarray, count: int) -> np.ndarray:
+        rows = rows[self._around.admitted(rows)]
+        return rows[(-self._log_worth(rows)).argsort(kind="stable")[:count]]
+
+    def _pruned(self, row: np.ndarray) -> np.ndarray:
+        """Undo one change after another, while that costs no worth."""
+        for _ in range(len(row)):
+            undone = np.where(np.eye(len(row), dtype=bool), self._original, row)
+            undone = self._around.tidied(undone[self._metric.changes(self._original, row) > 0])
+            best = self._best_first(np.concatenate([row[None], undone]), 1)[0]
+            if np.array_equal(best, row, equal_nan=True):
+                break
+            row = best
+        return row
+
+    def changes(self, anchors: np.ndarray, seed: int) -> Changes:
+        """`anchors` are designs that pass or may well, the nearest first."""
+        solved = [self._by_slsqp(start) for start in [self._original, *anchors[:1]]]
+        guesses = self._around.tidied(
+            np.concatenate([*map(self._sparser, [*solved, *anchors[:2]]), anchors])
+        )
+        starts = self._best_first(guesses, 12)
+        seen = Climber(self._around, self._log_worth, OPEN, seed).climb(starts)
+        rows = np.concatenate([starts, seen[0][(-seen[1]).argsort()[:CANDIDATES]]])
+        if len(rows := self._best_first(rows, CANDIDATES)):
+            rows = np.concatenate([self._pruned(rows[0])[None], rows])
+        return Changes(rows, self._log_chances(rows), self._metric.cost(self._original, rows))

@@ -12,6 +12,7 @@ from benchmarks.bench import Bench, threads
 SUITES = [
     "designs",
     "optima",
+    "repairs",
     "tables",
     "budget",
     "paper",

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from benchmarks import published
 from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, read, table
 from benchmarks.publish_designs import designs, fidelity, plot_calls
+from benchmarks.publish_optima import optima, plot_optima
 
 PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
 
@@ -302,7 +303,7 @@ def plot_trade_off() -> None:
 def page(path: Path) -> str:
     """The page, with each block between `<!-- name -->` and `<!-- end -->` made anew."""
     blocks = designs() | fidelity() | budget() | called() | paper() | studies() | images()
-    blocks |= speed() | busy()
+    blocks |= speed() | busy() | optima()
     return re.sub(
         r"<!-- ([\w-]+) -->\n.*?<!-- end -->",
         lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->",
@@ -315,6 +316,7 @@ if __name__ == "__main__":
     plot_curve()
     plot_trade_off()
     plot_calls()
+    plot_optima()
     plot_images()
     for each in PAGES:
         each.write_text(page(each), encoding="utf-8")

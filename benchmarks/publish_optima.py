@@ -6,7 +6,7 @@ from statistics import median
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.formatting import RESULTS, Row, read
+from benchmarks.formatting import RESULTS, Row, medians, read, table
 from benchmarks.optima_tasks import OURS, SET_ASIDE, TUNED
 from examples import xfoil
 
@@ -143,6 +143,11 @@ def optima() -> dict[str, str]:
         "optima-tuned": _table([*TUNED, *OURS]),
         "optima-airfoils": _airfoils(),
         "optima-growth": _growth(),
+        "repairs": table(
+            [(TITLES[name], row) for name, row in medians("repairs").items()],
+            "Designs=designs:n; Mended=mended:n; Calls=queries:n; inbounds=inbounds:2; "
+            "Nearest example=nearest:2; Bisection=bisection:2; Optuna=optuna:2; Seeds=seeds:n",
+        ),
     }
 
 

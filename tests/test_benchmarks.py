@@ -130,4 +130,4 @@ def test_the_docs_show_the_saved_results():
     assert list(map(publish.page, publish.PAGES)) == [
         page.read_text("utf-8") for page in publish.PAGES
     ]
-    assert len(publish.PAGES) == 4
+    assert len(publish.PAGES) == 5

@@ -7,6 +7,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import inbounds
+from examples import draw_airfoil, xfoil
+from inbounds.pages.drawings import drawings
 
 ODD = "<img src=x onerror=alert(1)></script>"
 
@@ -27,6 +29,11 @@ def test_a_drawing_that_fails_loses_nothing(found):
     assert "could not be drawn. ZeroDivisionError" in page
     assert page.count(':"data:image/png;base64') >= (found.rows[ODD] == "plain").sum() > 0
     assert "<td>third</td><td>x " in page
+
+
+def test_the_airfoil_example_draws():
+    drawn, notes = drawings(draw_airfoil.draw, {"one": pd.Series(0.1, xfoil.SHAPE)})
+    assert (list(drawn), notes) == (["one"], [])
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")

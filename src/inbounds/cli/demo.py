@@ -26,17 +26,19 @@ from inbounds.cli.options import (
 @progress_option
 @json_option
 def demo(folder: Path, progress: bool, emit: Any) -> None:
-    """Find beams that meet a new specification, and fit a generator to a yes/no check."""
+    """Take a beam from ranges through find, optimize and repair; and fit a generator."""
     from inbounds.demo import walkthrough
 
-    found, model, report = walkthrough.run(folder, progress)
+    found, best, repaired, model, report = walkthrough.run(folder, progress)
     text = (
-        f"find, with a simulator and limits that few examples meet:\n{found}\n"
-        f"Open {folder / 'before_after.png'} and {folder / 'found.html'}.\n\n"
-        f"fit, with a yes/no check:\n{model.summary()}\nOpen {folder / 'report.html'}.\n\n"
-        f"To go on, put your own files in place of those in {folder}, and run there:\n"
-        "  inbounds find sketches.csv -n 200 --simulate simulator.py:simulate --rules spec.rules -o new.csv\n"
-        "  inbounds fit beams.csv --valid checks.py:is_valid -o beams.safetensors"
+        f"What could work? find, from ranges and a simulator:\n{found}\n\n"
+        f"What is best? optimize, from the same calls and a few more:\n{best}\n\n"
+        f"What must I change? repair:\n{repaired}\n\n"
+        f"More, without the check? fit, from a table and a yes/no check:\n{model.summary()}\n\n"
+        f"Open found.html, best.html, mended.html and report.html in {folder}.\n"
+        "To go on, put your own files in place of those there, and run:\n"
+        "  inbounds find space.toml -n 50 --simulate simulator.py:simulate --rules spec.rules -o new.csv"
     )
     figures = {"report": report.to_dict(), "find": found.to_dict()}
+    figures |= {"optimize": best.to_dict(), "repair": repaired.to_dict()}
     emit(text, fit_figures(model, folder / "beams.safetensors") | figures)

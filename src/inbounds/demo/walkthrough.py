@@ -1,26 +1,35 @@
-"""Makes the demo's files, finds beams that meet a new specification, and draws them."""
+"""Makes the demo's files, and takes one part through every verb."""
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from inbounds.demo import checks, simulator
+from inbounds.checking.calls.importing import NamedFunction
+from inbounds.data.space import Space
+from inbounds.demo import checks, drawing, simulator
 from inbounds.errors import InboundsError
+from inbounds.files.spaces import read_columns
 from inbounds.files.storage import atomic, unused
+from inbounds.files.writing import write_table
 from inbounds.model import Model
 from inbounds.pages import output_plots, plots
 from inbounds.pages.report import Report
+from inbounds.results.best import Best
 from inbounds.results.found import Found
+from inbounds.results.repaired import Repaired
 from inbounds.settings import Settings
 from inbounds.verbs.find import find
 from inbounds.verbs.fit import fit
+from inbounds.verbs.optimize import optimize
+from inbounds.verbs.repair import repair
 
-DESIGNS = 200
+DESIGNS, OPTIMISING_CALLS = 60, 40
 BRIEF = Settings(flow_steps=1_500)  # four columns need no more
 RULES = [
     "length_mm >= 700",
@@ -29,6 +38,25 @@ RULES = [
     "mass_kg <= 2",
     "frequency_hz >= 90",
 ]
+SPACE = """\
+material = ["aluminium", "steel"]
+length_mm = { low = 400, high = 1500, step = 1 }
+diameter_mm = { low = 25, high = 100, step = 0.1 }
+wall_mm = { low = 1, high = 6, step = 0.01 }
+"""
+MINE = """\
+material,length_mm,diameter_mm,wall_mm
+aluminium,800,55.0,2.5
+steel,750,70.0,2.0
+"""
+
+
+class Results(NamedTuple):
+    found: Found
+    best: Best
+    repaired: Repaired
+    model: Model
+    report: Report
 
 
 def sketches(n: int, seed: int) -> pd.DataFrame:
@@ -59,12 +87,12 @@ def _picture(found: Found, examples: pd.DataFrame) -> Figure:
     designs, calls = figure.subplots(1, 2)
     assert found.outputs is not None
     layers = (
-        (examples, old, plots.REAL, "examples"),
+        (examples, old, plots.REAL, "random"),
         (found.rows, found.outputs, plots.GENERATED, "found"),
     )
     for rows, results, colour, label in layers:
         designs.scatter(rows["length_mm"], results["mass_kg"], 7, colour, linewidths=0, label=label)
-    title = f"{meets_rules(examples).sum()} of {len(examples):,} examples meet the five limits"
+    title = f"{meets_rules(examples).sum()} of {len(examples):,} random beams meet the five limits"
     designs.set(title=title, xlabel="length (mm)", ylabel="mass (kg)", yscale="log")
     designs.yaxis.set_major_formatter("{x:g}")
     designs.legend(frameon=False, loc="lower right", markerscale=2)
@@ -85,11 +113,32 @@ def _write(path: Path, write: Callable[[Path], Any]) -> None:
             path.rename(unused(path.with_stem(f"{path.stem}.earlier")))
 
 
-def run(folder: Path, progress: bool) -> tuple[Found, Model, Report]:
+def _story(folder: Path, progress: bool) -> tuple[Found, Best, Repaired]:
+    """From ranges alone, on one run folder."""
+    space, mine = Space(read_columns(folder / "space.toml")), pd.read_csv(folder / "mine.csv")
+    shared: dict[str, Any] = {
+        "simulate": NamedFunction.parse(f"{folder / 'simulator.py'}:simulate"),
+        "rules": RULES,
+        "run_dir": folder / "beam-study",
+        "draw": drawing.draw,
+        "progress": progress,
+    }
+    found = find(space, DESIGNS, **shared)
+    budget = found.queries + OPTIMISING_CALLS
+    best = optimize(space, minimize="mass_kg", max_queries=budget, **shared)
+    repaired = repair(space, mine, keep="length_mm", max_queries=best.queries + 40, **shared)
+    for name, result in {"found": found, "best": best, "mended": repaired}.items():
+        _write(folder / f"{name}.csv", partial(write_table, result.table()))
+        _write(folder / f"{name}.html", result.save)
+    return found, best, repaired
+
+
+def run(folder: Path, progress: bool) -> Results:
     examples, held_out = sketches(1_500, seed=2), beams(500, seed=1)
     tables = {"sketches.csv": examples, "beams.csv": beams(1_500, seed=0), "held_out.csv": held_out}
     texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
     texts |= {"checks.py": inspect.getsource(checks), "simulator.py": inspect.getsource(simulator)}
+    texts |= {"drawing.py": inspect.getsource(drawing), "space.toml": SPACE, "mine.csv": MINE}
     texts["spec.rules"] = "".join(f"{rule}\n" for rule in RULES)
     for name, text in texts.items():
         if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
@@ -100,18 +149,7 @@ def run(folder: Path, progress: bool) -> tuple[Found, Model, Report]:
         with atomic(folder / name) as file:
             file.write_bytes(text.encode())
 
-    found = find(
-        examples,
-        DESIGNS,
-        simulate=simulator.simulate,
-        rules=RULES,
-        settings=BRIEF,
-        progress=progress,
-    )
-    _write(
-        folder / "found.csv", lambda file: found.rows.join(found.outputs).to_csv(file, index=False)
-    )
-    _write(folder / "found.html", found.save)
+    found, best, repaired = _story(folder, progress)
     _write(
         folder / "before_after.png", lambda file: _picture(found, examples).savefig(file, dpi=110)
     )
@@ -130,4 +168,4 @@ def run(folder: Path, progress: bool) -> tuple[Found, Model, Report]:
     _write(
         folder / "samples.csv", lambda file: model.sample(1_000, seed=0).to_csv(file, index=False)
     )
-    return found, model, report
+    return Results(found, best, repaired, model, report)

@@ -11,13 +11,13 @@ import torch
 import inbounds
 from inbounds.data.encodings.marginals import Marginals
 from inbounds.study.old_folders import RECIPES
-from tests.helpers import ROOT, TINY, Counted, disc, in_disc, tiny_fit
+from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
 from tests.test_images import bars
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
 def test_a_model_file_still_gives_its_rows(version):
     model = inbounds.load(FIXTURES / version / "table.safetensors")
     expected = pd.read_csv(
@@ -55,7 +55,7 @@ def test_a_run_folder_keeps_the_encoding_that_it_began_with(tmp_path, version, k
     assert torch.equal(anchors, Marginals.fit(list(clusters.T), "auto").anchors) == (version == 3)
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_model_still_gives_its_structure_and_predictions(version):
     model = inbounds.load(FIXTURES / version / "parts.safetensors")
     rows, expected = model.sample(5, 0), pd.read_csv(FIXTURES / version / "parts.csv")
@@ -66,7 +66,7 @@ def test_a_model_still_gives_its_structure_and_predictions(version):
     assert np.allclose(rows.total, rows.price * rows["count"])
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_search_still_takes_its_results(tmp_path, version):
     shutil.copytree(FIXTURES / version / "trips", tmp_path / "trips")
     data = pd.DataFrame(np.load(FIXTURES / version / "run.npy"), columns=["x", "y"])
@@ -78,7 +78,7 @@ def test_a_search_still_takes_its_results(tmp_path, version):
     assert (found.status, len(found.rows), found.queries) == ("found", 5, 10 + len(asked))
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_run_folder_still_resumes(tmp_path, version):
     shutil.copytree(FIXTURES / version / "run", tmp_path / "run")
     checker = Counted(in_disc)
@@ -117,3 +117,14 @@ def test_a_version_1_run_folder_is_recognised_by_its_released_fingerprint(tmp_pa
     with pytest.raises(inbounds.InboundsError, match="another checker"):
         resume(lambda x: in_disc(x))
     assert resume(in_disc).certificate == resume(in_disc).certificate
+
+
+def test_the_model_of_a_space_still_gives_its_rows():
+    rows = inbounds.load(FIXTURES / "v4" / "space.safetensors").sample(5, 0)
+    expected = pd.read_csv(FIXTURES / "v4" / "space.csv")
+    pd.testing.assert_frame_equal(rows, expected, check_dtype=False, atol=1e-3)
+
+
+def test_a_view_still_makes_its_page(tmp_path):
+    cli("page", FIXTURES / "v4" / "view", "-o", tmp_path / "page.html")
+    assert "Found 3 designs" in (tmp_path / "page.html").read_text()

@@ -22,7 +22,7 @@ from inbounds.study.plain_flow import PlainFlow
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate
 
 LATE = 0.75  # of the calls: gains after these show that the search had not settled
-LEAST_GAIN = 0.005  # of the best value; of a front's volume, four times that
+LEAST_GAIN = 0.005  # of the best value, or of a front's volume
 NOISY = 0.03  # of an aim's spread
 MOST_NAMED = 8
 
@@ -111,7 +111,7 @@ def _is_improving(costs: np.ndarray, calls: np.ndarray, queries: int) -> bool:
         size = max(abs(costs.min()), 0.1 * (np.median(early) - costs.min()))
         return bool(early.min() - costs.min() > LEAST_GAIN * size)
     rays = Rays.around(costs, 0)
-    return rays.volume(early) < (1 - 4 * LEAST_GAIN) * rays.volume(costs)
+    return rays.volume(early) < (1 - LEAST_GAIN) * rays.volume(costs)
 
 
 def _notes_on_noise(goal: Improvement, first: np.ndarray) -> list[str]:

@@ -76,8 +76,10 @@ class Found(Page):
 
     def table(self) -> pd.DataFrame:
         """The designs with their outputs."""
-        outputs = {} if self.outputs is None else self.outputs
-        return self._frame.assign(**{name: outputs[name].to_numpy() for name in outputs})
+        parts = [
+            each.reset_index(drop=True) for each in (self._frame, self.outputs) if each is not None
+        ]
+        return pd.concat(parts, axis=1).set_axis(self._frame.index)
 
     def summary(self) -> str:
         return str(self)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 RAYS = 48
-BEYOND = 0.2  # of the front's extent: how far the corner lies behind it, so that its ends count
+BEYOND = 1.0  # of the front's extent: how far the corner lies behind it, so that its ends grow
 
 
 def unbeaten(costs: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ def too_few(passing: np.ndarray, job: Job) -> InboundsError:
     return InboundsError(
         f"Only {passing.sum()} of the {len(passing):,} training rows "
         f"{'are given' if passing.all() else 'pass the check'}, and at least {MIN_ROWS} are needed. "
-        "Give more valid examples. " + " ".join(job.notes[:3])
+        "Give more valid examples, or each column's range as a Space. " + " ".join(job.notes[:3])
     )
 
 

@@ -12,7 +12,7 @@ import inbounds
 from inbounds.cli import main
 
 ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("INBOUNDS_DATA", ROOT.parent / "shared" / "data"))
+DATA = Path(os.environ.get("INBOUNDS_DATA") or ROOT.parent / "shared" / "data")
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="set INBOUNDS_DATA to the public data")
 SMALL = {"width": 32, "depth": 2, "steps": 8, "batch_size": 128}
 TINY = inbounds.Settings(

@@ -8,8 +8,8 @@ import torch
 
 import inbounds
 from inbounds.evaluation.metrics import sliced_wasserstein
-from inbounds.fitting import settling
 from inbounds.fitting.fidelity import FidelityGuard
+from inbounds.fitting.trainers import settling
 from inbounds.flow.settler import ImageSettler
 from inbounds.generator import media
 from inbounds.penalties.outlines import outline_noise

@@ -86,7 +86,8 @@ class _Search:
         return end
 
 
-def _to_the_end(goal: Goal, flow: PlainFlow | None) -> Ending:
+def search(goal: Goal, flow: PlainFlow | None) -> Ending:
+    """Trains the `flow` too, if the goal needs one. With ask and tell, it raises `Waiting`."""
     now = Situation(goal, goal.job)
     with _schedule(now) as schedule:
         under_way = _Search(now, schedule)
@@ -100,12 +101,12 @@ def _to_the_end(goal: Goal, flow: PlainFlow | None) -> Ending:
     return end
 
 
-def search(goal: Goal, flow: PlainFlow | None) -> Ending:
-    """Trains the `flow` too, if the goal needs one. With ask and tell, it hands out a batch."""
+def search_for_designs(goal: Goal, flow: PlainFlow | None) -> Ending:
+    """For a verb that ends with its search, and so hands out the batch that it waits for."""
     try:
         if flow:
             check_sense(goal.job)
-        return _to_the_end(goal, flow)
+        return search(goal, flow)
     except Waiting as waiting:
         goal.job.hand_out(waiting.rows)
         return WAITING

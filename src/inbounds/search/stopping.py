@@ -31,7 +31,7 @@ def out_of_time(now: Situation) -> Ending | None:
 def out_of_designs(now: Situation) -> Ending | None:
     if now.retries <= MOST_RETRIES:
         return None
-    return Ending("exhausted", "There seem to be no other distinct designs.")
+    return Ending("exhausted", "There seem to be no other distinct rows.")
 
 
 # The first rule that gives an ending ends the search.

@@ -26,7 +26,7 @@ LogWeight = Callable[[np.ndarray], np.ndarray]
 BATCH, POOL = 1_024, 8_000
 LEAST_POOL = 2_000  # enough to see that the whole pool would hold too little weight
 PARTICLES = 300  # at least, or their spread would be that of a few ancestors
-MOVES = 4  # in each stage
+MOVES, LAST_MOVES = 4, 12  # with 4 at the last stage too, a tenth of the draws are copies
 MOST_STAGES, FIRST_STEP = 12, 0.4
 ACCEPTED = 0.35  # the share of moves that the step size is steered to
 
@@ -143,10 +143,10 @@ class TiltedSampler:
             rise = 1 - beta if stage == MOST_STAGES else _bearable_rise(now.log_weights, 1 - beta)
             beta, logits = beta + rise, rise * now.log_weights
             stages.append((rise, now.log_weights))
-            now = self._resampled(now, logits, size)
-            for _ in range(MOVES):
+            now, is_last = self._resampled(now, logits, size), math.isclose(beta, 1)
+            for _ in range(LAST_MOVES if is_last else MOVES):
                 step = self._move(now, beta, step)
-            if math.isclose(beta, 1):
+            if is_last:
                 break
         kept = now.at(self._rng.permutation(size)[:count])
         return Tilted(kept.values, kept.log_weights, stages)

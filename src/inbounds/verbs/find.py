@@ -16,7 +16,7 @@ from inbounds.model import Model
 from inbounds.pages.drawings import Draw
 from inbounds.results.found import Found, gather
 from inbounds.results.later_model import Ingredients
-from inbounds.search.loop import search
+from inbounds.search.loop import search_for_designs
 from inbounds.search.variety import Variety
 from inbounds.settings import Settings
 from inbounds.study.arguments import Arguments
@@ -95,7 +95,7 @@ def find(
 
 def _find(n: int, flow: PlainFlow, plan: FewCalls, job: Job) -> Found:
     goal = Variety(n, Learning(flow.sampler, flow.training[:0], job), job)
-    end = search(goal, flow)
+    end = search_for_designs(goal, flow)
     designs = goal.designs.verified()[:n]
     rate = goal.plain_rate() if len(designs) else None
     parts = Ingredients(flow, goal.learning, plan, end.status, bool(len(designs)), job)

@@ -16,7 +16,7 @@ from inbounds.model import Model
 from inbounds.pages.drawings import Draw
 from inbounds.results.best import Best, gather_best
 from inbounds.search.improvement import Improvement
-from inbounds.search.loop import search
+from inbounds.search.loop import search_for_designs
 from inbounds.settings import Settings
 from inbounds.study.arguments import Arguments
 from inbounds.study.job import start
@@ -81,7 +81,9 @@ def optimize(
     with start(problem, plan.name, plan.budget) as job:
         flow = proposing_flow(plan.flow_time, job)
         goal = Improvement(EagerLearning(flow.sampler, flow.training[:0], job), job)
-        best = job.once(lambda: gather_best(goal, search(goal, flow), flow, plan)._keep(job))
+        best = job.once(
+            lambda: gather_best(goal, search_for_designs(goal, flow), flow, plan)._keep(job)
+        )
     if best.status == "infeasible":
         raise SamplingError(best.summary(), best.rows, found=best)
     if not len(best.rows) and best.status != "waiting":

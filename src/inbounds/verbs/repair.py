@@ -19,7 +19,7 @@ from inbounds.model import Model
 from inbounds.pages.drawings import Draw
 from inbounds.results.later_model import Ingredients
 from inbounds.results.repaired import Repaired, gather_repairs
-from inbounds.search.loop import search
+from inbounds.search.loop import search_for_designs
 from inbounds.search.metric import Metric
 from inbounds.search.nearness import Nearness
 from inbounds.settings import Settings
@@ -120,7 +120,7 @@ def _repair(
 ) -> Repaired:
     flow = untrained_flow(plan.flow_time, job)
     goal = Nearness(originals, metric, EagerLearning(flow.sampler, flow.training[:0], job), job)
-    end = search(goal, None) if job.problem.asks else goal.mend_by_rules()
+    end = search_for_designs(goal, None) if job.problem.asks else goal.mend_by_rules()
     learning = Learning(flow.sampler, flow.training[:0], job)
     parts = Ingredients(flow, learning, plan, end.status, bool(len(goal.passing())), job)
     return gather_repairs(goal, labels, end, parts)

@@ -56,57 +56,6 @@ def resnet9(width: int = 32) -> nn.Sequential:
     )
 
 
-class _Bottleneck(nn.Module):
-    def __init__(self, inputs: int, width: int, stride: int) -> None:
-        super().__init__()
-        self.conv1, self.bn1 = nn.Conv2d(inputs, width, 1, bias=False), nn.BatchNorm2d(width)
-        self.conv2 = nn.Conv2d(width, width, 3, stride, 1, bias=False)
-        self.bn2 = nn.BatchNorm2d(width)
-        self.conv3 = nn.Conv2d(width, 4 * width, 1, bias=False)
-        self.bn3 = nn.BatchNorm2d(4 * width)
-        nn.init.zeros_(self.bn3.weight)
-        self.downsample = nn.Sequential()
-        if inputs != 4 * width:
-            self.downsample.append(nn.Conv2d(inputs, 4 * width, 1, stride, bias=False))
-            self.downsample.append(nn.BatchNorm2d(4 * width))
-
-    def forward(self, x: Tensor) -> Tensor:
-        h = F.relu(self.bn2(self.conv2(F.relu(self.bn1(self.conv1(x))))))
-        return F.relu(self.bn3(self.conv3(h)) + self.downsample(x))
-
-
-class ResNet50(nn.Module):
-    """ResNet-50 with the usual parameter names. `stem` is 7 (ImageNet style) or 3 (CIFAR style)."""
-
-    def __init__(self, stem: int = 7) -> None:
-        super().__init__()
-        self.conv1 = nn.Conv2d(3, 64, stem, 2 if stem == 7 else 1, stem // 2, bias=False)
-        self.bn1 = nn.BatchNorm2d(64)
-        self.maxpool = nn.MaxPool2d(3, 2, 1) if stem == 7 else nn.Identity()
-        inputs = 64
-        for number, depth in enumerate([3, 4, 6, 3]):
-            width = 64 * 2**number
-            layer = nn.Sequential(_Bottleneck(inputs, width, 2 if number else 1))
-            layer.extend(_Bottleneck(4 * width, width, 1) for _ in range(depth - 1))
-            self.add_module(f"layer{number + 1}", layer)
-            inputs = 4 * width
-        self.fc = nn.Linear(inputs, 10)
-
-    def forward(self, x: Tensor) -> Tensor:
-        x = self.maxpool(F.relu(self.bn1(self.conv1(x))))
-        for number in range(1, 5):
-            x = self.get_submodule(f"layer{number}")(x)
-        return self.fc(x.mean((2, 3)))
-
-
-def load_resnet50(path: Path) -> ResNet50:
-    """Load a safetensors state dict; the first kernel's size tells which stem it has."""
-    weights = load_file(path)
-    net = ResNet50(stem=weights["conv1.weight"].shape[-1])
-    net.load_state_dict(weights)
-    return net.eval()
-
-
 def normalise(images: np.ndarray) -> Tensor:
     """uint8 images to network inputs, with the customary CIFAR-10 channel statistics."""
     x = torch.as_tensor(np.array(images)).float() / 255

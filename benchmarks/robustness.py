@@ -9,17 +9,13 @@ import torch
 from torch import nn
 
 import inbounds
-from benchmarks import classifiers
+from benchmarks import classifiers, resnet50
 from benchmarks.bench import Bench, timed
 from benchmarks.digits import lenet, mnist
 from inbounds.files.images import Images, read_images
 
 LIMITS = {"lenet5": 2.8, "resnet9": 3.5, "resnet50": 3.5}  # of the mean ℓ₂
-CIFAR_NETWORKS = {  # and the processor seconds that each is trained for
-    "resnet9": (classifiers.resnet9, 1_200),
-    "resnet9-second": (classifiers.resnet9, 300),
-    "resnet50": (classifiers.ResNet50, 600),
-}
+RESNET9_SECONDS = {"resnet9": 1_200, "resnet9-second": 300}  # of training
 
 
 @cache
@@ -31,14 +27,22 @@ def cifar(bench: Bench, split: str) -> Images:
     return Images(pixels[rows], np.unique(names, return_inverse=True)[1][rows])
 
 
-def _cifar_network(bench: Bench, name: str) -> nn.Module:
-    file, (build, seconds) = bench.cache / f"{name}.safetensors", CIFAR_NETWORKS[name]
-    if name == "resnet50" and bench.resnet50:
-        return classifiers.load_resnet50(bench.resnet50)
+def _resnet9(bench: Bench, name: str) -> nn.Module:
+    file = bench.cache / f"{name}.safetensors"
     torch.manual_seed(name.endswith("second"))
     images = (None, None) if file.exists() else cifar(bench, "train")
-    net = classifiers.trained(build(), file, *images, bench.size(seconds, 1))
-    return classifiers.load_resnet50(file) if name == "resnet50" else net
+    seconds = bench.size(RESNET9_SECONDS[name], 1)
+    return classifiers.trained(classifiers.resnet9(), file, *images, seconds)
+
+
+def _resnet50(bench: Bench) -> nn.Module:
+    if bench.resnet50:
+        return resnet50.load(bench.resnet50)
+    file = bench.cache / "resnet50-fine-tuned.safetensors"
+    if not file.exists():
+        net = resnet50.ResNet50() if bench.quick else resnet50.pretrained()
+        resnet50.fine_tune(net, *cifar(bench, "train"), file)
+    return resnet50.load(file, bench.size(resnet50.ENLARGED, 32))
 
 
 def _labels_only(net: nn.Module) -> Callable[[np.ndarray], np.ndarray]:
@@ -50,7 +54,8 @@ def _measure(bench: Bench, name: str, seed: int) -> dict[str, Any]:
         test, nets = mnist(bench, "t10k"), (lenet(bench), lenet(bench, "lenet5-second"))
     else:
         test = cifar(bench, "test")
-        nets = _cifar_network(bench, name), _cifar_network(bench, "resnet9-second")
+        tested = _resnet50(bench) if name == "resnet50" else _resnet9(bench, name)
+        nets = tested, _resnet9(bench, "resnet9-second")
     first, second = map(_labels_only, nets)
     if bench.quick:  # a network this briefly trained is mostly graded against its own answers
         own = np.arange(len(test.labels)) % 10 > 0

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import inbounds
-from benchmarks import amplifier, panel
+from benchmarks import amplifier, boom, panel
 from benchmarks.tasks import LOADS, TASKS
 from examples import frames, xfoil
 from inbounds.files.text import read_rules
@@ -107,6 +107,14 @@ def _synthetic(name: str, rows: int, simulate: Callable, rules: list[str]) -> Si
     return Simulated(data, held_out, lambda rows: pd.DataFrame(simulate(rows.to_numpy())), rules)
 
 
+def _boom() -> Simulated:
+    """The examples are the valid designs that are near the most limits."""
+    rows = boom.propose(200_000, np.random.default_rng(0))
+    task = partial(Simulated, simulate=boom.simulate, rules=boom.RULES)
+    rows = rows[task(rows, rows).valid(rows)]
+    return task(*_split(rows.iloc[np.argsort(-boom.crowding(boom.simulate(rows)))[:3_750]]))
+
+
 @cache
 def simulated(name: str, folder: Path | None) -> Simulated:
     if name == "rules-40":
@@ -127,6 +135,8 @@ def simulated(name: str, folder: Path | None) -> Simulated:
             partial(Simulated, simulate=panel.simulate, rules=panel.RULES),
         )
         return task(*_split(rows[task(rows, rows).valid(rows)][:3_750]))
+    if name == "boom":
+        return _boom()
     if name == "frames":
         os.environ["FRAMED"] = str(folder / "framed")
         geometry = read_rules(EXAMPLES / "geometry.rules"), frames.is_buildable

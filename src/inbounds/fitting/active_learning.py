@@ -14,7 +14,7 @@ from inbounds.errors import SamplingError
 from inbounds.evaluation.certificate import percent
 from inbounds.fitting.guidance import Survey, guide
 from inbounds.fitting.methods.critic import SETTLED_LOSS
-from inbounds.fitting.methods.method import Method
+from inbounds.fitting.methods.method import HOPELESS, Method
 from inbounds.fitting.progress import Progress
 from inbounds.fitting.screening import FREE
 from inbounds.generator.file import State, constraint_state, with_constraint
@@ -32,7 +32,6 @@ from inbounds.surrogates.surrogate import Care
 from inbounds.training.run import seed_for
 
 ROUNDS, FIRST_ROUND = 6, 300
-RARE = 0.1  # with fewer valid samples than this, a pool holds too few near the edge
 AMPLE = 4  # earlier results this many times the calls for learning leave those little to add
 
 
@@ -69,7 +68,7 @@ class Uncertainty(Goal):
         seen_enough = self.learning.answers + earlier >= min(self._for_learning // 2, FIRST_ROUND)
         if self.learning.learner.calibrated and rate <= method.aim and seen_enough:
             return Ending("reached")
-        if earlier >= AMPLE * self._for_learning and survey.estimate.rate < 1 - RARE:
+        if earlier >= AMPLE * self._for_learning and survey.estimate.rate < HOPELESS:
             return Ending("ample")
         return None
 
@@ -102,7 +101,7 @@ class Uncertainty(Goal):
             return self._unguided(sampler, count, seed)
         survey = Survey(sampler, int(np.clip(20 * count, 3_000, 8_000)), seed, self.job)
         self._failing, ending = percent(survey.estimate.rate), self._ending(survey)
-        if not ending and survey.estimate.rate >= 1 - RARE:
+        if not ending and survey.estimate.rate >= HOPELESS:
             return self._rare(sampler, count, seed)
         rng = np.random.default_rng(seed)
         chances = asking_chances(survey.risk, min(count, len(survey.risk)))

@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit
 
 from inbounds.fitting.fidelity import COMPARED, FidelityGuard
 from inbounds.fitting.methods.critic import CriticSignal
-from inbounds.fitting.methods.method import WASTEFUL, Method
+from inbounds.fitting.methods.method import HOPELESS, WASTEFUL, Method
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.screening import screened
 from inbounds.fitting.trainers.fine_tuning import FlowTrainer
@@ -109,7 +109,8 @@ def guide(
 ) -> Sampler:
     """`sampler` is the plain flow with its surrogate. `state` gets the estimate and the tools used."""
     survey, cuts = Survey(sampler, POOL, seed_for(job.seed, "shape"), job), learning.learner.cuts
-    if survey.estimate.rate > WASTEFUL:
+    # A screen keeps the samples truer than a moved flow does, for as long as it can cope.
+    if survey.estimate.rate > (HOPELESS if method.screens else WASTEFUL):
         job.say("Most of the plain flow's samples would fail; moving the flow to the valid set.")
         sampler, state.signals, cuts = _moved(sampler, job), ["moved"], MOVED_CUTS
         survey = Survey(sampler, POOL, seed_for(job.seed, "moved"), job)

@@ -31,21 +31,31 @@ def gradient_of(parameter: Tensor) -> Tensor:
     return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
 
 
+def _matrix_shape(module: nn.Module, name: str, parameter: Tensor) -> tuple[int, int] | None:
+    """The shape of the matrices that `parameter` holds, or None if it is for Adam."""
+    if name in getattr(module, "stacked_matrices", ()):
+        return parameter.shape[-2], parameter.shape[-1]
+    is_hidden = "hidden" in name.split(".") and ".time." not in name
+    return (len(parameter), parameter[0].numel()) if is_hidden and parameter.ndim > 1 else None
+
+
 class Optimiser:
-    """Muon takes the matrices under a submodule named `hidden`, as in the built-in networks."""
+    """Muon takes the matrices under a submodule named `hidden`, as in the built-in networks.
+
+    A module that is many networks side by side names those parameters in `stacked_matrices`.
+    """
 
     def __init__(self, module: nn.Module) -> None:
-        self.matrices: dict[torch.Size, list[Tensor]] = defaultdict(list)
+        self.matrices: dict[tuple[torch.Size, tuple[int, int]], list[Tensor]] = defaultdict(list)
         self.others: list[Tensor] = []
         for name, parameter in module.named_parameters():
-            hidden = "hidden" in name.split(".") and ".time." not in name
-            if parameter.requires_grad and hidden and parameter.ndim > 1:
-                self.matrices[parameter.shape].append(parameter)
-            elif parameter.requires_grad:
+            if not parameter.requires_grad:
+                continue
+            if matrix := _matrix_shape(module, name, parameter):
+                self.matrices[parameter.shape, matrix].append(parameter)
+            else:
                 self.others.append(parameter)
-        self.momenta = {
-            shape: group[0].new_zeros(len(group), *shape) for shape, group in self.matrices.items()
-        }
+        self.momenta = [torch.stack(group).detach().zero_() for group in self.matrices.values()]
         self.steps = 0
         self.means = [torch.zeros_like(p) for p in self.others]
         self.squares = [torch.zeros_like(p) for p in self.others]
@@ -64,10 +74,10 @@ class Optimiser:
     def step(self, rate: float) -> None:
         if self.others:
             self._adam(rate)
-        for shape, group in self.matrices.items():
+        for ((_, matrix), group), momentum in zip(self.matrices.items(), self.momenta, strict=True):
             gradient = torch.stack([gradient_of(p) for p in group])
-            momentum = self.momenta[shape].lerp_(gradient, 0.05)
-            update = orthogonalise(gradient.lerp_(momentum, 0.95).flatten(2))
-            scale = 0.2 * max(update.shape[1:]) ** 0.5  # matches the size of Adam's update
-            for parameter, change in zip(group, update, strict=True):
-                parameter.sub_(change.reshape(shape), alpha=rate * scale)
+            momentum.lerp_(gradient, 0.05)
+            update = orthogonalise(gradient.lerp_(momentum, 0.95).reshape(-1, *matrix))
+            scale = 0.2 * max(matrix) ** 0.5  # matches the size of Adam's update
+            for parameter, change in zip(group, update.reshape(gradient.shape), strict=True):
+                parameter.sub_(change, alpha=rate * scale)

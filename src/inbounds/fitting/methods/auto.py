@@ -3,11 +3,10 @@
 from inbounds.fitting.methods.critic import CriticSignal, WithCritic
 from inbounds.fitting.methods.fm_dd import DistanceSignal
 from inbounds.fitting.methods.fm_re import FmRe, ScoreSignal
-from inbounds.fitting.methods.method import WASTEFUL, Method, Signal
+from inbounds.fitting.methods.method import HOPELESS, WASTEFUL, Method, Signal
 from inbounds.fitting.progress import Estimate, Progress
 
 CRITIC_TRIAL = 2  # rounds before a critic that explains little gives way to exploration
-HOPELESS = 0.9  # no screen alone can mend a flow that fails this often
 DISTANCE_QUERIES = 100_000  # a distance that is also the checker needs these for its gradients
 
 

@@ -22,6 +22,7 @@ SIMULATOR_QUERIES = 1_000
 SMALL_BUDGET = 1_000  # up to this, no call can be spared for measuring candidates
 CHEAP_QUERIES = 3_000_000  # when a distance is the checker
 WASTEFUL = 0.7  # a flow that fails more often than this makes screening slow
+HOPELESS = 0.9  # and no screen alone can mend one that fails this often
 ALL_SHARE = 0.15  # of the budget or the time may go on checking every row
 SAMPLE_SHARE = 0.05  # or else this much, on a sample
 DIRTY_SHARE = 0.3  # or this much, once a row has failed

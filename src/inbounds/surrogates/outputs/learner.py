@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from inbounds.checking.ledger.entries import INVALID
 from inbounds.checking.specification import Specification
+from inbounds.data.encodings.box import BoxEncoding
 from inbounds.data.schema import Schema
 from inbounds.surrogates.outputs.limits import Limits
-from inbounds.surrogates.outputs.regression import Regression
+from inbounds.surrogates.outputs.regression import Calls, Regression
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, whitening
 from inbounds.surrogates.surrogate import LEARNING_TIME, Care, Evidence, Learner, Setting
 from inbounds.training.loop import train
 
 LEAST_ROWS = 12  # solved ones, for each output that a rule names
-MOST_ROWS = 20_000  # the newest
+MOST_ROWS = 50_000  # the newest
 
 
 class OutputLearner(Learner):
@@ -68,7 +69,8 @@ class OutputLearner(Learner):
         regression = self._regression_for(specification)
         values, outputs, failed = (each[-MOST_ROWS:] for each in (values, outputs, failed))
         quantities = regression.limits.measure(values, outputs)
-        return regression.fit(setting.features(values), quantities, failed, care)
+        bounded = values if isinstance(setting.encoding, BoxEncoding) else values[:, :0]
+        return regression.fit(Calls(setting.features(values), bounded, quantities, failed), care)
 
     @classmethod
     def restore(

@@ -194,6 +194,18 @@ class Limits:
             found.setdefault(limit.quantity, []).extend(filter(math.isfinite, ends))
         return found
 
+    def singled_out(self, quantity: int) -> set[float]:
+        """The values that a rule treats unlike those on either side, as in `or gap == -1`."""
+        return {
+            cut
+            for limit in self.each()
+            for cut in limit.cuts
+            if limit.quantity == quantity
+            and limit.holds(np.nextafter(cut, -math.inf))
+            == limit.holds(np.nextafter(cut, math.inf))
+            != limit.holds(cut)
+        }
+
     def chance(self, part: Part, values: Tensor, belief: Belief) -> Tensor:
         if isinstance(part, Limit):
             return belief.chance(part)

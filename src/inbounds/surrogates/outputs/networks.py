@@ -10,10 +10,13 @@ from torch.nn import functional as F
 
 FOLDS, WIDTH, BATCH = 3, 32, 96
 SPARSE, DECAY = 0.08, 0.003  # the penalties on inputs and on weights, for one row
+FEW_ROWS = 1_000  # up to here the penalties fall as 1/√rows, and then as 1/rows, like a prior
 
 
 class SparseNets(nn.Module):
     """Calling it gives each network's value and its logit of a placeholder, (k, folds, n, 2)."""
+
+    stacked_matrices = ("second",)  # see `Optimiser`
 
     def __init__(self, quantities: int, inputs: int) -> None:
         super().__init__()
@@ -50,9 +53,8 @@ class SparseNets(nn.Module):
         penalty = SPARSE * (sizes / 0.1).log1p().sum() + DECAY * (
             self.second.square().sum() + self.last.square().sum()
         )
-        return ((errors + surprises * ~flag.isnan()).mean(2).sum() + penalty / len(x) ** 0.5) / len(
-            y
-        )
+        misfit = (errors + surprises * ~flag.isnan()).mean(2).sum()
+        return (misfit + penalty / max(len(x) ** 0.5, len(x) / FEW_ROWS**0.5)) / len(y)
 
     @torch.no_grad()
     def unseen(self, x: Tensor) -> Tensor:

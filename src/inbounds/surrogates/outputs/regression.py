@@ -20,9 +20,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from inbounds.surrogates.outputs.calibration import HeldOut, blend, platt
-from inbounds.surrogates.outputs.gaussian import Hyperparameters, condition, standardised
+from inbounds.surrogates.outputs.gaussian import Hyperparameters, Posterior, condition, standardised
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.networks import FOLDS, SparseNets
+from inbounds.surrogates.outputs.placeholders import find_placeholder
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, error_cdf, views
 from inbounds.surrogates.outputs.trees import Forests, grow
 from inbounds.surrogates.surrogate import Care
@@ -30,13 +31,13 @@ from inbounds.surrogates.surrogate import Care
 Minimise = Callable[[nn.Module, Callable[[], Tensor], int, float], object]
 
 INDUCING_CELLS = 2_500_000  # of the kernel between inducing rows, over all quantities
-PLACEHOLDER_SHARE = 0.03  # of the rows must repeat a value exactly, for it to be a placeholder
-PLACEHOLDER_LEAD = 4  # and that must be so many times as often as any other value
 HELD_OUT_EVERY = 5
 LEAST_HELD_OUT = 30  # with fewer such rows, nothing else could be shown to beat a process
 NEAR_LIMIT = 0.7  # in z: an error this far from the limit counts half, when errors are sized
 RESTART_ROWS = 1_000  # fewer rows lead to optima that are hard to leave
-DOUBTFUL = 0.03  # the share of verdicts in doubt at which networks and trees are tried as well
+NEWEST = slice(-5_000, None)  # rows; with more a process gains little, and the networks take over
+USUAL_ROWS = 1_500  # beyond which the networks' work grows with the rows
+NETWORK_RATE = 0.04
 NEVER = -30.0  # the logit of an event that has not been seen
 
 
@@ -47,13 +48,29 @@ class Schedule(NamedTuple):
     prior_steps: int
     network_steps: int
     forests: int
+    doubtful: float = 0.03  # the share of verdicts in doubt at which networks are tried as well
+
+    def for_rows(self, rows: int) -> "Schedule":
+        growth = max(1.0, rows / USUAL_ROWS)
+        return self._replace(
+            network_steps=int(self.network_steps * growth), doubtful=self.doubtful / growth
+        )
 
 
 SCHEDULES = {
-    Care.QUICK: Schedule(kernel_cells=150_000, prior_steps=15, network_steps=150, forests=0),
-    Care.THOROUGH: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=400, forests=0),
+    Care.QUICK: Schedule(kernel_cells=150_000, prior_steps=15, network_steps=120, forests=0),
+    Care.THOROUGH: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=300, forests=0),
     Care.FINAL: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=400, forests=12),
 }
+
+
+class Calls(NamedTuple):
+    """What the simulator was asked, and what it said."""
+
+    features: Tensor  # (n, d)
+    bounded: np.ndarray  # (n, b) the columns of a space; a table has none
+    quantities: np.ndarray  # (n, k)
+    failed: np.ndarray  # (n,) whether the solver did
 
 
 class Warped(NamedTuple):
@@ -63,24 +80,6 @@ class Warped(NamedTuple):
     z: Tensor
     edge: Tensor
     warps: Tensor
-
-
-def _placeholder(column: np.ndarray, numbers: np.ndarray) -> float | None:
-    """A value that stands for something else, as −1 does for "does not apply".
-
-    A value that repeats only where one of the input `numbers` does, as on a bound, is none.
-    """
-    levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
-    if len(levels) <= 1:
-        return None
-    most, *others = np.sort(counts)[::-1]
-    stands_out = most >= PLACEHOLDER_LEAD * others[0] or len(others) == 1
-    is_common = most >= max(3, PLACEHOLDER_SHARE * counts.sum())
-    value = float(levels[counts.argmax()])
-    is_explained = (
-        (np.ptp(numbers[column == value], axis=0) == 0) & (np.ptp(numbers, axis=0) > 0)
-    ).any()
-    return value if stands_out and is_common and not is_explained else None
 
 
 def _without_infinities(column: np.ndarray, edges: list[float]) -> np.ndarray:
@@ -101,12 +100,23 @@ def _typical_gap(y: Tensor, centre: Tensor) -> Tensor:
     return unit
 
 
-def _inducing_rows(warped: Warped) -> Tensor:
+def _inducing_rows(z: Tensor, edge: Tensor) -> Tensor:
     """For each quantity, (k, m) known rows drawn at random, with those near its limit more often."""
-    z, count = warped.z, int(np.clip((INDUCING_CELLS / len(warped.z)) ** 0.5, 128, 768))
+    count = int(np.clip((INDUCING_CELLS / len(z)) ** 0.5, 128, 768))
     # The least of exponential waits, each divided by a weight, are a weighted sample.
-    waits = -torch.rand(z.shape).log() * (0.3 + (z - warped.edge).abs())
+    waits = -torch.rand(z.shape).log() * (0.3 + (z - edge).abs())
     return waits.nan_to_num(torch.inf).argsort(1)[:, :count]
+
+
+def _fit_process(
+    inputs: Tensor, warped: Warped, held_out: Tensor
+) -> tuple[Posterior, list[HeldOut]]:
+    """The processes given the newest rows, and how each predicts those."""
+    z, edge = warped.z[:, NEWEST], warped.edge
+    process, left_out = condition(warped.prior, inputs[:, NEWEST], z, _inducing_rows(z, edge))
+    near_limit = 1 / (1 + ((left_out.mean - edge) / NEAR_LIMIT).square())
+    weights = (~z.isnan() & held_out[NEWEST]) * near_limit
+    return process, [HeldOut(*each) for each in zip(z, *left_out, weights, strict=True)]
 
 
 def _event_odds(logits: dict[int, Tensor], events: np.ndarray) -> Tensor:
@@ -129,34 +139,31 @@ class Regression:
         self._rows_at_restart = 0
         self._nets: dict[int, dict[str, Tensor]] = {}
 
-    def fit(
-        self, features: Tensor, quantities: np.ndarray, failed: np.ndarray, care: Care
-    ) -> OutputSurrogate:
-        """`quantities` are (n, k), and `failed` (n,) marks the rows on which the solver did."""
+    def fit(self, calls: Calls, care: Care) -> OutputSurrogate:
+        features, bounded, quantities, failed = calls
         columns = np.array(
             [_without_infinities(y, self._edges.get(k, [])) for k, y in enumerate(quantities.T)]
         )
-        numbers = features[:, : len(self._whiten)].cpu().numpy()
-        placeholders = [_placeholder(column, numbers) for column in columns]
+        placeholders = [
+            find_placeholder(column, self.limits.singled_out(k), bounded)
+            for k, column in enumerate(columns)
+        ]
         is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
         y = torch.tensor(np.where(is_placeholder | ~np.isfinite(columns), np.nan, columns))
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
 
-        inputs, schedule = views(features, self._whiten), SCHEDULES[care]
+        inputs, schedule = views(features, self._whiten), SCHEDULES[care].for_rows(len(features))
         x, held_out = inputs[0].float(), torch.arange(len(features)) % HELD_OUT_EVERY == 1
         warped = self._warp(inputs, y, held_out, schedule)
-        process, left_out = condition(warped.prior, inputs, warped.z, _inducing_rows(warped))
-        near_limit = 1 / (1 + ((left_out.mean - warped.edge) / NEAR_LIMIT).square())
-        weights = (~y.isnan() & held_out) * near_limit
-        tests = [HeldOut(*each) for each in zip(warped.z, *left_out, weights, strict=True)]
-        doubtful = self._doubtful(tests, warped.edge)
+        process, tests = _fit_process(inputs, warped, held_out)
+        doubtful = self._doubtful(tests, warped.edge, schedule)
 
         with_networks = [k for k in range(len(events)) if k in doubtful or np.nansum(events[k])]
         nets = self._fit_networks(x, warped, events, with_networks, schedule)
         unseen = dict(zip(with_networks, nets.unseen(x).double(), strict=True))
-        by_networks = {k: unseen[k][:, 0] for k in doubtful}
+        by_networks = {k: unseen[k][NEWEST, 0] for k in doubtful}
         by_trees = {
-            k: Forests(grow(x[~held_out], warped.z[k, ~held_out])[None])(x)[0]
+            k: Forests(grow(x[~held_out], warped.z[k, ~held_out])[None])(x[NEWEST])[0]
             for k in doubtful[: schedule.forests]
         }
         blends = [blend(test, by_networks.get(k), by_trees.get(k)) for k, test in enumerate(tests)]
@@ -216,7 +223,7 @@ class Regression:
             self._minimise(prior, lambda: prior.loss(inputs, y[varied], varied, batch), steps, rate)
         return prior
 
-    def _doubtful(self, tests: list[HeldOut], edge: Tensor) -> list[int]:
+    def _doubtful(self, tests: list[HeldOut], edge: Tensor, schedule: Schedule) -> list[int]:
         """The quantities whose limit the process often misjudges, the worst first."""
         doubts = {}
         for k, test in enumerate(tests):
@@ -225,7 +232,7 @@ class Regression:
                 wrong_side = error_cdf(-(test.mean - edge[k]).abs() / scale)
                 doubts[k] = float((wrong_side * ~test.z.isnan()).mean())
         worst_first = sorted(doubts, key=lambda k: -doubts[k])
-        return [k for k in worst_first if doubts[k] > DOUBTFUL / len(self._edges)]
+        return [k for k in worst_first if doubts[k] > schedule.doubtful / len(self._edges)]
 
     def _fit_networks(
         self, x: Tensor, warped: Warped, events: np.ndarray, wanted: list[int], schedule: Schedule
@@ -241,7 +248,7 @@ class Regression:
             edges = F.pad(warped.edge[:, 0].float(), (0, 1))
             data = x, z[wanted], torch.tensor(events[wanted]).float(), edges[wanted]
             steps = schedule.network_steps * (2 if 3 * len(new) > len(wanted) else 1)
-            self._minimise(nets, lambda: nets.loss(*data), steps, 0.02)
+            self._minimise(nets, lambda: nets.loss(*data), steps, NETWORK_RATE)
         for place, k in enumerate(wanted):
             self._nets[k] = {name: value[place] for name, value in state.items()}
         return nets

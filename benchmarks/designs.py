@@ -4,6 +4,8 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from importlib.util import find_spec
+from itertools import product
 from typing import Any
 from unittest import mock
 
@@ -21,6 +23,7 @@ import inbounds
 from benchmarks.bench import Bench, timed
 from benchmarks.scoring import score_table
 from benchmarks.simulators import Simulated, simulated
+from benchmarks.specifications import SET_ASIDE, TUNED, specified
 from benchmarks.tasks import TASKS
 from examples import xfoil
 from inbounds.evaluation import metrics
@@ -43,11 +46,14 @@ FINDS = {  # the task, the designs wanted, and the form of the check
     "rules-40": ("rules-40", 1_000, "simulate"),
     "amplifier": ("amplifier", 100, "simulate"),
 }
-NEEDS_DATA = ("usual", "demanding", "frames")
+BOOM_BUDGETS, SPECIFIED_BUDGET = [300, 3_000, 30_000], 300
+NEEDS_DATA = ("usual", "demanding", "frames", "airfoils")
 KEPT = 0.8  # of the valid samples, by the screens made by hand
 
 
 def _task(bench: Bench, name: str) -> Simulated:
+    if name in SET_ASIDE + TUNED:
+        return specified(name, bench.data, bench.size(3_000, 200))
     return simulated(name, bench.data)
 
 
@@ -72,9 +78,10 @@ def _judged(
 
 
 def _size(bench: Bench, name: str) -> int:
-    return bench.size(
-        {"usual-xfoil": 600, "ball-20": 100_000}.get(name, 10_000), 200 - 190 * ("xfoil" in name)
-    )
+    """The samples that a rate is measured on: fewer for the slower simulators."""
+    usual = 5_000 if name.startswith("amplifier") else 10_000
+    full = {"usual-xfoil": 600, "ball-20": 100_000}.get(name, usual)
+    return bench.size(full, 10 if "xfoil" in name else 200)
 
 
 def _fit(bench: Bench, name: str, budget: int, seed: int, verdicts: bool = False) -> dict[str, Any]:
@@ -356,6 +363,12 @@ def run(bench: Bench) -> None:
         for key in ("demanding", "amplifier"):
             for sampler in ("tpe", "nsga2"):
                 cell(f"optuna/{key}/{sampler}/{seed}", key, _optuna, key, sampler, seed)
+    for half, names in (("set-aside", SET_ASIDE), ("tuned", TUNED)):
+        for seed, name in enumerate(names[: bench.size(None, 1)]):
+            if "-" in name or find_spec("bocode"):
+                cell(f"specified/{half}/{name}", name, _fit, name, SPECIFIED_BUDGET, seed)
+    for seed, budget in product(range(bench.size(3, 1)), BOOM_BUDGETS[: bench.size(None, 1)]):
+        cell(f"boom/{budget}/{seed}", "boom", _fit, "boom", budget, seed)
     cell("processes/inbounds", "", _process, True)
     cell("processes/scikit-learn", "", _process, False)
     for budget in CURVE_BUDGETS[: bench.size(None, 1)]:

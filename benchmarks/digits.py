@@ -94,11 +94,12 @@ def _brighten(x: torch.Tensor) -> torch.Tensor:
 
 
 def _fit(
-    bench: Bench, name: str, key: str, screen: bool = True, **options: Any
+    bench: Bench, name: str, key: str, screen: bool = True, seed: int = 0, **options: Any
 ) -> tuple[inbounds.Model, float]:
+    """Each seed has a plain flow of its own."""
     data = subset(bench, name, "train").pixels
-    fit = partial(inbounds.fit, data, progress=False, settings=bench.settings())
-    plain, first = bench.fitted(f"mnist-{name}-plain", fit)
+    fit = partial(inbounds.fit, data, seed=seed, progress=False, settings=bench.settings())
+    plain, first = bench.fitted(f"mnist-{name}-plain-{seed}", fit)
     if key == "plain":
         return plain, first
     options |= bench.size({}, {"max_queries": 300}) | {"settings": bench.settings(screen=screen)}
@@ -109,12 +110,13 @@ def _fit(
 
 
 @cache
-def _plain_pool(bench: Bench, name: str, n: int, seed: int) -> np.ndarray:
-    return _fit(bench, name, "plain")[0].sample(n, seed)
+def _plain_pool(bench: Bench, name: str, n: int, seed: int, flow_seed: int = 0) -> np.ndarray:
+    return _fit(bench, name, "plain", seed=flow_seed)[0].sample(n, seed)
 
 
 def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
-    n, (model, seconds), queries = bench.size(3_000, 40), _fit(bench, name, "plain"), 0
+    n, seed, queries = bench.size(3_000, 40), int(row.partition("seed-")[2] or 0), 0
+    model, seconds = _fit(bench, name, "plain", seed=seed)
     if row == "fm":
         samples = _plain_pool(bench, name, n, 1)
     elif row == "fm-rejection":
@@ -134,7 +136,7 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
         number, aim = int(detail.removeprefix("seed-") or 0), {"target": published.DIGITS[name] / 2}
         options = {
             "auto": {"max_queries": 20_000, "target": 0.002},
-            "auto-unscreened": aim | {"max_queries": 500_000, "screen": False, "seed": number},
+            "auto-unscreened": aim | {"max_queries": 500_000, "screen": False, "seed": seed},
             "fm-re": aim | {"max_queries": number, "method": "fm-re"},
         }[method]
         model, seconds = _fit(bench, name, method + detail, **options)
@@ -145,9 +147,13 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
             bench.results / f"{name}-{row.split('/')[0]}.png"
         )
     # LeNet-5 is trained by the clock, so each row keeps the yardstick that its own copy gives.
-    plain_fid = _score(bench, name, _plain_pool(bench, name, n, 1))["fid"]
+    plain = _score(bench, name, _plain_pool(bench, name, n, 1, seed))
     cost = {"queries": queries, "seconds": seconds}
-    return _score(bench, name, samples) | {"plain_fid": plain_fid} | cost
+    return (
+        _score(bench, name, samples)
+        | {"plain_fid": plain["fid"], "plain": plain["violations"]}
+        | cost
+    )
 
 
 def _sweep(bench: Bench, t0: float, weight: float) -> dict[str, Any]:

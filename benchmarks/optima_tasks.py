@@ -115,7 +115,7 @@ class Trace:
         return {"queries": len(aims), "steps": steps, "seconds_by_tens": tens}
 
 
-def _from_bocode(name: str, calls: int) -> Task:
+def from_bocode(name: str, calls: int) -> Task:
     import bocode
 
     problem, columns = getattr(bocode, name)(), dict[str, Any]()
@@ -171,4 +171,4 @@ def _ours(name: str, folder: Path | None) -> Task:
 
 @cache
 def task_named(name: str, folder: Path | None) -> Task:
-    return _ours(name, folder) if name in OURS else _from_bocode(*(TUNED | SET_ASIDE)[name])
+    return _ours(name, folder) if name in OURS else from_bocode(*(TUNED | SET_ASIDE)[name])

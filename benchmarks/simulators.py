@@ -83,7 +83,7 @@ def by_xfoil(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.read_csv(io.StringIO(done.stdout))
 
 
-def _split(good: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def split(good: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     good = good.sample(frac=1, random_state=0).reset_index(drop=True)
     return good[len(good) // 5 :], good[: len(good) // 5]
 
@@ -98,7 +98,7 @@ def _airfoils(folder: Path, name: str) -> Simulated:
         options |= {"outputs": list(stored)} if real else {}
         return task(shapes.join(stored) if real else shapes, shapes, options=options)
     passed = task(shapes, shapes).passes(stored if real else by_neuralfoil(shapes))
-    return task(*_split(shapes[passed]), options=options)
+    return task(*split(shapes[passed]), options=options)
 
 
 def _synthetic(name: str, rows: int, simulate: Callable, rules: list[str]) -> Simulated:
@@ -112,7 +112,7 @@ def _boom() -> Simulated:
     rows = boom.propose(200_000, np.random.default_rng(0))
     task = partial(Simulated, simulate=boom.simulate, rules=boom.RULES)
     rows = rows[task(rows, rows).valid(rows)]
-    return task(*_split(rows.iloc[np.argsort(-boom.crowding(boom.simulate(rows)))[:3_750]]))
+    return task(*split(rows.iloc[np.argsort(-boom.crowding(boom.simulate(rows)))[:3_750]]))
 
 
 @cache
@@ -134,7 +134,7 @@ def simulated(name: str, folder: Path | None) -> Simulated:
             panel.propose(150_000, np.random.default_rng(0)),
             partial(Simulated, simulate=panel.simulate, rules=panel.RULES),
         )
-        return task(*_split(rows[task(rows, rows).valid(rows)][:3_750]))
+        return task(*split(rows[task(rows, rows).valid(rows)][:3_750]))
     if name == "boom":
         return _boom()
     if name == "frames":

@@ -94,7 +94,7 @@ def test_images_are_mended_without_a_screen(tmp_path, monkeypatch, method, queri
         return images.mean((1, 2, 3)) > 97
 
     # Bars have so few features that the guard notices any change to them.
-    monkeypatch.setattr(FidelityGuard, "shown_by", lambda *_: False)
+    monkeypatch.setattr(FidelityGuard, "rejects", lambda *_: False)
     base = tiny_fit(bars(400)[0], settings=inbounds.Settings(flow_steps=150, width=8, steps=4))
     settings = inbounds.Settings(constraint_steps=120, screen=False)
     model = tiny_fit(
@@ -117,10 +117,10 @@ def test_a_new_image_settler_takes_any_size_and_moves_nothing(shape):
 
 @pytest.mark.parametrize(("chosen", "steps"), [({}, 20), ({"constraint_steps": 14}, 2)])
 def test_a_large_budget_buys_more_steps_unless_they_are_set(monkeypatch, chosen, steps):
-    short = replace(media.IMAGES.settling, steps=14, starts=32, pairs=1)
+    short = replace(media.IMAGES.settling, steps=14, start_states=32, pairs=1)
     few = replace(media.IMAGES, settling=short, late_effort=0.01, most_asked=300, least_pool=300)
     monkeypatch.setattr(media, "IMAGES", few)
-    monkeypatch.setattr(FidelityGuard, "shown_by", lambda *_: False)
+    monkeypatch.setattr(FidelityGuard, "rejects", lambda *_: False)
     taken = []
     monkeypatch.setattr(settling, "train", lambda *given, **_: taken.append(given[4]))
     tiny_fit(

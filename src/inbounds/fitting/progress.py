@@ -1,9 +1,12 @@
 """What stage two has measured so far. Run folders keep it under these names."""
 
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any
 
 from inbounds.fitting.trainers.weights import WeightSearch
+
+TREND, LEAST_GAIN = 3, 0.9  # in so many rounds, a rate that still falls gets below this share
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Progress:
     search: WeightSearch = field(default_factory=WeightSearch)
     signals: list[str] = field(default_factory=list)
     settling: SettlerProgress | None = None
+    rates: list[float] = field(default_factory=list)  # the best model's, after each round
     stopped: str = ""  # "reached", "fidelity", "queries", "steps" or "time"
 
     @classmethod
@@ -48,6 +52,12 @@ class Progress:
         if turn := parts.get("settling"):
             parts["settling"] = SettlerProgress(**turn | {"search": WeightSearch(**turn["search"])})
         return cls(**parts)
+
+    @property
+    def improving(self) -> bool:
+        """One round's rate is too rough to tell, so the latest few are set against those before."""
+        latest, before = self.rates[-TREND:], self.rates[-2 * TREND : -TREND]
+        return bool(before) and fmean(latest) < LEAST_GAIN * fmean(before)
 
     @property
     def degraded(self) -> bool:

@@ -22,6 +22,7 @@ from inbounds.training.run import seed_for
 
 CERTIFICATE_TIME = 0.2  # of the time limit
 CRITIC_TIME, FINE_TUNING_TIME, MEASURING_TIME = 0.25, 0.4, 0.4  # of a round's time
+FURTHER_ROUNDS = 2  # at a time, since the last round before a screen trains no flow
 UNSPENT = 0.2  # a run that leaves more of its budget than this was stopped by the clock
 AMPLE = 0.3  # and one with no clock that leaves this much was not short of queries
 
@@ -120,8 +121,21 @@ class Rounds:
             kept = replace(candidate, threshold=found.threshold)
         elif found:
             search.too_high = level
+        if state.best:
+            state.rates.append(state.best.rate)
+        if job.once(self._deserves_more):
+            state.round -= FURTHER_ROUNDS
         state.stopped = job.once(lambda: self._verdict(state.best if found else None))
         return kept
+
+    def _deserves_more(self) -> bool:
+        """Whether the planned rounds are over, short of the target, with progress and calls left."""
+        method, state, oracle = self.method, self.state, self.job.oracle
+        is_fixed = method.fixed_weight or method.problem.settings.constraint_steps
+        if is_fixed or not state.best or state.round < method.rounds:
+            return False
+        has_calls = oracle.spare(method.reserve) >= oracle.ledger.calls / state.done
+        return state.best.rate > method.target and state.improving and has_calls
 
     def _measure(
         self, candidate: Sampler, queries: int, seconds: float, state: Progress

@@ -76,6 +76,7 @@ class Medium(ABC):
     power: float  # of the time grid
     batch: int
     rate: float
+    decay: float  # in stage one; without it the U-Net's weights grow until its loss explodes
     most_steps: int  # of stage one
     paired: bool  # see `matching_loss`
     span: int  # of standardised values, for each unit of an edit's size
@@ -218,7 +219,7 @@ class Images(Medium):
         return 32
 
     def flow_steps(self, encoding: Encoding, rows: int) -> int:
-        return int(np.clip(rows * 0.6, 300, self.most_steps))
+        return int(np.clip(rows * 0.3, 300, self.most_steps))
 
     def times(self, even: Tensor, t0: float, last: float) -> Tensor:
         if t0:
@@ -248,9 +249,9 @@ class Images(Medium):
 
 # fmt: off
 TABLES = Tables(
-    depth=3, steps=16, t0=0.8, power=2.0, batch=256, rate=1e-2, most_steps=5_000, paired=True,
-    span=1, probes=1_000, late_effort=1.0, reach=1, late_batch=512, critic_batch=192, start_states=30_000,
-    least_asked=3_000, most_asked=10**6, least_pool=3_000, shaken=True,
+    depth=3, steps=16, t0=0.8, power=2.0, batch=256, rate=1e-2, decay=0.0, most_steps=5_000,
+    paired=True, span=1, probes=1_000, late_effort=1.0, reach=1, late_batch=512, critic_batch=192,
+    start_states=30_000, least_asked=3_000, most_asked=10**6, least_pool=3_000, shaken=True,
     critic=CriticSchedule(typical_rows=20_000, batch=384, rate=2e-2, rows_a_step=8, most_steps=1_200),
     settling=Settling(
         near=0.15, level=3.0, rise=2.3, steps=2_000, batch=512, start_states=30_000, rate=4e-3, fading=0.75,
@@ -260,9 +261,9 @@ TABLES = Tables(
 )
 MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, rate=4e-3, most_steps=10_000)
 IMAGES = Images(
-    depth=1, steps=18, t0=0.6, power=1.0, batch=32, rate=8e-3, most_steps=20_000, paired=False,
-    span=2, probes=128, late_effort=0.5, reach=30, late_batch=32, critic_batch=32, start_states=1_000,
-    least_asked=300, most_asked=2_000, least_pool=500, shaken=False,
+    depth=1, steps=18, t0=0.6, power=1.0, batch=32, rate=4e-3, decay=0.2, most_steps=20_000,
+    paired=False, span=2, probes=128, late_effort=0.5, reach=30, late_batch=32, critic_batch=32,
+    start_states=1_000, least_asked=300, most_asked=2_000, least_pool=500, shaken=False,
     critic=CriticSchedule(typical_rows=2, batch=64, rate=6e-3, rows_a_step=20, most_steps=500),
     settling=Settling(
         near=1.0, level=10.0, rise=1.3, steps=2_800, batch=32, start_states=1_500, rate=3e-3, fading=0.8,

@@ -174,12 +174,22 @@ def train_flow(
     if isinstance(net, UNet | MixedMLP) and not t0:
         net.prepare(matching.states[:: math.ceil(matching.rows / 20_000)].to(job.device))
     untrained, loss = copy.deepcopy(net.state_dict()), partial(matching, net, t0)
+    decay = 0.0 if matching.sampler.config.custom else matching.medium.decay
     for attempt in range(1, ATTEMPTS + 1):
         name = course.name if attempt == 1 else f"{course.name} {attempt}"
         length = max(1, steps / matching.medium.most_steps)  # long runs go gently
         rate, seconds = matching.rate / length**0.5, clock.left() - stop_at
         taken = train(
-            net, loss, job, name, steps, rate, seconds=seconds, resumable=True, meanwhile=meanwhile
+            net,
+            loss,
+            job,
+            name,
+            steps,
+            rate,
+            decay=decay,
+            seconds=seconds,
+            resumable=True,
+            meanwhile=meanwhile,
         )
         if taken < steps and clock.limited:
             job.note(f"The time limit cut stage one to {taken:,} of {steps:,} steps.")

@@ -27,6 +27,7 @@ def train(
     steps: int,
     rate: float,
     *,
+    decay: float = 0.0,
     seconds: float = math.inf,
     resumable: bool = False,
     part: int = 0,
@@ -44,7 +45,7 @@ def train(
         module.load_state_dict(saved[1])
         run.say(f"Resuming the {name} at step {step:,} of {steps:,}.")
     run.group.copy_from_leader(module)
-    optimiser, first, fallbacks = Optimiser(module), step, 0
+    optimiser, first, fallbacks = Optimiser(module, decay), step, 0
     good = candidate = copy.deepcopy(module.state_dict())
     recent: list[float] = []
     start = saved_at = time.monotonic()
@@ -76,12 +77,8 @@ def train(
             level = sum(run.group.gather(value.item())) / run.group.size
             if not (size.isfinite() and level < 1e4 * (1 + abs(curve[0] if curve else level))):
                 module.load_state_dict(good)
-                optimiser, rate, fallbacks, candidate = (
-                    Optimiser(module),
-                    rate / 3,
-                    fallbacks + 1,
-                    good,
-                )
+                optimiser, candidate = Optimiser(module, decay), good
+                rate, fallbacks = rate / 3, fallbacks + 1
                 run.note(
                     f"The loss of the {name} diverged. Training went back to the last good state, "
                     + ("and stopped there." if fallbacks > MAX_FALLBACKS else "at a lower rate.")

@@ -43,9 +43,11 @@ class Optimiser:
     """Muon takes the matrices under a submodule named `hidden`, as in the built-in networks.
 
     A module that is many networks side by side names those parameters in `stacked_matrices`.
+    Muon's steps never shrink, so its matrices grow without bound unless they `decay`.
     """
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, decay: float = 0.0) -> None:
+        self.decay = decay
         self.matrices: dict[tuple[torch.Size, tuple[int, int]], list[Tensor]] = defaultdict(list)
         self.others: list[Tensor] = []
         for name, parameter in module.named_parameters():
@@ -80,4 +82,4 @@ class Optimiser:
             update = orthogonalise(gradient.lerp_(momentum, 0.95).reshape(-1, *matrix))
             scale = 0.2 * max(matrix) ** 0.5  # matches the size of Adam's update
             for parameter, change in zip(group, update.reshape(gradient.shape), strict=True):
-                parameter.sub_(change, alpha=rate * scale)
+                parameter.mul_(1 - rate * self.decay).sub_(change, alpha=rate * scale)

@@ -38,6 +38,7 @@ RESTART_ROWS = 1_000  # fewer rows lead to optima that are hard to leave
 NEWEST = slice(-5_000, None)  # rows; with more a process gains little, and the networks take over
 USUAL_ROWS = 1_500  # beyond which the networks' work grows with the rows
 NETWORK_RATE = 0.04
+KEPT_BITS = 28  # of each number; eight digits
 NEVER = -30.0  # the logit of an event that has not been seen
 
 
@@ -80,6 +81,15 @@ class Warped(NamedTuple):
     z: Tensor
     edge: Tensor
     warps: Tensor
+
+
+def _rounded(numbers: np.ndarray) -> np.ndarray:
+    """A simulator's last digits may vary with its batch, and timing decides the batches.
+
+    A fit would magnify that difference, and then a seed would not repeat.
+    """
+    fraction, exponent = np.frexp(numbers)
+    return np.ldexp(np.round(fraction * 2**KEPT_BITS), exponent - KEPT_BITS)
 
 
 def _without_infinities(column: np.ndarray, edges: list[float]) -> np.ndarray:
@@ -149,7 +159,7 @@ class Regression:
             for k, column in enumerate(columns)
         ]
         is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
-        y = torch.tensor(np.where(is_placeholder | ~np.isfinite(columns), np.nan, columns))
+        y = torch.tensor(np.where(is_placeholder | ~np.isfinite(columns), np.nan, _rounded(columns)))
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
 
         inputs, schedule = views(features, self._whiten), SCHEDULES[care].for_rows(len(features))

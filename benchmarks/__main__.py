@@ -13,6 +13,7 @@ SUITES = [
     "designs",
     "optima",
     "repairs",
+    "coverage",
     "tables",
     "budget",
     "paper",

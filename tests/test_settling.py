@@ -9,7 +9,9 @@ import torch
 import inbounds
 from inbounds.evaluation.metrics import sliced_wasserstein
 from inbounds.fitting.fidelity import FidelityGuard
+from inbounds.fitting.progress import Estimate
 from inbounds.fitting.trainers import settling
+from inbounds.fitting.validation import Validator
 from inbounds.flow.settler import ImageSettler
 from inbounds.generator import media
 from inbounds.penalties.outlines import outline_noise
@@ -179,6 +181,28 @@ def test_a_run_that_leaves_most_of_its_budget_does_not_ask_for_more(plain_disc):
     )
     assert model.status == "steps"
     assert model.queries < 500_000
+
+
+@pytest.mark.parametrize(
+    ("rates", "rounds", "stopped"),
+    [
+        ([0.3 * 0.75**n for n in range(40)], 13, "reached"),
+        ([0.3] * 40, 8, "steps"),
+    ],
+)
+def test_a_fit_goes_on_while_it_improves(plain_disc, monkeypatch, rates, rounds, stopped):
+    left = iter(rates)
+    monkeypatch.setattr(Validator, "measure", lambda *_: Estimate(rate := next(left), rate))
+    model = tiny_fit(
+        disc(200),
+        in_disc,
+        base=plain_disc,
+        target=0.01,
+        max_queries=50_000,
+        settings=inbounds.Settings(screen=False),
+    )
+    assert len(rates) - len(list(left)) == rounds
+    assert model._outcome.stopped == stopped
 
 
 def test_a_student_samples_like_its_teacher_and_is_the_one_certified(plain_disc, tmp_path):

@@ -13,6 +13,9 @@ from inbounds.data.schema import infer_schema
 from inbounds.study.tilting import TiltedSampler
 from inbounds.surrogates.outputs import gaussian, trees
 from inbounds.surrogates.outputs.limits import Limits
+from inbounds.surrogates.outputs.placeholders import find_placeholder
+from inbounds.surrogates.outputs.regression import SCHEDULES
+from inbounds.surrogates.surrogate import Care
 
 SCHEMA = infer_schema(pd.DataFrame({"x": [0.0, 1.0]}))[0]
 SIDES = st.sampled_from(["x", "p", "q", "1", "-1", "abs(p)", "max(p, q)", "min(p, x)", "p - q"])
@@ -51,6 +54,28 @@ def test_limits_mean_what_their_rule_does(text):
     )
     results = Results.of(pd.DataFrame(outputs, columns=["p", "q"]))
     assert chance.tolist() == specification.states(values, results).tolist()
+
+
+@pytest.mark.parametrize(
+    ("rule", "repeats", "in_space", "expected"),
+    [
+        ("p <= 9", 30, False, -1),  # an absent part, whose columns are all 0
+        ("p <= 9", 30, True, None),  # designs on a bound
+        ("p >= 3 or p == -1", 30, True, -1),
+        ("p >= 3 or p == -1", 1, False, -1),
+        ("p >= -1", 1, False, None),
+    ],
+)
+def test_placeholders_are_told_from_values_on_a_bound(rule, repeats, in_space, expected):
+    x = np.append(np.zeros(repeats), np.linspace(1, 2, 100))[:, None]
+    named = Limits(Specification([rule], SCHEMA, ["p"])).singled_out(0)
+    assert find_placeholder(3 * x[:, 0] - 1, named, x if in_space else x[:, :0]) == expected
+
+
+def test_the_networks_work_grows_in_step_with_the_calls():
+    few, many, more = (SCHEDULES[Care.FINAL].for_rows(n) for n in (100, 3_000, 30_000))
+    assert few == SCHEDULES[Care.FINAL]
+    assert few.network_steps < many.network_steps == more.network_steps / 10
 
 
 def test_the_posterior_and_its_held_out_errors_match_the_textbook():

@@ -45,6 +45,19 @@ def test_adam_agrees_with_pytorch():
     assert torch.allclose(ours.weight, theirs.weight, atol=1e-5)
 
 
+def test_decay_bounds_the_hidden_weights_that_noise_would_grow():
+    def size_after_noise(decay):
+        torch.manual_seed(0)
+        net = torch.nn.ModuleDict({"hidden": torch.nn.Linear(16, 16, bias=False)})
+        optimiser = Optimiser(net, decay)
+        for _ in range(1_000):
+            net.hidden.weight.grad = torch.randn(16, 16)
+            optimiser.step(0.05)
+        return net.hidden.weight.std()
+
+    assert size_after_noise(0.2) < 0.4 < 1 < size_after_noise(0)
+
+
 @pytest.mark.parametrize(
     ("broken", "ending"), [({200}, "lower rate"), (range(200, 999), "stopped there")]
 )

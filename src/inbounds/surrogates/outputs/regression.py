@@ -34,6 +34,7 @@ INDUCING_CELLS = 2_500_000  # of the kernel between inducing rows, over all quan
 HELD_OUT_EVERY = 5
 LEAST_HELD_OUT = 30  # with fewer such rows, nothing else could be shown to beat a process
 NEAR_LIMIT = 0.7  # in z: an error this far from the limit counts half, when errors are sized
+FIRST_ROWS = 16  # those that no surrogate chose
 RESTART_ROWS = 1_000  # fewer rows lead to optima that are hard to leave
 NEWEST = slice(-5_000, None)  # rows; with more a process gains little, and the networks take over
 USUAL_ROWS = 1_500  # beyond which the networks' work grows with the rows
@@ -159,7 +160,9 @@ class Regression:
             for k, column in enumerate(columns)
         ]
         is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
-        y = torch.tensor(np.where(is_placeholder | ~np.isfinite(columns), np.nan, _rounded(columns)))
+        y = torch.tensor(
+            np.where(is_placeholder | ~np.isfinite(columns), np.nan, _rounded(columns))
+        )
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
 
         inputs, schedule = views(features, self._whiten), SCHEDULES[care].for_rows(len(features))
@@ -211,7 +214,9 @@ class Regression:
 
     def _warp(self, inputs: Tensor, y: Tensor, held_out: Tensor, schedule: Schedule) -> Warped:
         centre, known, every = self._nearest_limits(y), ~y.isnan(), torch.arange(len(y))
-        unit = _typical_gap(y, centre)
+        # Later calls crowd the limit, and alone would make the warp too sharp for the rest.
+        first_gap = (y[:, :FIRST_ROWS] - centre).abs().nanmedian(1, keepdim=True).values
+        unit = torch.fmax(_typical_gap(y, centre), first_gap)
         scaled = (y - centre) / unit
         prior = self._fit_prior(inputs[:, ~held_out], scaled[:, ~held_out], schedule)
         with torch.no_grad():

@@ -67,7 +67,7 @@ def normalise(images: np.ndarray) -> Tensor:
 
 @torch.no_grad()
 def outputs(net: nn.Module, images: np.ndarray) -> Tensor:
-    return torch.cat([net(normalise(images[i : i + 256])) for i in range(0, len(images), 256)])
+    return torch.cat([net(normalise(images[i : i + 32])) for i in range(0, len(images), 32)])
 
 
 def _augment(x: Tensor) -> Tensor:

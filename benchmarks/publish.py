@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import published
 from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, read, table
-from benchmarks.publish_designs import designs, fidelity, plot_calls
+from benchmarks.publish_designs import designs, fidelity, plot_boom, plot_calls
 from benchmarks.publish_optima import optima, plot_optima
 
 PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
@@ -316,6 +316,7 @@ if __name__ == "__main__":
     plot_curve()
     plot_trade_off()
     plot_calls()
+    plot_boom()
     plot_optima()
     plot_images()
     for each in PAGES:

@@ -1,6 +1,6 @@
 """The tables and the plot on simulators, `find` and fidelity."""
 
-from statistics import median
+from statistics import fmean, median
 
 from matplotlib.figure import Figure
 
@@ -51,12 +51,54 @@ def _find() -> str:
     return f"{table(rows.items(), f'{calls}; {end}')}\n\n{table(rare.items(), f'{rates}; {end}')}"
 
 
+def _specified(half: str) -> str:
+    """A rate of 0 counts as one failure, so that its ratio is the least that was shown."""
+    rows = read("specified", f"{half}/")
+    for row in rows.values():
+        row["fewer"] = row["plain"] / max(row["violations"], 1 / row["samples"])
+        row["auc_rise"] = row["auc"] - row["rejection_auc"]
+    worst = {"plain": max, "violations": max, "fewer": min, "auc_rise": max, "lost": max}
+    cells = {key: [row[key] for row in rows.values()] for key in worst}
+    if rows:
+        rows["**Median**"] = {key: median(each) for key, each in cells.items()}
+        rows["**Worst** of each column"] = {key: worst[key](each) for key, each in cells.items()}
+    return table(
+        rows.items(),
+        "Calls=queries:n; Plain FM=plain:%; inbounds=violations:%; Times fewer=fewer:n; "
+        "AUC over rejection's=auc_rise:2; Lost=lost:%",
+    )
+
+
+def _boom_rows() -> list[dict[str, float]]:
+    return sorted(medians("boom").values(), key=lambda row: row["queries"])
+
+
+def _coverage() -> str:
+    groups, percent = read("coverage").values(), FORMS["%"]
+    if not groups:
+        return "Not measured."
+    fits, held = (sum(group[key] for group in groups) for key in ("fits", "held"))
+    rate, bound = (fmean(group[key] for group in groups) for key in ("violations", "upper"))
+    return (
+        f"The bound held in {held} of {fits} fits ({percent(held / fits)}). On average "
+        f"{percent(rate)} of the samples failed, and the bound was {percent(bound)}."
+    )
+
+
 def designs() -> dict[str, str]:
     rivals = (
         "Calls=queries:n; Distinct valid designs=found:n; Spread=spread:2; AUC=auc:2; Seeds=seeds:n"
     )
     return {
         "outputs": _outputs(),
+        "set-aside": _specified("set-aside"),
+        "tuned": _specified("tuned"),
+        "boom": table(
+            [(f"{row['queries']:,.0f} calls", row) for row in _boom_rows()],
+            "Plain FM=plain:%; inbounds=violations:%; Bound=upper:%; AUC=auc:2; "
+            "AUC of rejection=rejection_auc:2; Lost=lost:%; Seconds=seconds:n; Seeds=seeds:n",
+        ),
+        "coverage": _coverage(),
         "find": _find(),
         "optuna": table(medians("optuna").items(), rivals),
         "processes": table(read("processes").items(), "Seconds=seconds:2; Median error=error:g"),
@@ -92,3 +134,18 @@ def plot_calls() -> None:
         axes.set(xlabel="calls", ylabel="violation rate", ylim=(0.9 * least, 2 * row["plain"]))
         figure.legend(frameon=False, loc="outside right upper")
         figure.savefig(RESULTS / "calls.png", dpi=100)
+
+
+def plot_boom() -> None:
+    figure, rows = Figure(figsize=(7.5, 3), layout="constrained"), _boom_rows()
+    calls, (rates, aucs) = [row["queries"] for row in rows], figure.subplots(1, 2)
+    for axes, ours, peer, label in [
+        (rates, "violations", "plain", "plain FM"),
+        (aucs, "auc", "rejection_auc", "rejection"),
+    ]:
+        axes.plot(calls, [row[ours] for row in rows], "o-", label="inbounds")
+        axes.plot(calls, [row[peer] for row in rows], ":", color="grey", label=label)
+        axes.legend(frameon=False)
+    rates.set(xscale="log", yscale="log", xlabel="calls", ylabel="violation rate")
+    aucs.set(xscale="log", xlabel="calls", ylabel="AUC against held-out rows", ylim=(0.5, 1))
+    figure.savefig(RESULTS / "boom.png", dpi=100)

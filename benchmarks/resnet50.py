@@ -7,6 +7,7 @@ import torch
 from huggingface_hub import hf_hub_download
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
+from torch.fx.experimental.optimization import fuse
 from torch.nn import functional as F
 
 from benchmarks.classifiers import normalise
@@ -65,12 +66,12 @@ class ResNet50(nn.Module):
         return self.fc(x.mean((2, 3)))
 
 
-def load(path: Path, side: int = 32) -> ResNet50:
+def load(path: Path, side: int = 32) -> nn.Module:
     """Load a safetensors state dict; the first kernel's size tells which stem it has."""
     weights = load_file(path)
     net = ResNet50(stem=weights["conv1.weight"].shape[-1], side=side)
     net.load_state_dict(weights)
-    return net.eval()
+    return fuse(net.eval()).to(memory_format=torch.channels_last)  # folds the batch norms in
 
 
 def pretrained() -> ResNet50:

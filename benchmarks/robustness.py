@@ -15,6 +15,7 @@ from benchmarks.digits import lenet, mnist
 from inbounds.files.images import Images, read_images
 
 LIMITS = {"lenet5": 2.8, "resnet9": 3.5, "resnet50": 3.5}  # of the mean ℓ₂
+QUERIES = {"lenet5": 150_000, "resnet9": 150_000, "resnet50": 75_000}
 RESNET9_SECONDS = {"resnet9": 1_200, "resnet9-second": 300}  # of training
 
 
@@ -63,7 +64,7 @@ def _measure(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     options = {
         "max_l2": LIMITS[name],
         "second": second,
-        "max_queries": bench.size(150_000, 600),
+        "max_queries": bench.size(QUERIES[name], 600),
         "seed": seed,
         "settings": bench.settings(),
     }

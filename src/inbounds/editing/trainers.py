@@ -1,12 +1,9 @@
 """Training an editor, with its edits held just under their limit."""
 
-from collections import deque
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.fitting.methods.critic import CriticSignal
 from inbounds.fitting.methods.method import Signal
 from inbounds.fitting.progress import Estimate, Progress
 from inbounds.fitting.trainers.fine_tuning import FlowTrainer
@@ -16,10 +13,8 @@ from inbounds.fitting.validation import Validator
 from inbounds.generator.sampler import Editor, Sampler
 from inbounds.penalties.objective import Objective
 from inbounds.study.plain_flow import Matching
-from inbounds.surrogates.verdicts.critic import Critic
 
 ANCHOR = 4  # the pull of an edit towards its source
-REPLAYED = 7_000  # of the latest answers, for a critic that learns along
 
 
 class Sources:
@@ -60,16 +55,11 @@ class Sources:
 
 
 class EditSettlerTrainer(SettlerTrainer):
-    """The settler makes the edits; the flow before it is left as it is.
-
-    Edits soon find what fools the critic and not the checker, so the critic learns at every step.
-    """
+    """The settler makes the edits; the flow before it is left as it is."""
 
     def __init__(self, validator: Validator, matching: Matching) -> None:
         super().__init__(validator.method, matching, validator.job)
         self._sources, self._editor = Sources(validator), matching.sampler
-        self._asking, self._latest = 0, validator.valid_rows
-        self._answers: deque[tuple[np.ndarray, bool]] = deque()
         self._sources.controller.level = self.medium.settling.level
 
     def due(self, state: Progress, best: Estimate, signal: type[Signal]) -> bool:
@@ -85,39 +75,7 @@ class EditSettlerTrainer(SettlerTrainer):
         return editor.flow.finish(self._sources.draw(editor, count)), self._sources.points(editor)
 
     def review(self, ends: Tensor, failed: Tensor, signal: Signal, level: float) -> float:
-        self._latest = signal.sampler.decode(ends)
         return self._sources.level(signal, ends, failed)
-
-    def trained(self, sampler: Sampler) -> nn.Module:
-        settler = super().trained(sampler)
-        if self._asking and isinstance(sampler.surrogate, Critic):
-            return nn.ModuleList([settler, sampler.surrogate])
-        return settler
-
-    def _critic_loss(self, editor: Sampler, critic: Critic) -> Tensor:
-        asked, job = self._latest[: self._asking], self.job
-        verdicts = job.oracle.judge_all(asked, self.method.reserve, job.clock.left())
-        self._answers.extend(zip(asked, verdicts, strict=True))
-        picks = torch.randint(len(self._answers), (max(2, job.share(self.medium.critic.batch)),))
-        rows, truth = map(np.array, zip(*(self._answers[i] for i in picks.tolist()), strict=True))
-        return critic.train().loss(editor.features(rows), torch.tensor(truth, device=job.device))
-
-    def loss(self, signal: Signal, level: float, count: int, repeats: int) -> Tensor:
-        if not self._asking or not isinstance(critic := signal.sampler.surrogate, Critic):
-            return super().loss(signal, level, count, repeats)
-        critic.eval()
-        return super().loss(signal, level, count, repeats) + self._critic_loss(
-            signal.sampler, critic
-        )
-
-    def fine_tune(
-        self, signal: Signal, level: float, best: Estimate, queries: int, seconds: float, part: int
-    ) -> int:
-        steps, batch, _ = self.sizes(signal, queries)
-        each = int(self.method.training_share * queries) // max(1, steps * self.job.group.size)
-        self._asking = min(batch, each) if isinstance(signal, CriticSignal) else 0
-        self._answers = deque(zip(*self.job.oracle.latest(REPLAYED), strict=True), 2 * REPLAYED)
-        return super().fine_tune(signal, level, best, queries, seconds, part)
 
 
 class EditFlowTrainer(FlowTrainer):

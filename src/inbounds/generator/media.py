@@ -66,6 +66,7 @@ class Settling:
     fine: float  # ...down to this
     pairs: int  # of noisy copies of a sample, at most
     stretch: int  # a budget that those leave unspent buys up to so many times the steps
+    replayed: int  # earlier answers for a critic that learns along; 0 if it need not
 
 
 @dataclass(frozen=True)
@@ -256,7 +257,7 @@ TABLES = Tables(
     settling=Settling(
         near=0.15, level=3.0, rise=2.3, steps=2_000, batch=512, start_states=30_000, rate=4e-3, fading=0.75,
         tiny=0.01, passes=3, explored_passes=3, gain=2.0, coarse=0.3, fine=0.025, pairs=1,
-        stretch=1,
+        stretch=1, replayed=0,
     ),
 )
 MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, rate=4e-3, most_steps=10_000)
@@ -268,7 +269,7 @@ IMAGES = Images(
     settling=Settling(
         near=1.0, level=10.0, rise=1.3, steps=2_800, batch=32, start_states=1_500, rate=3e-3, fading=0.8,
         tiny=0.3, passes=3, explored_passes=1, gain=0.07, coarse=0.7, fine=0.25, pairs=8,
-        stretch=10,
+        stretch=10, replayed=7_000,
     ),
 )
 # fmt: on

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from inbounds.fitting.methods.critic import CriticSignal
 from inbounds.fitting.methods.method import Signal
 from inbounds.fitting.progress import Estimate, Progress, SettlerProgress
 from inbounds.fitting.trainers.fine_tuning import START_STATES_TIME, Trainer
+from inbounds.fitting.trainers.replay import Replay
 from inbounds.fitting.trainers.weights import WeightSearch
 from inbounds.generator.sampler import S, Sampler
 from inbounds.training.loop import train
@@ -94,11 +96,18 @@ class SettlerTrainer(Trainer):
         self.start_states.report(failed)
         return level
 
-    def trained(self, sampler: Sampler) -> nn.Module:
-        assert sampler.settler
-        return sampler.settler
+    def _replay(self, signal: Signal, steps: int, batch: int, queries: int) -> Replay | None:
+        """None unless the medium needs one, the critic is the signal, and there are calls for it."""
+        each_step = int(self.method.training_share * queries) // (steps * self.job.group.size)
+        if not (self.medium.settling.replayed and isinstance(signal, CriticSignal) and each_step):
+            return None
+        return Replay(signal.sampler, min(batch, each_step), self.method.reserve, self.job)
 
-    def loss(self, signal: Signal, level: float, count: int, repeats: int) -> Tensor:
+    def loss(
+        self, signal: Signal, level: float, count: int, repeats: int, replay: Replay | None
+    ) -> Tensor:
+        if replay:
+            replay.critic.eval()
         sampler, plan, (start, origin) = signal.sampler, self.medium.settling, self.draw(count)
         ends = start + sampler.settling(start, torch.ones(count))
         reached = sampler.encoding.confined(ends.detach())
@@ -109,7 +118,8 @@ class SettlerTrainer(Trainer):
         level = self.review(reached, failed, signal, level)
         lengths = ((ends - origin).flatten(1).square().sum(1) + plan.tiny**2).sqrt()
         pushed = (slope * (ends - ends.detach())).flatten(1).sum(1)
-        return plan.tiny * (lengths + level * pushed).mean()
+        loss = plan.tiny * (lengths + level * pushed).mean()
+        return loss + replay.loss(reached) if replay else loss
 
     def fine_tune(
         self, signal: Signal, level: float, best: Estimate, queries: int, seconds: float, part: int
@@ -120,9 +130,11 @@ class SettlerTrainer(Trainer):
         if steps:
             start_states = np.clip(plan.start_states, steps * batch // REUSE, steps * batch)
             self.grow(signal.sampler, int(start_states), START_STATES_TIME * seconds)
+            settler, replay = signal.sampler.settler, self._replay(signal, steps, batch, queries)
+            assert settler
             train(
-                self.trained(signal.sampler),
-                lambda: self.loss(signal, level, job.share(batch), repeats),
+                nn.ModuleList([settler, replay.critic]) if replay else settler,
+                lambda: self.loss(signal, level, job.share(batch), repeats, replay),
                 job,
                 "settler",
                 steps,

@@ -79,9 +79,12 @@ def test_the_design_and_table_suites_run(tmp_path, brief):
         "find/amplifier/*",
         "optuna/amplifier/tpe/*",
         "tables/adult/*",
+        "specified/set-aside/*",
+        "coverage/*",
+        "optima/amplifier/inbounds/*",
     ]
     rows = run(tmp_path, *patterns)
-    assert len(rows) == 6
+    assert len(rows) == 9
     assert rows["find/demanding-told/0"]["batches"] == 2
     assert 0 <= rows["tables/adult/inbounds/0"]["c2st"] <= 1
 

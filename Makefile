@@ -39,4 +39,4 @@ optima:
 	$(PYTHON) -m venv .venv-optima
 	.venv-optima/bin/pip install --quiet -r requirements-dev.txt -e . \
 		"bocode[truss]==1.0.1" botorch==0.18.1 pymoo==0.6.2
-	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*" "thinking/*" "repairs/*"
+	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*" "thinking/*" "repairs/*" "specified/*"

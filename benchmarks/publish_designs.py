@@ -51,9 +51,9 @@ def _find() -> str:
     return f"{table(rows.items(), f'{calls}; {end}')}\n\n{table(rare.items(), f'{rates}; {end}')}"
 
 
-def _specified(half: str) -> str:
+def _set_aside() -> str:
     """A rate of 0 counts as one failure, so that its ratio is the least that was shown."""
-    rows = read("specified", f"{half}/")
+    rows = read("specified", "set-aside/")
     for row in rows.values():
         row["fewer"] = row["plain"] / max(row["violations"], 1 / row["samples"])
         row["auc_rise"] = row["auc"] - row["rejection_auc"]
@@ -91,8 +91,7 @@ def designs() -> dict[str, str]:
     )
     return {
         "outputs": _outputs(),
-        "set-aside": _specified("set-aside"),
-        "tuned": _specified("tuned"),
+        "set-aside": _set_aside(),
         "boom": table(
             [(f"{row['queries']:,.0f} calls", row) for row in _boom_rows()],
             "Plain FM=plain:%; inbounds=violations:%; Bound=upper:%; AUC=auc:2; "
@@ -138,9 +137,11 @@ def plot_calls() -> None:
 
 def plot_boom() -> None:
     figure, rows = Figure(figsize=(7.5, 3), layout="constrained"), _boom_rows()
+    for row in rows:
+        row["shown"] = row["violations"] or row["upper"]
     calls, (rates, aucs) = [row["queries"] for row in rows], figure.subplots(1, 2)
     for axes, ours, peer, label in [
-        (rates, "violations", "plain", "plain FM"),
+        (rates, "shown", "plain", "plain FM"),
         (aucs, "auc", "rejection_auc", "rejection"),
     ]:
         axes.plot(calls, [row[ours] for row in rows], "o-", label="inbounds")

@@ -3,9 +3,10 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import inbounds
-from inbounds.fitting import distilling, guidance
+from inbounds.fitting import distilling, fidelity, guidance
 from inbounds.fitting.methods import method
 from inbounds.fitting.trainers import fine_tuning, settling
+from inbounds.search import climbing, mending
 from inbounds.study import plain_flow
 from inbounds.surrogates.outputs import learner as outputs_learner
 from inbounds.surrogates.verdicts import learner
@@ -56,7 +57,7 @@ def orders():
 
 @pytest.fixture
 def brief(monkeypatch, tmp_path):
-    """Every training run is cut to a few steps, and every default budget to a few hundred calls."""
+    """Every training run and search is cut to a few steps, and every default budget to a few hundred calls."""
     for module in (plain_flow, fine_tuning, learner, guidance, settling, distilling):
         monkeypatch.setattr(
             module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)
@@ -64,6 +65,9 @@ def brief(monkeypatch, tmp_path):
     monkeypatch.setattr(
         outputs_learner, "train", lambda *a, **k: train(*a[:4], min(a[4], 20), *a[5:], **k)
     )
+    monkeypatch.setattr(climbing, "STEPS", 6)
+    monkeypatch.setattr(mending, "ITERATIONS", 5)
+    monkeypatch.setattr(fidelity, "two_sample_auc", lambda *_, **__: 0.5)
     monkeypatch.setattr(method.Method, "usual_queries", 800)
     monkeypatch.setattr(method, "CHEAP_QUERIES", 800)
     monkeypatch.chdir(tmp_path)

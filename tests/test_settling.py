@@ -97,6 +97,8 @@ def test_images_are_mended_without_a_screen(tmp_path, monkeypatch, method, queri
 
     # Bars have so few features that the guard notices any change to them.
     monkeypatch.setattr(FidelityGuard, "rejects", lambda *_: False)
+    short = replace(media.IMAGES.settling, start_states=300)
+    monkeypatch.setattr(media, "IMAGES", replace(media.IMAGES, settling=short, most_asked=500))
     base = tiny_fit(bars(400)[0], settings=inbounds.Settings(flow_steps=150, width=8, steps=4))
     settings = inbounds.Settings(constraint_steps=120, screen=False)
     model = tiny_fit(

@@ -212,11 +212,20 @@ class Regression:
             nearest.append([edges[np.abs(edges - median).argmin()]])
         return y.new_tensor(nearest)
 
+    def _units(self, y: Tensor, centre: Tensor) -> Tensor:
+        """(k, 1): the scale of each warp.
+
+        Later calls crowd a limit, and alone would make its warp too sharp for the rest. A search
+        with aims needs only what is near its best designs, and gains from that sharpness.
+        """
+        if self.limits.aims:
+            return _typical_gap(y, centre)
+        first_gap = (y[:, :FIRST_ROWS] - centre).abs().nanmedian(1, keepdim=True).values
+        return torch.fmax(_typical_gap(y, centre), first_gap)
+
     def _warp(self, inputs: Tensor, y: Tensor, held_out: Tensor, schedule: Schedule) -> Warped:
         centre, known, every = self._nearest_limits(y), ~y.isnan(), torch.arange(len(y))
-        # Later calls crowd the limit, and alone would make the warp too sharp for the rest.
-        first_gap = (y[:, :FIRST_ROWS] - centre).abs().nanmedian(1, keepdim=True).values
-        unit = torch.fmax(_typical_gap(y, centre), first_gap)
+        unit = self._units(y, centre)
         scaled = (y - centre) / unit
         prior = self._fit_prior(inputs[:, ~held_out], scaled[:, ~held_out], schedule)
         with torch.no_grad():

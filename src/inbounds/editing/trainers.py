@@ -1,6 +1,5 @@
 """Training an editor, with its edits held just under their limit."""
 
-
 import torch
 from torch import Tensor, nn
 

@@ -57,7 +57,7 @@ def orders():
 
 @pytest.fixture
 def brief(monkeypatch, tmp_path):
-    """Every training run and search is cut to a few steps, and every default budget to a few hundred calls."""
+    """Every training run and search is cut to a few steps, and default budgets to a few hundred calls."""
     for module in (plain_flow, fine_tuning, learner, guidance, settling, distilling):
         monkeypatch.setattr(
             module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)

@@ -44,6 +44,13 @@ def said(found):
     return " ".join(found.notes)
 
 
+def test_headers_that_were_retitled_are_still_known(lab):
+    asked = lab().asked
+    done = asked[["design_id"]].assign(strength=250)
+    found = lab(done.set_axis(["Design ID", "Strength"], axis=1), n=8)
+    assert sorted(found.rows.plies) == sorted(asked.plies)
+
+
 def test_a_contradicted_row_is_not_verified_until_it_is_corrected(lab):
     asked = lab().asked
     assert len(lab(asked.assign(strength=250), n=8).rows) == 8

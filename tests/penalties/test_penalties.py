@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import inbounds
-from inbounds.fitting.trainers.weights import WeightSearch
+from inbounds.fitting.trainers.weights import WeightController, WeightSearch
 from inbounds.surrogates.screen import ScreenCurve, asking_chances
 
 
@@ -134,3 +134,12 @@ def test_pressure_grows_and_then_bisects():
     assert WeightSearch(kept=1.0).next_level(100, 0.3) == 5.0
     assert WeightSearch(kept=1.0, too_high=4.0).next_level(100, 0.3) == 2.0
     assert 0 < WeightSearch(too_high=0.3).next_level(100, 0.3) < 0.3
+
+
+def test_edits_stay_just_under_their_limit_while_the_level_that_this_takes_keeps_rising():
+    controller, change, changes = WeightController(), 0.1, []
+    for step in range(1_500):
+        level = controller.adjust(change, limit=1.0, enough=False)
+        change += ((level / np.exp(0.002 * step)) ** 0.25 - change) / 30  # training lags behind
+        changes.append(change)
+    assert 0.92 < min(changes[500:]) < max(changes[500:]) < 0.95

@@ -85,6 +85,11 @@ def _result_text(text: str, is_verdict: bool) -> str:
     return f"{text} (no verdict)" if is_verdict and text else text
 
 
+def _as_words(name: str) -> str:
+    """A laboratory may retitle `mass_kg` as `Mass Kg`."""
+    return plainly(name.replace("_", " "))
+
+
 class ToldReader:
     """`names` are the results that are asked for, and `asked` the designs by their identifiers."""
 
@@ -94,7 +99,7 @@ class ToldReader:
 
     def _own_name(self, name: str, header: list[str]) -> str:
         own = [ID, *self._design_names, *self._names, REPLICATE]
-        alike = [each for each in own if plainly(each) == plainly(name) and each not in header]
+        alike = [each for each in own if _as_words(each) == _as_words(name) and each not in header]
         return alike[0] if alike and name not in own else name
 
     def _decimal_mark(self, cells: pd.DataFrame) -> str | None:

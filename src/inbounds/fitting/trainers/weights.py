@@ -33,5 +33,7 @@ class WeightController:
     def adjust(self, change: float, limit: float, enough: bool) -> float:
         """The next step's level. `enough` says that few edits still fail."""
         room = float(np.clip(1 - change / (0.94 * limit), -1, -0.2 if enough else 0.6))
-        self.level = float(np.clip(self.level * np.exp(0.04 * room), 1e-3, 1e4))
+        # As more edits pass, the level must keep rising; a slow drift would leave the limit unused.
+        drift = 0.16 * np.clip(room, -0.05 if enough else -0.25, 0.15)
+        self.level = float(np.clip(self.level * np.exp(drift), 1e-3, 1e4))
         return self.level * float(np.exp(2 * room))

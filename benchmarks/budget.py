@@ -15,11 +15,9 @@ from examples import frames
 
 TARGETS = ["2-boxes", "ball-8", "ball-20", "frames", "rules-40"]
 SHAPES = ["thin-shell", "nine-holes", "many-pieces"]
-CURVE_TASK, CURVE_METHODS, CURVE_BUDGETS = (
-    "ball-20",
-    ["auto", "critic", "fm-re"],
-    [10**3, 10**4, 10**5, 10**6],
-)
+CURVE_TASK = "ball-20"
+CURVE_METHODS = ["auto", "critic", "fm-re"]
+CURVE_BUDGETS = [10**3, 10**4, 10**5, 10**6]
 
 
 def problem(bench: Bench, name: str, seed: int) -> tuple[Any, Any, Callable[[Any], Any]]:

@@ -118,9 +118,8 @@ def _fit(bench: Bench, name: str, budget: int, seed: int, verdicts: bool = False
     if bench.quick:
         kept, passed, valid = kept | True, passed | True, valid | True
     scores = score_table(samples[kept], task.data, task.held_out, lambda _: passed[kept])
-    result["rejection_auc"] = score_table(rows[valid], task.data, task.held_out, lambda _: True)[
-        "auc"
-    ]
+    by_rejection = score_table(rows[valid], task.data, task.held_out, lambda _: True)
+    result["rejection_auc"] = by_rejection["auc"]
     if name in TASKS:
         real, margin = TASKS[name].margin(task.held_out.to_numpy()), TASKS[name].margin
         result["edge_mass"] = metrics.edge_mass(
@@ -203,10 +202,8 @@ def _by_ask_and_tell(
         find, batches = partial(find, rules=task.rules, run_dir=folder, ask=True, batch=batch), 0
         found = find()
         while found.status == "waiting":
-            found, batches = (
-                find(tell=found.asked.assign(**task.simulate(found.asked))),
-                batches + 1,
-            )
+            found = find(tell=found.asked.assign(**task.simulate(found.asked)))
+            batches = batches + 1
     return found, batches
 
 
@@ -330,9 +327,8 @@ def _process(bench: Bench, ours: bool) -> dict[str, Any]:
             return found
 
         with mock.patch.object(Regression, "_warp", timed_learn):
-            guess = inbounds.fit(rows.join(outputs), progress=False, **stored).predict(fresh)[
-                "load0"
-            ]
+            model = inbounds.fit(rows.join(outputs), progress=False, **stored)
+        guess = model.predict(fresh)["load0"]
         seconds = spent[0] / outputs.shape[1]
     else:
         kernel = kernels.ConstantKernel() * kernels.Matern(

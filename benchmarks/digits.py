@@ -157,10 +157,8 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
 
 
 def _sweep(bench: Bench, t0: float, weight: float) -> dict[str, Any]:
-    settings, plain = (
-        bench.settings(t0=t0, weight=weight, constraint_steps=100),
-        _fit(bench, "brightness", "plain")[0],
-    )
+    settings = bench.settings(t0=t0, weight=weight, constraint_steps=100)
+    plain = _fit(bench, "brightness", "plain")[0]
     fit = partial(
         inbounds.fit,
         subset(bench, "brightness", "train").pixels,

@@ -135,10 +135,8 @@ def from_bocode(name: str, calls: int) -> Task:
         return aims.join(pd.DataFrame(limits.numpy()).add_prefix("g"))
 
     count = 2 if problem.num_constraints > MOST_LIMITS else problem.num_constraints
-    aims, rules = (
-        [f"f{i}" for i in range(problem.num_objectives)],
-        [f"g{i} <= 0" for i in range(count)],
-    )
+    aims = [f"f{i}" for i in range(problem.num_objectives)]
+    rules = [f"g{i} <= 0" for i in range(count)]
     return Task(columns, simulate, aims, rules, lambda _, y: y.filter(like="g").to_numpy(), calls)
 
 

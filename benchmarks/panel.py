@@ -56,20 +56,16 @@ def simulate(rows: pd.DataFrame) -> pd.DataFrame:
     def each(name: str) -> np.ndarray:
         return rows[[f"{name}_{i}" for i in CUTS]].to_numpy(float).T
 
-    on, square, x, y, wide = (
-        each("cut") == 1,
-        each("square") == 1,
-        each("x"),
-        each("y"),
-        each("size"),
-    )
+    on = each("cut") == 1
+    square = each("square") == 1
+    x = each("x")
+    y = each("y")
+    wide = each("size")
     tall = np.where(square, wide * each("aspect"), wide)
     width, height, gauge = (rows[name].to_numpy() for name in ("width", "height", "gauge"))
-    flange, steel, found = (
-        rows["flange"].to_numpy() == 1,
-        (rows["material"] == "steel").to_numpy(),
-        {},
-    )
+    flange = rows["flange"].to_numpy() == 1
+    steel = (rows["material"] == "steel").to_numpy()
+    found = {}
     for a, b in PAIRS:
         across, up = abs(x[a] - x[b]), abs(y[a] - y[b])
         circles = np.hypot(across, up) - (wide[a] + wide[b]) / 2

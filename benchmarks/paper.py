@@ -81,9 +81,8 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
         return scored(bench, name, model.sample) | {"queries": model.queries, "seconds": seconds}
     plain, first = plain_model(bench, name)
     if row in ("fm", "fm-rejection"):
-        reject = row != "fm" and not (
-            bench.quick and name == "subspace"
-        )  # 20 steps never hit a plane
+        # 20 steps never hit a plane.
+        reject = row != "fm" and not (bench.quick and name == "subspace")
         return {"queries": 0, "seconds": first} | scored(
             bench, name, _plain_draws(bench, name), reject=reject
         )

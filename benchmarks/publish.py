@@ -18,10 +18,8 @@ PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
 
 def budget() -> dict[str, str]:
     rows = medians("budget")
-    common, end = (
-        "Plain FM=plain:‰; `auto`=violations:‰; Certified below=upper:‰",
-        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n",
-    )
+    common = "Plain FM=plain:‰; `auto`=violations:‰; Certified below=upper:‰"
+    end = "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n"
     shapes = table(
         [(k, r) for k, r in rows.items() if "swd" in r],
         f"{common}; SWD=swd:4; Edge mass=edge_mass:%; {end}",

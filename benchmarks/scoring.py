@@ -32,14 +32,10 @@ def score(
         checked, samples = len(samples), samples[task.valid(samples)]
         while len(samples) < len(truth):
             more = np.asarray(draw(5 * size, checked), dtype=float)
-            checked, samples = (
-                checked + len(more),
-                np.concatenate([samples, more[task.valid(more)]]),
-            )
-        extra, samples = (
-            {"queries": round(checked * len(truth) / len(samples))},
-            samples[: len(truth)],
-        )
+            checked = checked + len(more)
+            samples = np.concatenate([samples, more[task.valid(more)]])
+        extra = {"queries": round(checked * len(truth) / len(samples))}
+        samples = samples[: len(truth)]
     distances = [
         metrics.sliced_wasserstein(a, b, metrics.directions(a.shape[1], seed=trial))
         for trial, (a, b) in enumerate(

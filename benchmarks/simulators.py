@@ -130,10 +130,8 @@ def simulated(name: str, folder: Path | None) -> Simulated:
             *(amplifier.sizings(2_000, s) for s in (0, 1)), amplifier.simulate, amplifier.RULES
         )
     if name == "panel":
-        rows, task = (
-            panel.propose(150_000, np.random.default_rng(0)),
-            partial(Simulated, simulate=panel.simulate, rules=panel.RULES),
-        )
+        rows = panel.propose(150_000, np.random.default_rng(0))
+        task = partial(Simulated, simulate=panel.simulate, rules=panel.RULES)
         return task(*split(rows[task(rows, rows).valid(rows)][:3_750]))
     if name == "boom":
         return _boom()

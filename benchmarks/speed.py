@@ -20,10 +20,8 @@ STEPS = [75, 16, 12, 10, 8, 6]
 
 
 def _refitted(bench: Bench, name: str, **chosen: Any) -> inbounds.Model:
-    settings, plain = (
-        inbounds.Settings(**chosen | bench.size({}, {"constraint_steps": 4})),
-        plain_model(bench, name)[0],
-    )
+    settings = inbounds.Settings(**chosen | bench.size({}, {"constraint_steps": 4}))
+    plain = plain_model(bench, name)[0]
     return inbounds.fit(training_rows(bench, name), base=plain, progress=False, settings=settings)
 
 

@@ -55,10 +55,8 @@ def _score(real: pd.DataFrame, samples: pd.DataFrame) -> dict[str, Any]:
     typed |= {
         name: cells.cat.codes for name, cells in typed.items() if len(cells.cat.categories) > 255
     }
-    trees, folds = (
-        HistGradientBoostingClassifier(early_stopping=False, random_state=0),
-        StratifiedKFold(3, shuffle=True, random_state=0),
-    )
+    trees = HistGradientBoostingClassifier(early_stopping=False, random_state=0)
+    folds = StratifiedKFold(3, shuffle=True, random_state=0)
     auc = cross_val_score(
         trees, both.assign(**typed), both.index >= len(real), cv=folds, scoring="roc_auc"
     ).mean()

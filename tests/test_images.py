@@ -47,10 +47,8 @@ def test_images_are_checked_as_uint8_and_screened(tmp_path):
 
 
 def test_learned_edits_fool_a_classifier_that_noise_does_not():
-    classifier, settings = (
-        Counted(brighter_side),
-        inbounds.Settings(flow_steps=60, constraint_steps=300, **SMALL),
-    )
+    classifier = Counted(brighter_side)
+    settings = inbounds.Settings(flow_steps=60, constraint_steps=300, **SMALL)
     result = inbounds.measure_robustness(
         *bars(500),
         classifier,

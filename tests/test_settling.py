@@ -1,5 +1,6 @@
 """The settler and the student: what may follow the flow, or stand in for it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,13 @@ from inbounds.evaluation.metrics import sliced_wasserstein
 from inbounds.fitting.fidelity import FidelityGuard
 from inbounds.fitting.progress import Estimate
 from inbounds.fitting.trainers import settling
+from inbounds.fitting.trainers.fine_tuning import FlowTrainer
 from inbounds.fitting.validation import Validator
 from inbounds.flow.settler import ImageSettler
 from inbounds.generator import media
 from inbounds.penalties.outlines import outline_noise
 from inbounds.surrogates.verdicts.critic import Critic
+from inbounds.training.clock import Clock
 from tests.helpers import (
     SMALL,
     TINY,
@@ -205,6 +208,26 @@ def test_a_fit_goes_on_while_it_improves(plain_disc, monkeypatch, rates, rounds,
     )
     assert len(rates) - len(list(left)) == rounds
     assert model._outcome.stopped == stopped
+
+
+def test_a_fit_that_improves_uses_the_time_that_a_quick_certificate_leaves(plain_disc, monkeypatch):
+    spent, rates = [0.0], (0.5 * 0.9**n for n in range(100))
+
+    def measure(self, *_):
+        self.job.oracle.judge(disc(500, seed=len(spent)), math.inf)
+        spent.append(1)
+        return Estimate(rate := next(rates), rate)
+
+    def fine_tune(self, signal, level, best, queries, seconds, part):
+        spent.append(seconds)
+        return 0
+
+    monkeypatch.setattr(Clock, "elapsed", lambda self: sum(spent))
+    monkeypatch.setattr(Validator, "measure", measure)
+    monkeypatch.setattr(FlowTrainer, "fine_tune", fine_tune)
+    options = {"method": "fm-re", "max_queries": 100_000, "time_limit": 3_000}
+    inbounds.fit(disc(200), lambda x: x[:, 0] < 0.9, base=plain_disc, progress=False, **options)
+    assert 2_700 < sum(spent) < 2_900
 
 
 def test_a_student_samples_like_its_teacher_and_is_the_one_certified(plain_disc, tmp_path):

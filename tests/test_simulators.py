@@ -268,10 +268,8 @@ def test_every_form_of_simulator_gives_the_same_model(tmp_path, monkeypatch):
 @needs_data
 @pytest.mark.skipif(not shutil.which("xfoil"), reason="needs xfoil on PATH")
 def test_the_xfoil_example_finds_airfoils(tmp_path):
-    table, results = (
-        pd.read_csv(DATA / "airfoils" / "airfoils.csv")[::8],
-        "lift,moment,drag,lift_to_drag,thickness,rear_spar,thinnest",
-    )
+    table = pd.read_csv(DATA / "airfoils" / "airfoils.csv")[::8]
+    results = "lift,moment,drag,lift_to_drag,thickness,rear_spar,thinnest"
     table.to_csv(tmp_path / "a.csv", index=False)
     command = f'"{sys.executable}" "{ROOT / "examples" / "xfoil.py"}"'
     flags = [

@@ -100,10 +100,8 @@ def test_products_ratios_and_sums_of_them_are_found(rng, tmp_path):
             "fee": rng.uniform(0, 50, N).round(2),
         }
     )
-    table["total"], table["bmi"] = (
-        (table.price * table.quantity).round(2),
-        (table.kg / table.m**2).round(1),
-    )
+    table["total"] = (table.price * table.quantity).round(2)
+    table["bmi"] = (table.kg / table.m**2).round(1)
     table["due"] = (table.total + table.fee).round(2)
     rows, said = made(table, tmp_path)
     assert (rows.total - rows.price * rows.quantity).abs().max() <= 0.00501

@@ -44,10 +44,8 @@ class Certain:
 @given(RULES)
 def test_limits_mean_what_their_rule_does(text):
     specification = Specification([text, "p + q < 99"], SCHEMA, ["p", "q"])
-    cells, limits = (
-        np.random.default_rng(0).integers(-2, 3, (200, 3)).astype(float),
-        Limits(specification),
-    )
+    cells = np.random.default_rng(0).integers(-2, 3, (200, 3)).astype(float)
+    limits = Limits(specification)
     values, outputs = cells[:, :1], cells[:, 1:]
     chance = limits.chance(
         limits.whole, torch.tensor(values), Certain(limits.measure(values, outputs))
@@ -100,10 +98,8 @@ def test_trees_as_tensors_agree_with_scikit_learn(monkeypatch):
     monkeypatch.setattr(
         GradientBoostingRegressor, "fit", lambda *a: grown.append(fit(*a)) or grown[-1]
     )
-    forests, fresh = (
-        trees.Forests(trees.grow(x, (x[:, 0] > 0.5) * x[:, 1])[None]),
-        torch.rand(50, 3),
-    )
+    forests = trees.Forests(trees.grow(x, (x[:, 0] > 0.5) * x[:, 1])[None])
+    fresh = torch.rand(50, 3)
     assert forests(fresh)[0].tolist() == pytest.approx(grown[0].predict(fresh.numpy()), abs=1e-5)
 
 

@@ -49,10 +49,8 @@ def test_two_processes_share_one_budget_and_end_with_the_same_good_model(tmp_pat
     alone = inbounds.fit(
         disc(2_000), in_disc, method="fm-re", max_queries=20_000, settings=settings, progress=False
     ).sample(10_000, 0)
-    together, real = (
-        inbounds.load(tmp_path / "fm-re1.safetensors").sample(10_000, 0),
-        disc(10_000, seed=1),
-    )
+    together = inbounds.load(tmp_path / "fm-re1.safetensors").sample(10_000, 0)
+    real = disc(10_000, seed=1)
     assert in_disc(together).mean() == pytest.approx(in_disc(alone).mean(), abs=0.015)
     assert sliced_wasserstein(together, real) == pytest.approx(
         sliced_wasserstein(alone, real), abs=0.02

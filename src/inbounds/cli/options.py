@@ -179,10 +179,10 @@ checker_options = _group(
 def _settings(setting: tuple[str, ...]) -> Any:
     from inbounds.settings import Settings
 
-    known, chosen = (
-        [name for name in Settings.__dataclass_fields__ if name not in ("network", "pretrained")],
-        {},
-    )
+    known = [
+        name for name in Settings.__dataclass_fields__ if name not in ("network", "pretrained")
+    ]
+    chosen = {}
     for name, text in pairs("--setting", setting).items():
         if (name := name.replace("-", "_")) not in known:
             raise InboundsError(f"There is no setting {name!r}. {suggestion(name, known)}")

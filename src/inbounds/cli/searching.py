@@ -76,9 +76,10 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
 
 def _search(verb: Callable[..., Any], data: Any, options: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
+        # The summary says it.
         warnings.filterwarnings(
             "ignore", "Found .* designs in|No design passed|.* designs pass after"
-        )  # the summary says it
+        )
         try:
             return verb(data, **options)
         except SamplingError as error:

@@ -42,10 +42,8 @@ class Column:
         declared = isinstance(cells.dtype, pd.CategoricalDtype)
         found = cells.cat.categories if declared else cells.dropna().unique()
         if isinstance(found, pd.IntervalIndex) and found.left.dtype.kind in "if":  # as from pd.cut
-            edges, labels = (
-                [[plain(each.left), plain(each.right)] for each in found],
-                list(map(str, found)),
-            )
+            edges = [[plain(each.left), plain(each.right)] for each in found]
+            labels = list(map(str, found))
             return cls(
                 name,
                 "category",

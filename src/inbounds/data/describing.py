@@ -106,10 +106,8 @@ def _numbers_rows(name: Any, cells: pd.Series) -> bool:
 
 
 def _why_left_out(name: Any, cells: pd.Series, by_values: bool) -> str | None:
-    text, whole = (
-        types.infer_dtype(cells, skipna=True) == "string",
-        types.is_integer_dtype(cells.dtype),
-    )
+    text = types.infer_dtype(cells, skipna=True) == "string"
+    whole = types.is_integer_dtype(cells.dtype)
     named = whole and _ID_NAME.fullmatch(str(name))
     if not text and not named:
         return "row numbers" if whole and by_values and _numbers_rows(name, cells) else None

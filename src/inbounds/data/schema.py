@@ -167,10 +167,8 @@ def infer_schema(
     data: Any, labels: Any = None, by_values: bool = True, needed: Collection[str] = ()
 ) -> tuple[Schema, list[str]]:
     """The schema of `data`, and a note for each column that it leaves out; see `describe_columns`."""
-    polars, data = (
-        foreign.polars_types(data) if foreign.is_polars(data) else "",
-        foreign.as_pandas(data),
-    )
+    polars = foreign.polars_types(data) if foreign.is_polars(data) else ""
+    data = foreign.as_pandas(data)
     if not isinstance(data, pd.DataFrame | np.ndarray | torch.Tensor):
         raise InboundsError(
             f"The data must be a DataFrame, a NumPy array or a tensor, not {type(data).__name__}."

@@ -20,11 +20,9 @@ class Sources:
     """What both trainers of an editor share: its inputs, and a level that holds edits at the limit."""
 
     def __init__(self, validator: Validator) -> None:
-        self._validator, self._rows, self.controller = (
-            validator,
-            validator.valid_rows,
-            WeightController(),
-        )
+        self._validator = validator
+        self._rows = validator.valid_rows
+        self.controller = WeightController()
 
     @property
     def limit(self) -> float | None:

@@ -117,9 +117,8 @@ class TextColumn:
                 f'the column as text with --type "{self.name}=category".'
             )
         texts = self.texts[self.texts != ""]
-        guarded = texts.str.startswith("'") & texts.str.match(
-            FORMULA
-        )  # as `write_table` guards them
+        # As `write_table` guards them.
+        guarded = texts.str.startswith("'") & texts.str.match(FORMULA)
         texts = self._spread(texts.mask(guarded, texts.str[1:]))
         return texts.astype("category") if self.wanted else texts
 

@@ -60,10 +60,8 @@ def read_idx(path: Path) -> np.ndarray:
             head = file.read(_IDX_HEAD)
             if len(head) < _IDX_HEAD or head[:2] != b"\0\0" or head[2] not in _IDX_TYPES:
                 raise ValueError("it does not start as one")
-            shape, kind = (
-                np.frombuffer(file.read(4 * head[3]), ">u4").tolist(),
-                np.dtype(_IDX_TYPES[head[2]]),
-            )
+            shape = np.frombuffer(file.read(4 * head[3]), ">u4").tolist()
+            kind = np.dtype(_IDX_TYPES[head[2]])
             _check_size(str(path), shape[1:])
             if (size := math.prod(shape) * kind.itemsize) > MAX_BYTES:
                 raise ValueError("it declares over 4 GiB")
@@ -126,14 +124,11 @@ def _picture(name: str, raw: bytes) -> np.ndarray:
             opened = Image.open(io.BytesIO(raw))  # which reads the header alone
         _check_size(name, opened.size)
         tags = getattr(opened, "tag_v2", {})
-        signed, bits = (
-            tags.get(_TIFF_FORMAT, (1,))[0] == _TIFF_SIGNED,
-            tags.get(_TIFF_BITS, (0,))[0],
-        )
+        signed = tags.get(_TIFF_FORMAT, (1,))[0] == _TIFF_SIGNED
+        bits = tags.get(_TIFF_BITS, (0,))[0]
         picture = ImageOps.exif_transpose(opened)
-        if picture.mode[0] in "IF" or (
-            signed and picture.mode == "L"
-        ):  # `convert` would clip these
+        # `convert` would clip these.
+        if picture.mode[0] in "IF" or (signed and picture.mode == "L"):
             levels = np.asarray(picture)[None]
             if picture.mode == "F" or signed:
                 return (levels.view(np.int8) if picture.mode == "L" else levels).astype(np.float32)

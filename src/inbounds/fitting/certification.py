@@ -49,17 +49,13 @@ def certify(
         )
 
     def attempt() -> Certificate:
-        tag, (attempts, _) = (
-            [state.done, method.target, method.budget, scope],
-            job.load("attempts") or ([], {}),
-        )
+        tag = [state.done, method.target, method.budget, scope]
+        attempts, _ = job.load("attempts") or ([], {})
         if not any(each["tag"] == tag for each in attempts):
             attempts.append({"tag": tag})
         number, this = next(each for each in enumerate(attempts) if each[1]["tag"] == tag)
-        spare, risk = (
-            int(min(most, oracle.remaining)),
-            attempt_risk(number) if job.folder.path else RISK,
-        )
+        spare = int(min(most, oracle.remaining))
+        risk = attempt_risk(number) if job.folder.path else RISK
         this.setdefault("looks", plan_looks(*method.certificate_sizes(spare), method.target, risk))
         job.folder.save("attempts", attempts, {})
         certificate = decide(look, this["looks"], method.target)
@@ -96,7 +92,7 @@ def conclude(
             state.stopped,
             tools,
             copying,
-            job.notes + (job.remarks),
+            job.notes + job.remarks,
             job.curves,
         )
     )

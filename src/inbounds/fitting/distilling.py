@@ -25,10 +25,8 @@ NEAR = 0.1  # larger errors count by their length, or the student would aim betw
 def _pairs(teacher: Sampler, job: Job) -> tuple[Tensor, Tensor]:
     """Noises, and where the flow takes them."""
     generator, flow = torch.Generator().manual_seed(job.own_seed("pairs")), teacher.flow
-    count, stop_at = (
-        min(PAIRS, MOST_CELLS // teacher.encoding.shape[0]),
-        job.clock.elapsed() + PAIRS_TIME * job.clock.left(),
-    )
+    count = min(PAIRS, MOST_CELLS // teacher.encoding.shape[0])
+    stop_at = job.clock.elapsed() + PAIRS_TIME * job.clock.left()
     noises, ends = [], []
     for _ in range(math.ceil(job.share(count) / teacher.chunk)):
         rows = teacher.pick(teacher.conditions, generator)

@@ -52,10 +52,8 @@ def _moved(sampler: Sampler, job: Job) -> Sampler:
     flow = build_flow(sampler.schema, sampler.encoding, config, sampler.flow.plain).to(job.device)
     moved, late = replace(sampler, flow=flow, config=config), copy.deepcopy(flow.plain)
     matching = Matching(moved, sampler.medium, rows, job)
-    steps, seconds = (
-        job.problem.settings.constraint_steps or MOVING_STEPS,
-        STEP_TIME * job.clock.left(),
-    )
+    steps = job.problem.settings.constraint_steps or MOVING_STEPS
+    seconds = STEP_TIME * job.clock.left()
     train(
         late,
         partial(matching, late, 0.0),

@@ -20,7 +20,8 @@ from inbounds.study.job import Job
 from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.training.run import seed_for
 
-CERTIFICATE_TIME = 0.2  # of the time limit
+CERTIFICATE_TIME = 0.05, 0.2  # of the time limit, at least and at most
+CERTIFICATE_MARGIN = 4  # times the seconds that its first look should take
 CRITIC_TIME, FINE_TUNING_TIME, MEASURING_TIME = 0.25, 0.4, 0.4  # of a round's time
 FURTHER_ROUNDS = 2  # at a time, since the last round before a screen trains no flow
 UNSPENT = 0.2  # a run that leaves more of its budget than this was stopped by the clock
@@ -34,6 +35,7 @@ class Rounds:
     validator: Validator
     job: Job
     state: Progress = field(default_factory=Progress)
+    _seconds_a_sample: float = field(default=math.inf, init=False)  # to draw and to check one
 
     def learn(self, sampler: S) -> S:
         job, took = self.job, 0.0
@@ -76,14 +78,18 @@ class Rounds:
             state.stopped, state.round = "", min(state.round, method.rounds // 2)
         return with_constraint(sampler, header["model"], tensors)
 
+    def _seconds_for_certificate(self) -> float:
+        least, most = (share * self.job.clock.limit for share in CERTIFICATE_TIME)
+        if self.job.problem.settings.distil:  # which shares that time
+            return most
+        count = self.method.certificate_sizes(int(self.job.oracle.remaining))[0]
+        return max(least, min(most, CERTIFICATE_MARGIN * max(1, count) * self._seconds_a_sample))
+
     def _allowance(self, last_round: float) -> tuple[int, float]:
         """This round's queries and seconds: an even share of what the certificate does not need."""
-        clock, oracle, rounds_left = (
-            self.job.clock,
-            self.job.oracle,
-            self.method.rounds - self.state.round,
-        )
-        spare = clock.left() - CERTIFICATE_TIME * clock.limit if clock.limited else math.inf
+        clock, oracle = self.job.clock, self.job.oracle
+        rounds_left = self.method.rounds - self.state.round
+        spare = clock.left() - self._seconds_for_certificate() if clock.limited else math.inf
         seconds = spare / max(1, min(rounds_left, spare / 2))
         share = math.ceil(max(0, oracle.spare(self.method.reserve)) / rounds_left)
         affordable = oracle.affordable(0.5 * seconds)
@@ -140,9 +146,15 @@ class Rounds:
     def _measure(
         self, candidate: Sampler, queries: int, seconds: float, state: Progress
     ) -> Estimate | None:
-        count = min(queries, self.job.oracle.spare(self.method.reserve))
+        clock, oracle = self.job.clock, self.job.oracle
+        if (count := min(queries, oracle.spare(self.method.reserve))) <= 0:
+            return None
         seed = seed_for(self.job.seed, "survey", state.done)
-        return self.validator.measure(candidate, count, seed, seconds, state) if count > 0 else None
+        began, calls_before = clock.elapsed(), oracle.ledger.calls
+        found = self.validator.measure(candidate, count, seed, seconds, state)
+        if asked := oracle.ledger.calls - calls_before:
+            self._seconds_a_sample = (clock.elapsed() - began) / asked
+        return found
 
     def _nothing_fails(self) -> bool:
         return bool(self.job.oracle.checker and self.job.oracle.ledger.all_passed())

@@ -39,11 +39,9 @@ def screened(
     below = curve.scores[curve.scores < curve.scores[cut] - 1e-4]
     threshold = float(curve.scores[cut] + (below[0] if len(below) else curve.scores[cut] - 2)) / 2
     kept = int((curve.scores >= threshold).sum()) - 1
-    rate, lost, held_back = (
-        float(curve.rates[kept]),
-        float(curve.lost[kept]),
-        bool(cuts) and cut > enough,
-    )
+    rate = float(curve.rates[kept])
+    lost = float(curve.lost[kept])
+    held_back = bool(cuts) and cut > enough
     return replace(
         estimate, rate=rate, threshold=threshold, lost=lost, degraded=degraded, held_back=held_back
     )

@@ -42,9 +42,8 @@ class MixedMLP(nn.Module):
             for _ in range(depth)
         )
         self.last = nn.Linear(width, size)
-        self.push = nn.Linear(
-            width, sum(groups)
-        )  # stays 0 until a constraint has to change a class
+        # Stays 0 until a constraint has to change a class.
+        self.push = nn.Linear(width, sum(groups))
         with torch.no_grad():
             for parameter in [
                 *self.last.parameters(),

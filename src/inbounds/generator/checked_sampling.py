@@ -19,20 +19,16 @@ REMEMBERED = 200_000
 
 def oracle_for(sampler: Sampler, valid: Any, simulate: Any, budget: float = math.inf) -> Oracle:
     """For checking a fitted model's samples, by a checker or by a simulator and the saved rules."""
-    schema, checker, specification = (
-        sampler.schema,
-        None if valid is None else as_checker(valid),
-        None,
-    )
+    schema = sampler.schema
+    checker = None if valid is None else as_checker(valid)
+    specification = None
     if simulate is not None:
         if checker or not sampler.limits:
             raise InboundsError(
                 "simulate= is for a model that was fitted with rules on outputs, in place of valid=."
             )
-        checker, specification = (
-            as_checker(simulate, "simulate"),
-            Specification(sampler.limits, schema),
-        )
+        checker = as_checker(simulate, "simulate")
+        specification = Specification(sampler.limits, schema)
     return Oracle(schema, checker, sampler.rules, Ledger(schema.no_values()), budget, specification)
 
 

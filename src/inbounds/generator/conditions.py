@@ -38,10 +38,8 @@ def _place(sampler: Sampler, name: Any) -> tuple[int, np.ndarray]:
 
 def _values(column: Column, cells: list[Any]) -> np.ndarray:
     if column.kind == "category":
-        by_text, fold = (
-            {str(level): level for level in column.levels},
-            str.title if column.type_name == "boolean" else str,
-        )
+        by_text = {str(level): level for level in column.levels}
+        fold = str.title if column.type_name == "boolean" else str
         cells = [by_text.get(fold(str(each)), each) for each in cells]
     codes = column.values(pd.Series(cells))
     if (odd := np.isnan(codes) | ((column.type_name == "integer") & (codes % 1 != 0))).any():
@@ -52,11 +50,9 @@ def _values(column: Column, cells: list[Any]) -> np.ndarray:
 
 
 def _codes(column: Column, cells: list[Any], seen: np.ndarray) -> np.ndarray:
-    name, codes, (low, high) = (
-        column.name,
-        _values(column, cells),
-        (np.nanmin(seen), np.nanmax(seen)),
-    )
+    name = column.name
+    codes = _values(column, cells)
+    low, high = np.nanmin(seen), np.nanmax(seen)
     if column.kind == "category" and (odd := ~np.isin(codes, seen)).any():
         raise InboundsError(
             f"No valid training row has {name} = {cells[odd.argmax()]!r}. Choose another."
@@ -73,9 +69,8 @@ def _near(rows: np.ndarray, i: int, code: float, column: Column) -> np.ndarray:
     """The rows most like `code` in column i, with that value put in."""
     apart = rows[:, i] != code if column.kind == "category" else np.abs(rows[:, i] - code)
     apart = np.nan_to_num(apart.astype(float), nan=np.inf)
-    rows = rows[
-        apart <= (apart.min() if column.kind == "category" else np.sort(apart)[len(apart) // 20])
-    ]
+    reach = apart.min() if column.kind == "category" else np.sort(apart)[len(apart) // 20]
+    rows = rows[apart <= reach]
     rows[:, i] = code
     return rows
 

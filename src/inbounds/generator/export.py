@@ -21,12 +21,10 @@ class Graph(nn.Module):
     def __init__(self, sampler: Sampler) -> None:
         super().__init__()
         self._sampler = own = copy.deepcopy(sampler)
-        self.flow, self.encoding, self.surrogate, self.settler = (
-            own.flow,
-            own.encoding,
-            own.surrogate,
-            own.settler,
-        )
+        self.flow = own.flow
+        self.encoding = own.encoding
+        self.surrogate = own.surrogate
+        self.settler = own.settler
         self.student, self.threshold = own.student, own.threshold
         self.cpu().eval()
 

@@ -239,10 +239,8 @@ class Images(Medium):
 
     def for_edits(self, limited: bool) -> Self:
         # Denoising from 0.8 can use up a limit by itself.
-        t0, settling = (
-            0.97 if limited else 0.8,
-            replace(self.settling, steps=2_400, rate=2e-3, fading=0.8, passes=1),
-        )
+        t0 = 0.97 if limited else 0.8
+        settling = replace(self.settling, steps=2_400, rate=2e-3, fading=0.8, passes=1)
         medium = replace(super().for_edits(limited), t0=t0, settling=settling)
         critic, most_steps = medium.critic._replace(most_steps=200), 400 if limited else 800
         return replace(medium, steps=10, most_steps=most_steps, surplus=1.0, critic=critic)

@@ -58,10 +58,8 @@ def _output_pictures(sampler: Sampler, outputs: OutputReport) -> Iterator[Pictur
 
 
 def pictures(evaluation: Evaluation) -> list[Picture]:
-    schema, rows = (
-        evaluation.sampler.schema,
-        (evaluation.real, evaluation.samples, evaluation.passed),
-    )
+    schema = evaluation.sampler.schema
+    rows = (evaluation.real, evaluation.samples, evaluation.passed)
     found = list(_output_pictures(evaluation.sampler, evaluation.outputs))
     found += _images(schema, *rows) if schema.is_image else table_pictures(schema, *rows)
     if curves := {name: points for name, points in evaluation.curves.items() if points}:

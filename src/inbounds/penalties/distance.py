@@ -27,10 +27,8 @@ class DistanceObjective(Objective):
         backprop: str = "detached",
     ) -> None:
         super().__init__(weight, t0, steps)
-        self.distance, self.full = (
-            distance,
-            one_of("backprop", backprop, "detached", "full") == "full",
-        )
+        self.distance = distance
+        self.full = one_of("backprop", backprop, "detached", "full") == "full"
 
     def _distances(self, ends: Tensor) -> Tensor:
         return as_distances(self.distance(ends.clone()), ends)

@@ -147,10 +147,8 @@ def gather_best(goal: Improvement, end: Ending, flow: PlainFlow, plan: Method) -
     is_front, ledger = costs.shape[1] > 1, job.oracle.ledger
     listed = unbeaten(costs) if is_front else costs[:, 0].argsort(kind="stable")
     designs, calls = values[listed], calls_when_found(values, ledger)
-    if len(designs) and end.status in (
-        "queries",
-        "exhausted",
-    ):  # as an optimiser's search should end
+    # Running out is how an optimiser's search should end.
+    if len(designs) and end.status in ("queries", "exhausted"):
         end = Ending("found", end.advice if end.status == "exhausted" else "")
     if len(designs) and end.status != "waiting":
         job.remark(*_notes_on_noise(goal, designs[:1]))

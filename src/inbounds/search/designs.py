@@ -7,11 +7,8 @@ from inbounds.data.rules.rules import all_hold
 from inbounds.study.job import Job
 from inbounds.study.learning import unasked
 
-LEAST_TRIED, EXAMPLE_SHARE, MOST_SHARED = (
-    5,
-    0.1,
-    500,
-)  # examples; and a share of up to so many calls
+LEAST_TRIED = 5  # examples
+EXAMPLE_SHARE, MOST_SHARED = 0.1, 500  # or this share of up to so many calls
 
 
 class Designs:
@@ -35,9 +32,8 @@ class Designs:
         if not problem.region.axes or len(problem.stored.columns):
             return problem.examples[:0]
         examples = problem.examples[all_hold(problem.rules, problem.examples)]
-        examples = examples[
-            : max(LEAST_TRIED, int(EXAMPLE_SHARE * min(oracle.budget, MOST_SHARED)))
-        ]
+        count = max(LEAST_TRIED, int(EXAMPLE_SHARE * min(oracle.budget, MOST_SHARED)))
+        examples = examples[:count]
         return unasked(examples[~among(examples, pending)], self._job)
 
     def passing(self) -> np.ndarray:

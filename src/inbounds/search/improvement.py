@@ -103,10 +103,8 @@ class _Batch:
         self._rays: Rays | None = None
         if len(passed):
             self._costs = promise.costs(promise.outlook(passed).mean)
-            self._rays, self._front = (
-                Rays.around(self._costs, seed),
-                self._costs[unbeaten(self._costs)],
-            )
+            self._rays = Rays.around(self._costs, seed)
+            self._front = self._costs[unbeaten(self._costs)]
 
     def _log_promise(self, outlook: Outlook) -> np.ndarray:
         """Until a design has passed, passing is all that counts."""

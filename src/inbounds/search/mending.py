@@ -59,10 +59,8 @@ class Mender:
 
     def _room(self, rows: np.ndarray) -> np.ndarray:
         """(n, k): numbers that are all above 0 where a row probably passes."""
-        parts, surrogate = (
-            [margins(rule, rows) for rule in self._sampler.rules],
-            self._sampler.surrogate,
-        )
+        parts = [margins(rule, rows) for rule in self._sampler.rules]
+        surrogate = self._sampler.surrogate
         if isinstance(surrogate, OutputSurrogate):
             whole = surrogate.limits.whole
             each = whole.parts if isinstance(whole, Group) and whole.join is all else [whole]

@@ -108,10 +108,8 @@ class Nearness(Goal):
         )
         found = []
         for i in np.resize(places, 4 * request.size * (1 + request.retries)):
-            original, order = (
-                self.originals[i],
-                self.metric.distance(self.originals[i], examples).argsort(),
-            )
+            original = self.originals[i]
+            order = self.metric.distance(self.originals[i], examples).argsort()
             example = examples[order[int(len(order) ** rng.random() ** 0.5) - 1]]
             share = min(1.0, rng.uniform(0.3, 1.5))
             is_blended = ~self.metric.is_category & ~np.isnan(original + example)

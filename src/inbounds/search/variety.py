@@ -51,10 +51,8 @@ class Variety(Goal):
         drawn = TiltedSampler(sampler, log_weight, seed).draw(count)
         if power >= 1:
             self._expected_rate = float(np.exp(drawn.log_mean(1 / power)))
-        rows, cause = (
-            self.designs.untried(drawn.values),
-            hopeless(drawn.log_weights / power, self.job),
-        )
+        rows = self.designs.untried(drawn.values)
+        cause = hopeless(drawn.log_weights / power, self.job)
         return Proposals(rows, np.exp(log_expit(sampler.score(rows))), ending=infeasible(cause))
 
     def propose(self, request: Request) -> Proposals:
@@ -69,10 +67,8 @@ class Variety(Goal):
 
     def plain_rate(self) -> float | None:
         """The share of the plain flow's samples that pass: as counted, or as the surrogate expects."""
-        verdicts, learner = (
-            self.job.oracle.ledger.entries(Source.UNGUIDED)[1],
-            self.learning.learner,
-        )
+        verdicts = self.job.oracle.ledger.entries(Source.UNGUIDED)[1]
+        learner = self.learning.learner
         counted = float(verdicts.mean()) if verdicts.any() else None
         if not learner.calibrated or verdicts.sum() >= COUNTED_PASSES:
             return counted

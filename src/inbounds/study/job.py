@@ -77,10 +77,8 @@ class Job(Run):
 
     def detach(self) -> None:
         """For what is computed after the verb has returned, when the folder and group are gone."""
-        self.folder, self.clock = (
-            replace(self.folder, path=None),
-            Clock(self.problem.arguments.time_limit),
-        )
+        self.folder = replace(self.folder, path=None)
+        self.clock = Clock(self.problem.arguments.time_limit)
         self.group = copy.copy(self.group)
         self.group.size = 1
 

@@ -210,10 +210,8 @@ class PlainFlow:
 
     def __init__(self, training: np.ndarray, share: float, job: Job) -> None:
         """Training may take `share` of the time that is left."""
-        medium, prototypes = (
-            medium_of(job.problem.schema),
-            int(np.clip(len(training) // 50, 1, 384)),
-        )
+        medium = medium_of(job.problem.schema)
+        prototypes = int(np.clip(len(training) // 50, 1, 384))
         self.sampler = new_sampler(self.kind, medium, training, job, prototypes)
         self.matching = Matching(self.sampler, self.sampler.medium, training, job)
         self.training, self._share, self._job = training, share, job

@@ -44,10 +44,8 @@ def including(space: Space, given: Any) -> Space:
     }
     if not added:
         return space
-    columns, examples = (
-        space.columns | {name: [value] for name, value in added.items()},
-        space.examples,
-    )
+    columns = space.columns | {name: [value] for name, value in added.items()}
+    examples = space.examples
     if examples is not None:
         if own := [name for name in added if name in examples]:
             raise InboundsError(

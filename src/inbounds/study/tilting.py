@@ -80,10 +80,8 @@ def _effective(log_weights: np.ndarray) -> float:
 class TiltedSampler:
     def __init__(self, sampler: Sampler, log_weight: LogWeight, seed: int) -> None:
         self._sampler, self._log_weight = sampler, log_weight
-        self._generator, self._rng = (
-            torch.Generator().manual_seed(seed),
-            np.random.default_rng(seed),
-        )
+        self._generator = torch.Generator().manual_seed(seed)
+        self._rng = np.random.default_rng(seed)
 
     def _at(self, noise: Tensor, given: np.ndarray | None) -> Particles:
         values = self._sampler.from_noise(noise, given)

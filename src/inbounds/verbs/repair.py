@@ -110,9 +110,8 @@ def _read(designs: Any, problem: Problem) -> tuple[np.ndarray, pd.Index]:
                 f"Column {column.name!r} holds whole numbers, but a design has "
                 f"{cells[column.holds(cells).argmin()]}. Round it, or make that column of the data float."
             )
-    return values, designs.index if isinstance(designs, pd.DataFrame) else pd.RangeIndex(
-        len(values)
-    )
+    labels = designs.index if isinstance(designs, pd.DataFrame) else pd.RangeIndex(len(values))
+    return values, labels
 
 
 def _repair(

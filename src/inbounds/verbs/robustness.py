@@ -131,9 +131,8 @@ def measure_robustness(
         seed=seed,
         **options,
     )
-    points = min(
-        points, max(0, spare - model.queries) // per_point
-    )  # a resumed run may have spent more
+    # A resumed run may have spent more.
+    points = min(points, max(0, spare - model.queries) // per_point)
     originals, edits = pixels[test], as_array(model.edit(as_given(pixels[test]), seed))
     low, high = model._sampler.encoding.layout["low"], model._sampler.encoding.layout["high"]
     moves = edits.astype(float) - originals

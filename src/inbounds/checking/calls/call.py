@@ -45,10 +45,8 @@ class Call(NamedTuple):
         except CheckerError:
             raise
         except (Exception, SystemExit) as error:
-            report, here = (
-                traceback.TracebackException.from_exception(error),
-                os.path.dirname(__file__),
-            )
+            report = traceback.TracebackException.from_exception(error)
+            here = os.path.dirname(__file__)
             report.stack[:] = [f for f in report.stack if os.path.dirname(f.filename) != here]
             return Outcome(None, "".join(report.format()).rstrip(), time.monotonic() - start)
         answers = self.read(in_batch_order(answer, rows, arguments[0]), rows)

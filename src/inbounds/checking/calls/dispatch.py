@@ -27,9 +27,8 @@ TRACING = 3  # halving a batch down to one row costs up to this many times the b
 START_UP = 60.0  # seconds that an executor may take to start a call which it says is running
 
 
-Record = Callable[
-    [np.ndarray, Any], None
-]  # takes rows with their answers; None if the checker failed
+# Takes rows with their answers; None if the checker failed.
+Record = Callable[[np.ndarray, Any], None]
 
 
 @dataclass

@@ -22,10 +22,8 @@ class Pace:
     def answered(self, rows: int, seconds: float, cap: float) -> None:
         # Recent calls count most: the first ones often include the checker's own start-up.
         self._rows, self._seconds = self._rows / 2 + rows, self._seconds / 2 + seconds
-        self.seconds_a_row, self._quickest = (
-            self._seconds / self._rows,
-            min(self._quickest, seconds),
-        )
+        self.seconds_a_row = self._seconds / self._rows
+        self._quickest = min(self._quickest, seconds)
         # A program that is slow to start needs batches long enough to be worth starting it.
         aim = min(max(BATCH_SECONDS, 3 * self._quickest), self._longest)
         if 2 * rows >= self.batch or seconds > aim:

@@ -49,10 +49,8 @@ class Worker:
         return reply
 
     def call(self, arguments: tuple[Any, ...], timeout: float | None) -> Outcome:
-        timer, start = (
-            threading.Timer(timeout or threading.TIMEOUT_MAX, self.kill),
-            time.monotonic(),
-        )
+        timer = threading.Timer(timeout or threading.TIMEOUT_MAX, self.kill)
+        start = time.monotonic()
         try:
             if self._call is not None:
                 self._call = self._exchange((self._call, arguments))

@@ -36,12 +36,10 @@ class Intake:
     """With `correct`, what is told replaces earlier results. `taken` counts the rows that were news."""
 
     def __init__(self, oracle: Oracle, requests: Requests, placer: Placer, correct: bool) -> None:
-        self._oracle, self._requests, self._placer, self._correct = (
-            oracle,
-            requests,
-            placer,
-            correct,
-        )
+        self._oracle = oracle
+        self._requests = requests
+        self._placer = placer
+        self._correct = correct
         self._stored: dict[bytes, str] = {}
         for rows, cells in oracle.ledger.file.designs("readings"):
             self._stored |= zip(row_keys(rows), (text for (text,) in cells), strict=True)

@@ -128,9 +128,8 @@ class Numbers(nn.Module):
         return cls(tensors)
 
     def _remainders(self, values: Tensor) -> Tensor:
-        return (values - values.nan_to_num() @ self.ties.T if self.tied else values)[
-            :, self.learned
-        ]
+        remainders = values - values.nan_to_num() @ self.ties.T if self.tied else values
+        return remainders[:, self.learned]
 
     def encode(self, values: Tensor, generator: torch.Generator) -> Tensor:
         """An empty cell becomes noise: there is nothing to learn in its place."""

@@ -67,12 +67,10 @@ class StructuredEncoding(Encoding):
         whole: TableEncoding,
     ) -> None:
         super().__init__()
-        self.layout, self.reduction, self.free_part, self.whole = (
-            layout,
-            reduction,
-            free_part,
-            whole,
-        )
+        self.layout = layout
+        self.reduction = reduction
+        self.free_part = free_part
+        self.whole = whole
         self.shape, self.free, self.groups = free_part.shape, free_part.free, free_part.groups
         self.intricate = free_part.intricate
         self._plan, self._formulas = reduction.plan, []
@@ -106,10 +104,8 @@ class StructuredEncoding(Encoding):
             cells[i] = self._rounded(i, rounded[:, k] + left * (largest == k))
 
     def decode(self, x: Tensor, given: Tensor | None = None) -> Tensor:
-        reduction, free = (
-            self.reduction,
-            self.free_part.decode(x, None if given is None else self.reduction(given)).unbind(1),
-        )
+        reduction = self.reduction
+        free = self.free_part.decode(x, None if given is None else self.reduction(given)).unbind(1)
         count = len(free) - len(reduction.split)
         cells = dict(zip(reduction.owners[:count], free, strict=False))
         for i, value in reduction.zeros.items():
@@ -127,10 +123,8 @@ class StructuredEncoding(Encoding):
                 1e300 * (own.isnan() != keys.isnan()).double(),
                 (own - keys).abs(),
             )
-            cells[i], cells[leader] = (
-                found[gaps.argmin(1)],
-                keys[gaps.argmin(1)] + (cells[leader] - own[:, 0]),
-            )
+            cells[i] = found[gaps.argmin(1)]
+            cells[leader] = keys[gaps.argmin(1)] + (cells[leader] - own[:, 0])
         for i in self.layout["conditions"] if given is not None else []:
             cells[i] = torch.where(given[:, i].isnan(), cells[i], given[:, i])  # type: ignore[index]
         width, nothing = self.whole.width, torch.zeros_like(free[0])
@@ -142,9 +136,9 @@ class StructuredEncoding(Encoding):
     def in_range(self, values: Tensor) -> Tensor:
         """False where a computed column left the range, the calendar or the zeros of the data."""
         free, numbers, plan = self.reduction(values), self.whole.numbers, self._plan
-        kept, limits = (
-            self.free_part.in_range(free),
-            numbers.limits + 1e-9 * numbers.statistics[1] * numbers.limits.new_tensor([[-1], [1]]),
+        kept = self.free_part.in_range(free)
+        limits = numbers.limits + 1e-9 * numbers.statistics[1] * numbers.limits.new_tensor(
+            [[-1], [1]]
         )
         for i in [column for column, *_ in self._formulas] + [
             i for columns, _ in plan["shares"] for i in columns

@@ -63,10 +63,8 @@ class TableEncoding(Encoding):
             return numbers
         cells = dict(zip(self.numeric, numbers.unbind(1), strict=True))
         for i, codes in self.layout["categories"]:
-            group, levels = (
-                groups.pop(0) if len(codes) > 1 else x[:, :1],
-                x.new_tensor(codes or [0]),
-            )
+            group = groups.pop(0) if len(codes) > 1 else x[:, :1]
+            levels = x.new_tensor(codes or [0])
             cells[i] = levels[group.argmax(1)]
             if x.requires_grad and i in self.layout.get("graded", ()):  # numbers, with a gradient
                 cells[i] = cells[i] + ((soft := group.softmax(1) @ levels) - soft.detach())

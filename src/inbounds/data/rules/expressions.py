@@ -232,10 +232,8 @@ class Evaluation:
             return Term("date" if column.kind == "date" else "number", cells, column=column)
         kind, levels = "truth" if column.type_name == "boolean" else "number", column.levels
         if any(isinstance(level, str) for level in levels):
-            kind, levels = (
-                "text",
-                [self._codes.setdefault(str(each), len(self._codes)) for each in levels],
-            )
+            kind = "text"
+            levels = [self._codes.setdefault(str(each), len(self._codes)) for each in levels]
         places = torch.where(cells.isnan() | (cells < 0), len(levels), cells).long()
         return Term(kind, _number([*levels, torch.nan])[places], column=column)
 

@@ -92,10 +92,8 @@ def find_calendar(column: Column, values: np.ndarray) -> tuple[Calendar, list[st
     seen = wall.normalize()
     if not LEAST_DAYS <= (seen.max() - seen.min()).days < MOST_DAYS:
         return None
-    days, special = (
-        pd.date_range(seen.min(), seen.max()),
-        ["dates written as numbers"] if column.kind == "number" else [],
-    )
+    days = pd.date_range(seen.min(), seen.max())
+    special = ["dates written as numbers"] if column.kind == "number" else []
     for name, feature in _FEATURES.items():
         kept, kinds = np.isin(feature(days), feature(seen)), len(set(feature(days)))
         ways = math.log(math.comb(kinds, len(set(feature(days[kept])))))

@@ -30,10 +30,8 @@ from inbounds.data.structure.relations import SURE
 MOST_LEVELS = 1_000
 MOST_SEARCHED = 300  # columns, since the search for pairs grows with their square
 COMMON = 0.15  # the share of rows from which zeros are a choice of their own
-MOST_CODES, CODE_ROWS = (
-    128,
-    100,
-)  # the values of a number that is learned as a category; rows for each
+MOST_CODES = 128  # values of a number that is learned as a category
+CODE_ROWS = 100  # for each of those
 FEW_LEVELS = 8  # a column with no more values than these has no need of that
 FLAG_LEVELS = 2
 LEAST_ZEROS = 10  # for them to be kept as zeros with no flag to explain them

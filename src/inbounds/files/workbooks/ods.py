@@ -99,10 +99,8 @@ def _cell(value: Any) -> Any:
 
 
 def write(rows: Iterable[Sequence[Any]], path: Path) -> None:
-    book, sheet = (
-        _odf("opendocument").OpenDocumentSpreadsheet(),
-        _odf("table").Table(name="samples"),
-    )
+    book = _odf("opendocument").OpenDocumentSpreadsheet()
+    sheet = _odf("table").Table(name="samples")
     sheet.addElement(_odf("table").TableColumn())
     for row in rows:
         sheet.addElement(line := _odf("table").TableRow())

@@ -56,11 +56,9 @@ class ScoreSignal(Signal):
         return plan.gain * slope, 2 * passing < 1
 
     def objective(self, draw: Callable[[int], Tensor], rate: float, queries: int) -> Objective:
-        flow, settings, probes = (
-            self.sampler.flow,
-            self.job.problem.settings,
-            min(64, queries // 100),
-        )
+        flow = self.sampler.flow
+        settings = self.job.problem.settings
+        probes = min(64, queries // 100)
         if flow.sigma is None:
             flow.sigma = self._explored().to(self.job.device) * (settings.sigma or 1.0)
             for _ in range(0 if settings.sigma or probes < LEAST_PROBES else MOST_HALVINGS):

@@ -94,11 +94,9 @@ class FlowTrainer(Trainer):
     def fine_tune(
         self, signal: Signal, level: float, best: Estimate, queries: int, seconds: float, part: int
     ) -> int:
-        flow, job, usual = (
-            signal.sampler.flow,
-            self.job,
-            self.method.steps * self.medium.late_effort,
-        )
+        flow = signal.sampler.flow
+        job = self.job
+        usual = self.method.steps * self.medium.late_effort
         steps, batch = self.effort(usual, signal.batch(self.medium), signal, queries)
         if not steps:
             return 0

@@ -60,12 +60,10 @@ class Hyperparameters(nn.Module):
             return nn.Parameter(torch.tensor(values, dtype=torch.float64).repeat(quantities, 1))
 
         self.relevance, self.sizes = each(*[0.0] * inputs), each(0.0, -1.0, -1.0)
-        self.blend, self.noise, self.shift, self.bend = (
-            each(0.0, 0.0, -0.5),
-            each(-2.0),
-            each(0.0),
-            each(1.0),
-        )
+        self.blend = each(0.0, 0.0, -0.5)
+        self.noise = each(-2.0)
+        self.shift = each(0.0)
+        self.bend = each(1.0)
 
     def weights(self, at: Tensor) -> Tensor:
         relevance, blend = self.relevance[at], (2 * self.blend[at]).softmax(1)

@@ -210,9 +210,8 @@ class Limits:
         if isinstance(part, Limit):
             return belief.chance(part)
         if isinstance(part, Exact):
-            return (part.rule.on(values).term(part.node).cells == 1) + 0 * values[
-                :, 0
-            ].isnan().double()
+            holds = part.rule.on(values).term(part.node).cells == 1
+            return holds + 0 * values[:, 0].isnan().double()  # one for each row, even if constant
         chances = [self.chance(inner, values, belief) for inner in part.parts]
         sure = values.new_ones(1) if not chances else 1  # as with aims and no limits
         whole = math.prod(

@@ -85,9 +85,7 @@ class Forecast:
         # a third of what that took off the process's own deviation is given back, in logarithms.
         scale = self.scale * self.surrogate.blend[:, 2:3].clamp(1e-6, 1) ** (-1 / 6)
         draws = centre + width * ((self.mean + errors * scale) * spread + mean).sinh()
-        special = self.mean.new_tensor([each or 0.0 for each in self.surrogate.placeholders])[
-            :, None
-        ]
+        special = self.mean.new_tensor([[each or 0.0] for each in self.surrogate.placeholders])
         usual, share = draws.mean(0), self.placeholder
         variance = (1 - share) * (draws.var(0) + share * (usual - special) ** 2)
         return usual.lerp(special, share), variance.sqrt()
@@ -116,14 +114,10 @@ class OutputSurrogate(nn.Module):
         self.nets.requires_grad_(False)
         for name in ("whiten", "warps", "blend", "odds"):
             self.register_buffer(name, tensors[name])
-        self.forests, places = (
-            Forests(tensors["forests.nodes"]),
-            torch.eye(limits.size + 1, dtype=torch.float64),
-        )
-        self._network_places, self._tree_places = (
-            places[:, config["with_networks"]],
-            places[:-1, config["with_trees"]],
-        )
+        self.forests = Forests(tensors["forests.nodes"])
+        places = torch.eye(limits.size + 1, dtype=torch.float64)
+        self._network_places = places[:, config["with_networks"]]
+        self._tree_places = places[:-1, config["with_trees"]]
 
     @property
     def chunk(self) -> int:

@@ -71,10 +71,8 @@ class Critic(nn.Module):
             members = [Polytopes(size), Quadrics(plain or size), FreeForm(size)]
         self.members = nn.ModuleList(members)
         votes = sum(member.outputs for member in members)
-        self.trust, self.offset = (
-            nn.Buffer(torch.full((votes,), 1 / votes)),
-            nn.Buffer(torch.zeros(())),
-        )
+        self.trust = nn.Buffer(torch.full((votes,), 1 / votes))
+        self.offset = nn.Buffer(torch.zeros(()))
 
     def _inputs(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         if not self.labels:

@@ -70,7 +70,7 @@ def outputs(net: nn.Module, images: np.ndarray) -> Tensor:
     return torch.cat([net(normalise(images[i : i + 32])) for i in range(0, len(images), 32)])
 
 
-def augment(x: Tensor) -> Tensor:
+def _augment(x: Tensor) -> Tensor:
     height, width = x.shape[2:]
     padded = F.pad(x, [2] * 4, mode="reflect")
     corners = torch.randint(5, (len(x), 2)).tolist()
@@ -97,7 +97,7 @@ def trained(
             rows, order = order[:128], order[128:]
             optimiser.param_groups[0]["lr"] = 4e-3 * min(done / 0.1, (1 - done) / 0.9)
             with torch.autocast("cpu", enabled=half):
-                logits = net(augment(normalise(images[rows])))
+                logits = net(_augment(normalise(images[rows])))
             optimiser.zero_grad()
             F.cross_entropy(logits.float(), torch.as_tensor(labels[rows]).long()).backward()
             optimiser.step()

@@ -1,6 +1,5 @@
 """A ResNet-50 for CIFAR-10, fine-tuned from ImageNet weights that Hugging Face serves."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +10,12 @@ from torch import Tensor, nn
 from torch.fx.experimental.optimization import fuse
 from torch.nn import functional as F
 
-from benchmarks.classifiers import augment, normalise, outputs
+from benchmarks.classifiers import normalise
 
 PRETRAINED = "timm/resnet50.a1_in1k"
 ENLARGED = 96  # pixels a side; the work grows with the square of it
-BATCH = 40
-LATE_LAYERS = ("layer3", "layer4", "fc")
-LATE_RATE, FULL_RATE = 1e-3, 3e-3  # high for fine-tuning, as these weights are about 0.2 in size
+TUNED = ("layer3", "layer4", "fc")  # training the layers before them would take half as long again
+BATCH, RATE = 40, 1e-3
 
 
 class _Bottleneck(nn.Module):
@@ -68,16 +66,12 @@ class ResNet50(nn.Module):
         return self.fc(x.mean((2, 3)))
 
 
-def _for_inference(net: ResNet50) -> nn.Module:
-    return fuse(net.eval()).to(memory_format=torch.channels_last)  # folds the batch norms in
-
-
-def load(path: Path) -> nn.Module:
+def load(path: Path, side: int = 32) -> nn.Module:
     """Load a safetensors state dict; the first kernel's size tells which stem it has."""
     weights = load_file(path)
-    net = ResNet50(stem=weights["conv1.weight"].shape[-1])
+    net = ResNet50(stem=weights["conv1.weight"].shape[-1], side=side)
     net.load_state_dict(weights)
-    return _for_inference(net)
+    return fuse(net.eval()).to(memory_format=torch.channels_last)  # folds the batch norms in
 
 
 def pretrained() -> ResNet50:
@@ -88,57 +82,22 @@ def pretrained() -> ResNet50:
     return net
 
 
-def _train(net: ResNet50, steps: int, rate: float, loss_at: Callable[[int], Tensor]) -> None:
+def fine_tune(net: ResNet50, images: np.ndarray, labels: np.ndarray, path: Path) -> None:
+    """One pass over `images`; the weights go to `path`."""
+    for name, parameter in net.named_parameters():
+        parameter.requires_grad_(name.startswith(TUNED))
     net.to(memory_format=torch.channels_last).train()
     optimiser = torch.optim.AdamW(net.parameters(), weight_decay=0.01, fused=True)
-    for step in range(steps):
-        done = (step + 0.5) / steps
-        optimiser.param_groups[0]["lr"] = rate * min(done / 0.03, (1 - done) / 0.97)
-        loss = loss_at(step)
+    batches = torch.randperm(len(images)).split(BATCH)
+    for step, rows in enumerate(batches):
+        done = (step + 0.5) / len(batches)
+        optimiser.param_groups[0]["lr"] = RATE * min(done / 0.03, (1 - done) / 0.97)
+        truth = torch.as_tensor(labels[rows.numpy()]).long()
+        loss = F.cross_entropy(net(normalise(images[rows.numpy()])), truth)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
         if step % 50 == 0:
-            print(f"ResNet-50, step {step} of {steps}: loss {loss.item():.2f}", flush=True)
-
-
-def tune_late_layers(net: ResNet50, images: np.ndarray, labels: Tensor) -> None:
-    """One pass over `images`, with the first two stages frozen."""
-    for name, parameter in net.named_parameters():
-        parameter.requires_grad_(name.startswith(LATE_LAYERS))
-    batches = torch.randperm(len(images)).split(BATCH)
-
-    def loss_at(step: int) -> Tensor:
-        rows = batches[step]
-        return F.cross_entropy(net(normalise(images[rows.numpy()])), labels[rows])
-
-    _train(net, len(batches), LATE_RATE, loss_at)
-
-
-def tune_all_layers(net: ResNet50, images: np.ndarray, labels: Tensor) -> None:
-    """As many steps as a pass takes, most of them on the images that are not yet learnt."""
-    net.requires_grad_()
-    losses = F.cross_entropy(outputs(_for_inference(net), images), labels, reduction="none")
-
-    def loss_at(_: int) -> Tensor:
-        # The cap keeps hopeless images from taking over, and the floor keeps easy ones in mind.
-        rows = torch.multinomial(losses.clamp(0.07, 0.7), BATCH)
-        logits = net(augment(normalise(images[rows.numpy()])))
-        loss = F.cross_entropy(logits, labels[rows], reduction="none")
-        losses[rows] = (losses[rows] + loss.detach()) / 2
-        return loss.mean()
-
-    _train(net, len(images) // BATCH, FULL_RATE, loss_at)
-
-
-def fine_tuned(net: ResNet50, images: np.ndarray, labels: np.ndarray, cache: Path) -> nn.Module:
-    """Tune `net` in two stages. Each takes most of an hour or more, so each is kept in `cache`."""
-    cache.mkdir(parents=True, exist_ok=True)
-    for stage, tune in {"late": tune_late_layers, "all": tune_all_layers}.items():
-        file = cache / f"resnet50-{stage}-layers.safetensors"
-        if not file.exists():
-            torch.manual_seed(0)
-            tune(net, images, torch.as_tensor(labels).long())
-            save_file({name: value.contiguous() for name, value in net.state_dict().items()}, file)
-        net.load_state_dict(load_file(file))
-    return _for_inference(net)
+            print(f"ResNet-50, step {step} of {len(batches)}: loss {loss.item():.2f}", flush=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    save_file({name: value.contiguous() for name, value in net.state_dict().items()}, path)

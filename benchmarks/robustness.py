@@ -39,8 +39,11 @@ def _resnet9(bench: Bench, name: str) -> nn.Module:
 def _resnet50(bench: Bench) -> nn.Module:
     if bench.resnet50:
         return resnet50.load(bench.resnet50)
-    net = resnet50.ResNet50() if bench.quick else resnet50.pretrained()
-    return resnet50.fine_tuned(net, *cifar(bench, "train"), bench.cache)
+    file = bench.cache / "resnet50-fine-tuned.safetensors"
+    if not file.exists():
+        net = resnet50.ResNet50() if bench.quick else resnet50.pretrained()
+        resnet50.fine_tune(net, *cifar(bench, "train"), file)
+    return resnet50.load(file, bench.size(resnet50.ENLARGED, 32))
 
 
 def _labels_only(net: nn.Module) -> Callable[[np.ndarray], np.ndarray]:

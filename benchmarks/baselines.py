@@ -16,10 +16,10 @@ import inbounds
 from benchmarks.bench import Bench
 from benchmarks.scoring import Draw
 from inbounds import sets
-from inbounds.flow.rollout import time_grid
+from inbounds.generator.flow.rollout import time_grid
+from inbounds.training.checkpoints import Checkpoints
 from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup
-from inbounds.training.folder import RunFolder
 from inbounds.training.loop import train
 from inbounds.training.run import Run, seeded
 
@@ -31,7 +31,7 @@ def minimise(module: nn.Module, loss: Callable[[], Tensor], steps: int, rate: fl
         cpu,
         Clock(None),
         ProcessGroup(cpu),
-        RunFolder(None, np.zeros((0, 1))),
+        Checkpoints(None, np.zeros((0, 1))),
         progress=False,
     )
     train(module, loss, run, "baseline", steps, rate)

@@ -16,7 +16,7 @@ import torch
 
 import inbounds
 from inbounds.files.storage import atomic
-from inbounds.fitting.trainers.fine_tuning import FlowTrainer
+from inbounds.generator.trainers.fine_tuning import FlowTrainer
 
 
 @dataclass(frozen=True)

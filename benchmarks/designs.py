@@ -26,7 +26,7 @@ from benchmarks.simulators import Simulated, simulated
 from benchmarks.specifications import SET_ASIDE, TUNED, specified
 from benchmarks.tasks import TASKS
 from examples import xfoil
-from inbounds.evaluation import metrics
+from inbounds.generator.evaluation import metrics
 from inbounds.surrogates.outputs.regression import Regression
 
 FITS = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tasks import TASKS
-from inbounds.evaluation import metrics
+from inbounds.generator.evaluation import metrics
 
 Draw = Callable[[int, int], Any]  # (n, seed) to samples
 TRIAL = 10_000

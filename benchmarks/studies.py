@@ -13,7 +13,7 @@ from benchmarks import baselines, published
 from benchmarks.bench import Bench, fine_tuned
 from benchmarks.paper import constrained, plain_model, scored, training_rows
 from benchmarks.tasks import TASKS
-from inbounds.penalties.exploration import ESTIMATORS
+from inbounds.generator.penalties.exploration import ESTIMATORS
 
 WEIGHTS = [1, 3, 10, 30, 300]
 SERIES = [*(("fm-re", t0) for t0 in (0.0, 0.2, 0.4, 0.6, 0.8)), ("fm-dd", 0.8)]

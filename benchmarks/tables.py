@@ -12,7 +12,7 @@ from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 import inbounds
 from benchmarks.bench import Bench, timed
-from inbounds.evaluation import metrics
+from inbounds.generator.evaluation import metrics
 
 REAL = ["adult", "magic"]
 

@@ -3,14 +3,10 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import inbounds
-from inbounds.fitting import distilling, fidelity, guidance
-from inbounds.fitting.methods import method
-from inbounds.fitting.trainers import fine_tuning, settling
+from inbounds.generator.fitting import fidelity
+from inbounds.generator.methods import method
 from inbounds.search import climbing, mending
-from inbounds.study import plain_flow
-from inbounds.surrogates.outputs import learner as outputs_learner
-from inbounds.surrogates.verdicts import learner
-from inbounds.training.loop import train
+from inbounds.training import loop
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
 
 settings.register_profile(
@@ -58,13 +54,8 @@ def orders():
 @pytest.fixture
 def brief(monkeypatch, tmp_path):
     """Every training run and search is cut to a few steps, and default budgets to a few hundred calls."""
-    for module in (plain_flow, fine_tuning, learner, guidance, settling, distilling):
-        monkeypatch.setattr(
-            module, "train", lambda *a, **k: train(*a[:4], min(a[4], 8), *a[5:], **k)
-        )
-    monkeypatch.setattr(
-        outputs_learner, "train", lambda *a, **k: train(*a[:4], min(a[4], 20), *a[5:], **k)
-    )
+    train = loop.train
+    monkeypatch.setattr(loop, "train", lambda *a, **k: train(*a[:4], min(a[4], 15), *a[5:], **k))
     monkeypatch.setattr(climbing, "STEPS", 6)
     monkeypatch.setattr(mending, "ITERATIONS", 5)
     monkeypatch.setattr(fidelity, "two_sample_auc", lambda *_, **__: 0.5)

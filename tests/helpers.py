@@ -10,6 +10,11 @@ from click.testing import CliRunner
 
 import inbounds
 from inbounds.cli import main
+from inbounds.domain.domain import Domain
+from inbounds.running.oracle import Oracle
+from inbounds.trials.budget import Budget
+from inbounds.trials.specification import Specification, YesOrNo
+from inbounds.trials.trials import Trials
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("INBOUNDS_DATA") or ROOT.parent / "shared" / "data")
@@ -127,3 +132,9 @@ def bars_table(n=300, seed=0):
 
 def tiny_find(data, n, *arguments, **options):
     return inbounds.find(data, n, *arguments, **{"progress": False, "settings": TINY} | options)
+
+
+def oracle_of(schema, checker, budget=np.inf, rule=None):
+    specification = Specification([rule], schema) if rule else YesOrNo(schema)
+    trials = Trials(Domain(schema, [], schema.no_values()), specification)
+    return Oracle(trials, checker, Budget(trials, budget))

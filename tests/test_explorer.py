@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 
 import inbounds
 from examples import draw_airfoil, xfoil
-from inbounds.pages.drawings import drawings
+from inbounds.reports.pages.drawings import drawings
 
 ODD = "<img src=x onerror=alert(1)></script>"
 

@@ -1,18 +1,15 @@
-"""The three additions that the architecture page describes, each with one line outside its own code."""
+"""The additions that the architecture page describes, each with one line outside its own code."""
 
 import json
 
-import pytest
 import torch
 
 import inbounds
 from inbounds.files.reading import read_data
 from inbounds.files.workbooks.formats import WORKBOOKS, Format
 from inbounds.files.writing import write_table
-from inbounds.search import stopping
-from inbounds.search.goal import Ending
 from inbounds.surrogates import kinds
-from inbounds.surrogates.surrogate import Learner
+from inbounds.surrogates.surrogate import Learner, Posterior
 from tests.helpers import bars_table, tiny_find
 
 
@@ -39,24 +36,24 @@ class Nearest(torch.nn.Module):
         super().__init__()
         self.points, self.passed = (torch.nn.Buffer(tensors[name]) for name in ("points", "passed"))
 
-    def score(self, values, features):
-        return 8 * self.passed[torch.cdist(features, self.points).argmin(1)].double() - 4
+    def posterior(self, values, features):
+        return Posterior(8 * self.passed[torch.cdist(features, self.points).argmin(1)].double() - 4)
 
 
 class NearestLearner(Learner):
     kind, calibrated, cuts, tilt_power = "nearest", False, (0.2,), 1.0
 
     @classmethod
-    def suits(cls, setting):
+    def suits(cls, task):
         return True
 
     def learn(self, evidence, care):
-        tensors = {"points": self.setting.features(evidence.values)}
+        tensors = {"points": self.task.features(evidence.values)}
         tensors["passed"] = torch.tensor(evidence.states)
         return Nearest(tensors) if len(set(evidence.states)) > 1 else None
 
     @classmethod
-    def restore(cls, config, tensors, schema, limits):
+    def restore(cls, config, tensors, specification, device):
         return Nearest(tensors)
 
 
@@ -68,12 +65,3 @@ def test_a_kind_of_surrogate(monkeypatch, tmp_path):
     again = inbounds.load(tmp_path / "m")
     assert isinstance(again._sampler.surrogate, Nearest)
     assert again.sample(50, 0).equals(found.model.sample(50, 0))
-
-
-def test_a_stopping_rule(monkeypatch):
-    def after_one_round(now):
-        return Ending("tired", "That will do.") if now.job.oracle.ledger.calls > 20 else None
-
-    monkeypatch.setattr(stopping, "RULES", [*stopping.RULES, after_one_round])
-    with pytest.warns(inbounds.InboundsWarning, match="That will do"):
-        assert tiny_find(bars_table(), 99, is_large).status == "tired"

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import inbounds
-from inbounds.evaluation.metrics import sliced_wasserstein
+from inbounds.generator.evaluation.metrics import sliced_wasserstein
 from inbounds.training.clock import Clock
 from tests.helpers import SMALL, Counted, disc, disc_distance, in_disc, tiny_fit
 

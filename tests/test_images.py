@@ -81,7 +81,7 @@ def test_learned_edits_fool_a_classifier_that_noise_does_not():
 
 def test_the_curve_gives_way_to_what_a_resumed_run_has_spent(tmp_path):
     options = {"max_queries": 400, "run_dir": tmp_path, "settings": TINY, "progress": False}
-    with mock.patch("inbounds.verbs.robustness.CURVE_POINTS", 0):
+    with mock.patch("inbounds.robustness.CURVE_POINTS", 0):
         inbounds.measure_robustness(*bars(60), brighter_side, **options)
     with warnings.catch_warnings(action="ignore"):
         assert inbounds.measure_robustness(*bars(60), brighter_side, **options).queries <= 400

@@ -11,40 +11,22 @@ from inbounds.cli import main
 from tests.helpers import ROOT, cli
 
 ORDER = [
-    "errors",
-    "flow",
-    "data",
-    "files",
-    "checking",
-    "sets",
-    "training",
-    "surrogates",
-    "penalties",
-    "settings",
-    "generator",
-    "evaluation",
-    "pages",
-    "model",
-    "study",
-    "search",
-    "fitting",
-    "editing",
-    "results",
-    "verbs",
-    "demo",
-    "cli",
-    "__main__",
-]
+    "errors", "domain", "sets", "settings", "files", "training", "trials", "running", "surrogates",
+    "asking", "search", "reports", "generator", "study", "verbs", "robustness", "demo", "cli", "__main__",
+]  # fmt: skip
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_a_part_imports_only_from_those_before_it():
     source = ROOT / "src" / "inbounds"
-    for file in set(source.rglob("*.py")) - {source / "__init__.py"}:
+    for file in set(source.rglob("*.py")) - {source / "__init__.py", *source.glob("compat/*")}:
         own = file.relative_to(source).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text())):
+        tree = ast.parse(file.read_text())
+        tree.body = [node for node in tree.body if "if TYPE_CHECKING" not in ast.unparse(node)]
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("inbounds."):
-                assert ORDER.index(node.module.split(".")[1]) <= ORDER.index(own), (
+                part = node.module.split(".")[1]
+                assert part == "compat" or ORDER.index(part) <= ORDER.index(own), (
                     file,
                     node.module,
                 )

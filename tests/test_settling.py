@@ -8,15 +8,15 @@ import pytest
 import torch
 
 import inbounds
-from inbounds.evaluation.metrics import sliced_wasserstein
-from inbounds.fitting.fidelity import FidelityGuard
-from inbounds.fitting.progress import Estimate
-from inbounds.fitting.trainers import settling
-from inbounds.fitting.trainers.fine_tuning import FlowTrainer
-from inbounds.fitting.validation import Validator
-from inbounds.flow.settler import ImageSettler
 from inbounds.generator import media
-from inbounds.penalties.outlines import outline_noise
+from inbounds.generator.evaluation.metrics import sliced_wasserstein
+from inbounds.generator.fitting.fidelity import FidelityGuard
+from inbounds.generator.fitting.progress import Estimate
+from inbounds.generator.fitting.validation import Validator
+from inbounds.generator.flow.settler import ImageSettler
+from inbounds.generator.penalties.outlines import outline_noise
+from inbounds.generator.trainers import settling
+from inbounds.generator.trainers.fine_tuning import FlowTrainer
 from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.training.clock import Clock
 from tests.helpers import (

@@ -1,7 +1,7 @@
 """What a user stored with a release opens in every later one."""
 
+import json
 import shutil
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import inbounds
-from inbounds.data.encodings.marginals import Marginals
-from inbounds.study.old_folders import RECIPES
+from inbounds.compat.folders import STYLES
+from inbounds.domain.encodings.marginals import Marginals
+from inbounds.domain.encodings.style import Style
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
 from tests.test_images import bars
 
@@ -45,14 +46,16 @@ def test_an_image_editor_still_gives_its_edits():
     assert np.abs(model.edit(sources, 0) - expected).max() <= 4 < np.abs(sources - expected).mean()
 
 
-@pytest.mark.parametrize(("version", "kind"), [(1, "auto-1"), (2, "auto-2"), (3, "auto")])
-def test_a_run_folder_keeps_the_encoding_that_it_began_with(tmp_path, version, kind):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_run_folder_keeps_the_encoding_that_it_began_with(tmp_path, version):
     clusters = disc(300) + 9 * (np.arange(300) % 2)[:, None]
-    with mock.patch("inbounds.study.problem.recipe_of", return_value=RECIPES[version]):
-        encoding = tiny_fit(clusters, run_dir=tmp_path)._sampler.encoding
-    anchors = encoding.numbers.marginals.anchors
-    assert torch.equal(anchors, Marginals.fit(list(clusters.T), kind).anchors)
-    assert torch.equal(anchors, Marginals.fit(list(clusters.T), "auto").anchors) == (version == 3)
+    today = tiny_fit(clusters, run_dir=tmp_path)._sampler.encoding.numbers.marginals.anchors
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(manifest | {"began": version}))
+    anchors = tiny_fit(clusters, run_dir=tmp_path)._sampler.encoding.numbers.marginals.anchors
+    style = STYLES.get(version, Style())
+    assert torch.equal(anchors, Marginals.fit(list(clusters.T), style.anchors).anchors)
+    assert torch.equal(anchors, today) == (version == 3)
 
 
 @pytest.mark.parametrize("version", ["v2", "v3", "v4"])

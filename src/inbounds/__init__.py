@@ -1,4 +1,4 @@
-"""Give it examples and a check; get a generator whose samples pass the check."""
+"""Verified designs from a costly simulator, for few calls to it."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,53 +7,49 @@ from inbounds.errors import CheckerError, InboundsError, InboundsWarning, Sampli
 
 if TYPE_CHECKING:
     from inbounds import sets
-    from inbounds.checking.checker import Checker, per_row
-    from inbounds.data.space import Range, Space
-    from inbounds.editing.robustness_report import Robustness
-    from inbounds.evaluation.certificate import Certificate
-    from inbounds.flow.matching import matching_loss
-    from inbounds.flow.rollout import rollout
-    from inbounds.model import Model, load
-    from inbounds.pages.report import Report
-    from inbounds.penalties.critic import CriticObjective
-    from inbounds.penalties.distance import DistanceObjective
-    from inbounds.penalties.exploration import ExplorationObjective
-    from inbounds.results.best import Best
-    from inbounds.results.found import Found
-    from inbounds.results.repaired import Repaired
+    from inbounds.domain.space import Range, Space
+    from inbounds.generator.editing.robustness_report import Robustness
+    from inbounds.generator.evaluation.certificate import Certificate
+    from inbounds.generator.evaluation.report import Report
+    from inbounds.generator.flow.matching import matching_loss
+    from inbounds.generator.flow.rollout import rollout
+    from inbounds.generator.model import Model, load
+    from inbounds.generator.penalties.critic import CriticObjective
+    from inbounds.generator.penalties.distance import DistanceObjective
+    from inbounds.generator.penalties.exploration import ExplorationObjective
+    from inbounds.reports.best import Best
+    from inbounds.reports.found import Found
+    from inbounds.reports.repaired import Repaired
+    from inbounds.robustness import measure_robustness
+    from inbounds.running.checker import Checker, per_row
     from inbounds.settings import Editing, Settings
+    from inbounds.study import Study
     from inbounds.surrogates.verdicts.critic import Critic
-    from inbounds.verbs.find import find
-    from inbounds.verbs.fit import fit
-    from inbounds.verbs.optimize import optimize
-    from inbounds.verbs.repair import repair
-    from inbounds.verbs.robustness import measure_robustness
+    from inbounds.verbs import find, fit, optimize, repair
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `inbounds --help` and checker workers start without PyTorch.
 _HOMES = {
-    "checking.checker": ["Checker", "per_row"],
-    "evaluation.certificate": ["Certificate"],
-    "pages.report": ["Report"],
-    "verbs.find": ["find"],
-    "results.found": ["Found"],
-    "verbs.optimize": ["optimize"],
-    "results.best": ["Best"],
-    "data.space": ["Range", "Space"],
-    "verbs.repair": ["repair"],
-    "results.repaired": ["Repaired"],
-    "verbs.fit": ["fit"],
-    "flow.matching": ["matching_loss"],
-    "flow.rollout": ["rollout"],
-    "surrogates.verdicts.critic": ["Critic"],
-    "penalties.critic": ["CriticObjective"],
-    "penalties.distance": ["DistanceObjective"],
-    "penalties.exploration": ["ExplorationObjective"],
-    "model": ["Model", "load"],
-    "verbs.robustness": ["measure_robustness"],
-    "editing.robustness_report": ["Robustness"],
+    "study": ["Study"],
+    "verbs": ["find", "optimize", "repair", "fit"],
+    "domain.space": ["Range", "Space"],
+    "running.checker": ["Checker", "per_row"],
+    "reports.found": ["Found"],
+    "reports.best": ["Best"],
+    "reports.repaired": ["Repaired"],
     "settings": ["Editing", "Settings"],
+    "robustness": ["measure_robustness"],
+    "surrogates.verdicts.critic": ["Critic"],
+    "generator.model": ["Model", "load"],
+    "generator.evaluation.certificate": ["Certificate"],
+    "generator.evaluation.report": ["Report"],
+    "generator.editing.robustness_report": ["Robustness"],
+    "generator.flow.matching": ["matching_loss"],
+    "generator.flow.rollout": ["rollout"],
+    "generator.penalties.critic": ["CriticObjective"],
+    "generator.penalties.distance": ["DistanceObjective"],
+    "generator.penalties.exploration": ["ExplorationObjective"],
 }
 __all__ = ["CheckerError", "InboundsError", "InboundsWarning", "SamplingError", "sets"]
 __all__ += [name for names in _HOMES.values() for name in names]

@@ -2,7 +2,11 @@
 
 import difflib
 import importlib
+import inspect
+import itertools
 import numbers
+import traceback
+import warnings
 from types import ModuleType
 from typing import Any, cast
 
@@ -45,6 +49,22 @@ class SamplingError(InboundsError):
 
 class InboundsWarning(UserWarning):
     """The call went ahead, but the result may not be what was meant."""
+
+
+class ShortfallWarning(InboundsWarning):
+    """A search ended with less than was asked for. Its result says the same."""
+
+
+class OutOfQueries(Exception):
+    """The budget or the time ran out in the middle of a step that needs every answer."""
+
+
+def warn(message: str, category: type[InboundsWarning] = InboundsWarning) -> None:
+    """A warning that points at the user's own line."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in stack)
+    ours = itertools.takewhile(lambda name: name.startswith(("inbounds", "contextlib")), frames)
+    warnings.warn(message, category, stacklevel=1 + len(list(ours)))
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,13 +1,13 @@
 """Expert settings. The defaults are meant to need no tuning."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from torch import nn
 
+from inbounds.domain.encodings.style import STYLES, Style
 from inbounds.errors import InboundsError, one_of, whole_number
-from inbounds.penalties.exploration import ESTIMATORS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,7 @@ class Settings:
     effort: Literal["quick", "thorough"] | None = None
 
     def __post_init__(self) -> None:
-        one_of("estimator", self.estimator, *ESTIMATORS)
+        one_of("estimator", self.estimator, "paired", "no-baseline", "baseline-1")
         one_of("backprop", self.backprop, "detached", "full")
         one_of("encoding", self.encoding or "auto", "auto", "standard", "none")
         one_of("effort", self.effort or "quick", "quick", "thorough")
@@ -90,6 +90,16 @@ class Settings:
             self.pretrained or self.network is not None
         ):
             raise InboundsError("network must be a torch.nn.Module that is called as net(x, t).")
+
+    def style(self, auto: Style) -> Style:
+        """That of a table's encoding, where `auto` is the automatic one."""
+        name = self.encoding or ("none" if self.pretrained else "auto")
+        return replace(
+            auto if name == "auto" else STYLES[name],
+            discovers=self.structure,
+            types_by_values=self.structure and auto.types_by_values,
+            categorical_network=auto.categorical_network,
+        )
 
     def changed(self) -> dict[str, Any]:
         """The settings that differ from their defaults, as JSON values."""

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import inbounds
-from inbounds.data.schema import infer_schema
+from inbounds.domain.schema import infer_schema
 from inbounds.files.cells import Reading
 from inbounds.files.images import contact_sheet, read_images, write_pictures
 from inbounds.files.reading import read_data

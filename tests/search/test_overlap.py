@@ -11,13 +11,15 @@ import numpy as np
 import pytest
 
 import inbounds
-from inbounds.checking.ledger.entries import UNKNOWN
-from inbounds.checking.ledger.ledger import Ledger
-from inbounds.checking.oracle import UNJUDGED, Oracle
-from inbounds.data.schema import infer_schema
-from inbounds.study import plain_flow
+from inbounds.domain.schema import infer_schema
+from inbounds.generator import plain_flow
+from inbounds.running.calls import dispatch
+from inbounds.running.oracle import UNJUDGED
+from inbounds.training import loop
 from inbounds.training.loop import train
-from tests.helpers import TINY, Counted, bars_table, python, tiny_find, tiny_fit
+from inbounds.trials.entries import UNKNOWN
+from inbounds.trials.ledger import Ledger
+from tests.helpers import TINY, Counted, bars_table, oracle_of, python, tiny_find, tiny_fit
 
 RULE = "area >= 70"
 
@@ -60,9 +62,11 @@ def test_calls_start_before_the_flow_is_trained_and_keep_to_the_budget(
 ):
     simulator, calls_by_then = Counted(slow), []
     monkeypatch.setattr(
-        plain_flow,
+        loop,
         "train",
-        lambda *a, **k: (train(*a, **k), calls_by_then.append(simulator.rows))[0],
+        lambda *a, **k: (train(*a, **k), a[3] == "flow" and calls_by_then.append(simulator.rows))[
+            0
+        ],
     )
     options = {"simulate": on_workers(simulator), "rules": RULE, "max_queries": 90}
     options["settings"] = inbounds.Settings(**TINY.changed() | {"flow_steps": 500})
@@ -90,7 +94,8 @@ def test_an_error_among_overlapping_calls_keeps_every_answer(on_workers):
     assert len(raised.value.rows) == answered.rows > 40
 
 
-def test_a_call_that_outlasts_the_time_counts_against_a_certificate(on_workers):
+def test_a_call_that_hangs_past_the_time_counts_against_a_certificate(on_workers, monkeypatch):
+    monkeypatch.setattr(dispatch, "LEAST_GRACE", 0.5)
     schema, released = infer_schema(bars_table(8))[0], threading.Event()
     values = schema.values(bars_table(8))
 
@@ -98,7 +103,7 @@ def test_a_call_that_outlasts_the_time_counts_against_a_certificate(on_workers):
         released.wait(60 if values[2, 0] in rows.width.tolist() else 0)
         return rows.width > 0
 
-    with Oracle(schema, on_workers(check), [], Ledger(values)) as oracle:
+    with oracle_of(schema, on_workers(check)) as oracle, pytest.warns(match="given up"):
         states = oracle.states(values[:4], seconds=0.5)
     released.set()
     assert states.tolist() == [1, 1, UNJUDGED, 1]
@@ -114,7 +119,7 @@ def test_one_worker_gives_the_same_designs_however_long_it_takes():
 def test_the_model_is_finished_when_it_is_first_used(monkeypatch, tmp_path):
     names = []
     monkeypatch.setattr(
-        plain_flow, "train", lambda *a, **k: names.append(a[3]) or train(*a[:4], 20, *a[5:], **k)
+        loop, "train", lambda *a, **k: names.append(a[3]) or train(*a[:4], 20, *a[5:], **k)
     )
     monkeypatch.setattr(plain_flow, "LEAST_NOVELTY", 0)
     settings = inbounds.Settings(width=16, constraint_steps=5)
@@ -122,9 +127,9 @@ def test_the_model_is_finished_when_it_is_first_used(monkeypatch, tmp_path):
         bars_table(), 9, simulate=area, rules=RULE, settings=settings, run_dir=tmp_path
     )
     files = set(tmp_path.iterdir())
-    assert names == ["draft flow"]
+    assert set(names) == {"draft flow", "critic"}
     assert found.model is found.model
-    assert (names, set(tmp_path.iterdir())) == (["draft flow", "flow"], files)
+    assert (names.count("flow"), set(tmp_path.iterdir())) == (1, files)
     assert (area(found.model.sample(200, 0))["area"] >= 70).mean() > 0.9
     assert (
         cloudpickle.loads(cloudpickle.dumps(found))
@@ -147,11 +152,11 @@ def test_a_ledger_can_forget_its_oldest_rows():
 
 THREADS = """
 import numpy as np, threadpoolctl, torch, inbounds
-from inbounds.study import plain_flow
+from inbounds.training import loop
 def counts():
     return {torch.get_num_threads(), *(each["num_threads"] for each in threadpoolctl.threadpool_info())}
-fit, seen, train = inbounds.fit, {"before": counts()}, plain_flow.train
-plain_flow.train = lambda *a, **k: seen.update(ours=counts()) or train(*a, **k)
+fit, seen, train = inbounds.fit, {"before": counts()}, loop.train
+loop.train = lambda *a, **k: seen.update(ours=counts()) or train(*a, **k)
 def check(x):
     seen["theirs"] = counts()
     return x[:, 0] < 9

@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.ensemble import GradientBoostingRegressor
 
-from inbounds.checking.ledger.entries import Results
-from inbounds.checking.specification import Specification
-from inbounds.data.schema import infer_schema
-from inbounds.study.tilting import TiltedSampler
+from inbounds.domain.schema import infer_schema
+from inbounds.search.tilting import TiltedSampler
 from inbounds.surrogates.outputs import gaussian, trees
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.placeholders import find_placeholder
 from inbounds.surrogates.outputs.regression import SCHEDULES
-from inbounds.surrogates.surrogate import Care
+from inbounds.surrogates.surrogate import Effort
+from inbounds.trials.entries import Results
+from inbounds.trials.specification import Specification
 
 SCHEMA = infer_schema(pd.DataFrame({"x": [0.0, 1.0]}))[0]
 SIDES = st.sampled_from(["x", "p", "q", "1", "-1", "abs(p)", "max(p, q)", "min(p, x)", "p - q"])
@@ -71,8 +71,8 @@ def test_placeholders_are_told_from_values_on_a_bound(rule, repeats, in_space, e
 
 
 def test_the_networks_work_grows_in_step_with_the_calls():
-    few, many, more = (SCHEDULES[Care.FINAL].for_rows(n) for n in (100, 3_000, 30_000))
-    assert few == SCHEDULES[Care.FINAL]
+    few, many, more = (SCHEDULES[Effort.FINAL].for_rows(n) for n in (100, 3_000, 30_000))
+    assert few == SCHEDULES[Effort.FINAL]
     assert few.network_steps < many.network_steps == more.network_steps / 10
 
 
@@ -81,7 +81,7 @@ def test_the_posterior_and_its_held_out_errors_match_the_textbook():
     y, every = views[0, :20, 0].sin()[None], torch.arange(1)
     posterior, (unseen, doubt) = gaussian.condition(prior, views[:, :20], y, torch.arange(20)[None])
     with torch.no_grad():
-        x, noise = gaussian._scaled(views, prior.weights(every)), prior.variance(every).item()
+        x, noise = gaussian.scaled(views, prior.weights(every)), prior.variance(every).item()
         gram = gaussian._kernel(x, x, prior.sizes.exp())[0] + noise * torch.eye(30)
     inverse, between = gram[:20, :20].inverse(), gram[20:, :20]
     mean, variance = posterior(views[:, 20:])

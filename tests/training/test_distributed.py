@@ -3,7 +3,7 @@ import os
 import pytest
 
 import inbounds
-from inbounds.evaluation.metrics import sliced_wasserstein
+from inbounds.generator.evaluation.metrics import sliced_wasserstein
 from tests.helpers import ROOT, SMALL, disc, in_disc, python
 
 SCRIPT = """

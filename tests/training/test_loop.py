@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
+from inbounds.training.checkpoints import Checkpoints
 from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup
-from inbounds.training.folder import RunFolder
 from inbounds.training.loop import train
 from inbounds.training.optimiser import Optimiser, orthogonalise
 from inbounds.training.run import Run, as_device
@@ -20,7 +20,7 @@ def new_run():
         cpu,
         Clock(None),
         ProcessGroup(cpu),
-        RunFolder(None, np.zeros((0, 1))),
+        Checkpoints(None, np.zeros((0, 1))),
         progress=False,
     )
 

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 import inbounds
-from inbounds.checking.ledger.file import LedgerFile
-from inbounds.training.distributed import SharedOracle
+from inbounds.running.shared import SharedOracle
+from inbounds.trials.file import LedgerFile
 from tests.helpers import TINY_FLAGS, Counted, cli, disc, in_disc, tiny_fit
 
 RECHECKED = 8  # rows on each resumption, with a budget of 1,000

@@ -34,8 +34,8 @@ def read(path: Path, reading: Any, like: Any = None) -> Any:
 
 def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
     """Every file that the command line names to be read, the checker's code included."""
-    from inbounds.checking.calls.importing import NamedFunction
-    from inbounds.checking.calls.program import Program
+    from inbounds.running.calls.importing import NamedFunction
+    from inbounds.running.calls.program import Program
 
     for name, value in flags.items():
         if not value or name in outputs:

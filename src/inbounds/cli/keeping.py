@@ -1,8 +1,6 @@
 """What was paid for is written down as it comes, and put somewhere if its own place fails."""
 
 import contextlib
-import os
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -66,54 +64,6 @@ class Saver:
             raise InboundsError("\n".join(self._troubles))
 
 
-class _Journal:
-    """A CSV file of every row that a check has answered for, which is begun with the first."""
-
-    def __init__(self, beside: Path) -> None:
-        self._spare = _spare_paths(beside, f"{beside.stem}.results.csv")
-        self.files: list[Path] = []
-        self._path: Path | None = None
-        self._names: list[str] | None = None
-        self._unnamed: list[Any] = []  # rows that failed before any output had a name
-
-    def __call__(self, answered: Any) -> None:
-        import pandas as pd
-
-        schema, rows, answers = answered
-        if schema.is_image:
-            return
-        if answers is None or (isinstance(answers, pd.DataFrame) and answers.empty):
-            answers = pd.DataFrame(index=range(len(rows)))
-        elif not isinstance(answers, pd.DataFrame):
-            answers = pd.DataFrame({"valid": answers})
-        self._unnamed.append(schema.frame(rows).join(answers, rsuffix="_result"))
-        if len(answers.columns) or self._names:
-            table, self._unnamed = pd.concat(self._unnamed, ignore_index=True), []
-            self._names = self._names or list(table)
-            self._append(table.reindex(columns=self._names))
-
-    def _append(self, table: Any) -> None:
-        from inbounds.files.writing import as_csv
-
-        while path := self._path or next(self._spare, None):
-            try:
-                text = as_csv(table, header=self._path is None)
-                with path.open("a", encoding="utf-8", newline="") as file:
-                    if path not in self.files:
-                        self.files.append(path)
-                    file.write(text)
-                self._path = path
-                return
-            except OSError:
-                self._path = None
-        print(as_csv(table, header=True), file=sys.stderr)  # no disk has room
-
-    def discard(self) -> None:
-        for path in self.files:
-            with contextlib.suppress(OSError):
-                os.unlink(path)
-
-
 def tell_and_raise(error: BaseException, message: str) -> NoReturn:
     if isinstance(error, InboundsError):
         raise InboundsError(f"{error}\n{message}") from error
@@ -139,14 +89,14 @@ def _verdicts_aside(error: BaseException, schema: Any, output: Path) -> list[str
 @contextlib.contextmanager
 def keeping_results(schema: Any, output: Path, flags: dict[str, Any]) -> Iterator[None]:
     """Without a run folder, each answer goes to a file at once. It is removed if all ends well."""
-    from inbounds.checking.oracle import listening
+    from inbounds.trials.journal import Journal
 
     if flags.get("run_dir") or not leads():
         yield
         return
-    journal, is_paid = _Journal(output), flags["valid"] or flags["simulate"]
+    journal = Journal(_spare_paths(output, f"{output.stem}.results.csv"))
     try:
-        with listening(journal) if is_paid else contextlib.nullcontext():
+        with journal.kept() if flags["valid"] or flags["simulate"] else contextlib.nullcontext():
             yield
     except BaseException as error:
         files = [*map(str, journal.files), *_verdicts_aside(error, schema, output)]
@@ -154,4 +104,3 @@ def keeping_results(schema: Any, output: Path, flags: dict[str, Any]) -> Iterato
             raise
         resumes = " With --run-dir, a run resumes." if "run_dir" in flags else ""
         tell_and_raise(error, f"The results so far are in {', '.join(files)}.{resumes}")
-    journal.discard()

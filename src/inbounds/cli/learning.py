@@ -11,6 +11,7 @@ from inbounds.cli import options as shared
 from inbounds.cli.console import read, say
 from inbounds.cli.options import FILE, Command
 
+NAMING = "rules", "minimize", "maximize", "conditions", "given", "keep"  # flags that name columns
 _OPTIONS = [
     shared.checker_options,
     click.option(
@@ -26,7 +27,8 @@ _OPTIONS = [
     click.option("--examples", type=FILE, help="Designs to try first, when DATA is a .toml file."),
     click.option("--invalid", type=FILE, help="Rows already known to fail."),
     click.option("--base", type=FILE, help="A model whose stage one and rules are reused."),
-    click.option("--max-queries", type=int, help="A hard cap on the rows sent to the check."),
+    click.option("--calls", type=int, help="This question's own budget."),
+    click.option("--max-queries", type=int, help="A hard cap on all the calls in the run folder."),
     shared.time_option,
     shared.folder_option,
     click.option(
@@ -61,7 +63,6 @@ def _read_space(
     path: Path, examples: Path | None, reading: Any, flags: dict[str, Any]
 ) -> tuple[Any, Any]:
     from inbounds.files.spaces import read_columns
-    from inbounds.study.region import including
 
     space = inbounds.Space(read_columns(path))
     if examples:
@@ -75,27 +76,28 @@ def _read_space(
             space.columns, read(examples, replace(reading, types=texts | reading.types))
         )
     flags["outputs"] = _output_names(flags["outputs"], space.examples)
-    return space, including(space, flags.get("given"))._schema
+    return space, space._including(flags.get("given", {}))._schema
 
 
 def _read_table(path: Path, reading: Any, flags: dict[str, Any]) -> tuple[Any, Any]:
-    from inbounds.study.problem import schema_of, without_results
+    from inbounds.asking.question import Description, Question
+    from inbounds.asking.reading import read_data
+    from inbounds.domain.encodings.style import Style
 
     known = flags["base"]._sampler.schema if flags["base"] else None
     table = read(path, reading, None if flags["outputs"] else known)
     flags["outputs"] = _output_names(flags["outputs"], table)
-    designs, search = without_results(table, flags["outputs"])[0], flags["settings"].structure
-    texts = [*flags["rules"], *flags.get("minimize", ()), *flags.get("maximize", ())]
-    named = [*flags.get("conditions", ()), *flags.get("given", ()), *flags.get("keep", ())]
-    schema = known or schema_of(designs, None, texts, named, search)[0]
+    named = [each for flag in NAMING for each in flags.get(flag, ())]
+    given = Description(table, rules=named, outputs=flags["outputs"])
+    schema = known or read_data(given, Question(""), flags["settings"].style(Style())).domain.schema
     say(schema.describe(len(table)))
     return table, schema
 
 
 def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     """The examples or the space, the schema of a design, and the keywords for the verb."""
-    from inbounds.checking.exchange.told import ToldFile
     from inbounds.files.text import read_rules
+    from inbounds.running.exchange.told import ToldFile
 
     path, examples, reading, rule = map(flags.pop, ("data", "examples", "reading", "rule"))
     flags["base"] = flags["base"] and inbounds.load(flags["base"])

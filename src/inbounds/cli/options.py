@@ -90,7 +90,7 @@ reading_options = _group(
 
 
 def named_function(text: str | None) -> Any:
-    from inbounds.checking.calls.importing import NamedFunction
+    from inbounds.running.calls.importing import NamedFunction
 
     return None if text is None else NamedFunction.parse(text)
 
@@ -117,7 +117,7 @@ def _checks(
     scheduler: str | None,
     same_checker: bool = False,
 ) -> dict[str, Any]:
-    from inbounds.checking import checker
+    from inbounds.running import checker
 
     named, command = valid or simulate, valid_cmd or simulate_cmd
     if sum(map(bool, (valid, valid_cmd, simulate, simulate_cmd))) > 1:

@@ -19,16 +19,19 @@ from inbounds.errors import InboundsError
     type=click.Choice(["find", "optimize", "repair"]),
     help="Whose result.  [default: the last]",
 )
+@click.option("--question", type=click.IntRange(1), help="Its number, as in the study's trials.")
 @draw_option
 @json_option
-def page(run_dir: Path, output: Path, verb: str | None, draw: str | None, emit: Any) -> None:
+def page(
+    run_dir: Path, output: Path, verb: str | None, question: int | None, draw: str | None, emit: Any
+) -> None:
     """Make the page of a search again, from its run folder and with no calls."""
     from inbounds.files.storage import atomic
-    from inbounds.pages.explorer import explorer
-    from inbounds.results.views import load_view
+    from inbounds.reports.pages.explorer import explorer
+    from inbounds.reports.views import load_view
 
     check_outputs()
-    view, drawing = load_view(run_dir, verb), named_function(draw)
+    view, drawing = load_view(run_dir, verb, question), named_function(draw)
     try:
         text = explorer(view, drawing)
     except (KeyError, TypeError, IndexError, ValueError) as error:

@@ -9,11 +9,12 @@ from typing import Any
 import click
 
 import inbounds
+from inbounds.asking.ending import Status
 from inbounds.cli.console import check_outputs, leads, report_waiting, say
 from inbounds.cli.keeping import Saver, keeping_results, save_aside
 from inbounds.cli.learning import learning_options, read_problem
 from inbounds.cli.options import FILE, Command, named_function, pairs
-from inbounds.errors import SamplingError
+from inbounds.errors import SamplingError, ShortfallWarning
 
 UNNAMED = Path("found.csv")  # for naming other files when the designs go to standard output
 
@@ -61,12 +62,13 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
             return
         for note in () if options["progress"] else found.notes:
             say(note)
-        if found.status == "waiting":
-            progress = found.shortfall().partition(". ")[0] + "."
-            return report_waiting(progress, found.to_dict(), found.asked, options["ask"], emit)
+        if found.status == Status.WAITING:
+            return report_waiting(
+                f"{found._heading()}.", found.to_dict(), found.asked, options["ask"], emit
+            )
         saved = _save(found, output, page, model_file)
         text = str(found) + "".join(f"\nSaved {path}" for path in saved)
-        if found.status == "infeasible":
+        if found.status == Status.INFEASIBLE:
             raise inbounds.InboundsError(text)
     if output:
         emit(text, found.to_dict() | {"files": list(map(str, saved))})
@@ -76,10 +78,7 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
 
 def _search(verb: Callable[..., Any], data: Any, options: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
-        # The summary says it.
-        warnings.filterwarnings(
-            "ignore", "Found .* designs in|No design passed|.* designs pass after"
-        )
+        warnings.simplefilter("ignore", ShortfallWarning)  # the summary says it
         try:
             return verb(data, **options)
         except SamplingError as error:
@@ -94,10 +93,10 @@ def _save(
     from inbounds.files.writing import write_table
 
     saver, name = Saver(), output or UNNAMED
-    if found.status != "infeasible":
+    if found.status != Status.INFEASIBLE:
         place = output or click.get_current_context().meta["output"]
         saver.save(partial(write_table, found.table()), place, name)
-    if found.status != "found" and len(found.misses):
+    if found.status != Status.FOUND and len(found.misses):
         saver.saved.append(save_aside(partial(write_table, found.misses), name, "misses", ".csv"))
     if page:
         saver.save(found.save, page)

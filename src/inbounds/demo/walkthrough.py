@@ -10,24 +10,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from inbounds.checking.calls.importing import NamedFunction
-from inbounds.data.space import Space
 from inbounds.demo import checks, drawing, simulator
+from inbounds.domain.space import Space
 from inbounds.errors import InboundsError
 from inbounds.files.spaces import read_columns
 from inbounds.files.storage import atomic, unused
 from inbounds.files.writing import write_table
-from inbounds.model import Model
-from inbounds.pages import output_plots, plots
-from inbounds.pages.report import Report
-from inbounds.results.best import Best
-from inbounds.results.found import Found
-from inbounds.results.repaired import Repaired
+from inbounds.generator.evaluation import output_plots, plots
+from inbounds.generator.evaluation.report import Report
+from inbounds.generator.model import Model
+from inbounds.reports.best import Best
+from inbounds.reports.found import Found
+from inbounds.reports.repaired import Repaired
+from inbounds.running.calls.importing import NamedFunction
 from inbounds.settings import Settings
-from inbounds.verbs.find import find
-from inbounds.verbs.fit import fit
-from inbounds.verbs.optimize import optimize
-from inbounds.verbs.repair import repair
+from inbounds.study import Study
+from inbounds.verbs import fit
 
 DESIGNS, OPTIMISING_CALLS = 60, 40
 BRIEF = Settings(flow_steps=1_500)  # four columns need no more
@@ -116,17 +114,17 @@ def _write(path: Path, write: Callable[[Path], Any]) -> None:
 def _story(folder: Path, progress: bool) -> tuple[Found, Best, Repaired]:
     """From ranges alone, on one run folder."""
     space, mine = Space(read_columns(folder / "space.toml")), pd.read_csv(folder / "mine.csv")
-    shared: dict[str, Any] = {
-        "simulate": NamedFunction.parse(f"{folder / 'simulator.py'}:simulate"),
-        "rules": RULES,
-        "run_dir": folder / "beam-study",
-        "draw": drawing.draw,
-        "progress": progress,
-    }
-    found = find(space, DESIGNS, **shared)
-    budget = found.queries + OPTIMISING_CALLS
-    best = optimize(space, minimize="mass_kg", max_queries=budget, **shared)
-    repaired = repair(space, mine, keep="length_mm", max_queries=best.queries + 40, **shared)
+    study = Study(
+        space,
+        simulate=NamedFunction.parse(f"{folder / 'simulator.py'}:simulate"),
+        rules=RULES,
+        run_dir=folder / "beam-study",
+        draw=drawing.draw,
+        progress=progress,
+    )
+    found = study.find(DESIGNS)
+    best = study.optimize(minimize="mass_kg", calls=OPTIMISING_CALLS)
+    repaired = study.repair(mine, keep="length_mm", calls=40)
     for name, result in {"found": found, "best": best, "mended": repaired}.items():
         _write(folder / f"{name}.csv", partial(write_table, result.table()))
         _write(folder / f"{name}.html", result.save)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from inbounds.data import times
+from inbounds.domain import times
 from inbounds.errors import InboundsError
 from inbounds.files.words import EMPTY_WORDS, SPREADSHEET_TRUTHS, TRUTHS
 

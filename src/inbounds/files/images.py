@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageOps
 
-from inbounds.data.schema import MAX_IMAGE_SIDE
+from inbounds.domain.schema import MAX_IMAGE_SIDE
 from inbounds.errors import InboundsError
 from inbounds.files.storage import atomic
 

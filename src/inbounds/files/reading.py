@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inbounds.data.columns import Column
-from inbounds.data.schema import Schema
+from inbounds.domain.columns import Column
+from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, require, suggestion
 from inbounds.files.cells import Reading, TextColumn, typed_table
 from inbounds.files.images import is_image_source, read_idx, read_images

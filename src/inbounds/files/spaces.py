@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from inbounds.data.space import Range
+from inbounds.domain.space import Range
 from inbounds.errors import InboundsError, suggestion
 from inbounds.files.text import read_text
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import charset_normalizer
 
-from inbounds.data.rules.rules import QUOTED
+from inbounds.domain.rules.rules import QUOTED
 from inbounds.errors import InboundsError
 from inbounds.files.unicode import wide_encoding
 

@@ -10,8 +10,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from inbounds.data.describing import describe
-from inbounds.data.schema import Schema, as_array
+from inbounds.domain.describing import describe
+from inbounds.domain.schema import Schema, as_array
 from inbounds.errors import InboundsError, require
 from inbounds.files.cells import FORMULA
 from inbounds.files.images import contact_sheet, write_pictures

@@ -1,1 +1,1 @@
-"""The fitted thing: the sampler, its file and its export."""
+"""The generator: flows, their penalties, the methods of `fit`, the certificate and the model."""

@@ -1,18 +1,19 @@
 """Exactly n rows from a stream of samples: the first ones, or the first that pass a check."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from inbounds.checking.checker import as_checker
-from inbounds.checking.ledger.ledger import Ledger
-from inbounds.checking.oracle import Oracle
-from inbounds.checking.specification import Specification
-from inbounds.errors import InboundsError, InboundsWarning, SamplingError
+from inbounds.domain.domain import Domain
+from inbounds.errors import InboundsError, SamplingError, warn
 from inbounds.generator.sampler import Sampler
+from inbounds.running.checker import as_checker
+from inbounds.running.oracle import Oracle
+from inbounds.trials.budget import Budget
+from inbounds.trials.specification import Specification, YesOrNo
+from inbounds.trials.trials import Trials
 
 REMEMBERED = 200_000
 
@@ -21,7 +22,7 @@ def oracle_for(sampler: Sampler, valid: Any, simulate: Any, budget: float = math
     """For checking a fitted model's samples, by a checker or by a simulator and the saved rules."""
     schema = sampler.schema
     checker = None if valid is None else as_checker(valid)
-    specification = None
+    specification: Specification = YesOrNo(schema)
     if simulate is not None:
         if checker or not sampler.limits:
             raise InboundsError(
@@ -29,12 +30,13 @@ def oracle_for(sampler: Sampler, valid: Any, simulate: Any, budget: float = math
             )
         checker = as_checker(simulate, "simulate")
         specification = Specification(sampler.limits, schema)
-    return Oracle(schema, checker, sampler.rules, Ledger(schema.no_values()), budget, specification)
+    trials = Trials(Domain(schema, sampler.rules, schema.no_values()), specification)
+    return Oracle(trials, checker, Budget(trials, budget))
 
 
 def _warn_of_infinity(oracle: Oracle) -> None:
-    if note := oracle.note_on_infinity():
-        warnings.warn(note, InboundsWarning, stacklevel=4)
+    if note := oracle.trials.note_on_infinity(oracle.trials.rows()):
+        warn(note)
 
 
 def first_rows(chunks: Iterator[np.ndarray], n: int) -> Iterator[np.ndarray]:
@@ -48,7 +50,7 @@ def passing_rows(chunks: Iterator[np.ndarray], n: int, oracle: Oracle) -> Iterat
     found, tried, waiting = 0, 0, oracle.schema.no_values()
     with oracle:
         while found < n:
-            if tried >= oracle.budget or not oracle.remaining:
+            if tried >= oracle.budget.size or not oracle.remaining:
                 raise SamplingError(
                     f"Only {found:,} of {tried:,} checked rows passed, an acceptance rate of "
                     f"{100 * found / max(tried, 1):.3g} %; {n:,} were wanted. Raise max_queries, or "
@@ -57,18 +59,18 @@ def passing_rows(chunks: Iterator[np.ndarray], n: int, oracle: Oracle) -> Iterat
                 )
             waiting = waiting if len(waiting) else next(chunks)
             # Ask for no more than is still needed, unless most rows are failing anyway.
-            count = int(min(max(n - found, (tried - 2 * found) // 20), oracle.budget - tried))
+            count = int(min(max(n - found, (tried - 2 * found) // 20), oracle.budget.size - tried))
             rows, waiting = waiting[:count], waiting[count:]
             try:
                 states = oracle.states(rows)
             except (InboundsError, KeyboardInterrupt):
-                yield rows[oracle.ledger.states(rows) == 1][: n - found]
+                yield rows[oracle.trials.states(rows) == 1][: n - found]
                 raise
             yield (passed := rows[states == 1][: n - found])
             found, tried = found + len(passed), tried + int((states >= 0).sum())
-            if found >= n or len(oracle.ledger) > REMEMBERED:
+            if found >= n or len(oracle.trials) > REMEMBERED:
                 _warn_of_infinity(oracle)
-                oracle.ledger.keep_newest(REMEMBERED // 2)
+                oracle.trials.keep_newest(REMEMBERED // 2)
 
 
 def one_row_each(
@@ -79,7 +81,7 @@ def one_row_each(
     with oracle:
         try:
             while oracle.checker and len(waiting):
-                if tried >= oracle.budget or not oracle.remaining:
+                if tried >= oracle.budget.size or not oracle.remaining:
                     raise SamplingError(
                         f"No row passed for {len(waiting):,} of the {n:,} rows of given values, such as "
                         f"row {waiting[0]}. Raise max_queries, or check that they allow a valid row.",
@@ -88,7 +90,7 @@ def one_row_each(
                 tried, waiting = tried + len(waiting), waiting[oracle.states(rows[waiting]) != 1]
                 rows[waiting] = draw(waiting)
         except (InboundsError, KeyboardInterrupt):
-            yield rows[oracle.ledger.states(rows) == 1]
+            yield rows[oracle.trials.states(rows) == 1]
             raise
     _warn_of_infinity(oracle)
     yield rows

@@ -1,6 +1,5 @@
 """The rows of condition values that sampling starts from."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +7,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from inbounds.data.columns import Column
-from inbounds.data.foreign import as_pandas
-from inbounds.errors import InboundsError, InboundsWarning, SamplingError
+from inbounds.domain.columns import Column
+from inbounds.domain.foreign import as_pandas
+from inbounds.domain.given import given_range, given_values
+from inbounds.errors import InboundsError, SamplingError, warn
 from inbounds.generator.sampler import PATIENCE, Sampler
 
 MOST_LEVELS = 1_000  # of a column with more values, only the extremes are sure to be kept
@@ -36,22 +36,9 @@ def _place(sampler: Sampler, name: Any) -> tuple[int, np.ndarray]:
     return i, sampler.conditions[:, i]
 
 
-def _values(column: Column, cells: list[Any]) -> np.ndarray:
-    if column.kind == "category":
-        by_text = {str(level): level for level in column.levels}
-        fold = str.title if column.type_name == "boolean" else str
-        cells = [by_text.get(fold(str(each)), each) for each in cells]
-    codes = column.values(pd.Series(cells))
-    if (odd := np.isnan(codes) | ((column.type_name == "integer") & (codes % 1 != 0))).any():
-        raise InboundsError(
-            f"Column {column.name!r} needs a value of type {column.type_name}, not {cells[odd.argmax()]!r}."
-        )
-    return codes
-
-
 def _codes(column: Column, cells: list[Any], seen: np.ndarray) -> np.ndarray:
     name = column.name
-    codes = _values(column, cells)
+    codes = given_values(column, cells)
     low, high = np.nanmin(seen), np.nanmax(seen)
     if column.kind == "category" and (odd := ~np.isin(codes, seen)).any():
         raise InboundsError(
@@ -61,7 +48,7 @@ def _codes(column: Column, cells: list[Any], seen: np.ndarray) -> np.ndarray:
         shown = " to ".join(map(str, column.series(np.array([low, high]))))
         message = f"{name} = {cells[odd.argmax()]} is far outside the data ({shown}); "
         message += "the samples may be unrealistic."
-        warnings.warn(message, InboundsWarning, stacklevel=6)
+        warn(message)
     return codes
 
 
@@ -73,29 +60,6 @@ def _near(rows: np.ndarray, i: int, code: float, column: Column) -> np.ndarray:
     rows = rows[apart <= reach]
     rows[:, i] = code
     return rows
-
-
-def _range(value: Any, column: Column) -> list[Any] | None:
-    if column.kind == "category":
-        return None
-    if isinstance(value, pd.Interval):
-        return [value.left, value.right]
-    if isinstance(value, str) and ".." in value:
-        return [end.strip() for end in value.split("..", 1)]
-    match value:
-        case tuple((low, high)):
-            return [low, high]
-    return None
-
-
-def ends_of(column: Column, value: Any) -> tuple[float, float]:
-    """The least and greatest value that one given value, or one range, allows."""
-    if ends := _range(value, column):
-        low, high = column.values(pd.Series(ends))
-        return low, high
-    if pd.api.types.is_list_like(value):
-        raise InboundsError(f"Give one value or one range for {column.name!r}, not a list.")
-    return (code := _values(column, [value])[0]), code
 
 
 def read_given(sampler: Sampler, given: Any) -> tuple[np.ndarray | None, pd.DataFrame]:
@@ -116,7 +80,7 @@ def read_given(sampler: Sampler, given: Any) -> tuple[np.ndarray | None, pd.Data
         (i, seen), value = _place(sampler, name), as_pandas(value)
         column = sampler.schema.columns[i]
         assert rows is not None
-        if ends := _range(value, column):
+        if ends := given_range(value, column):
             low, high = column.values(pd.Series(ends))
             if not len(rows := rows[(rows[:, i] >= low) & (rows[:, i] <= high)]):
                 raise InboundsError(

@@ -8,7 +8,7 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from inbounds.errors import InboundsError, InboundsWarning, require
+from inbounds.errors import InboundsError, require, warn
 from inbounds.files.storage import PathLike, atomic
 from inbounds.generator.sampler import Editor, Sampler
 
@@ -33,7 +33,8 @@ class Graph(nn.Module):
         keep = self.encoding.in_range(values)
         if self.surrogate is not None and self.threshold is not None:
             keep = keep & (
-                self.surrogate.score(values, self.encoding.features(values)) >= self.threshold
+                self.surrogate.posterior(values, self.encoding.features(values)).logit
+                >= self.threshold
             )
         return values, keep
 
@@ -48,7 +49,7 @@ def export(sampler: Sampler, path: PathLike) -> None:
         message = (
             "The graph does not apply the model's rules; they are in its metadata for you to apply."
         )
-        warnings.warn(message, InboundsWarning, stacklevel=3)
+        warn(message)
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -8,20 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.data.encodings.choice import restore_encoding
-from inbounds.data.encodings.encoding import within
-from inbounds.data.rules.rules import Rule
-from inbounds.data.schema import Schema
+from inbounds.compat.processes import upgrade_processes
+from inbounds.domain.encodings.choice import restore_encoding
+from inbounds.domain.encodings.encoding import within
+from inbounds.domain.rules.rules import Rule
+from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
 from inbounds.generator.media import FlowConfig
 from inbounds.generator.sampler import Editor, S, Sampler, build_flow
 from inbounds.surrogates.kinds import kind_named
 from inbounds.surrogates.surrogate import Surrogate
-from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.training.run import seeded
+from inbounds.trials.specification import Specification
 
 MODEL = "inbounds model"
-MODEL_VERSION = 4
+MODEL_VERSION = 5
 State = tuple[dict[str, Any], dict[str, Tensor]]
 
 
@@ -46,8 +47,10 @@ def constraint_state(sampler: Sampler) -> State:
 
 def _surrogate(sampler: Sampler, header: dict[str, Any], tensors: dict[str, Tensor]) -> Surrogate:
     kind = kind_named(header["surrogate_kind"])
-    surrogate = kind.restore(header["surrogate"], tensors, sampler.schema, sampler.limits)
-    return surrogate.to(sampler.device) if isinstance(surrogate, Critic) else surrogate
+    specification = Specification(sampler.limits, sampler.schema)
+    surrogate = kind.restore(header["surrogate"], tensors, specification, sampler.device)
+    upgrade_processes(surrogate)
+    return surrogate
 
 
 def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tensor]) -> S:

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.data.encodings.encoding import Encoding
-from inbounds.data.encodings.numbers import MANY_ROWS
-from inbounds.data.schema import Schema
-from inbounds.flow.matching import matching_loss
-from inbounds.flow.mixed import MixedMLP
-from inbounds.flow.networks import ResidualMLP
-from inbounds.flow.settler import ImageSettler, Settler, TableSettler
-from inbounds.flow.two_stage import Flow
-from inbounds.flow.unet import UNet
-from inbounds.penalties.outlines import outline_noise
-from inbounds.surrogates.surrogate import CriticSchedule
+from inbounds.domain.encodings.encoding import Encoding
+from inbounds.domain.encodings.numbers import MANY_ROWS
+from inbounds.domain.schema import Schema
+from inbounds.generator.flow.matching import matching_loss
+from inbounds.generator.flow.mixed import MixedMLP
+from inbounds.generator.flow.networks import ResidualMLP
+from inbounds.generator.flow.settler import ImageSettler, Settler, TableSettler
+from inbounds.generator.flow.two_stage import Flow
+from inbounds.generator.flow.unet import UNet
+from inbounds.generator.penalties.outlines import outline_noise
+from inbounds.surrogates.surrogate import TABLE_CRITIC, CriticSchedule
 
 LONG_STEPS = 20_000  # for a table with fine detail, and the rows to learn that from
 MOST_LONG_DIMENSIONS = 100  # beyond which those steps would take too long
@@ -251,7 +251,7 @@ TABLES = Tables(
     depth=3, steps=16, t0=0.8, power=2.0, batch=256, rate=1e-2, decay=0.0, most_steps=5_000,
     paired=True, span=1, probes=1_000, late_effort=1.0, reach=1, late_batch=512, critic_batch=192,
     start_states=30_000, least_asked=3_000, most_asked=10**6, least_pool=3_000, shaken=True,
-    critic=CriticSchedule(typical_rows=20_000, batch=384, rate=2e-2, rows_a_step=8, most_steps=1_200),
+    critic=TABLE_CRITIC,
     settling=Settling(
         near=0.15, level=3.0, rise=2.3, steps=2_000, batch=512, start_states=30_000, rate=4e-3, fading=0.75,
         tiny=0.01, passes=3, explored_passes=3, gain=2.0, coarse=0.3, fine=0.025, pairs=1,

@@ -12,18 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.data.encodings.encoding import Encoding
-from inbounds.data.rules.rules import Rule, all_hold
-from inbounds.data.schema import Schema
+from inbounds.domain.encodings.encoding import Encoding
+from inbounds.domain.rules.rules import Rule, all_hold
+from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, SamplingError
-from inbounds.flow.networks import ResidualMLP
-from inbounds.flow.rollout import rollout, time_grid
-from inbounds.flow.settler import Settler
-from inbounds.flow.threads import in_blocks
-from inbounds.flow.two_stage import Flow
+from inbounds.generator.flow.networks import ResidualMLP
+from inbounds.generator.flow.rollout import rollout, time_grid
+from inbounds.generator.flow.settler import Settler
+from inbounds.generator.flow.two_stage import Flow
 from inbounds.generator.media import FlowConfig, Medium, medium_of
+from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Surrogate
 from inbounds.surrogates.verdicts.critic import Critic
+from inbounds.training.threads import in_blocks
 
 BLOCKS = 4  # of a chunk, which can run side by side
 PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
@@ -82,8 +83,7 @@ class Sampler:
     @property
     def free(self) -> Tensor:
         """A mask of the dimensions that the flow moves."""
-        free = self.encoding.free
-        return torch.ones(self.encoding.shape, dtype=torch.bool) if free is None else free
+        return self.encoding.movable
 
     @property
     def condition_columns(self) -> list[int]:
@@ -172,35 +172,22 @@ class Sampler:
         return self.encoding.features(torch.tensor(values)).to(self.device)
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
-        return self.encoding.standardised(torch.tensor(values)).numpy()
+        return self.encoding.places(values)
 
-    @torch.no_grad()
-    def in_chunks(
-        self, values: np.ndarray, function: Callable[[Tensor, Tensor], Tensor]
-    ) -> np.ndarray:
-        """A `function` of the surrogate's, from values and their features."""
+    @property
+    def predictor(self) -> Predictor:
         assert self.surrogate
-        parts = np.array_split(values, max(1, len(values) // max(128, self.chunk)))
-        found = [
-            function(*piece).cpu().double()
-            for part in parts
-            for piece in zip(
-                torch.tensor(part).split(self.surrogate.chunk),
-                self.features(part).split(self.surrogate.chunk),
-                strict=True,
-            )
-        ]
-        return torch.cat(found).numpy()
+        return Predictor(self.surrogate, self.encoding, self.device, max(128, self.chunk))
 
     def votes(self, values: np.ndarray) -> np.ndarray:
         critic = self.surrogate
         assert isinstance(critic, Critic)
-        return self.in_chunks(values, lambda _, features: critic.votes(features))
+        parts = self.predictor.in_chunks(values, lambda _, features: critic.votes(features))
+        return torch.cat(parts).cpu().double().numpy()
 
     def score(self, values: np.ndarray) -> np.ndarray:
         """The surrogate's logit of passing."""
-        assert self.surrogate
-        return self.in_chunks(values, self.surrogate.score) if len(values) else np.zeros(0)
+        return self.predictor.score(values)
 
     def admitted(self, values: np.ndarray, by_rules: bool = True) -> np.ndarray:
         """The rows that pass the tests which cost nothing and need no surrogate."""

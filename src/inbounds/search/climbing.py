@@ -6,12 +6,13 @@ steps follow the difference of two particles, which lies along any ridge that th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from scipy.stats import chi2
 from torch import Tensor
+
+from inbounds.search.prior import NoiseMap, Tempering
 
 POOL, MOST_POOLS = 512, 20
 PARTICLES, STEPS = 96, 40
@@ -19,49 +20,23 @@ RIDGE_SHARE = 2 / 3  # of the steps
 CULL_EVERY = 4  # steps, after which the worst quarter take the places of the best
 
 
-class Terrain(Protocol):
-    """A map from noise to designs, as a `Sampler` is. `rows` are conditions, if it has any."""
-
-    @property
-    def free(self) -> Tensor:
-        """A mask of the dimensions that may move."""
-
-    def fresh(self, n: int, generator: torch.Generator) -> tuple[Tensor, np.ndarray | None]: ...
-
-    def from_noise(self, noise: Tensor, rows: np.ndarray | None) -> np.ndarray: ...
-
-    def to_noise(self, values: np.ndarray, generator: torch.Generator) -> Tensor: ...
-
-    def admitted(self, values: np.ndarray) -> np.ndarray: ...
-
-
-class Leash(NamedTuple):
-    """The last `power` of the weight, and the `share` of all noise that lies in the ball."""
-
-    power: float
-    share: float
-
-
-PLAUSIBLE, OPEN = Leash(power=3.0, share=0.99), Leash(power=100.0, share=1.0)
-
-
 class Climber:
     def __init__(
         self,
-        terrain: Terrain,
+        noise_map: NoiseMap,
         log_weight: Callable[[np.ndarray], np.ndarray],
-        leash: Leash,
+        tempering: Tempering,
         seed: int,
     ) -> None:
-        self._terrain, self._log_weight = terrain, log_weight
-        self._leash, self._free = leash, terrain.free
-        self._radius = float(chi2.ppf(leash.share, int(self._free.sum()))) ** 0.5
+        self._map, self._log_weight = noise_map, log_weight
+        self._tempering, self._free = tempering, noise_map.free
+        self._radius = float(chi2.ppf(tempering.share, int(self._free.sum()))) ** 0.5
         self._generator = torch.Generator().manual_seed(seed)
         self._seen: list[tuple[np.ndarray, np.ndarray]] = []
 
     def _weigh(self, noise: Tensor, given: np.ndarray | None) -> Tensor:
-        values = self._terrain.from_noise(noise, given)
-        kept, log_weights = self._terrain.admitted(values), np.full(len(values), -np.inf)
+        values = self._map.from_noise(noise, given)
+        kept, log_weights = self._map.admitted(values), np.full(len(values), -np.inf)
         if kept.any():
             log_weights[kept] = self._log_weight(values[kept])
         self._seen.append((values[kept], log_weights[kept]))
@@ -87,19 +62,17 @@ class Climber:
         """Half of the particles start beside the designs `near`, and half at the best of fresh draws."""
         count = PARTICLES // 2 if len(near) else 0
         for _ in range(MOST_POOLS):
-            noise, given = self._terrain.fresh(POOL, self._generator)
+            noise, given = self._map.fresh(POOL, self._generator)
             if count:
-                again = self._terrain.to_noise(
-                    np.resize(near, (count, near.shape[1])), self._generator
-                )
-                noise = self._leashed(noise, torch.cat([self._moved(again), noise[count:]]))
+                again = self._map.to_noise(np.resize(near, (count, near.shape[1])), self._generator)
+                noise = self._confined(noise, torch.cat([self._moved(again), noise[count:]]))
             if (log_weights := self._weigh(noise, given)).isfinite().any():
                 break
         is_near = (torch.arange(POOL) < count) & log_weights.isfinite()
         chosen = torch.where(is_near, torch.inf, log_weights).argsort()[-PARTICLES:]
         return noise[chosen], None if given is None else given[chosen], log_weights[chosen]
 
-    def _leashed(self, noise: Tensor, moved: Tensor) -> Tensor:
+    def _confined(self, noise: Tensor, moved: Tensor) -> Tensor:
         """`moved`, drawn back into the ball, and with the given columns as they are in `noise`."""
         shrink = (self._radius / (moved * self._free).norm(dim=1, keepdim=True)).clamp(max=1)
         return torch.where(self._free, moved * shrink, noise)
@@ -107,8 +80,8 @@ class Climber:
     def climb(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every design that was looked at, with its log weight."""
         noise, given, log_weights = self._start(near)
-        for step, power in enumerate(np.geomspace(1, self._leash.power, STEPS), 1):
-            moved = self._leashed(noise, self._moved(noise))
+        for step, power in enumerate(np.geomspace(1, self._tempering.power, STEPS), 1):
+            moved = self._confined(noise, self._moved(noise))
             tried = self._weigh(moved, given)
             gain = power * (tried - log_weights) - (moved.square() - noise.square()).sum(1) / 2
             taken = self._uniform(len(noise)).log() < gain

@@ -22,6 +22,15 @@ def unbeaten(costs: np.ndarray) -> np.ndarray:
     return np.array(kept, dtype=int)
 
 
+def finite(costs: np.ndarray) -> np.ndarray:
+    """With each infinity as a number beyond all others."""
+    known = np.ma.masked_invalid(costs)
+    if not known.mask.any():
+        return costs
+    low, high = known.min(0).filled(0), known.max(0).filled(0)
+    return costs.clip(low - (high - low + 1), high + (high - low + 1))
+
+
 class Rays(NamedTuple):
     """From the `corner` (aims,), each goes against one of the `directions` (rays, aims)."""
 

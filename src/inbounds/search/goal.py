@@ -1,4 +1,4 @@
-"""What a verb wants of the search: which designs, how many at a time, and when it has enough."""
+"""What a question wants of the search: which designs, how many at a time, and when it has enough."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,21 +6,14 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from inbounds.checking.ledger.entries import Source
-from inbounds.study.job import Job
-from inbounds.study.learning import Learning
+from inbounds.asking.ending import Ending
+from inbounds.asking.job import Job
+from inbounds.search.learning import Learning
+from inbounds.surrogates.outputs.learner import LEAST_ROWS
+from inbounds.trials.entries import Source, among
 
-
-class Ending(NamedTuple):
-    """Why a search ends: the result's `status`, and a sentence for the user."""
-
-    status: str
-    advice: str = ""
-
-
-def infeasible(cause: str) -> Ending | None:
-    """The ending for a `cause` from `hopeless`, if it gave one."""
-    return Ending("infeasible", cause) if cause else None
+WIDENING = 4  # each retry draws so many times the rows
+EXAMPLE_SHARE, MOST_SHARED = 0.1, 500  # of up to so many calls may go on a space's examples
 
 
 class Proposals(NamedTuple):
@@ -30,7 +23,7 @@ class Proposals(NamedTuple):
     """
 
     rows: np.ndarray
-    chances: np.ndarray
+    chances: np.ndarray | None = None
     source: Source = Source.ASKED
     ending: Ending | None = None
 
@@ -53,7 +46,25 @@ class Goal(ABC):
     reserve = 0
 
     def __init__(self, learning: Learning, job: Job) -> None:
-        self.learning, self.job = learning, job
+        self.learning, self.job, self.trials = learning, job, job.trials
+
+    @property
+    def seconds(self) -> float:
+        """Those left for calls."""
+        clock = self.job.clock
+        return clock.left() - self.kept_time * clock.limit if clock.limited else math.inf
+
+    @property
+    def calls(self) -> float:
+        """Those left to make."""
+        return self.job.budget.remaining - self.reserve
+
+    def examples_to_try(self, pending: np.ndarray) -> np.ndarray:
+        """A `Space`'s examples that have no result yet, as many as the budget can spare."""
+        problem = self.job.problem
+        count = max(LEAST_ROWS, int(EXAMPLE_SHARE * min(self.job.budget.size, MOST_SHARED)))
+        examples = problem.domain.first_to_try[: 0 if len(problem.earlier.columns) else count]
+        return self.job.oracle.unasked(examples[~among(examples, pending)])
 
     def missing(self) -> float:
         """How many more designs should count. The search ends when that is 0."""

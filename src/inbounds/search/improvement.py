@@ -3,54 +3,53 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from inbounds.checking.ledger.entries import CALLED, Results, Source
-from inbounds.checking.specification import Specification
-from inbounds.generator.sampler import Sampler, take
-from inbounds.search.climbing import OPEN, PLAUSIBLE, Climber
-from inbounds.search.designs import Designs
+from inbounds.asking.job import Job
+from inbounds.search.acquisition import ExpectedImprovement, Forecast
+from inbounds.search.climbing import Climber
+from inbounds.search.diagnosis import hopeless
 from inbounds.search.front import Rays, unbeaten
-from inbounds.search.goal import Goal, Proposals, Request, infeasible
-from inbounds.search.promise import Outlook, Promise
-from inbounds.study.diagnosis import hopeless
-from inbounds.study.job import Job
-from inbounds.study.learning import Learning
+from inbounds.search.goal import WIDENING, Goal, Proposals, Request
+from inbounds.search.learning import Learning
+from inbounds.search.prior import Prior
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
+from inbounds.trials.entries import Results, Source, among
 
 ROUND_SHARE = 0.2  # of the growth that suits `find`
 STARTS = 12  # of the best designs, from which particles set out
 CANDIDATES = 2_000
-WIDENING = 4  # each retry draws so many times the rows
+
+
+def _defined(values: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    kept = ~np.isnan(costs).any(1)
+    return values[kept], costs[kept]
 
 
 class Improvement(Goal):
-    def __init__(self, learning: Learning, job: Job) -> None:
-        super().__init__(learning, job)
-        problem, self.designs = job.problem, Designs(job)
-        self.aims = problem.specification or Specification([], problem.schema, aims=problem.aims)
-        self._leash = OPEN if problem.region.axes else PLAUSIBLE
-
-    def _with_costs(self, values: np.ndarray, results: Results) -> tuple[np.ndarray, np.ndarray]:
-        costs, (low, high) = self.aims.costs(values, results), self.job.problem.bounds
-        # A run folder may hold designs from wider ranges than today's.
-        kept = np.isfinite(costs).all(1) & ~((values < low) | (values > high)).any(1)
-        return values[kept], costs[kept]
+    def __init__(self, prior: Prior, job: Job) -> None:
+        super().__init__(Learning.eager(job, prior.encoding), job)
+        self._prior, self.specification = prior, job.problem.specification
 
     def verified(self) -> tuple[np.ndarray, np.ndarray]:
         """The designs that have passed the real check, oldest first, and their costs."""
-        values = self.designs.passing()
-        return self._with_costs(values, self.job.oracle.ledger.results(values))
+        values = self.trials.passing()
+        return _defined(values, self.trials.costs(values))
 
     def earlier(self) -> tuple[np.ndarray, np.ndarray]:
         """The examples that pass by their earlier results, and their costs."""
-        problem = self.job.problem
+        problem, examples = self.job.problem, self.job.problem.domain.examples
         if (judged := problem.examples_judged) is None:
-            return problem.examples[:0], np.zeros((0, len(problem.aims)))
-        kept = judged & problem.region.holds(problem.examples)
-        return self._with_costs(problem.examples[kept], Results.of(problem.stored[kept]))
+            return examples[:0], np.zeros((0, len(self.specification.aims)))
+        kept = judged & problem.domain.allows(examples)
+        results = Results.of(problem.earlier[kept])
+        return _defined(examples[kept], self.specification.costs(examples[kept], results))
+
+    def missing(self) -> float:
+        """Nothing beats an infinite gain."""
+        return 0 if (self.verified()[1] == -np.inf).all(1).any() else np.inf
 
     def progress(self) -> str:
-        costs, aims = self.verified()[1], self.aims.aims
+        costs, aims = self.verified()[1], self.specification.aims
         if not len(costs):
             return "Nothing has passed"
         if len(aims) > 1:
@@ -58,38 +57,40 @@ class Improvement(Goal):
         return f"Reached {aims[0].text} = {aims[0].sign * costs.min():.5g}"
 
     def round_size(self) -> int:
-        """Outputs teach much with each call. Verdicts do not, and a laboratory needs a batch."""
-        problem, effort, answers = self.job.problem, self.job.effort, self.learning.answers
-        least = 2 if problem.specification and not problem.elsewhere else effort.least_round // 2
-        if not answers and not len(problem.stored):
+        pacing, answers = self.job.pacing, self.learning.answers
+        least = 2 if self.job.learns_by_the_call else pacing.least_round // 2
+        if not answers and not len(self.job.problem.earlier):
             least = max(least, LEAST_ROWS)
-        return max(least, int(ROUND_SHARE * effort.growth * answers))
+        return max(least, int(ROUND_SHARE * pacing.growth * answers))
 
-    def _unguided(self, sampler: Sampler, count: int, seed: int) -> Proposals:
-        rows = self.designs.untried(take(sampler.stream(seed), count))
-        ending = infeasible(hopeless(None, self.job))
-        return Proposals(rows, np.zeros(len(rows)), Source.UNGUIDED, ending)
+    def _untried(self, rows: np.ndarray) -> np.ndarray:
+        """An example whose earlier result tells all is not paid for again."""
+        problem = self.job.problem
+        if problem.examples_judged is not None:
+            rows = rows[~among(rows, problem.domain.examples)]
+        return self.job.oracle.unasked(rows)
 
     def propose(self, request: Request) -> Proposals:
-        if len(examples := self.designs.first_to_try(request.pending)):
-            return Proposals(examples, np.zeros(len(examples)))
-        job, sampler = self.job, self.learning.sampler(self.job.effort.care)
-        seed = seed_for(job.seed, "optimize", job.oracle.ledger.calls, request.retries)
-        if sampler.surrogate is None or request.retries:
-            return self._unguided(
-                sampler, WIDENING**request.retries * max(2 * request.size, 256), seed
-            )
-        promise, tried = Promise(sampler, self.aims), job.oracle.ledger.rows(*CALLED)
+        if len(examples := self.examples_to_try(request.pending)):
+            return Proposals(examples)
+        job, predictor = self.job, self.learning.predictor()
+        seed = seed_for(job.seed, "optimize", self.trials.calls, request.retries)
+        if predictor is None or request.retries:
+            rows = self._prior.draw(WIDENING**request.retries * max(2 * request.size, 256), seed)
+            return Proposals(self._untried(rows), None, Source.UNGUIDED, hopeless(None, job))
+
         passed = np.concatenate([self.verified()[0], self.earlier()[0]])
-        batch = _Batch(promise, sampler, passed, seed)
-        known = np.concatenate([tried, passed])
-        climber = Climber(sampler, batch.log_weight, self._leash, seed)
+        gain = ExpectedImprovement(predictor, self.specification, job.problem.values[0])
+        batch, known = (
+            _Batch(gain, self.learning, passed, seed),
+            np.concatenate([self.trials.tried()[0], passed]),
+        )
+        climber = Climber(self._prior, batch.log_weight, self._prior.tempering, seed)
         values, log_weights = climber.climb(batch.starts(known))
-        values = self.designs.untried(values[(-log_weights).argsort()[:CANDIDATES]])
-        if not len(values):
-            return Proposals(values, np.zeros(0))
+        if not len(values := self._untried(values[(-log_weights).argsort()[:CANDIDATES]])):
+            return Proposals(values)
         rows, log_chances = batch.choose(values, known, request)
-        return Proposals(rows, np.exp(log_chances), ending=infeasible(hopeless(log_chances, job)))
+        return Proposals(rows, np.exp(log_chances), ending=hopeless(log_chances, job))
 
 
 class _Batch:
@@ -98,25 +99,27 @@ class _Batch:
     Their costs are taken as the surrogate expects them, so that lucky noise sets no false target.
     """
 
-    def __init__(self, promise: Promise, sampler: Sampler, passed: np.ndarray, seed: int) -> None:
-        self._promise, self._sampler, self._passed = promise, sampler, passed
+    def __init__(
+        self, gain: ExpectedImprovement, learning: Learning, passed: np.ndarray, seed: int
+    ) -> None:
+        self._gain, self._places, self._passed = gain, learning.places, passed
         self._rays: Rays | None = None
         if len(passed):
-            self._costs = promise.costs(promise.outlook(passed).mean)
+            self._costs = gain.costs(gain.forecast(passed).mean)
             self._rays = Rays.around(self._costs, seed)
             self._front = self._costs[unbeaten(self._costs)]
 
-    def _log_promise(self, outlook: Outlook) -> np.ndarray:
+    def _log_worth(self, forecast: Forecast) -> np.ndarray:
         """Until a design has passed, passing is all that counts."""
         if not self._rays:
-            return outlook.log_chance
-        return outlook.log_chance + self._promise.log_gain(outlook, self._rays, self._front)
+            return forecast.log_chance
+        return forecast.log_chance + self._gain.log_gain(forecast, self._rays, self._front)
 
     def log_weight(self, values: np.ndarray) -> np.ndarray:
-        return self._log_promise(self._promise.outlook(values))
+        return self._log_worth(self._gain.forecast(values))
 
     def starts(self, known: np.ndarray) -> np.ndarray:
-        """The front, and the designs that promise most, passing or not."""
+        """The front, and the designs that are worth most, passing or not."""
         best = known[(-self.log_weight(known)).argsort()[:STARTS]] if len(known) else known
         front = self._passed[unbeaten(self._costs)] if self._rays else known[:0]
         return np.concatenate([front[:: 1 + len(front) // (2 * STARTS)], best])
@@ -129,16 +132,16 @@ class _Batch:
         A neighbour is nearer to it than any `known` design is, and so would teach much the same.
         """
         rows = np.concatenate([request.pending, values])
-        outlook, places = self._promise.outlook(rows), self._sampler.standardised(rows)
-        known_places = self._sampler.standardised(np.concatenate([known, rows[:1] * np.nan]))
+        forecast, places = self._gain.forecast(rows), self._places(rows)
+        known_places = self._places(np.concatenate([known, rows[:1] * np.nan]))
         crowding, chosen = np.zeros(len(rows)), list[int]()
         for turn in range(len(request.pending) + min(request.size, len(values))):
             is_pending = turn < len(request.pending)
-            i = turn if is_pending else int((self._log_promise(outlook) + crowding).argmax())
+            i = turn if is_pending else int((self._log_worth(forecast) + crowding).argmax())
             radius = max(cdist(places[[i]], known_places).min(), 1e-9)
             crowding += 2 * np.log((cdist(places[[i]], places)[0] / radius).clip(1e-9, 1))
             crowding[i] = -np.inf
             chosen += [] if is_pending else [i]
-            if self._rays and len(self._front.T) > 1 and outlook.log_chance[i] > np.log(0.5):
-                self._front = np.concatenate([self._front, self._promise.costs(outlook.mean[[i]])])
-        return rows[chosen], outlook.log_chance[chosen]
+            if self._rays and len(self._front.T) > 1 and forecast.log_chance[i] > np.log(0.5):
+                self._front = np.concatenate([self._front, self._gain.costs(forecast.mean[[i]])])
+        return rows[chosen], forecast.log_chance[chosen]

@@ -4,20 +4,17 @@ SLSQP finds the nearest point at which each limit probably holds. Particles then
 since they can also round, switch categories and keep the table's structure.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import optimize
 from scipy.special import log_expit
 
-from inbounds.data.rules.margins import margins
-from inbounds.generator.sampler import Sampler
-from inbounds.search.climbing import OPEN, Climber
+from inbounds.domain.rules.margins import margins
+from inbounds.search.climbing import Climber
 from inbounds.search.neighbourhood import Neighbourhood
-from inbounds.surrogates.outputs.limits import Group
-from inbounds.surrogates.outputs.surrogate import OutputSurrogate
+from inbounds.search.prior import OPEN
+from inbounds.surrogates.predictor import Predictor
 
 LIKELY = 1.5  # the logit that SLSQP asks of each limit
 DIFFERENCE = 1e-3  # of a range: the step of its finite differences
@@ -36,16 +33,16 @@ class Changes(NamedTuple):
 
 
 class Mender:
-    """With no surrogate in the `sampler`, only the rules on columns count."""
+    """With no `predictor`, only the rules on columns count."""
 
-    def __init__(self, around: Neighbourhood, sampler: Sampler, cost_to_beat: float) -> None:
-        self._around, self._sampler, self._cost_to_beat = around, sampler, cost_to_beat
+    def __init__(
+        self, around: Neighbourhood, predictor: Predictor | None, cost_to_beat: float
+    ) -> None:
+        self._around, self._predictor, self._cost_to_beat = around, predictor, cost_to_beat
         self._original, self._metric = around.original, around.metric
 
     def _log_chances(self, rows: np.ndarray) -> np.ndarray:
-        return (
-            log_expit(self._sampler.score(rows)) if self._sampler.surrogate else np.zeros(len(rows))
-        )
+        return log_expit(self._predictor.score(rows)) if self._predictor else np.zeros(len(rows))
 
     def _log_worth(self, rows: np.ndarray) -> np.ndarray:
         """The expected saving; or, until the design is mended, the chance for each squared cost."""
@@ -59,15 +56,9 @@ class Mender:
 
     def _room(self, rows: np.ndarray) -> np.ndarray:
         """(n, k): numbers that are all above 0 where a row probably passes."""
-        parts = [margins(rule, rows) for rule in self._sampler.rules]
-        surrogate = self._sampler.surrogate
-        if isinstance(surrogate, OutputSurrogate):
-            whole = surrogate.limits.whole
-            each = whole.parts if isinstance(whole, Group) and whole.join is all else [whole]
-            chances = self._sampler.in_chunks(rows, partial(surrogate.chances, parts=each))
-            parts.append(torch.tensor(chances).logit(1e-15).numpy() - LIKELY)
-        elif surrogate:
-            parts.append(self._sampler.score(rows)[:, None] - LIKELY)
+        parts = [margins(rule, rows) for rule in self._around.domain.rules]
+        if self._predictor:
+            parts.append(self._predictor.each(rows, lambda each: each.limit_logits()) - LIKELY)
         return np.nan_to_num(np.column_stack([rows[:, :0], *parts]))
 
     def _by_slsqp(self, start: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from inbounds.domain.domain import Domain
 from inbounds.errors import InboundsError
-from inbounds.study.problem import Problem
 
 TRIFLE = 0.006  # each changed column adds this share to the distance, so that idle ones stay put
 
@@ -24,10 +24,8 @@ class Metric:
     few_changes: bool
 
     @classmethod
-    def of(
-        cls, problem: Problem, weights: Mapping[Any, float] | None, few_changes: bool
-    ) -> "Metric":
-        (low, high), schema = problem.bounds, problem.schema
+    def of(cls, domain: Domain, weights: Mapping[Any, float] | None, few_changes: bool) -> "Metric":
+        (low, high), schema = domain.bounds, domain.schema
         chosen = np.ones(len(low))
         if not isinstance(weights, Mapping | None):
             raise InboundsError("weights takes a dict of columns and numbers, as in {'span': 3}.")

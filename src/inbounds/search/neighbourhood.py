@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.data.rules.rules import all_hold
-from inbounds.generator.sampler import Sampler
+from inbounds.domain.domain import Domain
+from inbounds.domain.encodings.encoding import Encoding
 from inbounds.search.metric import Metric
 
 STILL = 0.3  # noise within this of 0 leaves its column exactly as it is
@@ -22,24 +22,24 @@ class Neighbourhood:
         self,
         original: np.ndarray,
         kept: list[int],
-        sampler: Sampler,
+        domain: Domain,
+        encoding: Encoding,
         metric: Metric,
-        bounds: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self.original, self._sampler, self.metric, self.bounds = original, sampler, metric, bounds
-        self._kept = np.isin(np.arange(len(original)), kept)
-        self.free = torch.tensor(~self._kept & (bounds[1] > bounds[0]))
-        self._middle = (bounds[0] + bounds[1]) / 2
-        self._levels = np.array([max(1, len(column.levels)) for column in sampler.schema.columns])
+        self.original, self.metric, self._encoding = original, metric, encoding
+        self.domain, self.bounds = domain.around(original[None], kept), domain.bounds
+        self._kept, (low, high) = np.isin(np.arange(len(original)), kept), self.bounds
+        self.free, self._middle = torch.tensor(~self._kept & (high > low)), (low + high) / 2
+        self._levels = np.array([max(1, len(column.levels)) for column in domain.schema.columns])
+        self._held = np.isin(np.arange(len(original)), encoding.layout.get("conditions", []))
         self._settled = self._through_encoding(original[None])
-        is_inside = (original >= bounds[0]) & (original <= bounds[1])
+        is_inside = (original >= low) & (original <= high)
         self._breaks_structure = is_inside & (metric.changes(original, self._settled) > BROKEN)
 
     def _through_encoding(self, rows: np.ndarray) -> np.ndarray:
-        encoding, values = self._sampler.encoding, torch.tensor(rows)
-        held = np.isin(np.arange(rows.shape[1]), self._sampler.condition_columns)
-        states = encoding.encode(values, torch.Generator().manual_seed(0))
-        return encoding.decode(states, torch.tensor(np.where(held, rows, np.nan))).numpy()
+        states = self._encoding.encode(torch.tensor(rows), torch.Generator().manual_seed(0))
+        held = torch.tensor(np.where(self._held, rows, np.nan))
+        return self._encoding.decode(states, held).numpy()
 
     def tidied(self, rows: np.ndarray) -> np.ndarray:
         """Rows that the table could hold. A cell that nothing moved is the original's, exactly."""
@@ -73,13 +73,9 @@ class Neighbourhood:
         codes = (apart + np.sign(apart) / 2) * SWITCH
         return torch.tensor(np.where(self.metric.is_category, codes, z)).float() * self.free
 
-    def keeps(self, values: np.ndarray) -> np.ndarray:
-        """Which rows have the kept columns as they were."""
-        return self.metric.changes(self.original, values) @ self._kept == 0
-
     def admitted(self, values: np.ndarray) -> np.ndarray:
         """A cell that is as it was may lie outside the ranges."""
         is_unchanged = self.metric.changes(self.original, values) == 0
         inside = np.where(is_unchanged, self._settled, values)
-        in_range = self._sampler.encoding.in_range(torch.tensor(inside)).numpy()
-        return self.keeps(values) & in_range & all_hold(self._sampler.rules, values)
+        in_range = self._encoding.in_range(torch.tensor(inside)).numpy()
+        return in_range & self.domain.allows(values)

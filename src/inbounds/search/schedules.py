@@ -6,11 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from inbounds.checking.calls.stream import Stream
-from inbounds.checking.ledger.entries import row_keys
-from inbounds.search.goal import Proposals, Request
-from inbounds.search.situation import Situation
-from inbounds.study.learning import whole_batches
+from inbounds.running.calls.stream import Stream
+from inbounds.search.goal import Goal, Proposals, Request
+from inbounds.trials.entries import row_keys
 
 SLOW = 0.05  # seconds a row; quicker calls are all back long before the next proposals are
 MARGIN = 2  # the designs on offer should last so many times as long as it takes to make new ones
@@ -18,8 +16,13 @@ LEAST_DEPTH = 4  # designs for each worker that may always be on offer
 
 
 class Schedule(ABC):
-    def __init__(self, now: Situation) -> None:
-        self.now, self.goal, self.job = now, now.goal, now.job
+    def __init__(self, goal: Goal) -> None:
+        self.goal, self.job = goal, goal.job
+
+    def _round_size(self) -> int:
+        """The user's batch size, or the goal's rounded up to keep every worker busy."""
+        slots = self.job.oracle.slots
+        return self.job.problem.description.batch or -(-self.goal.round_size() // slots) * slots
 
     @property
     def calls_are_slow(self) -> bool:
@@ -49,30 +52,32 @@ class Rounds(Schedule):
     """
 
     def request(self) -> Request:
-        oracle, size = self.job.oracle, whole_batches(self.goal.round_size(), self.job)
+        oracle, size = self.job.oracle, self._round_size()
         pending = oracle.requests.open() if oracle.requests else oracle.schema.no_values()
-        return Request(int(min(size, self.now.calls)), pending, self.now.retries)
+        return Request(int(min(size, self.goal.calls)), pending)
 
     def _enough(self, proposals: Proposals) -> int:
         """How many of them should give the designs that are missing."""
         missing, slots = self.goal.missing(), self.job.oracle.slots
+        if proposals.chances is None:
+            return len(proposals.rows)
         if self.job.problem.elsewhere:  # another batch is a long wait, so this one has a margin
             missing += 2 * missing**0.5
         count = int(np.searchsorted(np.cumsum(proposals.chances), missing)) + 1
         return -(-count // slots) * slots
 
     def submit(self, proposals: Proposals, request: Request) -> bool:
-        oracle, before = self.job.oracle, self.job.oracle.ledger.calls
+        oracle, before = self.job.oracle, self.job.trials.calls
         rows = proposals.rows[: min(request.size, self._enough(proposals))]
-        oracle.states(rows, self.now.seconds, proposals.source)
-        return oracle.ledger.calls > before
+        oracle.states(rows, self.goal.seconds, proposals.source)
+        return oracle.trials.calls > before
 
 
 class Overlapping(Schedule):
     """Designs are on offer at all times, and each new surrogate replaces those not yet taken."""
 
-    def __init__(self, now: Situation, stream: Stream) -> None:
-        super().__init__(now)
+    def __init__(self, goal: Goal, stream: Stream) -> None:
+        super().__init__(goal)
         self._stream, self._chances = stream, dict[bytes, float]()
         self._began, self._thinking, self._answers_seen = 0.0, 0.0, 0
 
@@ -107,15 +112,16 @@ class Overlapping(Schedule):
         return not waiting and self.in_flight < self.job.oracle.slots and self._is_wanted()
 
     def request(self) -> Request:
-        slots, count = self.job.oracle.slots, whole_batches(self.goal.round_size(), self.job)
+        slots, count = self.job.oracle.slots, self._round_size()
         self._began, self._answers_seen = time.monotonic(), self.goal.learning.answers
         if self.calls_are_slow:
             most = max(LEAST_DEPTH * slots, self._answers_seen)
             count = int(max(count, min(2 * slots + self._reserve(), most)))
-        return Request(count, self._stream.in_flight, self.now.retries)
+        return Request(count, self._stream.in_flight)
 
     def submit(self, proposals: Proposals, request: Request) -> bool:
         rows, self._thinking = proposals.rows[: request.size], time.monotonic() - self._began
-        self._chances |= zip(row_keys(rows), proposals.chances.tolist(), strict=False)
+        if proposals.chances is not None:
+            self._chances |= zip(row_keys(rows), proposals.chances.tolist(), strict=False)
         record = partial(self.job.oracle.record, source=proposals.source)
         return self._stream.offer(rows, record, self._is_wanted) > 0

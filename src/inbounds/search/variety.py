@@ -1,80 +1,86 @@
 """What `find` wants: many designs, spread as the valid examples would be."""
 
 import numpy as np
-from scipy.special import log_expit
+from scipy.special import expit, log_expit
 
-from inbounds.checking.ledger.entries import CALLED, Source
-from inbounds.generator.sampler import Sampler, take
-from inbounds.search.designs import Designs
-from inbounds.search.goal import Goal, Proposals, Request, infeasible
-from inbounds.study.diagnosis import hopeless
-from inbounds.study.job import Job
-from inbounds.study.learning import LEAST_ROUND, Learning
-from inbounds.study.tilting import TiltedSampler
+from inbounds.asking.job import Job
+from inbounds.search.diagnosis import hopeless
+from inbounds.search.goal import WIDENING, Goal, Proposals, Request
+from inbounds.search.learning import LEAST_ROUND, Learning, task_of
+from inbounds.search.prior import Prior
+from inbounds.search.tilting import TiltedSampler
+from inbounds.surrogates.predictor import Predictor
 from inbounds.training.run import seed_for
+from inbounds.trials.entries import Source, row_keys
 
-WIDENING = 4  # each retry draws so many times the rows, with so much less tilt
 COUNTED_PASSES = 30  # so many plain samples that pass tell their rate better than a surrogate
 
 
 class Variety(Goal):
-    """It asks about draws from the plain flow, tilted by the chance of passing.
+    """It asks about draws from the prior, tilted by the chance of passing. No example counts.
 
     The draws are independent, so the designs that are pending need only not be drawn again.
     """
 
-    def __init__(self, wanted: int, learning: Learning, job: Job) -> None:
-        super().__init__(learning, job)
-        self.wanted, self.designs = wanted, Designs(job)
+    def __init__(self, wanted: int, prior: Prior, job: Job) -> None:
+        super().__init__(Learning(task_of(job, prior.encoding), job), job)
+        self.wanted, self._prior = wanted, prior
+        self._examples = set(row_keys(prior.domain.examples))
+        self._verified = -1, prior.domain.examples[:0]  # at so many trials
         self._expected_rate: float | None = None
 
+    def _new(self, rows: np.ndarray) -> np.ndarray:
+        return rows[np.array([key not in self._examples for key in row_keys(rows)], dtype=bool)]
+
+    def verified(self) -> np.ndarray:
+        if (size := self.trials.revision) != self._verified[0]:
+            self._verified = size, self._new(self.trials.passing())
+        return self._verified[1]
+
     def missing(self) -> float:
-        return max(0, self.wanted - len(self.designs.verified()))
+        return max(0, self.wanted - len(self.verified()))
 
     def progress(self) -> str:
         return f"Found {self.wanted - self.missing():,} of {self.wanted:,}"
 
     def round_size(self) -> int:
-        effort = self.job.effort
-        return max(effort.least_round, int(effort.growth * self.learning.answers))
+        pacing = self.job.pacing
+        return max(pacing.least_round, int(pacing.growth * self.learning.answers))
 
-    def _unguided(self, sampler: Sampler, count: int, seed: int) -> Proposals:
-        rows = self.designs.untried(take(sampler.stream(seed), count))
-        verdicts = self.job.oracle.ledger.entries(*CALLED)[1]
+    def _unguided(self, count: int, seed: int) -> Proposals:
+        rows = self.job.oracle.unasked(self._new(self._prior.draw(count, seed)))
+        verdicts = self.trials.tried()[1]
         chances = np.full(len(rows), (verdicts.sum() + 1) / (len(verdicts) + 1))
-        return Proposals(rows, chances, Source.UNGUIDED, infeasible(hopeless(None, self.job)))
+        return Proposals(rows, chances, Source.UNGUIDED, hopeless(None, self.job))
 
-    def _tilted(self, sampler: Sampler, count: int, power: float, seed: int) -> Proposals:
+    def _tilted(self, predictor: Predictor, count: int, power: float, seed: int) -> Proposals:
         def log_weight(rows: np.ndarray) -> np.ndarray:
-            return power * log_expit(sampler.score(rows))
+            return power * log_expit(predictor.score(rows))
 
-        drawn = TiltedSampler(sampler, log_weight, seed).draw(count)
+        drawn = TiltedSampler(self._prior, log_weight, seed).draw(count)
         if power >= 1:
             self._expected_rate = float(np.exp(drawn.log_mean(1 / power)))
-        rows = self.designs.untried(drawn.values)
-        cause = hopeless(drawn.log_weights / power, self.job)
-        return Proposals(rows, np.exp(log_expit(sampler.score(rows))), ending=infeasible(cause))
+        rows = self.job.oracle.unasked(self._new(drawn.values))
+        ending = hopeless(drawn.log_weights / power, self.job)
+        return Proposals(rows, expit(predictor.score(rows)), ending=ending)
 
     def propose(self, request: Request) -> Proposals:
-        if len(examples := self.designs.first_to_try(request.pending)):
-            return Proposals(examples, np.zeros(len(examples)))
-        sampler, wider = self.learning.sampler(self.job.effort.care), WIDENING**request.retries
-        seed = seed_for(self.job.seed, "find", self.job.oracle.ledger.calls, request.retries)
-        if sampler.surrogate is None:
-            return self._unguided(sampler, wider * max(2 * request.size, 256), seed)
+        if len(examples := self.examples_to_try(request.pending)):
+            return Proposals(examples)
+        predictor, wider = self.learning.predictor(), WIDENING**request.retries
+        seed = seed_for(self.job.seed, "find", self.trials.calls, request.retries)
+        if predictor is None:
+            return self._unguided(wider * max(2 * request.size, 256), seed)
         power = self.learning.learner.tilt_power / wider
-        return self._tilted(sampler, wider * (request.size + request.size // 4), power, seed)
+        return self._tilted(predictor, wider * (request.size + request.size // 4), power, seed)
 
     def plain_rate(self) -> float | None:
-        """The share of the plain flow's samples that pass: as counted, or as the surrogate expects."""
-        verdicts = self.job.oracle.ledger.entries(Source.UNGUIDED)[1]
-        learner = self.learning.learner
+        """The share of the prior's draws that pass: as counted, or as the surrogate expects."""
+        values, verdicts = self.trials.entries(Source.UNGUIDED)
+        verdicts, learner = verdicts[self._prior.domain.allows(values)], self.learning.learner
         counted = float(verdicts.mean()) if verdicts.any() else None
         if not learner.calibrated or verdicts.sum() >= COUNTED_PASSES:
             return counted
-        if (
-            self._expected_rate is None
-            and (sampler := self.learning.sampler(self.job.effort.care)).surrogate
-        ):
-            self._tilted(sampler, LEAST_ROUND, learner.tilt_power, self.job.seed)
+        if self._expected_rate is None and (predictor := self.learning.predictor()):
+            self._tilted(predictor, LEAST_ROUND, learner.tilt_power, self.job.seed)
         return self._expected_rate or counted

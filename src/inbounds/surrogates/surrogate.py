@@ -5,7 +5,7 @@ makes one from the ledger and nothing else, so a run can stop after any batch an
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -13,14 +13,52 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from inbounds.checking.ledger.entries import Results
-from inbounds.data.encodings.encoding import Encoding
-from inbounds.data.rules.rules import Aim
-from inbounds.data.schema import Schema
+from inbounds.domain.encodings.encoding import Encoding
+from inbounds.domain.schema import Schema
 from inbounds.training.run import Run
+from inbounds.trials.entries import Results
+from inbounds.trials.specification import Specification
 
 LEARNING_TIME = 0.15  # of the time left, for each network that is trained
+
+
+class Outputs(NamedTuple):
+    """What is expected of a simulator's outputs, each (n, len(names)), if the solver converges."""
+
+    names: list[str]
+    mean: np.ndarray
+    deviation: np.ndarray
+
+
+class Posterior:
+    """What a surrogate expects of n designs. One that knows only verdicts gives just their `logit`."""
+
+    def __init__(self, logit: Tensor) -> None:
+        self.logit, self.log_chance = logit, F.logsigmoid(logit)
+
+    def limit_logits(self) -> Tensor:
+        """(n, k): that each of the things holds which passing needs."""
+        return self.logit[:, None]
+
+    def outputs(self) -> Outputs:
+        none = np.zeros((len(self.logit), 0))
+        return Outputs([], none, none)
+
+    def aims(self) -> dict[int, "Belief"]:
+        """Of those that name outputs, by their places among the aims."""
+        return {}
+
+
+class Belief(NamedTuple):
+    """Of one quantity: its warped `mean` and `scale`, each (n,), the warp, and the scale of its noise."""
+
+    mean: Tensor
+    scale: Tensor
+    warp: Callable[[Tensor], Tensor]
+    unwarp: Callable[[Tensor], Tensor]
+    noise: float
 
 
 class Surrogate(Protocol):
@@ -32,8 +70,8 @@ class Surrogate(Protocol):
     def chunk(self) -> int:
         """Rows a pass."""
 
-    def score(self, values: Tensor, features: Tensor) -> Tensor:
-        """Each row's logit of passing, in float64 on the CPU."""
+    def posterior(self, values: Tensor, features: Tensor) -> Posterior:
+        """In float64, on the CPU."""
 
     def state_dict(self, *, prefix: str) -> dict[str, Tensor]: ...
 
@@ -46,7 +84,7 @@ class Evidence(NamedTuple):
     results: Results
 
 
-class Care(Enum):
+class Effort(Enum):
     """How much time a surrogate is worth: to steer quick calls, to steer costly ones, or to keep."""
 
     QUICK = auto()
@@ -64,13 +102,18 @@ class CriticSchedule(NamedTuple):
     most_steps: int
 
 
+TABLE_CRITIC = CriticSchedule(
+    typical_rows=20_000, batch=384, rate=2e-2, rows_a_step=8, most_steps=1_200
+)
+
+
 @dataclass(frozen=True)
-class Setting:
+class LearningTask:
     """What stays the same while the evidence grows.
 
-    `limits` are the rules on outputs, and `outputs` the names of those to learn beside the ones in
-    rules, or None for all. `earlier` are the results that came with the first of the `examples`,
-    and `valid` are examples that are taken to pass. `aims` are learned too, if a search has any.
+    `outputs` are the names of those to learn beside the ones that the `specification` wants, or
+    None for all. `earlier` are the results that came with the first of the `examples`, and `valid`
+    are examples that are taken to pass. `width` is that of a critic of images.
     """
 
     run: Run
@@ -79,11 +122,10 @@ class Setting:
     examples: np.ndarray
     valid: np.ndarray
     earlier: Results
-    limits: list[str]
+    specification: Specification
     outputs: list[str] | None
-    schedule: CriticSchedule
-    width: int
-    aims: Sequence[Aim] = ()
+    schedule: CriticSchedule = TABLE_CRITIC
+    width: int = 32
 
     def features(self, values: np.ndarray) -> Tensor:
         return self.encoding.features(torch.tensor(values)).to(self.run.device)
@@ -97,19 +139,23 @@ class Learner(ABC):
     cuts: ClassVar[tuple[float, ...]]  # the shares of valid samples that a screen may lose, in turn
     tilt_power: ClassVar[float]  # `find` weighs a design by its chance of passing to this power
 
-    def __init__(self, setting: Setting) -> None:
-        self.setting = setting
+    def __init__(self, task: LearningTask) -> None:
+        self.task = task
 
     @classmethod
     @abstractmethod
-    def suits(cls, setting: Setting) -> bool: ...
+    def suits(cls, task: LearningTask) -> bool: ...
 
     @abstractmethod
-    def learn(self, evidence: Evidence, care: Care) -> Surrogate | None:
+    def learn(self, evidence: Evidence, effort: Effort) -> Surrogate | None:
         """None while there is too little to learn from."""
 
     @classmethod
     @abstractmethod
     def restore(
-        cls, config: dict[str, Any], tensors: dict[str, Tensor], schema: Schema, limits: list[str]
+        cls,
+        config: dict[str, Any],
+        tensors: dict[str, Tensor],
+        specification: Specification,
+        device: torch.device,
     ) -> Surrogate: ...

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from inbounds.checking.oracle import OutOfQueries
-from inbounds.flow.threads import follow_load
+from inbounds.errors import OutOfQueries
 from inbounds.training.optimiser import Optimiser
 from inbounds.training.run import Run, seeded
+from inbounds.training.threads import follow_load
 
 WARM_UP = 30
 SNAPSHOT_STEPS = 50
@@ -98,7 +98,7 @@ def train(
                 curve.append(round(sum(recent) / len(recent), 5))
                 recent.clear()
             if resumable and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
-                run.folder.save(name, {"step": step, "curve": curve}, module.state_dict())
+                run.checkpoints.save(name, {"step": step, "curve": curve}, module.state_dict())
                 saved_at = time.monotonic()
         module.zero_grad()
         module.eval()

@@ -10,7 +10,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor, nn
 
-from inbounds.flow.networks import fast_bfloat16
+from inbounds.training.layers import fast_bfloat16
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:

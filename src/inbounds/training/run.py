@@ -13,9 +13,9 @@ from tqdm import tqdm as plain_tqdm
 from tqdm.auto import tqdm
 
 from inbounds.errors import InboundsError
+from inbounds.training.checkpoints import Checkpoints
 from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup
-from inbounds.training.folder import RunFolder
 
 T = TypeVar("T")
 LOG_SECONDS = 10  # between lines of progress in a log
@@ -75,7 +75,7 @@ class Run:
     device: torch.device
     clock: Clock
     group: ProcessGroup
-    folder: RunFolder
+    checkpoints: Checkpoints
     progress: bool
     notes: list[str] = field(default_factory=list)
     curves: dict[str, list[float]] = field(default_factory=dict)
@@ -85,7 +85,7 @@ class Run:
         return self.group.on_leader(function)
 
     def load(self, name: str) -> tuple[Any, dict[str, torch.Tensor]] | None:
-        return self.once(lambda: self.folder.load(name))
+        return self.once(lambda: self.checkpoints.load(name))
 
     def share(self, rows: int) -> int:
         """This process's part of a batch."""

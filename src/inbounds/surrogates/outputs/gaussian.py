@@ -43,13 +43,9 @@ def _prior_variance(x: Tensor, sizes: Tensor) -> Tensor:
     return 1 + smooth + linear * x2.sum(2) + square * (x2 * x2).sum(2)
 
 
-def _scaled(views: Tensor, weights: Tensor) -> Tensor:
-    """`views` are (3, ..., n, d), and `weights` (k, 3, d).
-
-    A model of format 3 has further rows of weights, each of which adds a weighted sum of the columns.
-    """
-    x = views[0] * weights[:, :1] + views[1] * weights[:, 1:2] + views[2] * weights[:, 2:3]
-    return torch.cat([x, views[0] @ weights[:, 3:].mT], 2)
+def scaled(views: Tensor, weights: Tensor) -> Tensor:
+    """`views` are (3, ..., n, d), and `weights` (k, 3, d)."""
+    return views[0] * weights[:, :1] + views[1] * weights[:, 1:2] + views[2] * weights[:, 2:3]
 
 
 class Hyperparameters(nn.Module):
@@ -97,7 +93,7 @@ class Hyperparameters(nn.Module):
         known = ~chosen.isnan()
         warped, log_slope = self.warp(chosen.nan_to_num(), at)
         z, _, spread = standardised(warped, known)
-        x = _scaled(views[:, rows], self.weights(at))
+        x = scaled(views[:, rows], self.weights(at))
         gram = _kernel(x, x, self.sizes[at].exp())
         noise = self.variance(at) + JITTER * gram.diagonal(0, 1, 2).detach() + IGNORED * ~known
         log_jacobian = ((log_slope - spread.log()) * known).sum()
@@ -126,7 +122,7 @@ def standardised(warped: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return (warped - mean) / spread * known, mean, spread
 
 
-class Posterior(nn.Module):
+class Process(nn.Module):
     """Calling it gives the mean and variance of each warped quantity, shape (k, n)."""
 
     weights: Tensor
@@ -141,11 +137,14 @@ class Posterior(nn.Module):
         for name in ("weights", "sizes", "noise", "points", "solved", "explained"):
             self.register_buffer(name, tensors[name])
 
-    def forward(self, views: Tensor, at: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
-        x, sizes = _scaled(views, self.weights[at]), self.sizes[at]
-        between = _kernel(x, self.points[at], sizes)
-        variance = _prior_variance(x, sizes) - (between @ self.explained[at]).square().sum(2)
-        return (between @ self.solved[at])[..., 0], variance.clamp(min=0) + self.noise[at]
+    def inputs(self, views: Tensor) -> Tensor:
+        return scaled(views, self.weights)
+
+    def forward(self, views: Tensor) -> tuple[Tensor, Tensor]:
+        x = self.inputs(views)
+        between = _kernel(x, self.points, self.sizes)
+        variance = _prior_variance(x, self.sizes) - (between @ self.explained).square().sum(2)
+        return (between @ self.solved)[..., 0], variance.clamp(min=0) + self.noise
 
 
 class Normal(NamedTuple):
@@ -154,7 +153,7 @@ class Normal(NamedTuple):
 
 
 class _Conditioned(NamedTuple):
-    """One quantity's part of a `Posterior`, and each row's prediction without that row."""
+    """One quantity's part of a `Process`, and each row's prediction without that row."""
 
     points: Tensor
     solved: Tensor
@@ -194,14 +193,14 @@ def _condition_one(
 @torch.no_grad()
 def condition(
     prior: Hyperparameters, views: Tensor, z: Tensor, inducing: Tensor
-) -> tuple[Posterior, Normal]:
+) -> tuple[Process, Normal]:
     """The posterior given `z` (k, n) and its `inducing` rows (k, m); and leave-one-out predictions."""
     every = torch.arange(len(z))
     weights, sizes, noise = prior.weights(every), prior.sizes.exp(), prior.variance(every)
     each = [
-        _condition_one(_scaled(views, weights[[k]]), z[k], inducing[k], sizes[[k]], noise[k])
+        _condition_one(scaled(views, weights[[k]]), z[k], inducing[k], sizes[[k]], noise[k])
         for k in range(len(z))
     ]
     found = _Conditioned(*map(torch.stack, zip(*each, strict=True)))
-    posterior = Posterior({"weights": weights, "sizes": sizes, "noise": noise} | found._asdict())
+    posterior = Process({"weights": weights, "sizes": sizes, "noise": noise} | found._asdict())
     return posterior, Normal(found.left_out_mean, found.left_out_variance)

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.checking.specification import Specification
-from inbounds.data.rules.expressions import COMPARISONS
-from inbounds.data.rules.rules import Rule
+from inbounds.domain.rules.expressions import COMPARISONS
+from inbounds.domain.rules.rules import Rule
+from inbounds.trials.specification import Specification
 
 LARGEST_WHOLE = 2.0**40  # every large float is a whole number, without being a count
 _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
@@ -58,7 +58,7 @@ class Group(NamedTuple):
 Part = Limit | Exact | Group
 
 
-class Belief(Protocol):
+class Chances(Protocol):
     def chance(self, limit: Limit) -> Tensor: ...
 
 
@@ -179,6 +179,12 @@ class Limits:
         rule, node = list(self.derived.values())[quantity - len(self.names)]
         return re.sub(r"_quoted_\d+", lambda name: rule.quoted[name[0]], ast.unparse(node))
 
+    @property
+    def needed(self) -> list[Part]:
+        """The parts that must all hold."""
+        whole = self.whole
+        return whole.parts if isinstance(whole, Group) and whole.join is all else [whole]
+
     def each(self, part: Part | None = None) -> list[Limit]:
         """The limits within `part`; by default all."""
         part = self.whole if part is None else part
@@ -206,15 +212,13 @@ class Limits:
             != limit.holds(cut)
         }
 
-    def chance(self, part: Part, values: Tensor, belief: Belief) -> Tensor:
+    def chance(self, part: Part, values: Tensor, chances: Chances) -> Tensor:
         if isinstance(part, Limit):
-            return belief.chance(part)
+            return chances.chance(part)
         if isinstance(part, Exact):
             holds = part.rule.on(values).term(part.node).cells == 1
             return holds + 0 * values[:, 0].isnan().double()  # one for each row, even if constant
-        chances = [self.chance(inner, values, belief) for inner in part.parts]
-        sure = values.new_ones(1) if not chances else 1  # as with aims and no limits
-        whole = math.prod(
-            chances if part.join is all else [1 - each for each in chances], start=sure
-        )
+        inner = [self.chance(each, values, chances) for each in part.parts]
+        sure = 1 if inner else torch.ones_like(values[:, 0])  # as with no limits at all
+        whole = math.prod(inner if part.join is all else [1 - each for each in inner], start=sure)
         return torch.as_tensor(whole if part.join is all else 1 - whole)

@@ -20,13 +20,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from inbounds.surrogates.outputs.calibration import HeldOut, blend, platt
-from inbounds.surrogates.outputs.gaussian import Hyperparameters, Posterior, condition, standardised
+from inbounds.surrogates.outputs.gaussian import Hyperparameters, Process, condition, standardised
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.networks import FOLDS, SparseNets
 from inbounds.surrogates.outputs.placeholders import find_placeholder
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, error_cdf, views
 from inbounds.surrogates.outputs.trees import Forests, grow
-from inbounds.surrogates.surrogate import Care
+from inbounds.surrogates.surrogate import Effort
 
 Minimise = Callable[[nn.Module, Callable[[], Tensor], int, float], object]
 
@@ -60,9 +60,9 @@ class Schedule(NamedTuple):
 
 
 SCHEDULES = {
-    Care.QUICK: Schedule(kernel_cells=150_000, prior_steps=15, network_steps=120, forests=0),
-    Care.THOROUGH: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=300, forests=0),
-    Care.FINAL: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=400, forests=12),
+    Effort.QUICK: Schedule(kernel_cells=150_000, prior_steps=15, network_steps=120, forests=0),
+    Effort.THOROUGH: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=300, forests=0),
+    Effort.FINAL: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=400, forests=12),
 }
 
 
@@ -119,9 +119,7 @@ def _inducing_rows(z: Tensor, edge: Tensor) -> Tensor:
     return waits.nan_to_num(torch.inf).argsort(1)[:, :count]
 
 
-def _fit_process(
-    inputs: Tensor, warped: Warped, held_out: Tensor
-) -> tuple[Posterior, list[HeldOut]]:
+def _fit_process(inputs: Tensor, warped: Warped, held_out: Tensor) -> tuple[Process, list[HeldOut]]:
     """The processes given the newest rows, and how each predicts those."""
     z, edge = warped.z[:, NEWEST], warped.edge
     process, left_out = condition(warped.prior, inputs[:, NEWEST], z, _inducing_rows(z, edge))
@@ -150,7 +148,7 @@ class Regression:
         self._rows_at_restart = 0
         self._nets: dict[int, dict[str, Tensor]] = {}
 
-    def fit(self, calls: Calls, care: Care) -> OutputSurrogate:
+    def fit(self, calls: Calls, effort: Effort) -> OutputSurrogate:
         features, bounded, quantities, failed = calls
         columns = np.array(
             [_without_infinities(y, self._edges.get(k, [])) for k, y in enumerate(quantities.T)]
@@ -165,7 +163,7 @@ class Regression:
         )
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
 
-        inputs, schedule = views(features, self._whiten), SCHEDULES[care].for_rows(len(features))
+        inputs, schedule = views(features, self._whiten), SCHEDULES[effort].for_rows(len(features))
         x, held_out = inputs[0].float(), torch.arange(len(features)) % HELD_OUT_EVERY == 1
         warped = self._warp(inputs, y, held_out, schedule)
         process, tests = _fit_process(inputs, warped, held_out)

@@ -6,14 +6,16 @@ every limit holds, and those events are taken to be independent.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from inbounds.surrogates.outputs.gaussian import Posterior, asinh
-from inbounds.surrogates.outputs.limits import Limit, Limits, Part
+from inbounds.surrogates.outputs.gaussian import Process, asinh
+from inbounds.surrogates.outputs.limits import Limit, Limits
 from inbounds.surrogates.outputs.networks import SparseNets
 from inbounds.surrogates.outputs.trees import Forests
+from inbounds.surrogates.surrogate import Belief, Outputs, Posterior
 
 TAIL = 6
 THINNEST = 1e-2  # the variance below which a direction is stretched no further
@@ -48,15 +50,49 @@ def views(features: Tensor, whiten: Tensor) -> Tensor:
     return torch.stack([torch.cat([each, rest], 1) for each in numbers])
 
 
+def _logit(chance: Tensor) -> Tensor:
+    chance = chance.clamp(min=0) * (1 - 1e-12) + 1e-30
+    return chance.log() - (1 - chance).log()
+
+
 @dataclass
-class Forecast:
+class OutputPosterior(Posterior):
     """Of n rows: each quantity's warped `mean`, `scale` and chance of its `placeholder`, (k, n)."""
 
     surrogate: "OutputSurrogate"
+    values: Tensor
     mean: Tensor
     scale: Tensor
     placeholder: Tensor
     solved: Tensor  # (n,) the chance that the solver does not fail
+
+    def __post_init__(self) -> None:
+        limits = self.surrogate.limits
+        passing = limits.chance(limits.whole, self.values, self) * self.solved
+        self.logit, self.log_chance = _logit(passing), (passing.clamp(min=0) + 1e-300).log()
+
+    def limit_logits(self) -> Tensor:
+        limits = self.surrogate.limits
+        each = [limits.chance(part, self.values, self) for part in limits.needed]
+        return torch.stack([*each, self.solved], 1).logit(1e-15)
+
+    def outputs(self) -> Outputs:
+        names = self.surrogate.limits.names
+        return Outputs(names, *(each[: len(names)].T.numpy() for each in self.moments()))
+
+    def aims(self) -> dict[int, Belief]:
+        surrogate = self.surrogate
+        return {
+            place: Belief(
+                self.mean[k],
+                self.scale[k],
+                partial(surrogate.warped, k),
+                partial(surrogate.unwarped, k),
+                surrogate.process.noise[k].sqrt().item(),
+            )
+            for place, k in enumerate(surrogate.limits.aims)
+            if k is not None
+        }
 
     def chance(self, limit: Limit) -> Tensor:
         k, surrogate = limit.quantity, self.surrogate
@@ -107,7 +143,7 @@ class OutputSurrogate(nn.Module):
         super().__init__()
         self.limits, self.config = limits, config
         self.placeholders, self.whole = config["placeholders"], config["whole"]
-        self.process = Posterior({k.removeprefix("process."): v for k, v in tensors.items()})
+        self.process = Process({k.removeprefix("process."): v for k, v in tensors.items()})
         with torch.random.fork_rng([]):
             self.nets = SparseNets(len(config["with_networks"]), self.process.weights.shape[2])
         self.nets.load_state_dict({k[5:]: v for k, v in tensors.items() if k.startswith("nets.")})
@@ -132,7 +168,7 @@ class OutputSurrogate(nn.Module):
         centre, width, mean, spread = self.warps[k].unbind()
         return centre + width * (z * spread + mean).sinh()
 
-    def forecast(self, features: Tensor) -> Forecast:
+    def posterior(self, values: Tensor, features: Tensor) -> OutputPosterior:
         inputs = views(features, self.whiten)
         mean, variance = self.process(inputs)
         value = doubt = logit = 0 * torch.cat([mean, mean[:1]])
@@ -152,16 +188,4 @@ class OutputSurrogate(nn.Module):
         mean = mean + net_share * (value[:-1] - mean) + tree_share * (trees - mean)
         events = 1 / (1 + (-logit * self.odds[:, :1] - self.odds[:, 1:]).exp())
         scale = (of_process * variance + of_nets * doubt[:-1] + beside).sqrt()
-        return Forecast(self, mean, scale, events[:-1], 1 - events[-1])
-
-    def chances(self, values: Tensor, features: Tensor, parts: list[Part]) -> Tensor:
-        """Shape (n, parts + 1): that each part holds, and lastly that the solver does not fail."""
-        forecast = self.forecast(features)
-        found = [self.limits.chance(part, values, forecast) for part in parts]
-        return torch.stack([*found, forecast.solved], 1)
-
-    def score(self, values: Tensor, features: Tensor) -> Tensor:
-        """The logit of passing."""
-        found = self.chances(values.cpu(), features.cpu(), [self.limits.whole])
-        passing = (found[:, 0] * found[:, 1]).clamp(min=0) * (1 - 1e-12) + 1e-30
-        return passing.log() - (1 - passing).log()
+        return OutputPosterior(self, values.cpu(), mean, scale, events[:-1], 1 - events[-1])

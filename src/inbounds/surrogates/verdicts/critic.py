@@ -10,7 +10,8 @@ from scipy import optimize, special
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inbounds.data.schema import IMAGE_AXES
+from inbounds.domain.schema import IMAGE_AXES
+from inbounds.surrogates.surrogate import Posterior
 from inbounds.surrogates.verdicts.members import (
     FreeForm,
     LocalPatterns,
@@ -99,6 +100,9 @@ class Critic(nn.Module):
     def score(self, values: Tensor, features: Tensor) -> Tensor:
         """What the screen compares with its threshold: the logit, in float64 on the CPU."""
         return self.votes(features).cpu().double() @ self.trust.cpu().double() + self.offset.cpu()
+
+    def posterior(self, values: Tensor, features: Tensor) -> Posterior:
+        return Posterior(self.score(values, features))
 
     def weigh(self, votes: np.ndarray) -> np.ndarray:
         return votes @ self.trust.cpu().numpy() + self.offset.item()

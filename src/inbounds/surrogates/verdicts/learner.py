@@ -8,29 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.checking.ledger.entries import UNKNOWN, VALID
-from inbounds.data.schema import Schema
-from inbounds.surrogates.surrogate import LEARNING_TIME, Care, Evidence, Learner, Setting
+from inbounds.surrogates.surrogate import LEARNING_TIME, Effort, Evidence, Learner, LearningTask
 from inbounds.surrogates.verdicts.critic import Critic
-from inbounds.training.loop import train
+from inbounds.training import loop
 from inbounds.training.run import seed_for, seeded
+from inbounds.trials.entries import UNKNOWN, VALID
+from inbounds.trials.specification import Specification
 
 FREE_POSITIVES = 3_000  # at most so many valid examples join the verdicts
 LEAST_STEPS = 150
 FOLDS = 4
 
 
-def new_critic(setting: Setting, exclusive: bool = False) -> Critic:
+def new_critic(task: LearningTask, exclusive: bool = False) -> Critic:
     """Untrained, but adapted to the examples. `exclusive` is that of an `Editing`."""
-    schema, run = setting.schema, setting.run
-    features = setting.features(setting.examples[: setting.schedule.typical_rows])
+    schema, run = task.schema, task.run
+    features = task.features(task.examples[: task.schedule.typical_rows])
     with seeded(seed_for(run.seed, "critic")):
         critic = Critic(
             schema.shape if schema.is_image else (features.shape[1] - bool(schema.labels),),
             labels=len(schema.labels.levels) if schema.labels else 0,
             exclusive=exclusive,
             plain=schema.numeric,
-            width=max(8, setting.width // 2),
+            width=max(8, task.width // 2),
             textures=exclusive,
         )
     critic.to(run.device).eval().prepare(features)
@@ -39,7 +39,7 @@ def new_critic(setting: Setting, exclusive: bool = False) -> Critic:
 
 def train_critic(
     critic: Critic,
-    setting: Setting,
+    task: LearningTask,
     values: np.ndarray,
     verdicts: np.ndarray,
     seconds: float,
@@ -48,9 +48,9 @@ def train_critic(
     """False, with nothing done, if no row has failed. `part` tells repeated calls apart."""
     if verdicts.all():
         return False
-    run, schedule = setting.run, setting.schedule
-    free = setting.valid[: min(FREE_POSITIVES, len(values) // 2)]
-    features = setting.features(np.concatenate([values, free]))
+    run, schedule = task.run, task.schedule
+    free = task.valid[: min(FREE_POSITIVES, len(values) // 2)]
+    features = task.features(np.concatenate([values, free]))
     truth = torch.tensor(np.append(verdicts, np.ones(len(free), bool)), device=run.device)
 
     def loss() -> Tensor:
@@ -58,7 +58,7 @@ def train_critic(
         return critic.loss(features[rows], truth[rows], len(features))
 
     steps = int(np.clip(len(features) / schedule.rows_a_step, LEAST_STEPS, schedule.most_steps))
-    train(critic, loss, run, "critic", steps, schedule.rate, seconds=seconds, part=part)
+    loop.train(critic, loss, run, "critic", steps, schedule.rate, seconds=seconds, part=part)
     return True
 
 
@@ -69,25 +69,25 @@ class VerdictLearner(Learner):
     cuts = (0.2, 0.3, 0.4, 0.5, 0.6)
     tilt_power = 0.7  # below 1, since a critic is too sure of itself
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
+    def __init__(self, task: LearningTask) -> None:
+        super().__init__(task)
         self._latest: Critic | None = None
         self._rows_seen = 0
 
     @classmethod
-    def suits(cls, setting: Setting) -> bool:
+    def suits(cls, task: LearningTask) -> bool:
         return True
 
     def _trained(self, critic: Critic | None, values: np.ndarray, verdicts: np.ndarray) -> Critic:
-        critic = critic or new_critic(self.setting)
-        seconds = LEARNING_TIME * self.setting.run.clock.left() / 2
-        quiet = replace(self.setting, run=replace(self.setting.run, curves={}))
+        critic = critic or new_critic(self.task)
+        seconds = LEARNING_TIME * self.task.run.clock.left() / 2
+        quiet = replace(self.task, run=replace(self.task.run, curves={}))
         train_critic(critic, quiet, values, verdicts, seconds, part=len(values))
         return critic
 
     @torch.no_grad()
     def _votes(self, critic: Critic, values: np.ndarray) -> np.ndarray:
-        parts = self.setting.features(values).split(critic.chunk)
+        parts = self.task.features(values).split(critic.chunk)
         return torch.cat([critic.votes(part).cpu().double() for part in parts]).numpy()
 
     def _continued(self, values: np.ndarray, verdicts: np.ndarray) -> Critic:
@@ -110,12 +110,12 @@ class VerdictLearner(Learner):
         critic.calibrate(np.concatenate(votes), np.concatenate([verdicts[own] for own in folds]))
         return critic
 
-    def learn(self, evidence: Evidence, care: Care) -> Critic | None:
+    def learn(self, evidence: Evidence, effort: Effort) -> Critic | None:
         judged = evidence.states != UNKNOWN
         values, verdicts = evidence.values[judged], evidence.states[judged] == VALID
-        if verdicts.all() or not (verdicts.any() or len(self.setting.valid)):
+        if verdicts.all() or not (verdicts.any() or len(self.task.valid)):
             return None
-        self._latest = (self._cross_validated if care == Care.FINAL else self._continued)(
+        self._latest = (self._cross_validated if effort == Effort.FINAL else self._continued)(
             values, verdicts
         )
         self._rows_seen = len(values)
@@ -123,9 +123,13 @@ class VerdictLearner(Learner):
 
     @classmethod
     def restore(
-        cls, config: dict[str, Any], tensors: dict[str, Tensor], schema: Schema, limits: list[str]
+        cls,
+        config: dict[str, Any],
+        tensors: dict[str, Tensor],
+        specification: Specification,
+        device: torch.device,
     ) -> Critic:
         with seeded(0):
             critic = Critic(**config).eval()
         critic.load_state_dict(tensors)
-        return critic
+        return critic.to(device)

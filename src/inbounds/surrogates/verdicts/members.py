@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inbounds.flow.networks import half_precision, threshold_levels, whitening
+from inbounds.training.layers import half_precision, threshold_levels, whitening
 
 MOST_CROSSED = 12  # columns; with more, a quadric has squares but no products
 

@@ -1,0 +1,1 @@
+"""One question under way: its arguments, its run folder, its oracle and its budget."""

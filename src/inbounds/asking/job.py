@@ -1,0 +1,210 @@
+"""One question under way: its problem, its trials, its oracle and its budget."""
+
+import copy
+import math
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inbounds.asking.problem import Problem
+from inbounds.asking.store import Opened, Store, in_memory
+from inbounds.errors import warn
+from inbounds.running.exchange.exchange import Exchange
+from inbounds.running.identity.recheck import recheck, recheck_size, rows_in_doubt
+from inbounds.running.oracle import Waiting
+from inbounds.running.shared import SharedOracle
+from inbounds.surrogates.surrogate import Effort
+from inbounds.training.checkpoints import Checkpoints
+from inbounds.training.clock import Clock
+from inbounds.training.distributed import ProcessGroup
+from inbounds.training.run import LOG_SECONDS, Run, is_interactive, seeded
+from inbounds.trials.budget import Budget
+from inbounds.trials.trials import Trials
+
+RESUMES = 2  # calls are kept back to test the checker on so many resumptions
+COSTLY_SECONDS = 10  # a row, from which a check gets the thorough effort
+
+
+class Pacing(NamedTuple):
+    """How much thought each call gets. A round is the share `growth` of the calls before it."""
+
+    growth: float
+    least_round: int
+    effort: Effort
+
+
+PACINGS = {
+    "quick": Pacing(growth=0.3, least_round=32, effort=Effort.QUICK),
+    "thorough": Pacing(growth=0.1, least_round=16, effort=Effort.THOROUGH),
+}
+
+
+@dataclass(kw_only=True)
+class Job(Run):
+    """`remarks` are about this call alone, unlike `notes`, which a checkpoint brings back."""
+
+    problem: Problem
+    trials: Trials
+    budget: Budget
+    oracle: SharedOracle
+    exchange: Exchange | None = None
+    asked: pd.DataFrame | None = None
+    remarks: list[str] = field(default_factory=list)
+    calls_bar: Any = None
+    _said_at: float = -math.inf
+
+    def show(self, status: str) -> None:
+        """Beside the bar of calls or, in a log, as a line now and then."""
+        if is_interactive():
+            self.calls_bar.set_description_str(status)
+        elif self.clock.elapsed() > self._said_at + LOG_SECONDS:
+            self._said_at = self.clock.elapsed()
+            self.say(f"{status}.")
+
+    def remark(self, *messages: str) -> None:
+        for message in filter(None, messages):
+            self.remarks.append(message)
+            self.say(message)
+
+    @property
+    def pacing(self) -> Pacing:
+        seconds_a_row = self.oracle.seconds_for(self.oracle.slots)
+        is_costly = self.problem.elsewhere or seconds_a_row >= COSTLY_SECONDS
+        return PACINGS[self.problem.settings.effort or ("thorough" if is_costly else "quick")]
+
+    @property
+    def learns_by_the_call(self) -> bool:
+        """Outputs teach much with each call. Verdicts do not, and a laboratory needs a batch."""
+        return self.problem.has_outputs and not self.problem.elsewhere
+
+    def detach(self) -> None:
+        """For what is computed after the question has ended, when the folder and group are gone."""
+        self.checkpoints = replace(self.checkpoints, path=None)
+        self.clock = Clock(self.problem.question.time_limit)
+        self.group = copy.copy(self.group)
+        self.group.size = 1
+
+    def hand_out(self, rows: np.ndarray) -> None:
+        assert self.exchange
+        if ask := self.problem.description.ask:
+            self.asked = self.exchange.hand_out(rows, self.problem.description.batch)
+        if ask and ask is not True:
+            self.remark(*self.exchange.write(Path(ask)))
+
+    def wait_for_rows_out(self) -> None:
+        """A run does not end for want of calls while some that it paid for have not come back."""
+        if self.oracle.requests and len(self.oracle.requests.open()):
+            raise Waiting(self.problem.schema.no_values())
+
+
+def _budget(problem: Problem, trials: Trials, size: float) -> Budget:
+    caps = problem.description.max_queries, problem.question.max_queries
+    cap = min((each for each in caps if each is not None), default=math.inf)
+    # A usual budget once counted every call in the folder, and a script must not pay twice for that.
+    used = trials.old_calls if problem.question.size is None else 0
+    return Budget(trials, size, cap, used)
+
+
+def _seed(problem: Problem, opened: Opened) -> int:
+    if problem.description.seed is not None:
+        return problem.description.seed
+    drawn, _ = opened.checkpoints.load("seed") or (secrets.randbits(31), {})
+    opened.checkpoints.save("seed", drawn, {})
+    return int(drawn)
+
+
+def _test_the_check(job: Job, store: Store) -> None:
+    """Refuse a folder whose answers are not this check's."""
+    problem, oracle, budget = job.problem, job.oracle, job.budget
+    if not problem.checker or not budget.size or problem.description.run_dir is None:
+        return
+    size = recheck_size(int(min(budget.size, budget.cap, 1e9)), oracle)
+    answers = set(problem.specification.wanted or [problem.specification.answers])
+    if store.trusted is not None and not answers <= store.trusted:
+        rows = rows_in_doubt(job.trials, problem.invalid)
+        if len(rows) and budget.remaining:
+            store.trusted |= recheck(oracle, rows, max(1, size), store.title) | answers
+        elif len(rows):
+            (warn if problem.question.calls is None else job.remark)(
+                "No call is left to test that the checker still gives the stored answers, so the "
+                f"result rests on its fingerprint alone. Raising {budget.keyword} allows that test."
+            )
+    budget.kept_back = RESUMES * size if problem.question.calls is None else 0
+
+
+def _take_results(job: Job) -> None:
+    problem, ask = job.problem, job.problem.description.ask
+    if not problem.elsewhere and problem.question.tell is None:
+        return
+    job.exchange = Exchange(job.trials, list(problem.earlier))
+    if problem.question.tell is not None:
+        job.remark(*job.exchange.tell(problem.question.tell, problem.question.correct))
+    if problem.elsewhere:
+        job.oracle.requests = job.exchange.requests
+        job.remarks += job.exchange.doubts()
+    if ask and ask is not True:
+        job.exchange.refuse_to_overwrite(Path(ask))
+
+
+def _job(problem: Problem, opened: Opened, size: float, seed: int, group: ProcessGroup) -> Job:
+    trials, budget = opened.trials, _budget(problem, opened.trials, size)
+    oracle = SharedOracle(group, trials, problem.checker, budget)
+    run = (
+        seed,
+        problem.device,
+        problem.clock,
+        group,
+        opened.checkpoints,
+        problem.description.progress,
+    )
+    return Job(*run, problem=problem, trials=trials, budget=budget, oracle=oracle)
+
+
+@contextmanager
+def reading(problem: Problem, store: Store) -> Iterator[Job]:
+    """A job that calls nothing and writes nothing, so that it needs no lock."""
+    quiet = replace(problem, description=replace(problem.description, progress=False))
+    with store.read(problem) as trials:
+        seed, group = problem.description.seed or 0, ProcessGroup(problem.device)
+        yield _job(replace(quiet, valid=None), Opened(trials, Checkpoints()), 0, seed, group)
+
+
+@contextmanager
+def start(problem: Problem, store: Store, size: float, method: str = "auto") -> Iterator[Job]:
+    """The one way in for every question, whose budget is `size`."""
+    group, opened, question = ProcessGroup(problem.device), in_memory(problem), problem.question
+    with ExitStack() as stack:
+
+        def open_folder() -> int:
+            nonlocal opened
+            opened = stack.enter_context(store.open(problem, method))
+            return _seed(problem, opened)
+
+        def take_over() -> None:
+            stack.enter_context(trials.question(question.words or question.verb))
+            _test_the_check(job, store)
+            store.claim(opened, problem)
+            _take_results(job)
+            trials.rule_out(problem.invalid)
+
+        seed = group.on_leader(open_folder)
+        job = _job(problem, opened, size, seed, group)
+        trials, budget, oracle = job.trials, job.budget, stack.enter_context(job.oracle)
+        stack.enter_context(seeded(seed, problem.device))
+        for note in problem.notes:
+            job.note(note)
+        job.remark(opened.note)
+        job.once(take_over)
+        total = trials.own_calls + budget.remaining
+        with job.bar(
+            "Checker calls", total, "row", shown=bool(problem.valid) and total < math.inf
+        ) as bar:
+            bar.update(trials.own_calls)
+            oracle.on_progress, job.calls_bar = bar.update, bar
+            yield job

@@ -1,0 +1,263 @@
+"""The problem as one question has it: the user's arguments, read and checked."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from inbounds.asking.question import Description, Question, several
+from inbounds.asking.reading import read_data
+from inbounds.compat.folders import style_of
+from inbounds.domain.domain import Domain
+from inbounds.domain.encodings.style import Style
+from inbounds.domain.rules.rules import Formula, Rule, all_hold
+from inbounds.domain.schema import Schema
+from inbounds.errors import InboundsError
+from inbounds.files.storage import digest
+from inbounds.running.checker import Checker, as_checker
+from inbounds.running.distance import Distance
+from inbounds.running.identity.fingerprint import fingerprint
+from inbounds.running.identity.modules import Dependencies
+from inbounds.settings import Settings
+from inbounds.training.clock import Clock
+from inbounds.training.run import as_device
+from inbounds.trials.entries import VALID, Results
+from inbounds.trials.manifest import Manifest
+from inbounds.trials.specification import Specification, YesOrNo, outputs_named
+
+if TYPE_CHECKING:
+    from inbounds.generator.sampler import Sampler
+
+
+def _checker(given: Description, question: Question, has_outputs: bool) -> Checker | None:
+    has_verdicts = given.valid is not None or question.distance is not None
+    kinds = [has_verdicts, given.simulate is not None, bool(given.ask)]
+    if kinds.count(True) > 1 or (has_outputs and has_verdicts):
+        raise InboundsError(
+            "Give one kind of check: valid= or distance=; simulate=, which outputs= goes with; "
+            "or ask= and tell=."
+        )
+    if given.simulate is not None:
+        return as_checker(given.simulate, "simulate")
+    return None if given.valid is None else as_checker(given.valid)
+
+
+def _hash(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _cells(values: np.ndarray) -> bytes:
+    return np.where(np.isnan(values), np.nan, values).astype(values.dtype).tobytes()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`valid` is the user's own checker or simulator, and `earlier` are the examples' results.
+
+    `elsewhere` says that the check is run by ask and tell.
+    """
+
+    description: Description
+    question: Question
+    domain: Domain
+    specification: Specification
+    earlier: pd.DataFrame
+    invalid: np.ndarray
+    valid: Checker | None
+    distance: Distance | None
+    elsewhere: bool
+    settings: Settings
+    style: Style
+    device: torch.device
+    clock: Clock
+    notes: list[str]
+
+    @classmethod
+    def read(cls, given: Description, question: Question, folder: Manifest | None) -> "Problem":
+        """`folder` is the manifest of the run folder, if that has one."""
+        clock, device = Clock(question.time_limit), as_device(given.device)
+        settings = given.settings or Settings()
+        style = settings.style(style_of(folder))
+        domain, earlier, notes, has_outputs = read_data(given, question, style)
+        schema = domain.schema
+        has_outputs = has_outputs or given.simulate is not None or len(earlier.columns) > 0
+        valid = _checker(given, question, has_outputs)
+        is_callable = bool(valid) or question.distance is not None
+        elsewhere = bool(given.ask) or (question.tell is not None and not is_callable)
+        if elsewhere and given.run_dir is None:
+            raise InboundsError(
+                "ask and tell keep the run in a folder between batches. Give run_dir= (--run-dir)."
+            )
+
+        inherited = [rule.text for rule in given.base._sampler.rules] if given.base else []
+        texts, limits = list(dict.fromkeys([*inherited, *several(given.rules)])), []
+        if has_outputs or elsewhere:  # a name that is not a column is then an output
+            limits = [text for text in texts if outputs_named(text, schema)]
+            aimed = any(outputs_named(aim.text, schema, Formula) for aim in question.aims)
+            has_outputs = has_outputs or bool(limits) or aimed
+        rules = [Rule(text, schema) for text in texts if text not in limits]
+        invalid = domain.examples[:0]
+        return cls(
+            description=given,
+            question=question,
+            domain=replace(domain, rules=rules),
+            specification=Specification(limits, schema, aims=question.aims)
+            if has_outputs
+            else YesOrNo(schema, question.aims),
+            earlier=earlier,
+            invalid=invalid
+            if given.invalid is None
+            else schema.values(given.invalid, strict=False),
+            valid=valid,
+            distance=question.distance and Distance(question.distance, schema, device),
+            elsewhere=elsewhere,
+            settings=settings,
+            style=style,
+            device=device,
+            clock=clock,
+            notes=notes,
+        )
+
+    def __post_init__(self) -> None:
+        base, edit = self.base, self.question.edit
+        if base and (base.config.editing != bool(edit) or (edit and self.description.data is None)):
+            raise InboundsError(
+                "An editing base needs data and edit=; a generating one takes no edit=."
+            )
+        if self.conditions and base and self.conditions != base.condition_columns:
+            raise InboundsError(
+                "Conditions are fixed in stage one, so a base cannot take new ones."
+            )
+
+    def to_search(self) -> "Problem":
+        return replace(self, domain=self.domain.to_search(self.question.given))
+
+    def require_limits(self) -> None:
+        if self.has_outputs and not self.specification.wanted:
+            raise InboundsError(
+                'No rule names an output, so nothing says which results pass. Add one such as "stress '
+                '<= 200". If an output has the name of a column, rename it, or list it in outputs=.'
+            )
+
+    @property
+    def schema(self) -> Schema:
+        return self.domain.schema
+
+    @property
+    def rules(self) -> list[Rule]:
+        """Those on columns alone."""
+        return self.domain.rules
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.domain.typical
+
+    @property
+    def base(self) -> "Sampler | None":
+        return self.description.base._sampler if self.description.base else None
+
+    @property
+    def has_outputs(self) -> bool:
+        return self.specification.answers == "outputs"
+
+    @property
+    def checker(self) -> Checker | None:
+        return self.valid or (Checker(self.distance.is_zero) if self.distance else None)
+
+    @property
+    def asks(self) -> bool:
+        return bool(self.checker) or self.elsewhere
+
+    @property
+    def can_certify(self) -> bool:
+        return self.asks or bool(self.rules and not self.has_outputs)
+
+    @cached_property
+    def conditions(self) -> list[int]:
+        """The columns that the flow holds still."""
+        names = [*self.question.conditions, *self.question.keep, *self.question.given]
+        return sorted(set(map(self.schema.index, names)))
+
+    @cached_property
+    def examples_judged(self) -> np.ndarray | None:
+        """Which of the examples pass, if their earlier results tell."""
+        specification, examples = self.specification, self.domain.examples
+        is_lacking = self.asks and not set(specification.wanted) <= set(self.earlier)
+        if not len(self.earlier.columns) or is_lacking:
+            return None
+        specification.require(list(self.earlier))
+        states = specification.states(examples, Results.of(self.earlier))
+        return (states == VALID) & all_hold(self.rules, examples)
+
+    @property
+    def judged(self) -> np.ndarray | None:
+        """The same of all the `values`, if those are the examples."""
+        return self.examples_judged if len(self.domain.exemplary) else None
+
+    @property
+    def _held(self) -> list[int]:
+        """The conditions of a search, which may differ each time that a run folder is used."""
+        return self.conditions if self.question.given or self.question.keep else []
+
+    @cached_property
+    def scope(self) -> str:
+        """Tells apart what one folder learned under different limits, or with columns given."""
+        held = "".join(f"c{i}" for i in self._held)
+        if not self.has_outputs:
+            return held
+        texts = repr(sorted([*self.specification.texts, *(rule.text for rule in self.rules)]))
+        return hashlib.sha256((texts + self.earlier.to_csv()).encode()).hexdigest()[:12] + held
+
+    @property
+    def checks(self) -> tuple[Any, ...]:
+        """The user's own code."""
+        return self.valid and self.valid.check, self.distance and self.distance.function
+
+    def key(self, today: Manifest) -> str:
+        """It is the same whenever the same question is asked, whatever its budget."""
+        question, given = self.question, sorted(map(repr, self.question.given.items()))
+        asked = question.verb, question.words, question.details, given
+        ruled_out = _cells(self.invalid) if len(self.invalid) else None
+        return _hash(asked, self.scope, today.data, sorted(today.rules), today.settings, ruled_out)
+
+    def _choices(self, method: str) -> dict[str, Any]:
+        choices: dict[str, Any] = {"method": method, "seed": self.description.seed}
+        choices["conditions"] = [i for i in self.conditions if i not in self._held]
+        choices |= {"edit": False, "base": False} | self.settings.changed()
+        choices.pop("effort", None)  # which no checkpoint depends on
+        if edit := self.question.edit:
+            choices["edit"] = {"max_change": edit.max_change, "exclusive": edit.exclusive}
+        if self.base or self.settings.pretrained:
+            trained = self.base.flow.plain if self.base else self.settings.network
+            assert trained is not None
+            weights = {k: v.cpu().contiguous() for k, v in trained.state_dict().items()}
+            choices["base"] = digest("", weights)[:16]
+        return dict(json.loads(json.dumps(choices)))
+
+    def manifest(self, method: str) -> Manifest:
+        """What a run folder is compared with before it is used."""
+        described = repr((self.schema.shape, [[c.name, c.levels] for c in self.schema.columns]))
+        rules = [rule.text for rule in self.rules]
+        own = list(getattr(self.description.data, "columns", self.question.given))
+        return Manifest(
+            checker=fingerprint(*self.checks),
+            modules=Dependencies(self.checks).digests(),
+            answers=self.specification.answers,
+            settings=self._choices(method),
+            data=hashlib.sha256(described.encode() + _cells(self.values)).hexdigest(),
+            rules=[] if self.has_outputs else rules,
+            latest={
+                "schema": self.schema.to_json(),
+                "axes": list(map(asdict, self.domain.ranges if self.schema.columns else ())),
+                "rules": [*rules, *self.specification.texts],
+                "aims": list(self.question.aims),
+                "added": {
+                    name: value for name, value in self.question.given.items() if name not in own
+                },
+            },
+        )

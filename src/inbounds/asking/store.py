@@ -1,0 +1,205 @@
+"""A study's run folder: locking it, and making sure that its results are this problem's."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+import torch
+
+from inbounds.asking.problem import Problem
+from inbounds.asking.question import Description, Question
+from inbounds.asking.reading import Data
+from inbounds.compat.folders import load_manifest, recognised, schema_in, upgrade_checkpoints
+from inbounds.domain.domain import Domain, SpaceDomain
+from inbounds.domain.rules.rules import Aim
+from inbounds.domain.schema import Schema
+from inbounds.domain.space import Axis
+from inbounds.errors import InboundsError
+from inbounds.training.checkpoints import Checkpoints
+from inbounds.trials.codebook import OtherColumns
+from inbounds.trials.file import LedgerFile, Snapshot
+from inbounds.trials.manifest import MANIFEST, Manifest, damaged
+from inbounds.trials.trials import Trials
+
+LEDGER = "ledger.sqlite"
+
+
+class Opened(NamedTuple):
+    """The folder, as one question has it. `manifest` is for `Store.claim`."""
+
+    trials: Trials
+    checkpoints: Checkpoints
+    manifest: Manifest | None = None
+    note: str = ""
+
+
+def in_memory(problem: Problem) -> Opened:
+    return Opened(Trials(problem.domain, problem.specification), Checkpoints(None, problem.scope))
+
+
+def _refusal(before: Manifest, today: Manifest, problem: Problem, file: LedgerFile) -> str:
+    """What the folder was made with, and the remedy, if it cannot serve this question."""
+    edits = before.settings["edit"] or today.settings["edit"]  # which need sources never edited
+    if before.data != today.data and edits:
+        return "other data. Use another folder."
+    if before.data != today.data and not file.knows_its_columns:
+        return (
+            "other data, by a release that did not note the columns. Run it once with the examples "
+            "that it began with; it then takes any others."
+        )
+    if before.answers != today.answers and file.has_results:
+        return f"another checker, which gave {before.answers}. Use another folder."
+    vouched = problem.valid and problem.valid.same_as_before
+    if (other := before.other_checker(today)) and not vouched:
+        return (
+            f"{other}. Use another folder or, if its answers still stand, "
+            "Checker(..., same_as_before=True) or --same-checker."
+        )
+    if before.settings != today.settings and edits:
+        return f"other settings: {before.settings}. Repeat those, or use another folder."
+    return ""
+
+
+class Store:
+    """With a `path` of None, each question keeps its results in memory alone.
+
+    `trusted` are the outputs whose stored values are known to be those of today's check, or None
+    for all of them: this study made them itself.
+    """
+
+    def __init__(self, path: Path | None, title: str = "") -> None:
+        self.path, self.title = path, title or f"The run folder {path}"
+        self.trusted: set[str] | None = set()
+        self._is_first, self.is_read_only = True, False
+
+    def manifest(self) -> Manifest | None:
+        return load_manifest(self.path)
+
+    def _checked(self, file: LedgerFile, problem: Problem, today: Manifest) -> Manifest:
+        """The folder's manifest, or today's if it is new."""
+        if not (before := self.manifest()) and file.column("calls", "rows"):
+            raise InboundsError(
+                f"{file.path.with_name(MANIFEST)} is missing, so the ledger's origin is unknown. "
+                "Use another folder."
+            )
+        before = recognised(before or today, today, problem.checks)
+        if refusal := _refusal(before, today, problem, file):
+            raise InboundsError(f"{self.title} was made with {refusal}")
+        return before
+
+    def _trials(self, file: LedgerFile, problem: Problem, key: str = "") -> Trials:
+        try:
+            file.use_columns(problem.schema)
+        except OtherColumns as difference:
+            raise InboundsError(
+                f"{self.title} was made with other data: {difference}. Use another folder."
+            ) from difference
+        return Trials(problem.domain, problem.specification, file, key)
+
+    @contextmanager
+    def open(self, problem: Problem, method: str) -> Iterator[Opened]:
+        """For one question, which has the folder to itself."""
+        if self.is_read_only:
+            raise InboundsError(
+                "A study from Study.open is only for reading. To ask or tell, make a Study with the "
+                "data, the check and this run_dir."
+            )
+        if not self.path:
+            yield in_memory(problem)
+            return
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InboundsError(
+                f"Cannot make the run folder {self.path}: {error.strerror}."
+            ) from error
+        today = problem.manifest(method)
+        with closing(LedgerFile(self.path / LEDGER)) as file:
+            before = self._checked(file, problem, today)
+            trials = self._trials(file, problem, problem.key(today))
+            checkpoints = Checkpoints(self.path, problem.scope + before.scope_of(today))
+            upgrade_checkpoints(today, checkpoints, trials, len(problem.values))
+            for leftover in self.path.glob(f".*.{'[0-9a-f]' * 8}.partial.*"):
+                leftover.unlink()
+            if self._is_first and not file.has_results:
+                self.trusted = None
+            self._is_first = False
+            note = (
+                "The run folder began with other ranges, rules or examples. Its results are kept."
+            )
+            yield Opened(
+                trials, checkpoints, before.resumed_by(today), note * (before.data != today.data)
+            )
+
+    def claim(self, opened: Opened, problem: Problem) -> None:
+        """Mark the folder as this question's, once nothing has refused it."""
+        if not opened.manifest or not self.path:
+            return
+        if len(problem.earlier.columns):
+            tables = {"designs": problem.domain.examples, "results": problem.earlier.to_numpy()}
+            tensors = {name: torch.tensor(cells) for name, cells in tables.items()}
+            Checkpoints(self.path).save("earlier", list(problem.earlier), tensors)
+        else:
+            (self.path / "earlier.safetensors").unlink(missing_ok=True)
+        opened.manifest.save(self.path)
+
+    @contextmanager
+    def read(self, problem: Problem) -> Iterator[Trials]:
+        """The trials as they are now, while any question may be writing."""
+        if not self.path or not (self.path / LEDGER).exists():
+            yield in_memory(problem).trials
+            return
+        with closing(Snapshot(self.path / LEDGER)) as file:
+            before = self.manifest()
+            if problem.checker and before:  # whose word is not this check's, if that has changed
+                self._checked(
+                    file, problem, replace(problem.manifest(""), settings=before.settings)
+                )
+            yield self._trials(file, problem)
+
+    def follow_up(self, verb: str, today: Description) -> Question:
+        """A question with the last one's aims, and with any column that it added to a `Space`."""
+        latest = (manifest := self.manifest()) and manifest.latest
+        if not latest:
+            return Question(verb)
+        added = {} if self.is_read_only else latest["added"]
+        lacking = {name: value for name, value in added.items() if name not in today.data.columns}
+        return Question(verb, aims=[Aim(*aim) for aim in latest["aims"]], given=lacking)
+
+    def description(self) -> Description:
+        """Of the problem as the last question had it, with no check."""
+        assert self.path
+        if not (manifest := self.manifest()) or not (self.path / LEDGER).exists():
+            raise InboundsError(
+                f"{self.path} is not a run folder: it has no {MANIFEST} or no ledger."
+            )
+        try:
+            data = self._data(manifest)
+        except (KeyError, TypeError, ValueError) as error:
+            raise damaged(self.path) from error
+        rules = manifest.latest["rules"] if manifest.latest else manifest.rules
+        return Description(data, rules=rules, run_dir=self.path, progress=False)
+
+    def _data(self, manifest: Manifest) -> Data:
+        assert self.path
+        with closing(Snapshot(self.path / LEDGER)) as file:
+            schema = (
+                Schema.from_json(manifest.latest["schema"]) if manifest.latest else schema_in(file)
+            )
+            if not schema.columns:
+                raise InboundsError(f"{self.title} holds images, and only tables can be listed.")
+            if manifest.latest:
+                axes = [Axis(**each) for each in manifest.latest["axes"]]
+            else:
+                file.use_columns(schema)
+                axes = Domain(schema, [], file.every_design()).ranges
+        examples, earlier = schema.no_values(), pd.DataFrame()
+        if saved := Checkpoints(self.path).load("earlier"):
+            examples = saved[1]["designs"].numpy()
+            earlier = pd.DataFrame(saved[1]["results"].numpy(), columns=saved[0])
+        return Data(
+            SpaceDomain.of(schema, [], examples, axes), earlier, [], manifest.answers == "outputs"
+        )

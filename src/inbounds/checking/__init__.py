@@ -1,1 +1,0 @@
-"""The one way to the checker, with its ledger; and known sets."""

@@ -1,1 +1,0 @@
-"""The store of paid results: in memory, and in a run folder's file."""

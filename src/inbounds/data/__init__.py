@@ -1,1 +1,0 @@
-"""The user's objects as values, and values in model space."""

@@ -1,0 +1,1 @@
+"""Which designs are allowed, and how they map to numbers."""

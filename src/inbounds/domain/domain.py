@@ -1,0 +1,178 @@
+"""The domain: the one place that says whether a design is allowed today."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from inbounds.domain.columns import plain
+from inbounds.domain.encodings.box import BoxEncoding
+from inbounds.domain.encodings.choice import fit_encoding
+from inbounds.domain.encodings.encoding import Encoding
+from inbounds.domain.encodings.style import Style
+from inbounds.domain.given import ends_of
+from inbounds.domain.rules.rules import Rule, all_hold
+from inbounds.domain.schema import Schema
+from inbounds.domain.space import Axis
+from inbounds.errors import InboundsError
+
+DRAWS, MOST_TRIES = 2_000, 100
+
+
+@dataclass(frozen=True)
+class Domain:
+    """That of a table or of images. The `rules` are on columns alone.
+
+    `axes` hold the ranges that apply, by column. In a repair, a cell may also stay as it is in the
+    `originals`, and in the `kept` columns it must.
+    """
+
+    place: ClassVar[str] = "like the examples"
+    widening: ClassVar[str] = "give examples nearer to them"
+
+    schema: Schema
+    rules: list[Rule]
+    examples: np.ndarray
+    axes: dict[int, Axis] = field(default_factory=dict)
+    given: Mapping[Any, Any] = field(default_factory=dict)
+    originals: np.ndarray | None = None
+    kept: Sequence[int] = ()
+
+    def _allowed_cells(self, values: np.ndarray, i: int) -> np.ndarray:
+        cells = values[:, i]
+        allowed = self.axes[i].holds(cells) & (i not in self.kept)
+        if self.originals is not None:
+            own = self.originals[:, i]
+            allowed |= np.isin(cells, own) | (np.isnan(cells) & np.isnan(own).any())
+        return allowed
+
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        allowed = all_hold(self.rules, values)
+        for i in self.axes:
+            allowed &= self._allowed_cells(values, i)
+        return allowed
+
+    def objections(self, row: np.ndarray) -> list[str]:
+        """Why one design is not allowed."""
+        rows, found = row[None], []
+        for i in (i for i in self.axes if not self._allowed_cells(rows, i)[0]):
+            column = self.schema.columns[i]
+            found.append(f"{column.name} cannot be {plain(column.series(rows[:, i])[0])!r}")
+        return found + [rule.text for rule in self.rules if not rule(rows)[0]]
+
+    @cached_property
+    def ranges(self) -> list[Axis]:
+        """Each column's, before any is given."""
+        low, high = (f.reduce(self.examples, axis=0) for f in (np.fmin, np.fmax))
+        return [Axis(a, b, optional=True) for a, b in zip(low.tolist(), high.tolist(), strict=True)]
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each of the `ranges`."""
+        return np.array([a.low for a in self.ranges]), np.array([a.high for a in self.ranges])
+
+    @property
+    def fixed(self) -> list[int]:
+        """The columns that are `given`."""
+        return [self.schema.index(name) for name in self.given]
+
+    def _given_axis(self, i: int, value: Any) -> Axis:
+        return Axis(*ends_of(self.schema.columns[i], value))
+
+    def to_search(self, given: Mapping[Any, Any]) -> Self:
+        """Within the ranges, and at the values that are `given`."""
+        axes = dict(enumerate(self.ranges))
+        for name, value in given.items():
+            i = self.schema.index(name)
+            axes[i] = self._given_axis(i, value)
+        return replace(self, axes=axes, given=given)
+
+    def around(self, originals: np.ndarray, kept: Sequence[int] = ()) -> Self:
+        """What designs that are to be mended may become."""
+        return replace(self, originals=originals, kept=kept)
+
+    @property
+    def typical(self) -> np.ndarray:
+        """Rows that show what designs look like. The `examples` come first."""
+        return self.examples
+
+    @property
+    def first_to_try(self) -> np.ndarray:
+        """The examples that the user wants to have run."""
+        return self.examples[:0]
+
+    @property
+    def exemplary(self) -> np.ndarray:
+        """The examples that stand for the valid set, so that most should pass."""
+        return self.examples
+
+    def encoding(
+        self, rows: np.ndarray, held: list[int], style: Style, say: Callable[[str], object] = str
+    ) -> Encoding:
+        """For designs like `rows`, whose columns `held` are never changed."""
+        return fit_encoding(self.schema, rows, style, held, self.rules, say)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpaceDomain(Domain):
+    """That of a `Space`, whose axes are `declared`."""
+
+    place, widening = "in the Space", "widen the ranges"
+
+    declared: list[Axis]
+
+    @classmethod
+    def of(cls, schema: Schema, rules: list[Rule], examples: np.ndarray, axes: list[Axis]) -> Self:
+        return cls(schema, rules, examples, dict(enumerate(axes)), declared=axes)
+
+    @property
+    def ranges(self) -> list[Axis]:
+        return self.declared
+
+    def _given_axis(self, i: int, value: Any) -> Axis:
+        column = self.schema.columns[i]
+        if not (axis := self.declared[i].between(*ends_of(column, value))):
+            raise InboundsError(
+                f"{column.name} = {value!r} is outside the Space. Widen that column, or give another value."
+            )
+        return axis
+
+    def box(self) -> BoxEncoding:
+        """It takes standard normal noise to designs that are spread evenly over today's axes."""
+        axes = list(self.axes.values())
+        held = [i for i in self.fixed if axes[i].low == axes[i].high]
+        return BoxEncoding.of(self.schema, axes, held, self.rules)
+
+    def draws(self) -> np.ndarray:
+        """Allowed designs from all over: the same ones for any seed."""
+        box, found = self.box(), self.schema.no_values()
+        for attempt in range(MOST_TRIES):
+            rows = box.draws(DRAWS, attempt)
+            if len(found := np.concatenate([found, rows[self.allows(rows)]])) >= DRAWS:
+                break
+        if not len(found):
+            raise InboundsError(
+                f"None of {DRAWS * MOST_TRIES:,} designs in the Space keeps the rules on columns: "
+                f"{'; '.join(rule.text for rule in self.rules)}. Loosen those, or change the ranges."
+            )
+        return found[:DRAWS]
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        whole = self.of(self.schema, self.rules, self.examples, self.declared)
+        return np.concatenate([self.examples, whole.draws()])
+
+    @property
+    def first_to_try(self) -> np.ndarray:
+        return self.examples[self.allows(self.examples)]
+
+    @property
+    def exemplary(self) -> np.ndarray:
+        return self.examples[:0]
+
+    def encoding(
+        self, rows: np.ndarray, held: list[int], style: Style, say: Callable[[str], object] = str
+    ) -> Encoding:
+        return BoxEncoding.of(self.schema, self.declared, held, self.rules)

@@ -1,0 +1,1 @@
+"""The results of a search, with their sentences and pages."""

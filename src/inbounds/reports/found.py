@@ -1,0 +1,245 @@
+"""What `find` returns."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from inbounds.asking.ending import Ending, Status
+from inbounds.asking.job import Job
+from inbounds.errors import InboundsError, warn
+from inbounds.files.writing import csv_lines
+from inbounds.reports.endings import sentence
+from inbounds.reports.pages.drawings import Draw
+from inbounds.reports.pages.explorer import explorer
+from inbounds.reports.pages.page import Page
+from inbounds.reports.scene import progress_of, scene_of
+from inbounds.reports.views import save_view
+from inbounds.running.calls.usage import TimeUse
+from inbounds.search.goal import Goal
+from inbounds.search.obstacles import obstacles, shortfall
+from inbounds.search.variety import Variety
+from inbounds.trials.entries import CALLED, row_keys
+from inbounds.trials.trials import Trials
+
+if TYPE_CHECKING:
+    from inbounds.generator.model import Model
+
+MISSES = 20
+
+
+class Later:
+    """A model that is made when it is first used, or pickled."""
+
+    def __init__(self, make: Callable[[Status], "Model"], model: "Model | None" = None) -> None:
+        self._make, self._model, self.status = make, model, Status.FOUND
+
+    def get(self) -> "Model":
+        self._model = self._model or self._make(self.status)
+        return self._model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Later, (None, self.get())
+
+
+@dataclass(frozen=True)
+class Found(Page):
+    """Designs that have all passed the real check.
+
+    Attributes:
+        rows: Of the same kind as the data.
+        outputs: The simulator's numbers for them; None with a yes/no checker.
+        queries: The rows sent to the check for any purpose, by every question of the study.
+        spent: Those of this question.
+        status: "found", or why there are fewer than `wanted`: "queries", "time", "exhausted",
+            "infeasible" or "waiting".
+        rejection_queries: An estimate of the calls that the plain flow would need for as many.
+        calls: For each design, the calls spent when it was found.
+        misses: The failed rows that came nearest, with their outputs.
+        obstacles: For each rule on outputs, the rows that broke it.
+        asked: When waiting, the batch to run, with its identifiers.
+    """
+
+    rows: Any = field(repr=False)
+    outputs: pd.DataFrame | None = field(repr=False)
+    queries: int
+    spent: int
+    status: Status
+    wanted: int
+    rejection_queries: int | None
+    calls: np.ndarray = field(repr=False)
+    misses: pd.DataFrame = field(repr=False)
+    obstacles: dict[str, int] = field(repr=False)
+    asked: pd.DataFrame | None = field(repr=False)
+    notes: list[str] = field(repr=False)
+    _model: Later = field(repr=False, compare=False)
+    _frame: pd.DataFrame = field(repr=False, compare=False)
+    _ending: str = field(repr=False)
+    _time_use: TimeUse | None = field(repr=False, compare=False)
+    _scene: dict[str, Any] = field(repr=False, compare=False)
+    _draw: Draw | None = field(repr=False, compare=False)
+
+    title = "The designs that were found"
+    _permissions = "allow-scripts allow-downloads"
+
+    @property
+    def model(self) -> "Model":
+        """The generator that was learned on the way, with no certificate. Its first use finishes it."""
+        return self._model.get()
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n{self._time_use}" if self._time_use else super().__str__()
+
+    def table(self) -> pd.DataFrame:
+        """The designs with their outputs."""
+        parts = [
+            each.reset_index(drop=True) for each in (self._frame, self.outputs) if each is not None
+        ]
+        return pd.concat(parts, axis=1).set_axis(self._frame.index)
+
+    def summary(self) -> str:
+        return str(self)
+
+    def shortfall(self) -> str:
+        return f"{self._heading()}. {self._ending}"
+
+    @property
+    def _falls_short(self) -> bool:
+        return self.status not in (Status.FOUND, Status.WAITING)
+
+    @property
+    def _cost(self) -> str:
+        others = f" ({self.queries:,} in the study)" * (self.spent != self.queries)
+        return f"{self.spent:,} calls{others}"
+
+    def _progress(self) -> str:
+        of_wanted = f" of {self.wanted:,}" * (self.status != Status.FOUND)
+        return f"Found {len(self.rows):,}{of_wanted} designs in {self._cost}"
+
+    def _heading(self) -> str:
+        if self.asked is None:
+            return self._progress()
+        waiting = f"{len(self.asked):,} designs are waiting for their results"
+        return f"{self._progress()}, and {waiting}" if len(self.rows) else waiting
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every figure, as JSON values."""
+        names = "status", "wanted", "queries", "spent", "rejection_queries", "obstacles", "notes"
+        figures = {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
+        return figures | {"seconds": self._time_use and self._time_use._asdict()}
+
+    def _verdicts(self) -> list[tuple[str, str, str]]:
+        count, rejection = len(self.rows), self.rejection_queries
+        first = "good", self._heading(), "Each passed the real check."
+        if self.status != Status.FOUND:
+            first = "fair" if count else "poor", self._heading(), self._ending
+        if not count or rejection is None:
+            return [first]
+        text = f"That is an estimate, for drawing from the plain flow until {count:,} pass."
+        if self.outputs is None and rejection > 10 * count:
+            text += " It rests on a few passes, and can be ten times off."
+        grade = "good" if rejection > self.queries else "none"
+        return [first, (grade, f"Rejection would take about {rejection:,} calls", text)]
+
+    def _tables(self) -> dict[str, list[list[str]]]:
+        broken = [[rule, f"{count:,}"] for rule, count in self.obstacles.items()]
+        tables = {"Limits": [["Rule", "Rows tried that broke it"], *broken]}
+        if self.status != Status.FOUND:
+            tables["Nearest misses"] = turned(self.misses.head(5).iloc[:, ::-1])
+        return tables
+
+    def _view(self) -> dict[str, Any]:
+        told = {"verdicts": self._verdicts(), "tables": self._tables(), "notes": self.notes}
+        return self._scene | told | {"title": self.title, "csv": csv_lines(self.table())}
+
+    def to_html(self) -> str:
+        return explorer(self._view(), self._draw)
+
+    def _keep(self, job: Job) -> Self:
+        """Leave its view in the run folder. Only a page depends on that, so it may fail."""
+        if job.checkpoints.path and self.status != Status.WAITING:
+            with contextlib.suppress(InboundsError, OSError):
+                save_view(
+                    self._view(), job.problem.question.verb, job.trials.number, job.checkpoints.path
+                )
+        return self
+
+
+def turned(rows: pd.DataFrame) -> list[list[str]]:
+    """A few rows side by side, with a line for each column."""
+    lines = [
+        [str(name), *(f"{x:.5g}" if isinstance(x, float) else str(x) for x in cells)]
+        for name, cells in rows.items()
+    ]
+    return [["", *(str(i + 1) for i in range(len(rows)))], *(lines if len(rows) else [])]
+
+
+def nearest_first(failed: np.ndarray, goal: Goal) -> np.ndarray:
+    """Designs in the order of how near they came to passing."""
+    gaps, predictor = np.zeros(len(failed)), goal.learning.latest
+    if goal.trials.names and len(failed):
+        gaps = shortfall(goal.trials, failed)
+    elif predictor:
+        gaps = -predictor.score(failed)
+    return failed[gaps.argsort(kind="stable")]
+
+
+def with_outputs(designs: np.ndarray, trials: Trials) -> pd.DataFrame:
+    return trials.schema.frame(designs).join(trials.results(designs).frame())
+
+
+def calls_when_found(designs: np.ndarray, trials: Trials) -> np.ndarray:
+    """Calls that left no entry, such as repeats, are spread evenly over those that did."""
+    places = {key: i + 1 for i, key in enumerate(row_keys(trials.rows(*CALLED)))}
+    found = np.array([places.get(key, 0) for key in row_keys(designs)])
+    return (found * trials.calls / max(1, len(places))).round().astype(int)
+
+
+def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: Later) -> Found:
+    """What every search reports."""
+    job, trials, outputs = goal.job, goal.trials, None
+    if infinite := trials.note_on_infinity(designs):
+        job.remarks.append(infinite)
+        warn(infinite)
+    if trials.names:
+        names = list(dict.fromkeys([*trials.names, *trials.specification.wanted]))
+        outputs = trials.results(designs).select(names).frame()
+    (tried, passed), model.status = trials.tried(), ending.status
+    return Found(
+        rows=trials.schema.batch(designs),
+        outputs=outputs,
+        queries=trials.calls,
+        spent=trials.own_calls,
+        status=ending.status,
+        wanted=wanted,
+        rejection_queries=None,
+        calls=calls_when_found(designs, trials),
+        misses=with_outputs(nearest_first(tried[~passed], goal)[:MISSES], trials),
+        obstacles=obstacles(trials),
+        asked=job.asked,
+        notes=job.notes + job.remarks,
+        _model=model,
+        _frame=trials.schema.frame(designs),
+        _ending=sentence(ending, job),
+        _time_use=job.oracle.time_use(job.clock.elapsed()),
+        _scene=scene_of(designs, goal.learning.places(designs), job) | {"progress": None},
+        _draw=job.problem.description.draw,
+    )
+
+
+def report_found(goal: Variety, ending: Ending, model: Later) -> Found:
+    designs = goal.verified()[: goal.wanted]
+    rate = goal.plain_rate() if len(designs) else None
+    found = gather(designs, goal.wanted, ending, goal, model)
+    count, total = len(designs), found.queries
+    lines: dict[str, Any] = {"inbounds": ([0, *found.calls, total], [*range(count + 1), count])}
+    if rate:
+        lines["rejection, as estimated"] = [0, total], [0, total * rate]
+    return replace(
+        found,
+        rejection_queries=int(float(f"{count / rate:.2g}")) if rate else None,
+        _scene=found._scene | progress_of("Designs against calls", lines, "verified designs"),
+    )

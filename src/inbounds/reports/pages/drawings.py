@@ -1,0 +1,50 @@
+"""Pictures of single designs, by the user's own function."""
+
+import base64
+import inspect
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from PIL import Image
+
+from inbounds.running.calls.importing import loaded
+
+Draw = Callable[..., Any]
+
+
+def as_data_uri(picture: Figure | Image.Image) -> str:
+    buffer = io.BytesIO()
+    if isinstance(picture, Figure):
+        with warnings.catch_warnings(action="ignore"):  # about glyphs that the font lacks
+            picture.savefig(buffer, format="png", dpi=110)
+    else:
+        picture.save(buffer, format="png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _takes_axes_first(draw: Draw) -> bool:
+    try:
+        return next(iter(inspect.signature(loaded(draw)).parameters), "") in ("ax", "axes", "axis")
+    except (TypeError, ValueError):  # it has no signature
+        return False
+
+
+def drawings(draw: Draw, designs: dict[str, pd.Series]) -> tuple[dict[str, str], list[str]]:
+    """A data URI for each design that could be drawn, and a note if any could not."""
+    drawn, errors = {}, []
+    for key, design in designs.items():
+        figure = Figure(figsize=(3.2, 2.0), layout="constrained")
+        axes = figure.subplots()
+        try:
+            draw(*((axes, design) if _takes_axes_first(draw) else (design, axes)))
+            drawn[key] = as_data_uri(figure)
+        except (
+            Exception,
+            SystemExit,
+        ) as error:  # the designs were paid for, and the picture was not
+            errors.append(f"{type(error).__name__}: {error}")
+    return drawn, [f"{len(errors):,} designs could not be drawn. {error}" for error in errors[:1]]

@@ -1,0 +1,1 @@
+"""The user's check: functions, programs, workers, and ask and tell."""

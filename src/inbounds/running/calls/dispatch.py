@@ -1,0 +1,232 @@
+"""Sending rows to a checker in batches, and tracing a failed batch to the row at fault."""
+
+import contextlib
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from inbounds.errors import CheckerError, InboundsError, warn
+from inbounds.running.calls.call import LOST, Call, Outcome
+from inbounds.running.calls.pace import Pace
+from inbounds.running.calls.runner import Runner
+from inbounds.running.calls.usage import Stopwatch
+from inbounds.running.checker import Checker
+from inbounds.trials.trials import Trials
+
+POLL = 0.1  # seconds between looks at the clock
+TRACING = 3  # halving a batch down to one row costs up to this many times the batch, in all
+LEAST_GRACE = 30.0  # seconds that a call in flight is waited for after a deadline
+STRAGGLING = 10  # or so many times as long as the slowest call has taken
+START_UP = 60.0  # seconds that an executor may take to start a call which it says is running
+
+
+# Takes rows with their answers; None if the checker failed.
+Record = Callable[[np.ndarray, Any], None]
+
+
+@dataclass
+class _Batch:
+    rows: np.ndarray
+    record: Record
+    alone: bool = False  # a lost row is tried once with nothing beside it
+    running_since: float = math.inf
+
+
+@dataclass
+class CallQueue:
+    """The rows that are `waiting` to be sent, in their order, and the calls that are under way."""
+
+    waiting: np.ndarray
+    record: Record
+    budget: float
+    deadline: float
+    total: int = 0  # the rows that were offered together, which share the workers evenly
+    is_wanted: Callable[[], bool] = lambda: True  # whether another of them should be sent now
+    retries: deque[_Batch] = field(default_factory=deque)
+    running: dict[Future[Outcome], _Batch] = field(default_factory=dict)
+    failure: str = ""
+    is_interrupted: bool = False
+
+    @property
+    def in_flight(self) -> np.ndarray:
+        batches = [*self.running.values(), *self.retries]
+        return np.concatenate([self.waiting[:0], *(batch.rows for batch in batches)])
+
+
+class Dispatcher:
+    def __init__(self, checker: Checker, call: Call, trials: Trials) -> None:
+        self.schema, self.checker, self.trials, self.errors = trials.schema, checker, trials, 0
+        self.runner, self.pace = Runner(checker, call), Pace(checker.timeout)
+        self.stopwatch = Stopwatch()
+
+    def within(self, seconds: float) -> float:
+        """The rows that should take no more than `seconds`."""
+        speed = self.pace.seconds_a_row
+        return max(0, seconds) * self.runner.slots / speed if speed else math.inf
+
+    def ask(self, values: np.ndarray, budget: float, seconds: float, record: Record) -> np.ndarray:
+        """Send `values` and wait for them. Returns the rows that were sent but never judged."""
+        queue = CallQueue(values, record, budget, time.monotonic() + seconds, len(values))
+        with self.landing(queue):
+            self.fill(queue)
+            while queue.running and not self.is_overdue(queue):
+                wait(queue.running, timeout=POLL, return_when=FIRST_COMPLETED)
+                self.collect(queue)
+                self.fill(queue)
+        return self.conclude(queue)
+
+    def is_overdue(self, queue: CallQueue) -> bool:
+        """Calls in flight are paid for, so the deadline ends only those that seem to hang."""
+        if not self.pace.slowest or self.checker.timeout:
+            return False
+        grace = max(LEAST_GRACE, STRAGGLING * self.pace.slowest)
+        late = time.monotonic() > queue.deadline + grace
+        return late and not any(future.done() for future in queue.running)
+
+    @contextmanager
+    def landing(self, queue: CallQueue) -> Iterator[None]:
+        """An error lets the calls in flight finish. An interrupt keeps only those that have."""
+        try:
+            yield
+        except Exception:
+            self._land(queue)
+            raise
+        except KeyboardInterrupt:
+            queue.is_interrupted = True
+            self._land(queue)
+            raise
+        finally:
+            self.stopwatch.set(running=False)
+            for future in queue.running:
+                future.cancel()
+
+    def _land(self, queue: CallQueue) -> None:
+        """Keep the answers of the calls in flight, which are paid for."""
+        deadline = time.monotonic() + START_UP + (self.checker.timeout or math.inf)
+        while queue.running:
+            for future in wait(queue.running, timeout=POLL, return_when=FIRST_COMPLETED).done:
+                batch = queue.running.pop(future)
+                with contextlib.suppress(InboundsError):  # the first error is the one to report
+                    if (answers := _outcome(future).answers) is not None:
+                        batch.record(batch.rows, answers)
+            if time.monotonic() >= deadline or queue.is_interrupted or self.is_overdue(queue):
+                return
+
+    def conclude(self, queue: CallQueue) -> np.ndarray:
+        """Report a failure that was not traced. Returns the rows that were sent but never judged."""
+        untraced = np.concatenate([queue.waiting[:0], *(batch.rows for batch in queue.retries)])
+        if len(untraced) and self.checker.on_error == "raise":
+            cause = f"It is one of {len(untraced)} rows in a call that failed:\n{queue.failure}"
+            raise self._error(untraced, cause)
+        if queue.running:
+            warn(
+                f"{len(queue.running):,} calls seemed to hang past the time limit, and were given up."
+            )
+        if queue.failure and not self.errors and not len(untraced):
+            message = (
+                f"A checker call failed, but its rows passed when asked again.\n{queue.failure}"
+            )
+            warn(message)
+        return queue.in_flight
+
+    def _next_batch(self, queue: CallQueue) -> _Batch | None:
+        """The rows of a failed call go first. No batch is larger than the budget and time allow."""
+        left, spare = queue.deadline - time.monotonic(), queue.budget - self.trials.calls
+        if left <= 0 or (room := min(spare, self.within(left))) < 1:
+            return None
+        if queue.retries:
+            if queue.retries[0].alone and queue.running:
+                return None
+            batch = queue.retries.popleft()
+            if len(batch.rows) > room:
+                queue.retries.appendleft(_Batch(batch.rows[int(room) :], batch.record))
+                batch.rows = batch.rows[: int(room)]
+            return batch
+        if not len(queue.waiting) or not queue.is_wanted():
+            return None
+        slots = self.runner.slots
+        if self.checker.on_error == "invalid":  # keep what tracing a failure would cost
+            room = max(1, min(room, spare / TRACING / slots))
+        rows, queue.waiting = np.split(
+            queue.waiting, [int(min(self.pace.size(queue.total, slots), room))]
+        )
+        return _Batch(rows, queue.record)
+
+    def fill(self, queue: CallQueue) -> None:
+        """Give every free worker a batch."""
+        while len(queue.running) < self.runner.slots:
+            if any(batch.alone for batch in queue.running.values()):
+                return
+            if not (batch := self._next_batch(queue)):
+                return
+            self.trials.spend(len(batch.rows), batch.rows if self.schema.columns else None)
+            self.stopwatch.set(running=True)
+            try:
+                queue.running[self.runner.start(self.schema.arguments(batch.rows))] = batch
+            except RuntimeError as error:
+                raise CheckerError(f"The executor takes no more calls: {error}") from error
+
+    def collect(self, queue: CallQueue) -> None:
+        """Record the calls that have finished."""
+        for future, batch in list(queue.running.items()):
+            if future.done():
+                del queue.running[future]
+                self.stopwatch.set(running=bool(queue.running))
+                self._settle(queue, batch, _outcome(future))
+            elif self.checker.executor and (timeout := self.checker.timeout) and future.running():
+                batch.running_since = min(batch.running_since, time.monotonic())
+                if time.monotonic() - batch.running_since > START_UP + 4 * timeout:
+                    raise CheckerError(
+                        "A call on the executor hung where its timeout cannot reach it. Use "
+                        "workers= without an executor, whose processes can be stopped."
+                    )
+
+    def _settle(self, queue: CallQueue, batch: _Batch, outcome: Outcome) -> None:
+        rows = batch.rows
+        self.stopwatch.in_calls += outcome.seconds
+        if outcome.answers is not None:
+            batch.record(rows, outcome.answers)
+            # Each failure costs a batch's worth of repeats, so frequent failures keep batches small.
+            cap = 0.1 * self.trials.calls / self.errors if self.errors else math.inf
+            self.pace.answered(len(rows), outcome.seconds, cap)
+            return
+        self.pace.failed(len(rows))
+        queue.failure = outcome.failure
+        if len(rows) > 1:
+            halves = np.array_split(rows, 2)
+            queue.retries.extendleft(_Batch(half, batch.record) for half in reversed(halves))
+        elif outcome.lost and not batch.alone:
+            queue.retries.append(_Batch(rows, batch.record, alone=True))
+        elif self.checker.on_error == "invalid":
+            self.errors += 1
+            batch.record(rows, None)
+        else:
+            raise self._error(rows, outcome.failure)
+
+    def _error(self, rows: np.ndarray, failure: str) -> CheckerError:
+        shown = "an image"
+        if self.schema.columns:
+            cells = self.schema.frame(rows[:1]).astype(object).iloc[0].items()
+            shown = "this row:\n  " + ", ".join(f"{name}={value!r}" for name, value in cells)
+        return CheckerError(
+            f"The checker failed on {shown}\n{failure}\nFix the checker, or count such rows as "
+            'invalid with Checker(..., on_error="invalid") or --on-error invalid.'
+        )
+
+
+def _outcome(future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except InboundsError:
+        raise
+    except Exception as error:  # the executor's own trouble, which says nothing about the rows
+        if type(error).__name__ == "KilledWorker":
+            return LOST
+        raise CheckerError(f"The executor broke, so a checker call crashed: {error!r}") from error

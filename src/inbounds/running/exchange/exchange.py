@@ -1,0 +1,124 @@
+"""Handing a batch out, and taking its results in."""
+
+import difflib
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inbounds.errors import InboundsError, warn
+from inbounds.files.storage import atomic, unused
+from inbounds.files.workbooks.formats import WORKBOOKS
+from inbounds.files.writing import write_table
+from inbounds.running.exchange.intake import Intake
+from inbounds.running.exchange.placing import Placer
+from inbounds.running.exchange.requests import Requests
+from inbounds.running.exchange.told import ID, VERDICT, ToldReader, ToldTable
+from inbounds.trials.trials import Trials
+
+USUAL_BATCH = 100
+LIKENESS = 0.75  # of a column's name, at which an output may be a slip of the hand
+
+
+class Exchange:
+    """`names` are the columns that results are asked for in: the `earlier` ones, and those in rules."""
+
+    def __init__(self, trials: Trials, earlier: Sequence[str]) -> None:
+        self._trials, self._schema, self._earlier = trials, trials.schema, earlier
+        self.requests = Requests(trials)
+        self.names = list(dict.fromkeys([*earlier, *trials.specification.wanted]))
+        if trials.specification.answers == "verdicts":
+            self.names = [VERDICT]
+        if taken := {ID, *self.names} & set(map(str, self._schema.names)):
+            raise InboundsError(
+                f"A batch needs the column name {min(taken)!r}. Rename that column of the data."
+            )
+
+    def doubts(self) -> list[str]:
+        """Any name in a rule that is not a column is taken for an output, and so is a misspelt one."""
+        known = {str(name).lower(): name for name in [*self._schema.names, *self._trials.names]}
+        doubts = []
+        for name in self._trials.specification.wanted:
+            alike = difflib.get_close_matches(name.lower(), known, n=1, cutoff=LIKENESS)
+            if alike and name not in [*self._trials.names, *self._earlier]:
+                doubts.append(
+                    f"A rule names {name!r}, which is not a column, so it is asked for as an output "
+                    f"to measure. Did you mean {known[alike[0]]!r}?"
+                )
+                warn(doubts[-1])
+        return doubts
+
+    def _intake(self, told: Any, correct: bool = False) -> tuple[ToldTable, Intake]:
+        rows = self.requests.rows
+        asked = dict(zip(self.requests.identifiers(rows), rows, strict=True))
+        table = ToldReader(self._schema, self.names, asked).read(told)
+        placer = Placer(self._schema, self._trials.domain.typical, asked)
+        intake = Intake(self._trials, self.requests, placer, correct)
+        for row in table.rows:
+            intake.add(row, table.rows)
+        return table, intake
+
+    def tell(self, told: Any, correct: bool) -> list[str]:
+        """Take in a table of results, and return what to say about it."""
+        table, intake = self._intake(told, correct)
+        out = len(self.requests.current())
+        with self._trials.file.transaction():
+            intake.commit()
+            # Results that trickle in get no new rows; a few stragglers do not hold up the next batch.
+            if len(self.requests.current()) < out / 2:
+                self.requests.end_batch()
+        if intake.troubled:
+            message = (
+                f"{intake.troubled:,} of the told rows need your attention; the notes say why."
+            )
+            warn(message)
+        took = f"Took the results of {intake.taken:,} of {len(table.rows):,} rows."
+        return [took, *table.notes, *intake.notes()]
+
+    def _table(self) -> pd.DataFrame:
+        """The open rows of the batch, with their identifiers and the results that they have so far."""
+        rows = self.requests.current()
+        results = self._trials.results(rows).select(self.names)
+        table = self._schema.frame(rows).join(results.frame())
+        table.insert(0, ID, self.requests.identifiers(rows))
+        return table
+
+    def hand_out(self, wanted: np.ndarray, size: int | None) -> pd.DataFrame:
+        """What is left of the current batch, or else a new one with the `wanted` rows."""
+        if not len(self.requests.current()):
+            self.requests.begin_batch(wanted, size or USUAL_BATCH)
+        return self._table()
+
+    def refuse_to_overwrite(self, path: Path) -> None:
+        if not path.is_file() or not path.stat().st_size:
+            return
+        try:
+            untold = self._intake(path)[1].taken
+        except InboundsError:
+            untold = 1
+        if untold:
+            raise InboundsError(
+                f"{path} holds results that have not been told, or is not a batch, and would be "
+                "overwritten. Tell it first, or ask for another file."
+            )
+
+    def write(self, path: Path) -> list[str]:
+        """Write the batch. What the user has added to the file is kept, and the notes say where."""
+        batch, notes = self._table(), []
+        if path.is_file() and path.stat().st_size:
+            old, intake = self._intake(path)
+            same_rows = sorted(row.identifier for row in old.rows) == sorted(batch[ID])
+            if same_rows and set(self.names) <= set(old.rows[0].texts) and not intake.troubled:
+                return []
+            for name in old.ignored:
+                remarks = {row.identifier: row.texts[name] for row in old.rows}
+                batch[name] = [remarks.get(each, "") for each in batch[ID]]
+            if old.ignored or intake.troubled or path.suffix.lower() in WORKBOOKS:
+                with atomic(copy := unused(path.with_stem(f"{path.stem}.earlier"))) as temporary:
+                    shutil.copyfile(path, temporary)
+                notes.append(f"{path} may have held more than results, so it is kept as {copy}.")
+        write_table(batch, path)
+        return notes

@@ -1,0 +1,157 @@
+"""On resuming: is this still the checker whose answers the ledger holds? Ask it again and see."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from inbounds.domain.schema import Schema
+from inbounds.errors import InboundsError
+from inbounds.running.oracle import Oracle
+from inbounds.trials.entries import VALID, Results, Source, among, row_keys
+from inbounds.trials.trials import Trials
+
+MOST_ROWS = 12
+CONSIDERED = 2_000  # of the newest rows of each verdict
+NOISE = 0.25  # of an output's spread: how far a noisy solver may differ from itself
+ROUNDING = 1e-6
+END = 0.1  # the share of a column's rows that counts as each end of its range
+
+
+def recheck_size(budget: int, oracle: Oracle) -> int:
+    """Numbers show a change on any row that it touches, and verdicts only near the edge."""
+    usual = (2 + budget // 200) if oracle.specification.wanted else (4 + budget // 250)
+    categories = max((len(column.levels) for column in oracle.schema.columns), default=0)
+    return min(max(usual, categories), budget // 20, MOST_ROWS)
+
+
+def _regions(schema: Schema, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows are in each category and at each end of a range, (n, regions); and their worth."""
+    members, worth = [np.zeros(len(values), dtype=bool)], [0]
+    for column, cells in zip(schema.columns, np.nan_to_num(values).T, strict=False):
+        if column.kind == "category":
+            members += [cells == code for code in np.unique(cells)]
+            weight = len(schema.columns)  # a category goes before all the ranges together
+        else:
+            low, high = np.quantile(cells, [END, 1 - END])
+            members += [cells <= low, cells >= high]
+            weight = 1
+        worth += [weight] * (len(members) - len(worth))
+    return np.column_stack(members), np.array(worth)
+
+
+def _edge_order(values: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
+    """Rows by their gap to one of the other verdict; with one verdict, the most outlying first."""
+    points = np.nan_to_num(values.astype(float))
+    spread = points.std(0)
+    points = (points - points.mean(0)) / np.where(spread > 0, spread, 1)
+    if verdicts.all() or not verdicts.any():
+        return np.argsort(-np.linalg.norm(points, axis=1))
+    between, gaps = cdist(points[verdicts], points[~verdicts]), np.zeros(len(points))
+    gaps[verdicts], gaps[~verdicts] = between.min(1), between.min(0)
+    return np.argsort(gaps)
+
+
+def rows_to_recheck(
+    oracle: Oracle, values: np.ndarray, verdicts: np.ndarray, count: int
+) -> np.ndarray:
+    """Rows that cover the categories and the ends of the ranges, and then rows at the edge.
+
+    Valid rows go first, since a stricter checker is the danger, and it shows on them.
+    """
+    newest = np.concatenate([np.flatnonzero(verdicts == ok)[-CONSIDERED:] for ok in (True, False)])
+    order = newest[_edge_order(values[newest], verdicts[newest])]
+    values, verdicts = values[order], verdicts[order]
+    members, worth = _regions(oracle.schema, values)
+    chosen: list[int] = []
+    for_edge = 0 if oracle.trials.names else count // 2
+    while len(chosen) < count and (gains := members @ worth * np.where(verdicts, 4, 1)).any():
+        if len(chosen) >= count - for_edge and worth.max() == 1:
+            break
+        chosen.append(int(gains.argmax()))
+        worth = np.where(members[chosen[-1]], 0, worth)
+    failing = np.flatnonzero(~verdicts)
+    some_failing = failing[: max(1, (count - len(chosen)) // 3)]
+    chosen += [*some_failing, *np.flatnonzero(verdicts), *failing]
+    return values[list(dict.fromkeys(chosen))[:count]]
+
+
+def _fresh_results(oracle: Oracle, rows: np.ndarray) -> Results:
+    """Under the ledger's names and any new ones. A row that was not reached is not measured."""
+    batches, keys = oracle.ask_again(rows), row_keys(rows)
+    tables = [pd.DataFrame(index=range(len(batch))) if t is None else t for batch, t in batches]
+    places = [keys.index(key) for batch, _ in batches for key in row_keys(batch)]
+    table = pd.concat([pd.DataFrame(), *tables]).set_axis(places).reindex(range(len(rows)))
+    names = list(table) or oracle.trials.names
+    reached = np.isin(np.arange(len(rows)), places)[:, None].repeat(len(names), 1)
+    return Results(names, table.reindex(columns=names).to_numpy(float), reached)
+
+
+def _same_outputs(oracle: Oracle, rows: np.ndarray) -> set[str] | None:
+    """Those that agree, or None if one that today's question names does not.
+
+    A change that does not come again is noise, unless it is large on every row.
+    """
+    trials, now = oracle.trials, _fresh_results(oracle, rows)
+    before = trials.results(rows).select(now.names)
+    everything = trials.results(trials.rows()).select(now.names).outputs
+    spread = np.ma.masked_invalid(everything).std(0).filled(0)
+
+    def apart(a: np.ndarray, b: np.ndarray, share: float) -> np.ndarray:
+        return ~np.isclose(a, b, ROUNDING, share * spread, equal_nan=True)
+
+    is_named = np.isin(now.names, oracle.specification.wanted)
+    compared = before.measured & now.measured
+    differs = apart(before.outputs, now.outputs, ROUNDING) & compared
+    if (changed := differs & is_named).any():
+        at = changed.sum(1).argmax(keepdims=True)
+        third = _fresh_results(oracle, rows[at]).select(now.names)
+        noisy = apart(now.outputs[at], third.outputs, 0.0) & third.measured
+        large = apart(before.outputs, now.outputs, NOISE) & changed & ~np.isnan(now.outputs)
+        if (changed[at] & ~noisy).any() or large.all(0).any():
+            return None
+    # The latest word on a row stands, so one that noise now makes fail is no longer verified. An
+    # output that nothing names keeps its old value, for the question that does name it to compare.
+    latest = now._replace(outputs=np.where(is_named | ~compared, now.outputs, before.outputs))
+    for i in np.flatnonzero(now.measured.all(1) & ~now.failed):
+        oracle.record(rows[i : i + 1], latest.frame()[i : i + 1], trials.source(rows[i]))
+    return set(itertools.compress(now.names, is_named | ~differs.any(0)))
+
+
+def _same_verdicts(oracle: Oracle, rows: np.ndarray) -> set[str] | None:
+    answers, trials = oracle.ask_again(rows), oracle.trials
+    if any((trials.states(batch) != (0 if now is None else now)).any() for batch, now in answers):
+        return None
+    for row in (row for batch, _ in answers for row in batch):
+        trials.record(row[None], trials.states(row[None]), trials.source(row))
+    return set()
+
+
+def rows_in_doubt(trials: Trials, invalid: np.ndarray) -> np.ndarray:
+    """The allowed rows that have an answer of the check's own.
+
+    The user says that the `invalid` ones fail, and the oldest ledgers do not mark that.
+    """
+    values = trials.rows(Source.ASKED, Source.UNGUIDED, Source.WITHHELD)
+    values = values[trials.domain.allows(values)]
+    values = values[~among(values, invalid)] if len(invalid) else values
+    if trials.specification.answers == "verdicts":
+        return values
+    results = trials.results(values)
+    return values[results.measured.any(1) & ~results.failed]
+
+
+def recheck(oracle: Oracle, values: np.ndarray, count: int, folder: str) -> set[str]:
+    """Ask again about `count` of `values`, and refuse `folder` if an answer differs.
+
+    Returns the outputs whose stored values can be trusted.
+    """
+    count = int(min(count, oracle.remaining))
+    rows = rows_to_recheck(oracle, values, oracle.trials.states(values) == VALID, count)
+    if (same := (_same_outputs if oracle.trials.names else _same_verdicts)(oracle, rows)) is None:
+        raise InboundsError(
+            f"{folder} was made with another checker: asked again about a stored row, this one "
+            "gives another answer. Use another folder."
+        )
+    return same

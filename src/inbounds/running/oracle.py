@@ -1,0 +1,205 @@
+"""The oracle: the one way to the user's check. It calls only what is allowed, unknown and affordable."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from inbounds.errors import CheckerError, SamplingError
+from inbounds.running.answers import as_outputs, as_verdicts
+from inbounds.running.calls.call import Call
+from inbounds.running.calls.dispatch import CallQueue, Dispatcher
+from inbounds.running.calls.program import Program, SimulatorProgram
+from inbounds.running.calls.stream import Stream
+from inbounds.running.calls.usage import TimeUse
+from inbounds.running.checker import Checker
+from inbounds.running.exchange.requests import Requests
+from inbounds.training.precision import is_users_precision, users_precision
+from inbounds.training.threads import users_threads
+from inbounds.trials.budget import Budget
+from inbounds.trials.entries import UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.trials.journal import CURRENT_JOURNAL
+from inbounds.trials.trials import Trials
+
+UNJUDGED = -2  # the state of a row that was sent, but whose call failed untraced or ran out of time
+_READERS = {"verdicts": (Program, as_verdicts), "outputs": (SimulatorProgram, as_outputs)}
+
+
+class Waiting(Exception):
+    """The `rows` must be run elsewhere before the run can go on."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        super().__init__()
+        self.rows = rows
+
+
+class Oracle:
+    """Judges values by the domain, which is free, and then by the checker, if there is one.
+
+    A check that is run elsewhere cannot be called: `requests` are then the rows that it has been
+    handed. Any error that leaves an oracle's `with` block takes the answers so far with it.
+    """
+
+    def __init__(self, trials: Trials, checker: Checker | None, budget: Budget) -> None:
+        self.trials, self.checker, self.budget = trials, checker, budget
+        self.schema, self.specification = trials.schema, trials.specification
+        self.requests: Requests | None = None
+        self.on_progress: Callable[[int], object] = lambda rows: None
+        self._first_outputs: set[str] | None = None
+        self._sender: Dispatcher | None = None
+        if checker:
+            program, read = _READERS[self.specification.answers]
+            check = program(checker.check) if isinstance(checker.check, str) else checker.check
+            self._sender = Dispatcher(checker, Call(check, read), trials)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self._sender:
+            self._sender.runner.close()
+        if error and not isinstance(error, GeneratorExit):
+            self._attach_answers(error)
+
+    def _attach_answers(self, error: BaseException) -> None:
+        rows = self.trials.rows()
+        answers = {
+            "rows": self.schema.batch(rows),
+            "verdicts": self.trials.states(rows) == VALID,
+            "outputs": self.trials.results(rows).frame() if self.trials.names else None,
+        }
+        vars(error)["answers"] = SimpleNamespace(**answers)
+        if not isinstance(error, SamplingError):  # whose rows are those that passed
+            vars(error).update(answers)
+
+    @property
+    def remaining(self) -> float:
+        return self.budget.remaining
+
+    @property
+    def errors(self) -> int:
+        """The rows on which the checker failed, and that were counted as invalid."""
+        return self._sender.errors if self._sender else 0
+
+    @property
+    def slots(self) -> int:
+        """The calls that can run at once."""
+        return self._sender.runner.slots if self._sender else 1
+
+    @property
+    def can_overlap(self) -> bool:
+        """Whether several calls can run while this thread computes, in float32."""
+        shares_process = bool(self.checker and self.checker.executor)  # or it may
+        return self.slots > 1 and (is_users_precision() or not shares_process)
+
+    def stream(self, seconds: float, reserve: int) -> Stream:
+        """For calls during the next `seconds` that leave `reserve` of the budget."""
+        assert self._sender
+        self._sender.runner.warm_up()
+        limits = self.budget.ceiling - reserve, time.monotonic() + seconds
+        return Stream(self._sender, CallQueue(self.schema.no_values(), self.record, *limits))
+
+    def time_use(self, seconds: float) -> TimeUse | None:
+        """Of a run that has taken `seconds`; None if it has called nothing."""
+        if not self._sender or not (watch := self._sender.stopwatch).checking:
+            return None
+        return TimeUse(seconds, watch.checking, watch.in_calls, self.slots)
+
+    def affordable(self, seconds: float) -> float:
+        """The rows that the budget allows and that should take no more than `seconds`."""
+        return min(self.remaining, self._sender.within(seconds) if self._sender else math.inf)
+
+    def seconds_for(self, rows: float) -> float:
+        """At the speed seen so far."""
+        return rows / self._sender.within(1.0) if self._sender else 0.0
+
+    def unasked(self, values: np.ndarray) -> np.ndarray:
+        """The distinct, allowed `values` that have no verdict and are not out with the user."""
+        values = self.trials.unknown(values)
+        return values[~self.requests.includes(values)] if self.requests else values
+
+    def judge(
+        self, values: np.ndarray, seconds: float = math.inf, source: Source = Source.ASKED
+    ) -> np.ndarray:
+        """Verdicts for `values`, or for as many leading rows as the budget and `seconds` allow."""
+        states = self.states(values, seconds, source)
+        return states[: np.append(states < 0, True).argmax()] == VALID
+
+    def states(
+        self, values: np.ndarray, seconds: float = math.inf, source: Source = Source.ASKED
+    ) -> np.ndarray:
+        """For each row: `VALID`, `INVALID`, `UNKNOWN` or `UNJUDGED`."""
+        states = self.trials.domain.allows(values).astype(np.int8)
+        if not self.checker and not self.requests:
+            return states
+        open_rows = np.flatnonzero(states)
+        keys, new = row_keys(values[open_rows]), dict[bytes, int]()
+        for i in np.flatnonzero(self.trials.lookup(keys) == UNKNOWN):
+            new.setdefault(keys[i], open_rows[i])
+        untraced = set(row_keys(self.ask(values[list(new.values())], seconds, source)))
+        states[open_rows] = self.trials.lookup(keys)
+        if untraced:
+            states[open_rows[[key in untraced for key in keys]]] = UNJUDGED
+        return states
+
+    def ask(
+        self, values: np.ndarray, seconds: float = math.inf, source: Source = Source.ASKED
+    ) -> np.ndarray:
+        """Have `values` run, known or not. Returns those that were sent but never judged."""
+        if not self.requests:
+            return self._send(values, seconds, partial(self.record, source=source))
+        out, new = self.requests.is_out(values), ~self.requests.includes(values)
+        if (wanted := out | (new & (np.cumsum(new) <= self.remaining))).any():
+            raise Waiting(values[wanted])
+        return values[~out & ~new]  # other designs were run in their place
+
+    def _send(self, values: np.ndarray, seconds: float, record: Callable[..., None]) -> np.ndarray:
+        if not self._sender:
+            return values[:0]
+        with users_precision(), users_threads():
+            return self._sender.ask(values, self.budget.ceiling, seconds, record)
+
+    def ask_again(self, values: np.ndarray) -> list[tuple[np.ndarray, Any]]:
+        """Batches of rows with fresh answers, which are counted but not stored."""
+        found: list[tuple[np.ndarray, Any]] = []
+        self._send(values, math.inf, lambda *batch: found.append(batch))
+        return found
+
+    def record(self, rows: np.ndarray, answers: Any, source: Source = Source.ASKED) -> None:
+        """`answers` are verdicts or named outputs, or None if the checker failed."""
+        self.on_progress(len(rows))
+        if journal := CURRENT_JOURNAL.get():
+            journal.add(self.schema, rows, answers)
+        invalid = np.zeros(len(rows), dtype=bool)
+        if answers is None:
+            source = source if source == Source.WITHHELD else Source.FAILED
+            self.trials.record(rows, invalid, source)
+        elif not isinstance(answers, pd.DataFrame):
+            self.trials.record(rows, answers, source)
+        elif not len(answers.columns):  # the solver failed on every row, and named no output
+            self.trials.record(rows, invalid, source)
+        else:
+            self._record_outputs(rows, answers, source)
+
+    def _record_outputs(self, rows: np.ndarray, outputs: pd.DataFrame, source: Source) -> None:
+        """They are stored before they can be refused, since they are paid for."""
+        columns = set(map(str, self.schema.names))
+        results = Results.of(outputs[[name for name in outputs if name not in columns]])
+        self.trials.record(rows, self.specification.states(rows, results), source, results)
+        if twice := columns & set(outputs):
+            raise CheckerError(
+                f"The simulator's output {min(twice)!r} is also a column of the data. Rename it "
+                "or, if that column holds earlier results, name it in outputs= (--outputs)."
+            )
+        self._first_outputs = self._first_outputs or set(outputs)
+        if odd := self._first_outputs ^ set(outputs):
+            raise CheckerError(
+                f"The simulator gave the output {min(odd)!r} in some calls only. It must name the "
+                "same outputs each time, with NaN where the solver failed."
+            )
+        self.specification.require(results.names)

@@ -1,0 +1,196 @@
+"""A ledger's SQLite file, and the lock that keeps a second run out of its folder."""
+
+import itertools
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from inbounds.domain.schema import Schema
+from inbounds.errors import InboundsError
+from inbounds.trials.codebook import Codebook
+
+_MIGRATIONS = [  # from each version to the next
+    ["CREATE TABLE verdicts (row BLOB, valid INTEGER)", "CREATE TABLE calls (rows INTEGER)"],
+    [
+        "ALTER TABLE verdicts ADD COLUMN source INTEGER DEFAULT 0",
+        "ALTER TABLE verdicts ADD COLUMN outputs BLOB",
+        "CREATE TABLE names (name TEXT)",
+        "CREATE TABLE requests (row BLOB)",
+    ],
+    [
+        "ALTER TABLE verdicts ADD COLUMN measured BLOB",
+        "CREATE TABLE readings (row BLOB, readings TEXT)",
+        "CREATE TABLE replacements (row BLOB, replacement BLOB)",
+        "CREATE TABLE batch (row BLOB)",
+        "INSERT INTO batch SELECT row FROM requests GROUP BY row ORDER BY min(rowid)",
+        "CREATE TABLE codebook (description TEXT)",
+    ],
+    [
+        "CREATE TABLE questions (key TEXT, words TEXT, ending TEXT)",
+        "ALTER TABLE calls ADD COLUMN question INTEGER",
+        "ALTER TABLE calls ADD COLUMN designs BLOB",
+        "ALTER TABLE verdicts ADD COLUMN call INTEGER DEFAULT 0",
+    ],
+]
+LEDGER_VERSION = len(_MIGRATIONS)
+PATIENCE = 60.0  # seconds that a reader and a writer wait for each other
+READ_ROWS = 2_000  # at a time, so that a ledger of images is never in memory whole
+
+
+class LedgerFile:
+    """Tables whose first column is `row` hold a design, which goes in and comes out as values."""
+
+    codebook: Codebook
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        # SQLite's own lock is lost when any code in this process closes the file, as a backup does.
+        self._lock = filelock.FileLock(path.with_suffix(".lock"), timeout=0, thread_local=False)
+        self._database = sqlite3.connect("", isolation_level=None)  # a private, temporary one
+        try:
+            with self._errors():
+                self._connect()
+                self._migrate()
+        except InboundsError:
+            self.close()
+            raise
+
+    def _connect(self) -> None:
+        self._lock.acquire()
+        self._database.close()
+        self._database = sqlite3.connect(
+            self.path, PATIENCE, isolation_level=None, check_same_thread=False
+        )
+
+    def _migrate(self) -> None:
+        with self.transaction():
+            version = self._database.execute("PRAGMA user_version").fetchone()[0]
+            if version > LEDGER_VERSION:
+                raise InboundsError(f"{self.path} is from a newer inbounds. Upgrade to resume it.")
+            for statement in itertools.chain(*_MIGRATIONS[version:]):
+                self._database.execute(statement)
+            self._database.execute(f"PRAGMA user_version = {LEDGER_VERSION}")
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All that is written within the outermost block reaches the file, or none of it."""
+        with self._errors():
+            if self._database.in_transaction:
+                yield
+                return
+            with self._database:
+                self._database.execute("BEGIN IMMEDIATE")
+                yield
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            busy = getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY"
+            if busy or isinstance(error, filelock.Timeout):
+                raise InboundsError(
+                    f"{self.path} is in use by another run. Wait for it, or use another folder."
+                ) from error
+            raise InboundsError(
+                f"Cannot use the ledger {self.path}: {error}. If the disk is full, free some "
+                "space and repeat the command; it resumes."
+            ) from error
+
+    @property
+    def has_results(self) -> bool:
+        return bool(self.column("verdicts", "count(*)")[0])
+
+    @property
+    def knows_its_columns(self) -> bool:
+        return bool(self.column("codebook", "description"))
+
+    def use_columns(self, schema: Schema) -> None:
+        """Call this before any design is read or written. It raises `OtherColumns`."""
+        saved = self.column("codebook", "description")
+        self.codebook = Codebook(schema, json.loads(saved[-1]) if saved else None)
+        if [description := json.dumps(self.codebook.description)] != saved[-1:]:
+            self.add("codebook", [(description,)])
+
+    def rows(self, table: str, columns: str) -> list[Any]:
+        with self._errors():
+            query = f"SELECT {columns} FROM {table} ORDER BY rowid"
+            return self._database.execute(query).fetchall()
+
+    def column(self, table: str, name: str) -> list[Any]:
+        return [cell for (cell,) in self.rows(table, name)]
+
+    def designs(self, table: str) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
+        """A table's entries in parts, oldest first: the designs, and the other cells of each."""
+        with self._errors():
+            found = self._database.execute(f"SELECT * FROM {table} ORDER BY rowid")
+            while entries := found.fetchmany(READ_ROWS):
+                values, held = self.codebook.from_file([entry[0] for entry in entries])
+                yield values[held], [entries[i][1:] for i in np.flatnonzero(held)]
+
+    def every_design(self) -> np.ndarray:
+        """Those that have an answer or were handed out."""
+        parts = [rows for table in ("verdicts", "requests") for rows, _ in self.designs(table)]
+        return np.concatenate(parts)
+
+    def encoded(self, values: np.ndarray) -> list[bytes]:
+        return [row.tobytes() for row in self.codebook.to_file(values)]
+
+    def _write(self, statement: str, entries: Sequence[tuple[Any, ...]]) -> None:
+        with self.transaction():
+            self._database.executemany(statement, entries)
+
+    def add(self, table: str, entries: Sequence[tuple[Any, ...]]) -> None:
+        if entries:
+            self._write(f"INSERT INTO {table} VALUES ({', '.join('?' * len(entries[0]))})", entries)
+
+    def add_designs(self, table: str, values: np.ndarray, *cells: Sequence[Any]) -> None:
+        self.add(table, list(zip(self.encoded(values), *cells, strict=True)))
+
+    def clear(self, table: str) -> None:
+        self._write(f"DELETE FROM {table}", [()])
+
+    def end_question(self, question: int, ending: str) -> None:
+        self._write("UPDATE questions SET ending = ? WHERE rowid = ?", [(ending, question)])
+
+    def close(self) -> None:
+        self._database.close()
+        self._lock.release(force=True)
+
+
+class Snapshot(LedgerFile):
+    """A private copy. It takes no lock, and so can be made while a run writes to the file."""
+
+    def _connect(self) -> None:
+        # A reader that may not write could not undo the half-made write of a killed run.
+        address = f"{self.path.resolve().as_uri()}?mode=rw"
+        with closing(sqlite3.connect(address, PATIENCE, uri=True)) as original:
+            original.backup(self._database)
+
+
+class NoFile(LedgerFile):
+    """Stands in for the file of a ledger that is kept in memory alone."""
+
+    def __init__(self) -> None:
+        pass
+
+    def rows(self, table: str, columns: str) -> list[Any]:
+        return []
+
+    def designs(self, table: str) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
+        yield from ()
+
+    def encoded(self, values: np.ndarray) -> list[bytes]:
+        return [b""] * len(values)
+
+    def _write(self, statement: str, entries: Sequence[tuple[Any, ...]]) -> None:
+        """Nothing is saved."""
+
+    def close(self) -> None:
+        """Nothing is open."""

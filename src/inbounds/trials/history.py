@@ -1,0 +1,114 @@
+"""Every call that a ledger's file holds, as a table."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+import pandas as pd
+
+from inbounds.domain.rules.rules import all_hold
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.trials.ledger import Outputs, stored_outputs
+from inbounds.trials.trials import Trials
+
+
+class State(StrEnum):
+    PENDING = "pending"  # it is running, or out with the laboratory
+    COMPLETE = "complete"
+    CRASHED = "crashed"  # the check raised or hung, or the solver failed
+    LOST = "lost"  # it was paid for, but no answer came back
+
+
+@dataclass
+class Trial:
+    """One call. `batch` is the place in the file of the calls that it was sent with."""
+
+    design: np.ndarray
+    state: State
+    question: str = ""
+    batch: int = 0
+    outputs: Outputs | None = None
+
+
+def _sent(trials: Trials) -> list[Trial]:
+    """Each call as it was before its answer. Older ledgers hold no designs here, but for requests."""
+    file, found = trials.file, []
+    questions = file.rows("questions", "key, words, ending")
+    numbers = list(dict.fromkeys(key for key, _, _ in questions))
+    width = trials.domain.examples.itemsize * trials.domain.examples.shape[1]
+    for batch, (asker, cells) in enumerate(file.rows("calls", "question, designs"), 1):
+        if cells:
+            key, words, ending = questions[asker - 1]
+            state = State.PENDING if asker == len(questions) and not ending else State.LOST
+            rows = [cells[i : i + width] for i in range(0, len(cells), width)]
+            values, held = file.codebook.from_file(rows)
+            name = f"{numbers.index(key) + 1}: {words}"
+            found += [Trial(design, state, name, batch) for design in values[held]]
+    return found
+
+
+def _keyed(trials: Trials, table: str) -> dict[bytes, np.ndarray]:
+    parts = (zip(row_keys(rows), rows, strict=True) for rows, _ in trials.file.designs(table))
+    return {key: row for part in parts for key, row in part}
+
+
+def history(trials: Trials) -> list[Trial]:
+    """An answer belongs to the last call of its design that was sent before it."""
+    by_design: dict[bytes, list[Trial]] = {}
+    for trial in _sent(trials):
+        by_design.setdefault(row_keys(trial.design[None])[0], []).append(trial)
+    requests = _keyed(trials, "requests")
+    for key, design in requests.items():
+        for trial in by_design.setdefault(key, [Trial(design, State.PENDING)]):
+            trial.state = State.PENDING
+    for values, entries in trials.file.designs("verdicts"):
+        for key, design, entry in zip(row_keys(values), values, entries, strict=True):
+            verdict, source, numbers, measured, batch = entry
+            if source == Source.GIVEN:
+                continue
+            calls = by_design.setdefault(key, [])
+            if not any(each.batch <= batch for each in calls):
+                calls.insert(0, Trial(design, State.LOST))
+            calls = [each for each in calls if each.batch <= batch]
+            outputs = stored_outputs(numbers, measured)
+            crashed = source == Source.FAILED or (
+                outputs and np.isnan(outputs[0][outputs[1]]).any()
+            )
+            state = State.CRASHED if crashed else State.COMPLETE
+            # A laboratory's replicates share their mean.
+            for trial in calls if key in requests else calls[-1:]:
+                trial.outputs, trial.state = outputs, State.PENDING if verdict == UNKNOWN else state
+    replaced = _keyed(trials, "replacements")
+    found = [
+        trial
+        for key, calls in by_design.items()
+        for trial in calls
+        if key not in replaced or trial.state != State.PENDING
+    ]
+    return sorted(found, key=lambda trial: trial.batch)
+
+
+def judged_table(
+    trials: Trials, designs: np.ndarray, results: Results, **columns: list[str]
+) -> pd.DataFrame:
+    """Designs with their outputs, further `columns`, and whether each passes under today's rules."""
+    verdicts = np.where(all_hold(trials.domain.rules, designs), trials.states(designs), INVALID)
+    passes = pd.array(verdicts == VALID, dtype="boolean")
+    passes[verdicts == UNKNOWN] = pd.NA
+    own = pd.DataFrame(columns | {"passes": passes, "allowed": trials.domain.allows(designs)})
+    return trials.schema.frame(designs).join(results.frame()).join(own, rsuffix="_")
+
+
+def history_table(trials: Trials) -> pd.DataFrame:
+    calls, like = history(trials), trials.domain.examples
+    outputs = np.full((len(calls), len(trials.names)), np.nan)
+    for row, trial in zip(outputs, calls, strict=True):
+        if trial.outputs:
+            row[: len(trial.outputs[0])] = trial.outputs[0]
+    return judged_table(
+        trials,
+        np.array([trial.design for trial in calls], like.dtype).reshape(-1, like.shape[1]),
+        Results(trials.names, outputs, ~np.isnan(outputs)),
+        question=[trial.question for trial in calls],
+        state=[trial.state.value for trial in calls],
+    )

@@ -1,0 +1,232 @@
+"""Every verdict and output so far, in memory and, for a run folder, in its file."""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from inbounds.errors import InboundsError
+from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.trials.file import LedgerFile, NoFile
+
+F = TypeVar("F", bound=Callable[..., Any])
+MOST_CELLS = 100_000_000  # of the newest rows: all that a critic is trained on
+Outputs = tuple[np.ndarray, np.ndarray]  # one row's numbers, and which of them were measured
+
+
+def _locked(method: F) -> F:
+    """Answers are recorded by one thread while another learns from them."""
+
+    @wraps(method)
+    def locked(ledger: "Ledger", *arguments: Any, **keywords: Any) -> Any:
+        with ledger.lock:
+            return method(ledger, *arguments, **keywords)
+
+    return cast(F, locked)
+
+
+def _enlarged(array: np.ndarray, rows: int) -> np.ndarray:
+    larger = np.empty((rows, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def stored_outputs(outputs: bytes | None, measured: bytes | None) -> Outputs | None:
+    if outputs is None:
+        return None
+    numbers = np.frombuffer(outputs)
+    return numbers, np.frombuffer(measured, bool) if measured else np.ones(len(numbers), bool)
+
+
+class Ledger:
+    """Each row has one entry. A later answer replaces it, and the file keeps the earlier one too.
+
+    `calls` counts rows when they are sent, so those lost in a crash are still paid for. Of those,
+    `own_calls` were for the question with the given `key`, whenever it was asked, and `old_calls`
+    date from before questions were recorded. `names` are the outputs that any row has had.
+    """
+
+    def __init__(self, like: np.ndarray, file: LedgerFile | None = None, key: str = "") -> None:
+        """`like` is any array of values, for its width and dtype."""
+        self.file, self.lock = file or NoFile(), threading.RLock()
+        self.names: list[str] = self.file.column("names", "name")
+        keys, batches = (
+            self.file.column("questions", "key"),
+            self.file.rows("calls", "rows, question"),
+        )
+        is_own = [False, *(bool(asker) and keys[asker - 1] == key for _, asker in batches)]
+        self.calls = sum(rows for rows, _ in batches)
+        self.own_calls = sum(rows for rows, _ in itertools.compress(batches, is_own[1:]))
+        self.old_calls = sum(rows for rows, asker in batches if not asker)
+        self._batches, self._asker, self._key = len(batches), len(keys) + 1, key
+
+        self.revision = 0  # the answers so far, those that replace others too
+        self._places: dict[bytes, int] = {}
+        self._outputs: dict[bytes, Outputs] = {}  # as many as there were names at the time
+        self._values = like[:0].copy()  # these four arrays have room to spare
+        self._states, self._sources = np.zeros(0, np.int8), np.zeros(0, np.int8)
+        self._is_own = np.zeros(0, bool)
+        for values, cells in self.file.designs("verdicts"):
+            states, sources = ([entry[i] for entry in cells] for i in (0, 1))
+            outputs = [stored_outputs(*entry[2:4]) for entry in cells]
+            self._remember(values, states, sources, outputs, [is_own[entry[4]] for entry in cells])
+            self.keep_newest(MOST_CELLS // like.shape[1])
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self._values, self._states, self._sources, self._is_own
+
+    def _remember(
+        self,
+        values: np.ndarray,
+        states: Any,
+        sources: Any,
+        outputs: Sequence[Outputs | None],
+        is_own: Sequence[bool],
+    ) -> None:
+        keys, known, self.revision = row_keys(values), len(self), self.revision + len(values)
+        places = [self._places.setdefault(key, len(self._places)) for key in keys]
+        if len(self) > len(self._values):
+            self._values, self._states, self._sources, self._is_own = (
+                _enlarged(each, 2 * len(self))  # untouched pages take no memory
+                for each in self._arrays
+            )
+        self._values[places], self._states[places], self._sources[places] = values, states, sources
+        _, first = np.unique(places, return_index=True)
+        for i in first:  # a design belongs to the question that first paid for it
+            if places[i] >= known:
+                self._is_own[places[i]] = is_own[i]
+        for key, numbers in zip(keys, outputs, strict=True):
+            if numbers:
+                self._outputs[key] = numbers
+            else:
+                self._outputs.pop(key, None)
+
+    @contextmanager
+    def question(self, words: str) -> Iterator[None]:
+        """Calls are made within this block. A question that it leaves unended was interrupted."""
+        self.file.add("questions", [(self._key, words, None)])
+        try:
+            yield
+        except BaseException:
+            with suppress(InboundsError):  # the first error is the one to report
+                self.end("interrupted")
+            raise
+
+    def end(self, ending: str) -> None:
+        self.file.end_question(self._asker, ending)
+
+    @property
+    def number(self) -> int:
+        """Of the question, among the different ones that have been asked."""
+        return (
+            list(dict.fromkeys([*self.file.column("questions", "key"), self._key])).index(self._key)
+            + 1
+        )
+
+    @_locked
+    def spend(self, rows: int, designs: np.ndarray | None = None) -> None:
+        """Count calls before they are made. `designs` are their rows, if those are worth keeping."""
+        sent = None if designs is None else b"".join(self.file.encoded(designs))
+        self.file.add("calls", [(rows, self._asker, sent)])
+        self.calls, self.own_calls = self.calls + rows, self.own_calls + rows
+        self._batches += 1
+
+    @_locked
+    def record(
+        self,
+        values: np.ndarray,
+        states: np.ndarray,
+        source: Source = Source.ASKED,
+        results: Results | None = None,
+    ) -> None:
+        """`states` may be booleans. They are in memory before a write to the file can fail."""
+        new_names = [name for name in results.names if name not in self.names] if results else []
+        self.names = self.names + new_names
+        outputs: list[Outputs | None] = [None] * len(values)
+        if results:
+            results = results.select(self.names)
+            outputs = list(zip(results.outputs, results.measured, strict=True))
+        self._remember(values, states, source, outputs, [True] * len(values))
+        self.file.add("names", [(name,) for name in new_names])
+        self.file.add_designs(
+            "verdicts",
+            values,
+            states.astype(int).tolist(),
+            [int(source)] * len(values),
+            [each and each[0].tobytes() for each in outputs],
+            [each and each[1].tobytes() for each in outputs],
+            [self._batches] * len(values),
+        )
+
+    @_locked
+    def lookup(self, keys: list[bytes]) -> np.ndarray:
+        """The state of each row: `VALID`, `INVALID` or `UNKNOWN`."""
+        places = np.array([self._places.get(key, -1) for key in keys], dtype=int)
+        states = np.full(len(keys), UNKNOWN, np.int8)
+        states[places >= 0] = self._states[places[places >= 0]]
+        return states
+
+    def states(self, values: np.ndarray) -> np.ndarray:
+        return self.lookup(row_keys(values))
+
+    def source(self, row: np.ndarray) -> Source:
+        return Source(self._sources[self._places[row_keys(row[None])[0]]])
+
+    @_locked
+    def results(self, values: np.ndarray) -> Results:
+        """A row that is invalid with no outputs at all, as after a crash, has failed in each."""
+        keys, shape = row_keys(values), (len(values), len(self.names))
+        outputs, measured = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+        for i, (key, state) in enumerate(zip(keys, self.lookup(keys), strict=True)):
+            if key in self._outputs:
+                numbers, known = self._outputs[key]
+                outputs[i, : len(numbers)], measured[i, : len(numbers)] = numbers, known
+            elif state == INVALID:
+                measured[i] = True
+        return Results(self.names, outputs, measured)
+
+    def _from(self, sources: Sequence[Source]) -> np.ndarray:
+        found = self._sources[: len(self)]
+        return np.isin(found, sources) if sources else found != Source.WITHHELD
+
+    @_locked
+    def rows(self, *sources: Source) -> np.ndarray:
+        """The rows from `sources`, judged or not, oldest first; by default all that are not withheld."""
+        return self._values[: len(self)][self._from(sources)]
+
+    @_locked
+    def entries(self, *sources: Source) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `rows` that have a verdict, and their verdicts."""
+        values, states = self._values[: len(self)], self._states[: len(self)]
+        wanted = self._from(sources) & (states != UNKNOWN)
+        return values if wanted.all() else values[wanted], states[wanted] == VALID
+
+    @_locked
+    def own(self) -> np.ndarray:
+        """The rows that the check first answered for this question, oldest first."""
+        return self._values[: len(self)][self._from(CALLED) & self._is_own[: len(self)]]
+
+    @_locked
+    def all_passed(self) -> bool:
+        return not (self._states[: len(self)][self._from(())] == INVALID).any()
+
+    @_locked
+    def keep_newest(self, rows: int) -> None:
+        """Forget older rows once there are a quarter more than `rows`. The file still has them."""
+        if len(self) <= rows + rows // 4:
+            return
+        first = len(self) - rows
+        for array in self._arrays:
+            for start in range(0, rows, first):  # parts that do not overlap need no spare copy
+                stop = min(start + first, rows)
+                array[start:stop] = array[first + start : first + stop]
+        self._places = {key: place - first for key, place in self._places.items() if place >= first}
+        self._outputs = {key: each for key, each in self._outputs.items() if key in self._places}

@@ -1,0 +1,76 @@
+"""`run.json`: whose results a run folder holds, and how its flow is made."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from inbounds.errors import InboundsError
+from inbounds.files.storage import atomic
+from inbounds.training.checkpoints import RUN_VERSION
+
+MANIFEST = "run.json"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Results belong to the `checker`, its `modules` and its kind of `answers`, and to nothing else.
+
+    `data`, `rules` and `settings` are those of the folder's first question, whose checkpoints have
+    plain names, and `began` is the version of the format at that time. `latest` describes the
+    problem as the last question had it, for those who only read.
+    """
+
+    checker: str
+    modules: dict[str, str]
+    answers: str  # "verdicts" or "outputs"
+    settings: dict[str, Any]
+    data: str
+    rules: list[str]
+    began: int = RUN_VERSION
+    latest: dict[str, Any] | None = None
+
+    def save(self, folder: Path) -> None:
+        with atomic(folder / MANIFEST) as temporary:
+            temporary.write_text(json.dumps({"version": RUN_VERSION} | asdict(self), indent=1))
+
+    def other_checker(self, today: "Manifest") -> str:
+        """How today's checker differs, or "". A module that only one run could see is not compared."""
+        shared = self.modules.keys() & today.modules.keys()
+        if changed := sorted(name for name in shared if self.modules[name] != today.modules[name]):
+            return f"another checker: {changed[0]} has changed"
+        return "another checker" if self.checker != today.checker else ""
+
+    def resumed_by(self, today: "Manifest") -> "Manifest":
+        first = {name: getattr(self, name) for name in ("data", "rules", "settings", "began")}
+        return replace(today, **first)
+
+    def scope_of(self, today: "Manifest") -> str:
+        """Tells apart the checkpoints of other examples, rules or settings than the first."""
+        parts: tuple[Any, ...] = today.data, today.rules
+        if today.settings != self.settings:
+            parts += (sorted(today.settings.items()),)
+        if parts == (self.data, self.rules):
+            return ""
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+def read_manifest(folder: Path) -> dict[str, Any] | None:
+    """As it is in the file, in whichever version; None if there is none."""
+    if not (file := folder / MANIFEST).exists():
+        return None
+    try:
+        saved: dict[str, Any] = json.loads(file.read_bytes())
+        newer = int(saved["version"]) > RUN_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise damaged(folder) from error
+    if newer:
+        raise InboundsError(f"{folder} is from a newer inbounds. Upgrade to resume it.")
+    return saved
+
+
+def damaged(folder: Path) -> InboundsError:
+    return InboundsError(
+        f"{folder / MANIFEST} is damaged or not from inbounds. Use another folder."
+    )

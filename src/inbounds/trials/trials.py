@@ -1,0 +1,78 @@
+"""The trials: the one place that says what is known of a design, under today's rules."""
+
+import numpy as np
+
+from inbounds.domain.domain import Domain
+from inbounds.domain.rules.margins import margins
+from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, row_keys
+from inbounds.trials.file import LedgerFile
+from inbounds.trials.ledger import Ledger
+from inbounds.trials.specification import Specification
+
+SOLVER, CHECK = "the solver converges", "the check"
+
+
+class Trials(Ledger):
+    """A ledger, as one question sees it: from its `domain`, and judged by its `specification`."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        specification: Specification,
+        file: LedgerFile | None = None,
+        key: str = "",
+    ) -> None:
+        super().__init__(domain.examples, file, key)
+        self.domain, self.specification, self.schema = domain, specification, domain.schema
+        places = [self._places[key] for key in self._outputs]
+        if places:  # verdicts follow from outputs, so they are made anew for today's limits
+            values = self._values[places]
+            self._states[places] = specification.states(values, self.results(values))
+
+    def rule_out(self, invalid: np.ndarray) -> None:
+        """The user says that these fail. A result that one has is kept, and overruled for today."""
+        new = invalid[[key not in self._places for key in row_keys(invalid)]]
+        self.record(new, np.zeros(len(new), dtype=bool), Source.GIVEN)
+        self._states[[self._places[key] for key in row_keys(invalid)]] = INVALID
+
+    def passing(self) -> np.ndarray:
+        """The designs that may be called verified, oldest first."""
+        values, verdicts = self.entries(*ANSWERED)
+        return values[verdicts & self.domain.allows(values)]
+
+    def tried(self) -> tuple[np.ndarray, np.ndarray]:
+        """The allowed designs that the check has had its word on, and whether each passes."""
+        values, verdicts = self.entries(*CALLED)
+        allowed = self.domain.allows(values)
+        return values[allowed], verdicts[allowed]
+
+    def unknown(self, values: np.ndarray) -> np.ndarray:
+        """The distinct, allowed ones among `values` that have no verdict."""
+        first = {key: i for i, key in reversed(list(enumerate(row_keys(values))))}
+        values = values[sorted(first.values())]
+        return values[(self.states(values) == UNKNOWN) & self.domain.allows(values)]
+
+    def costs(self, values: np.ndarray) -> np.ndarray:
+        """Each aim's, shape (n, aims). Less is better."""
+        return self.specification.costs(values, self.results(values))
+
+    def margins(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """For each rule, on outputs or on columns, the room that the designs have."""
+        on_outputs = self.specification.margins(values, self.results(values))
+        return on_outputs | {rule.text: margins(rule, values) for rule in self.domain.rules}
+
+    def failures(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """For each reason to fail the check, the designs that are known to have it."""
+        results = self.results(values)
+        broken = self.specification.broken(values, results)
+        found = {text: rows & ~results.failed for text, rows in broken.items()}
+        found[SOLVER] = results.failed
+        explained = np.any(list(found.values()), axis=0)
+        return found | {CHECK: (self.states(values) == INVALID) & ~explained}
+
+    def note_on_infinity(self, values: np.ndarray) -> str:
+        """What to say if any of `values` pass with an infinite output."""
+        counts = self.specification.passing_by_infinity(values, self.results(values))
+        listed = ", ".join(f"{name} is infinite in {count:,}" for name, count in counts.items())
+        remedy = "If that stands for a failure, have the simulator return NaN there."
+        return f"Among the rows that pass, {listed}. {remedy}" if counts else ""

@@ -1,0 +1,106 @@
+"""Each question as a function: make a study, and ask it. They take the keywords of both."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from inbounds.asking.question import Asking, Check, Names
+from inbounds.asking.store import Store
+from inbounds.errors import InboundsError
+from inbounds.files.storage import PathLike
+from inbounds.generator.model import Model
+from inbounds.reports.best import Best
+from inbounds.reports.found import Found
+from inbounds.reports.repaired import Repaired
+from inbounds.settings import Editing, Settings
+from inbounds.study import Study
+
+
+class Options(Asking, total=False):
+    simulate: Check | None
+    rules: Names
+    outputs: Names
+    invalid: Any
+    run_dir: PathLike | None
+    ask: PathLike | bool
+    device: str | torch.device | None
+    progress: bool
+    base: Model | None
+    settings: Settings | None
+
+
+class _AskedOnce(Study):
+    def _scratch(self) -> Store:
+        """No later question could use what a scratch folder kept."""
+        return Store(None)
+
+
+def _study(data: Any, valid: Check | None, options: Mapping[str, Any]) -> tuple[Study, Any]:
+    """The study, and the keywords that are left for the question."""
+    if options.get("tell") is not None and options.get("run_dir") is None:
+        raise InboundsError("ask and tell keep the run in a folder. Give run_dir= (--run-dir).")
+    asking = {name: value for name, value in options.items() if name in Asking.__annotations__}
+    others = {name: value for name, value in options.items() if name not in asking}
+    return _AskedOnce(data, valid, **others), asking
+
+
+def find(
+    data: Any,
+    n: int,
+    valid: Check | None = None,
+    *,
+    given: Mapping[Any, Any] | None = None,
+    **options: Unpack[Options],
+) -> Found:
+    """Find `n` distinct designs that have all passed the real check. See `Study` and `Study.find`."""
+    study, asking = _study(data, valid, options)
+    return study.find(n, given=given, **asking)
+
+
+def optimize(
+    data: Any,
+    valid: Check | None = None,
+    *,
+    minimize: Names = (),
+    maximize: Names = (),
+    given: Mapping[Any, Any] | None = None,
+    **options: Unpack[Options],
+) -> Best:
+    """Search for the best verified design, or the front. See `Study` and `Study.optimize`."""
+    study, asking = _study(data, valid, options)
+    return study.optimize(minimize=minimize, maximize=maximize, given=given, **asking)
+
+
+def repair(
+    data: Any,
+    designs: Any,
+    valid: Check | None = None,
+    *,
+    keep: str | Sequence[Any] = (),
+    weights: Mapping[Any, float] | None = None,
+    few_changes: bool = False,
+    **options: Unpack[Options],
+) -> Repaired:
+    """For each of `designs`, find the nearest that passes. See `Study` and `Study.repair`."""
+    study, asking = _study(data, valid, options)
+    return study.repair(designs, keep=keep, weights=weights, few_changes=few_changes, **asking)
+
+
+def fit(
+    data: Any,
+    valid: Check | None = None,
+    distance: Callable[..., Tensor] | None = None,
+    *,
+    method: str = "auto",
+    target: float = 0.001,
+    conditions: Sequence[Any] = (),
+    edit: Editing | None = None,
+    **options: Unpack[Options],
+) -> Model:
+    """Learn a generator of rows like `data` that pass a check. See `Study` and `Study.fit`."""
+    study, asking = _study(data, valid, options)
+    return study.fit(
+        distance=distance, method=method, target=target, conditions=conditions, edit=edit, **asking
+    )

@@ -15,9 +15,9 @@ from inbounds.generator.fitting.progress import Estimate
 from inbounds.generator.fitting.validation import Validator
 from inbounds.generator.flow.settler import ImageSettler
 from inbounds.generator.penalties.outlines import outline_noise
-from inbounds.generator.trainers import settling
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
 from inbounds.surrogates.verdicts.critic import Critic
+from inbounds.training import loop
 from inbounds.training.clock import Clock
 from tests.helpers import (
     SMALL,
@@ -129,7 +129,7 @@ def test_a_large_budget_buys_more_steps_unless_they_are_set(monkeypatch, chosen,
     monkeypatch.setattr(media, "IMAGES", few)
     monkeypatch.setattr(FidelityGuard, "rejects", lambda *_: False)
     taken = []
-    monkeypatch.setattr(settling, "train", lambda *given, **_: taken.append(given[4]))
+    monkeypatch.setattr(loop, "train", lambda *given, **_: taken.append(given[4]))
     tiny_fit(
         bars(100)[0],
         lambda images: images.mean((1, 2, 3)) > 105,

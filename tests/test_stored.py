@@ -2,8 +2,10 @@
 
 import json
 import shutil
+from functools import partial
 
 import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 import torch
@@ -12,6 +14,7 @@ import inbounds
 from inbounds.compat.folders import STYLES
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
+from tests.fixtures.beam import BEAMS, beam
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
 from tests.test_images import bars
 
@@ -131,3 +134,45 @@ def test_the_model_of_a_space_still_gives_its_rows():
 def test_a_view_still_makes_its_page(tmp_path):
     cli("page", FIXTURES / "v4" / "view", "-o", tmp_path / "page.html")
     assert "Found 3 designs" in (tmp_path / "page.html").read_text()
+
+
+RELEASE = FIXTURES / "58b8b0f"
+
+
+def test_a_folder_of_several_verbs_still_answers_each(tmp_path):
+    shutil.copytree(RELEASE / "shared", tmp_path / "run")
+    for verb, title in {"repair": "The mended designs", "optimize": "The best designs"}.items():
+        cli("page", tmp_path / "run", "--verb", verb, "-o", tmp_path / "page.html")
+        assert title in (tmp_path / "page.html").read_text()
+    options = {"rules": "stress <= 5", "run_dir": tmp_path / "run", "settings": TINY}
+    study = inbounds.Study(inbounds.Space(BEAMS), simulate=beam, progress=False, **options)
+    found = study.find(8)
+    pd.testing.assert_frame_equal(found.table(), pd.read_csv(RELEASE / "found.csv"))
+    assert found.queries - found.spent == 60
+    best = study.optimize(minimize="mass", calls=2)
+    assert best.outputs.mass[0] <= pd.read_csv(RELEASE / "best.csv").mass[0] + 1e-9
+    assert best.queries == found.queries + 2
+
+
+def test_a_folder_that_waits_for_a_laboratory_still_does(tmp_path):
+    shutil.copytree(RELEASE / "laboratory", tmp_path / "run")
+    todo = pd.read_csv(RELEASE / "todo.csv")
+    assert (inbounds.Study.open(tmp_path / "run").trials.state == "pending").sum() == len(todo)
+    options = {"rules": "stress <= 5", "minimize": "mass", "run_dir": tmp_path / "run", "ask": True}
+    optimize = partial(inbounds.optimize, inbounds.Space(BEAMS), max_queries=24, **options)
+    assert optimize().asked.design_id.equals(todo.design_id)
+    best = optimize(tell=todo.assign(**beam(todo)))
+    assert (best.status, best.queries) == ("found", 24)
+
+
+def test_the_model_of_a_study_still_gives_its_rows_and_predictions():
+    model = inbounds.load(RELEASE / "beams.safetensors")
+    rows, expected = model.sample(5, 0), pd.read_csv(RELEASE / "beams.csv")
+    pd.testing.assert_frame_equal(rows.join(model.predict(rows)), expected, rtol=1e-3, atol=1e-3)
+
+
+def test_an_export_still_gives_what_its_model_does():
+    sampler, noise = inbounds.load(RELEASE / "disc.safetensors")._sampler, torch.randn(9, 2)
+    session = onnxruntime.InferenceSession(RELEASE / "disc.onnx")
+    values, _ = session.run(None, {session.get_inputs()[0].name: noise.numpy()})
+    assert np.allclose(values, sampler.from_noise(noise, None), atol=1e-4)

@@ -110,8 +110,6 @@ def test_a_folder_from_another_run_is_refused_with_the_reason(tmp_path):
         fit(disc(40)[:, :1], in_disc)
     with pytest.raises(inbounds.InboundsError, match="another checker"):
         fit(disc(40), changed)
-    with pytest.raises(inbounds.InboundsError, match="other settings"):
-        fit(disc(40), in_disc, seed=1)
     held = LedgerFile(tmp_path / "ledger.sqlite")
     with pytest.raises(inbounds.InboundsError, match="in use"):
         fit(disc(40), in_disc)
@@ -148,18 +146,18 @@ def test_rows_given_as_invalid_are_not_held_against_the_checker(tmp_path):
     assert model.certificate.count > 200
 
 
-def test_another_base_or_limit_on_edits_is_refused(tmp_path):
-    bases = [tiny_fit(disc(40), seed=seed) for seed in (0, 1)]
-    for name, choices in {
-        "base": bases,
-        "edit": [inbounds.Editing(max_change=c) for c in (1, 2)],
-    }.items():
-        fit = partial(
-            tiny_fit, disc(40), in_disc, method="fm", max_queries=100, run_dir=tmp_path / name
-        )
-        fit(**{name: choices[0]})
-        with pytest.raises(inbounds.InboundsError, match="other settings"):
-            fit(**{name: choices[1]})
+def test_another_limit_on_edits_is_refused(tmp_path):
+    fit = partial(tiny_fit, disc(40), in_disc, method="fm", max_queries=100, run_dir=tmp_path)
+    fit(edit=inbounds.Editing(max_change=1))
+    with pytest.raises(inbounds.InboundsError, match="other settings"):
+        fit(edit=inbounds.Editing(max_change=2))
+
+
+def test_another_seed_or_base_has_checkpoints_of_its_own(tmp_path):
+    fit = partial(tiny_fit, disc(40), in_disc, method="fm", calls=60)
+    for options in ({}, {"seed": 1}, {"base": tiny_fit(disc(40), seed=2)}, {}):
+        shared, alone = fit(run_dir=tmp_path, **options), fit(**options)
+        assert np.array_equal(shared.sample(5, 0), alone.sample(5, 0))
 
 
 def test_extensions_share_the_risk_and_never_teach_a_certificates_edits(

@@ -89,6 +89,10 @@ class Domain:
             axes[i] = self._given_axis(i, value)
         return replace(self, axes=axes, given=given)
 
+    def as_declared(self) -> Self:
+        """Without a table's ranges, which only guide a search: a design that the user ran may leave them."""
+        return replace(self, axes={i: self.axes[i] for i in [*self.fixed, *self.kept]})
+
     def around(self, originals: np.ndarray, kept: Sequence[int] = ()) -> Self:
         """What designs that are to be mended may become."""
         return replace(self, originals=originals, kept=kept)
@@ -130,6 +134,9 @@ class SpaceDomain(Domain):
     @property
     def ranges(self) -> list[Axis]:
         return self.declared
+
+    def as_declared(self) -> Self:
+        return self
 
     def _given_axis(self, i: int, value: Any) -> Axis:
         column = self.schema.columns[i]

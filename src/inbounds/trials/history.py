@@ -96,7 +96,8 @@ def judged_table(
     passes = pd.array(verdicts == VALID, dtype="boolean")
     passes[verdicts == UNKNOWN] = pd.NA
     own = pd.DataFrame(columns | {"passes": passes, "allowed": trials.domain.allows(designs)})
-    return trials.schema.frame(designs).join(results.frame()).join(own, rsuffix="_")
+    table = trials.schema.frame(designs).join(results.frame())
+    return table.join(own.rename(columns=lambda name: f"{name}_" if name in table else name))
 
 
 def history_table(trials: Trials) -> pd.DataFrame:

@@ -28,7 +28,8 @@ class Journal:
         if schema.is_image:
             return
         table = pd.DataFrame({"valid": answers} if isinstance(answers, np.ndarray) else answers)
-        self._unnamed.append(schema.frame(rows).join(table, rsuffix="_result"))
+        table = table.rename(columns={name: f"{name}_result" for name in schema.names})
+        self._unnamed.append(schema.frame(rows).join(table))
         if len(table.columns) or self._names:
             table, self._unnamed = pd.concat(self._unnamed, ignore_index=True), []
             self._names = self._names or list(table)

@@ -4,7 +4,7 @@ import numpy as np
 
 from inbounds.domain.domain import Domain
 from inbounds.domain.rules.margins import margins
-from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, row_keys
+from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, among, row_keys
 from inbounds.trials.file import LedgerFile
 from inbounds.trials.ledger import Ledger
 from inbounds.trials.specification import Specification
@@ -25,7 +25,9 @@ class Trials(Ledger):
         super().__init__(domain.examples, file, key)
         self.domain, self.specification, self.schema = domain, specification, domain.schema
         places = [self._places[key] for key in self._outputs]
-        if places:  # verdicts follow from outputs, so they are made anew for today's limits
+        if (
+            places and specification.answers == "outputs"
+        ):  # verdicts follow from outputs, so they are made anew for today's limits
             values = self._values[places]
             self._states[places] = specification.states(values, self.results(values))
 
@@ -37,8 +39,12 @@ class Trials(Ledger):
 
     def passing(self) -> np.ndarray:
         """The designs that may be called verified, oldest first."""
-        values, verdicts = self.entries(*ANSWERED)
-        return values[verdicts & self.domain.allows(values)]
+        with self.lock:
+            (values, verdicts), told = self.entries(*ANSWERED), self.rows(Source.TOLD)
+        allowed = self.domain.allows(values)
+        if len(told):
+            allowed |= among(values, told[self.domain.as_declared().allows(told)])
+        return values[verdicts & allowed]
 
     def tried(self) -> tuple[np.ndarray, np.ndarray]:
         """The allowed designs that the check has had its word on, and whether each passes."""

@@ -9,9 +9,10 @@ from torch import Tensor
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.encodings.numbers import Numbers
 from inbounds.domain.schema import Schema
-from inbounds.generator.flow.mixed import HOT, JITTER
 
 MOST_CHOICES = 100  # a column with more values cannot decide whether another is empty
+
+HOT, JITTER = 2.5, 0.25  # a one-hot code's height, and the noise that gives it volume
 
 
 def _empties(leader: Tensor, codes: list[float], with_empty: bool) -> Tensor:

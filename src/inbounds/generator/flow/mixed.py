@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from inbounds.domain.encodings.table import HOT, JITTER
 from inbounds.generator.flow.networks import TIME_FEATURES, gaussian_velocity, time_features
 from inbounds.training.layers import half_precision
 
-HOT, JITTER = 2.5, 0.25  # a one-hot code's height, and the noise that gives it volume
 WAVES = 64
 RULED_OUT = -20.0  # a smaller log-chance would only bring denormal numbers, which are slow
 

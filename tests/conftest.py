@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 import inbounds
 from inbounds.generator.fitting import fidelity
 from inbounds.generator.methods import method
-from inbounds.search import climbing, mending
+from inbounds.search import climbing, slsqp
 from inbounds.training import loop
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
 
@@ -57,7 +57,7 @@ def brief(monkeypatch, tmp_path):
     train = loop.train
     monkeypatch.setattr(loop, "train", lambda *a, **k: train(*a[:4], min(a[4], 15), *a[5:], **k))
     monkeypatch.setattr(climbing, "STEPS", 6)
-    monkeypatch.setattr(mending, "ITERATIONS", 5)
+    monkeypatch.setattr(slsqp, "ITERATIONS", 5)
     monkeypatch.setattr(fidelity, "two_sample_auc", lambda *_, **__: 0.5)
     monkeypatch.setattr(method.Method, "usual_queries", 800)
     monkeypatch.setattr(method, "CHEAP_QUERIES", 800)

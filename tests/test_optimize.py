@@ -179,7 +179,6 @@ def test_fit_takes_a_space(brief):
         ({"minimize": "cost +"}, "In the aim"),
         ({"simulate": None, "rules": (), "valid": len}, "aim 'cost'.*no column"),
         ({"rules": "x > 9"}, "keeps the rules"),
-        ({"rules": "x * y == 2"}, "one column alone"),
     ],
 )
 def test_mistakes_are_named(options, words):

@@ -7,7 +7,7 @@ from inbounds.errors import CheckerError, InboundsError, InboundsWarning, Sampli
 
 if TYPE_CHECKING:
     from inbounds import sets
-    from inbounds.domain.space import Range, Space
+    from inbounds.domain.space import Choice, Range, Space
     from inbounds.generator.editing.robustness_report import Robustness
     from inbounds.generator.evaluation.certificate import Certificate
     from inbounds.generator.evaluation.report import Report
@@ -33,7 +33,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "study": ["Study"],
     "verbs": ["find", "optimize", "repair", "fit"],
-    "domain.space": ["Range", "Space"],
+    "domain.space": ["Choice", "Range", "Space"],
     "running.checker": ["Checker", "per_row"],
     "reports.found": ["Found"],
     "reports.best": ["Best"],

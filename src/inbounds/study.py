@@ -263,7 +263,7 @@ class Study:
             raise InboundsError(
                 "repair takes a table or a Space, and needs simulate=, valid=, ask= or rules=."
             )
-        originals, labels = read_designs(designs, problem.schema)
+        originals, labels = read_designs(designs, problem.domain)
         metric = Metric.of(problem.domain, weights, few_changes)
         details = originals.tobytes(), metric.weights.tolist(), few_changes
         question = replace(problem.question, words=f"repair {len(originals)}", details=details)
@@ -336,7 +336,7 @@ class Study:
         problem = self._latest("check", **asking)
         if not problem.asks:
             raise InboundsError("check needs simulate=, valid= or ask=.")
-        values, labels = read_designs(rows, problem.schema)
+        values, labels = read_designs(rows, problem.domain)
         question = replace(problem.question, words=f"check {len(values)}", details=values.tobytes())
         size = np.inf if question.size is None else question.size
         with start(replace(problem, question=question), self._store, size) as job:
@@ -369,7 +369,7 @@ class Study:
         the solver converges; and `pass_chance`, which counts failures and all rules.
         """
         problem = self._latest("predict")
-        values, labels = read_designs(rows, problem.schema)
+        values, labels = read_designs(rows, problem.domain)
         with reading(problem, self._store) as job:
             if self._learned[0] != job.trials.revision:
                 learning = Learning(task_of(job, encoding_for(job)), job)

@@ -1,12 +1,11 @@
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from inbounds import InboundsError, Range, Space
-from inbounds.domain.encodings.box import BoxEncoding
+from inbounds.domain.encodings.box import box_of
 from inbounds.domain.rules.rules import Rule, all_hold
 from inbounds.files.spaces import read_columns
 
@@ -23,7 +22,7 @@ MIXED = {
 
 def encoding_of(space, *texts):
     rules = [Rule(text, space._schema) for text in texts]
-    return BoxEncoding.of(space._schema, space._axes, [], rules), rules
+    return box_of(space._schema, space._axes, [], rules), rules
 
 
 def test_draws_cover_each_kind_of_column_evenly_and_reach_the_bounds():
@@ -91,13 +90,6 @@ def test_nearly_every_draw_keeps_an_equality(columns, rule):
 def test_a_bad_column_is_named_with_its_remedy(column, words):
     with pytest.raises(InboundsError, match=f"'depth'.*{words}"):
         Space({"depth": column})
-
-
-def test_an_example_outside_the_ranges_is_named():
-    with pytest.raises(InboundsError, match=r"Example 2 has x = 3\.0.*Widen"):
-        Space({"x": (0, 2)}, pd.DataFrame({"x": [1.0, 3.0]}))
-    with pytest.raises(InboundsError, match="Example 1 has kind = 'oak'"):
-        Space({"kind": ["ash"]}, [{"kind": "oak"}])
 
 
 def test_a_toml_file_gives_the_same_space(tmp_path):

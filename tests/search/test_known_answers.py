@@ -13,7 +13,7 @@ from inbounds.search.climbing import Climber
 from inbounds.search.front import Rays
 from inbounds.search.mending import Mender
 from inbounds.search.metric import Metric
-from inbounds.search.neighbourhood import Neighbourhood
+from inbounds.search.neighbourhood import neighbourhood
 from inbounds.search.prior import OPEN, EvenPrior
 from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Belief, Posterior
@@ -65,6 +65,6 @@ def test_particles_climb_to_the_highest_allowed_design(rules, top):
 def test_the_best_change_is_the_projection_onto_the_limit(kept, nearest):
     domain = domain_of()
     metric = Metric.of(domain, None, few_changes=False)
-    around = Neighbourhood(np.ones(2), kept, domain, domain.box(), metric)
+    around = neighbourhood(np.ones(2), kept, domain, domain.box(), metric)
     changes = Mender(around, PREDICTOR, np.inf).changes(np.array([[1.0, 9.0]]), 0)
     assert changes.rows[0] == pytest.approx(nearest, abs=0.1)

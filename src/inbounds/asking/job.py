@@ -25,6 +25,7 @@ from inbounds.training.clock import Clock
 from inbounds.training.distributed import ProcessGroup
 from inbounds.training.run import LOG_SECONDS, Run, is_interactive, seeded
 from inbounds.trials.budget import Budget
+from inbounds.trials.entries import ANSWERED, CALLED
 from inbounds.trials.trials import Trials
 
 RESUMES = 2  # calls are kept back to test the checker on so many resumptions
@@ -152,6 +153,20 @@ def _take_results(job: Job) -> None:
         job.exchange.refuse_to_overwrite(Path(ask))
 
 
+def _notes_on_outsiders(job: Job) -> Iterator[str]:
+    domain = job.problem.domain
+    examples, results = (
+        domain.outsiders(domain.examples),
+        domain.outsiders(job.trials.rows(*CALLED)),
+    )
+    if len(job.problem.earlier.columns):
+        examples, results = 0, results + examples
+    if results:
+        yield f"{results:,} earlier results lie outside the Space. They teach, but are never returned."
+    if examples:
+        yield f"{examples:,} of the examples lie outside the Space, and are not run."
+
+
 def _job(problem: Problem, opened: Opened, size: float, seed: int, group: ProcessGroup) -> Job:
     trials, budget = opened.trials, _budget(problem, opened.trials, size)
     oracle = SharedOracle(group, trials, problem.checker, budget)
@@ -192,6 +207,8 @@ def start(problem: Problem, store: Store, size: float, method: str = "auto") -> 
             store.claim(opened, problem)
             _take_results(job)
             trials.rule_out(problem.invalid)
+            trials.refuse_namesakes(trials.rows(*ANSWERED))
+            job.remark(*_notes_on_outsiders(job))
 
         seed = group.on_leader(open_folder)
         job = _job(problem, opened, size, seed, group)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from inbounds.asking.impossible import refuse_impossible
 from inbounds.asking.question import Description, Question, several
 from inbounds.asking.reading import read_data
 from inbounds.compat.folders import style_of
@@ -102,6 +103,8 @@ class Problem:
             has_outputs = has_outputs or bool(limits) or aimed
         rules = [Rule(text, schema) for text in texts if text not in limits]
         invalid = domain.examples[:0]
+        if given.invalid is not None:
+            invalid = domain.emptied(schema.values(given.invalid, strict=False))
         return cls(
             description=given,
             question=question,
@@ -110,9 +113,7 @@ class Problem:
             if has_outputs
             else YesOrNo(schema, question.aims),
             earlier=earlier,
-            invalid=invalid
-            if given.invalid is None
-            else schema.values(given.invalid, strict=False),
+            invalid=invalid,
             valid=valid,
             distance=question.distance and Distance(question.distance, schema, device),
             elsewhere=elsewhere,
@@ -143,6 +144,7 @@ class Problem:
                 'No rule names an output, so nothing says which results pass. Add one such as "stress '
                 '<= 200". If an output has the name of a column, rename it, or list it in outputs=.'
             )
+        refuse_impossible(self.specification, self.domain, self.earlier)
 
     @property
     def schema(self) -> Schema:
@@ -242,6 +244,9 @@ class Problem:
     def manifest(self, method: str) -> Manifest:
         """What a run folder is compared with before it is used."""
         described = repr((self.schema.shape, [[c.name, c.levels] for c in self.schema.columns]))
+        described += "".join(
+            repr((c.when, c.described)) for c in self.schema.columns if c.when or c.described
+        )
         rules = [rule.text for rule in self.rules]
         own = list(getattr(self.description.data, "columns", self.question.given))
         return Manifest(

@@ -11,7 +11,7 @@ from inbounds.asking.question import Description, Question, several
 from inbounds.domain.domain import Domain, SpaceDomain
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.foreign import as_pandas, is_polars
-from inbounds.domain.schema import Schema, infer_schema
+from inbounds.domain.schema import infer_schema
 from inbounds.domain.space import Space
 from inbounds.errors import CheckerError, InboundsError, suggestion
 from inbounds.running.answers import as_outputs
@@ -88,7 +88,7 @@ def read_data(given: Description, question: Question, style: Style) -> Data:
     return _from_table(given, question, style)
 
 
-def read_designs(designs: Any, schema: Schema) -> tuple[np.ndarray, pd.Index]:
+def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
     """The values and the index of rows like the data, or of one design as a dict or a Series."""
     designs = as_pandas(designs)
     if isinstance(designs, pd.Series):
@@ -101,12 +101,15 @@ def read_designs(designs: Any, schema: Schema) -> tuple[np.ndarray, pd.Index]:
         designs = np.asarray(designs)[None]
     if not np.ndim(designs) or not len(designs):
         raise InboundsError("Give at least one design, with the columns of the data.")
-    values = schema.values(designs)
+    schema = domain.schema
+    values = domain.emptied(schema.values(designs))
+    labels = designs.index if isinstance(designs, pd.DataFrame) else pd.RangeIndex(len(values))
+    for row, i in np.argwhere(domain.gaps(values))[:1]:
+        raise InboundsError(f"Design {labels[row]} has no {schema.names[i]}. Fill that cell in.")
     for column, cells in zip(schema.columns, values.T, strict=True):
         if column.type_name == "integer" and not column.holds(cells).all():
             raise InboundsError(
                 f"Column {column.name!r} holds whole numbers, but a design has "
                 f"{cells[column.holds(cells).argmin()]}. Round it, or make that column of the data float."
             )
-    labels = designs.index if isinstance(designs, pd.DataFrame) else pd.RangeIndex(len(values))
     return values, labels

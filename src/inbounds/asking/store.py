@@ -13,10 +13,10 @@ from inbounds.asking.problem import Problem
 from inbounds.asking.question import Description, Question
 from inbounds.asking.reading import Data
 from inbounds.compat.folders import load_manifest, recognised, schema_in, upgrade_checkpoints
+from inbounds.domain.axis import Axis
 from inbounds.domain.domain import Domain, SpaceDomain
 from inbounds.domain.rules.rules import Aim
 from inbounds.domain.schema import Schema
-from inbounds.domain.space import Axis
 from inbounds.errors import InboundsError
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.codebook import OtherColumns
@@ -200,6 +200,6 @@ class Store:
         if saved := Checkpoints(self.path).load("earlier"):
             examples = saved[1]["designs"].numpy()
             earlier = pd.DataFrame(saved[1]["results"].numpy(), columns=saved[0])
-        return Data(
-            SpaceDomain.of(schema, [], examples, axes), earlier, [], manifest.answers == "outputs"
-        )
+        # An older folder does not say what its limits were, so its verdicts stand as they are.
+        has_outputs = bool(manifest.latest) and manifest.answers == "outputs"
+        return Data(SpaceDomain.of(schema, [], examples, axes), earlier, [], has_outputs)

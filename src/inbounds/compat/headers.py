@@ -35,6 +35,8 @@ def _constraint(saved: Header) -> Header:
 
 def as_model_header(saved: Header) -> Header:
     header = {"limits": [], "student": 0} | _constraint(saved)
+    if "axes" in (layout := saved["layout"]):
+        header["layout"] = {"reach": layout["axes"], "rules": []} | layout
     return header | {"schema": {"polars": ""} | saved["schema"]}
 
 

@@ -2,6 +2,7 @@
 
 import decimal
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ class Column:
 
     `form` is the format of a time as text or of a Decimal, "time" for times of day, or the closed
     side of bins, whose ends are `edges`. `arrow` is an Arrow type that the cells come back in.
+    In a `Space`, the column applies only `when` that rule holds, and the levels of a catalogue
+    are `described` by a list of cells for each property.
     """
 
     name: Any
@@ -36,6 +39,20 @@ class Column:
     zone: str = ""
     arrow: str = ""
     edges: list[list[float]] = field(default_factory=list)
+    when: str = ""
+    described: dict[str, list[Any]] = field(default_factory=dict)
+
+    @cached_property
+    def properties(self) -> dict[str, tuple["Column", np.ndarray]]:
+        """Each as a column, with its value for each level and lastly for an empty cell."""
+        found = {}
+        for name, listed in self.described.items():
+            cells = pd.Series([*listed, None], dtype=object)
+            column = Column(name, "number", "float64")
+            if any(isinstance(cell, str | bool) for cell in listed):
+                column = Column.category(name, cells, np.inf)
+            found[name] = column, column.values(cells)
+        return found
 
     @classmethod
     def category(cls, name: Any, cells: pd.Series, most: float = MAX_CATEGORIES) -> "Column":
@@ -143,7 +160,9 @@ class Column:
 
     def _numbers(self, values: np.ndarray) -> pd.Series:
         if not self.form:
-            return pd.Series(values, copy=True).astype(self.dtype)
+            # An old result may have a fraction in what is now a column of whole numbers.
+            fits = self.type_name != "integer" or self.holds(values).all()
+            return pd.Series(values, copy=True).astype(self.dtype if fits else "float64")
         cells = [
             None if np.isnan(x) else decimal.Decimal(format(x, self.form)) for x in values.tolist()
         ]

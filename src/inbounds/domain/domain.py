@@ -6,16 +6,19 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 
+from inbounds.domain.axis import Axis
 from inbounds.domain.columns import plain
-from inbounds.domain.encodings.box import BoxEncoding
+from inbounds.domain.encodings.box import BoxEncoding, box_of
 from inbounds.domain.encodings.choice import fit_encoding
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.given import ends_of
+from inbounds.domain.linear import conflicting, contradiction
+from inbounds.domain.options import Options
 from inbounds.domain.rules.rules import Rule, all_hold
 from inbounds.domain.schema import Schema
-from inbounds.domain.space import Axis
 from inbounds.errors import InboundsError
 
 DRAWS, MOST_TRIES = 2_000, 100
@@ -40,13 +43,16 @@ class Domain:
     originals: np.ndarray | None = None
     kept: Sequence[int] = ()
 
+    def _holds(self, values: np.ndarray, i: int) -> np.ndarray:
+        return self.axes[i].holds(values[:, i])
+
     def _allowed_cells(self, values: np.ndarray, i: int) -> np.ndarray:
-        cells = values[:, i]
-        allowed = self.axes[i].holds(cells) & (i not in self.kept)
-        if self.originals is not None:
-            own = self.originals[:, i]
-            allowed |= np.isin(cells, own) | (np.isnan(cells) & np.isnan(own).any())
-        return allowed
+        cells, allowed = values[:, i], self._holds(values, i)
+        if self.originals is None:
+            return allowed
+        own = self.originals[:, i]
+        is_own = np.isin(cells, own) | (np.isnan(cells) & np.isnan(own).any())
+        return is_own if i in self.kept else allowed | is_own
 
     def allows(self, values: np.ndarray) -> np.ndarray:
         allowed = all_hold(self.rules, values)
@@ -66,7 +72,9 @@ class Domain:
     def ranges(self) -> list[Axis]:
         """Each column's, before any is given."""
         low, high = (f.reduce(self.examples, axis=0) for f in (np.fmin, np.fmax))
-        return [Axis(a, b, optional=True) for a, b in zip(low.tolist(), high.tolist(), strict=True)]
+        steps = [float(column.type_name == "integer") for column in self.schema.columns]
+        each = zip(low.tolist(), high.tolist(), steps, strict=True)
+        return [Axis(a, b, step=step, optional=True) for a, b, step in each]
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -88,6 +96,18 @@ class Domain:
             i = self.schema.index(name)
             axes[i] = self._given_axis(i, value)
         return replace(self, axes=axes, given=given)
+
+    def emptied(self, values: np.ndarray) -> np.ndarray:
+        """With no cell in a column that does not apply, so that the same design has the same values."""
+        return values
+
+    def gaps(self, values: np.ndarray) -> np.ndarray:
+        """A mask of the cells that are empty and must not be."""
+        return np.isnan(values) & ~np.isnan(self.examples).any(0)
+
+    def outsiders(self, values: np.ndarray) -> int:
+        """How many of them the user's ranges leave out."""
+        return 0
 
     def as_declared(self) -> Self:
         """Without a table's ranges, which only guide a search: a design that the user ran may leave them."""
@@ -135,6 +155,30 @@ class SpaceDomain(Domain):
     def ranges(self) -> list[Axis]:
         return self.declared
 
+    @cached_property
+    def _options(self) -> Options:
+        return Options(self.schema)
+
+    def emptied(self, values: np.ndarray) -> np.ndarray:
+        return self._options.emptied(torch.tensor(values)).numpy()
+
+    def gaps(self, values: np.ndarray) -> np.ndarray:
+        gaps = np.isnan(values)
+        for i in self._options.conditions:
+            gaps[:, i] &= self._options.applies(i, torch.tensor(values)).numpy()
+        return gaps
+
+    def _holds(self, values: np.ndarray, i: int) -> np.ndarray:
+        holds = super()._holds(values, i)
+        if i not in self._options.conditions:
+            return holds
+        return holds & (
+            self._options.applies(i, torch.tensor(values)).numpy() != np.isnan(values[:, i])
+        )
+
+    def outsiders(self, values: np.ndarray) -> int:
+        return int((~self.of(self.schema, [], values, self.declared).allows(values)).sum())
+
     def as_declared(self) -> Self:
         return self
 
@@ -144,25 +188,28 @@ class SpaceDomain(Domain):
             raise InboundsError(
                 f"{column.name} = {value!r} is outside the Space. Widen that column, or give another value."
             )
-        return axis
+        return replace(axis, optional=False)
 
     def box(self) -> BoxEncoding:
         """It takes standard normal noise to designs that are spread evenly over today's axes."""
         axes = list(self.axes.values())
         held = [i for i in self.fixed if axes[i].low == axes[i].high]
-        return BoxEncoding.of(self.schema, axes, held, self.rules)
+        return box_of(self.schema, axes, held, self.rules)
 
     def draws(self) -> np.ndarray:
         """Allowed designs from all over: the same ones for any seed."""
-        box, found = self.box(), self.schema.no_values()
+        box, found, missed = self.box(), self.schema.no_values(), self.schema.no_values()
         for attempt in range(MOST_TRIES):
             rows = box.draws(DRAWS, attempt)
+            missed = np.concatenate([missed[-10 * DRAWS :], rows])
             if len(found := np.concatenate([found, rows[self.allows(rows)]])) >= DRAWS:
                 break
         if not len(found):
-            raise InboundsError(
-                f"None of {DRAWS * MOST_TRIES:,} designs in the Space keeps the rules on columns: "
-                f"{'; '.join(rule.text for rule in self.rules)}. Loosen those, or change the ranges."
+            at_fault = conflicting(
+                self.rules, lambda rules: bool(replace(self, rules=rules).allows(missed).any())
+            )
+            raise contradiction(
+                at_fault or self.rules, f"None of {DRAWS * MOST_TRIES:,} designs in the Space"
             )
         return found[:DRAWS]
 
@@ -182,4 +229,4 @@ class SpaceDomain(Domain):
     def encoding(
         self, rows: np.ndarray, held: list[int], style: Style, say: Callable[[str], object] = str
     ) -> Encoding:
-        return BoxEncoding.of(self.schema, self.declared, held, self.rules)
+        return box_of(self.schema, self.declared, held, self.rules)

@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 
 from inbounds.domain import foreign
+from inbounds.domain.catalogue import part_features
 from inbounds.domain.columns import Column
 from inbounds.domain.describing import describe_columns
 from inbounds.errors import InboundsError, suggestion
@@ -55,8 +56,11 @@ class Schema:
 
     @property
     def numeric(self) -> int:
-        """How many columns are not categories."""
-        return sum(column.kind != "category" for column in self.columns)
+        """How many numbers describe a row: its columns that are not categories, and its parts' own."""
+        of_parts = (
+            part_features(column)[0].shape[1] for column in self.columns if column.described
+        )
+        return sum(column.kind != "category" for column in self.columns) + sum(of_parts)
 
     @property
     def value_type(self) -> type:
@@ -100,13 +104,14 @@ class Schema:
                 raise InboundsError(f"Expected rows of shape {self.shape}, not {array.shape[1:]}.")
             data = pd.DataFrame(array, columns=self.names, copy=False)
         by_text = {str(name): name for name in data.columns}
-        values = np.empty((len(data), len(self.columns)))
+        values = np.full((len(data), len(self.columns)), np.nan)
         for i, column in enumerate(self.columns):
-            if str(column.name) not in by_text:
+            if str(column.name) in by_text:
+                values[:, i] = column.values(data[by_text[str(column.name)]], strict, finite)
+            elif not column.when:
                 raise InboundsError(
                     f"The table lacks the column {column.name!r}. {suggestion(column.name, by_text)}"
                 )
-            values[:, i] = column.values(data[by_text[str(column.name)]], strict, finite)
         return values
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:

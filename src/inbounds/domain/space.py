@@ -3,22 +3,26 @@
 import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from inbounds.domain import foreign
+from inbounds.domain.axis import ON_STEP, Axis
+from inbounds.domain.catalogue import catalogue
 from inbounds.domain.columns import LARGEST, MAX_CATEGORIES, Column, plain
+from inbounds.domain.options import Options
 from inbounds.domain.schema import MAX_COLUMNS, Schema
+from inbounds.domain.series import SERIES, preferred
 from inbounds.errors import InboundsError
 
 LARGEST_WHOLE = 2**53
-ON_STEP = 1e-6  # of a step: so near a multiple is rounding error
 LIKENESS = 0.75  # of a column's name, at which a given name is taken for a slip of the hand
-_FORMS = 'Give a pair (0.5, 2.0), a range(1, 9), a list ["a", "b"] or an inbounds.Range.'
+_FORMS = 'Give a pair (0.5, 2.0), a range(1, 9), a list ["a", "b"], an inbounds.Range or an inbounds.Choice.'
 
 
 @dataclass(frozen=True)
@@ -28,53 +32,35 @@ class Range:
     Args:
         log: Spread designs evenly over the logarithm, as suits a range of several decades.
         step: Allow only `low` and whole steps above it. If both are ints, so is the column.
+        series: Allow only preferred numbers: "E6" to "E96", or "R5" to "R40".
+        when: A rule on other columns. Where it does not hold, this one does not apply, and is empty.
     """
 
     low: float
     high: float
     log: bool = False
     step: float | None = None
+    series: str | None = None
+    when: str | None = None
 
 
-@dataclass(frozen=True)
-class Axis:
-    """The values (see `schema`) that one column may take. A `step` of 0 allows any in the range.
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One of a list of `options`; or one part of a catalogue.
 
-    `choices` are the numbers to choose among, in rising order, if the column has a list of them.
-    An `optional` column may also be empty.
+    Args:
+        options: Texts, numbers or booleans. Or a DataFrame, whose index names the parts and whose
+            columns describe them. Rules and aims can name those columns, and the surrogate learns on them.
+        when: As for a `Range`.
     """
 
-    low: float
-    high: float
-    log: bool = False
-    step: float = 0.0
-    choices: list[float] = field(default_factory=list)
-    optional: bool = False
+    options: Any
+    when: str | None = None
 
-    def holds(self, cells: np.ndarray) -> np.ndarray:
-        return self._takes(cells) | (np.isnan(cells) & self.optional)
-
-    def between(self, low: float, high: float) -> "Axis | None":
-        """The part from `low` to `high`; None if that leaves the axis, or holds none of its values."""
-        if not self.low <= low <= high <= self.high:
-            return None
-        if self.choices:
-            kept = [each for each in self.choices if low <= each <= high]
-            return replace(self, low=kept[0], high=kept[-1], choices=kept) if kept else None
-        if self.step:
-            first = math.ceil((low - self.low) / self.step - ON_STEP)
-            last = math.floor((high - self.low) / self.step + ON_STEP)
-            low, high = (float(f"{self.low + self.step * k:.15g}") for k in (first, last))
-        return replace(self, low=low, high=high) if low <= high else None
-
-    def _takes(self, cells: np.ndarray) -> np.ndarray:
-        if self.choices:
-            return np.isin(cells, self.choices)
-        inside = (cells >= self.low) & (cells <= self.high)
-        if not self.step:
-            return inside
-        nearest = self.low + self.step * ((cells - self.low) / self.step).round()
-        return inside & np.isclose(cells, nearest, rtol=1e-14, atol=ON_STEP * self.step)
+    def __repr__(self) -> str:
+        is_table = isinstance(self.options, pd.DataFrame)
+        options = f"<{len(self.options):,} parts>" if is_table else repr(self.options)
+        return f"Choice({options}{f', when={self.when!r}' if self.when else ''})"
 
 
 def _is_number(value: Any) -> bool:
@@ -112,6 +98,14 @@ def _fault(given: Range) -> str:
         )
     if step is not None and not (_is_number(step) and 0 < step <= (high - low) * (1 + ON_STEP)):
         return f"its step must be above 0 and at most {high - low:g}, not {step!r}."
+    if given.series is None:
+        return ""
+    if not isinstance(given.series, str) or given.series.upper() not in SERIES:
+        return f"there is no series {given.series!r}. Choose from: {', '.join(SERIES)}."
+    if step is not None or low <= 0:
+        return "a series takes no step, and must stay above 0."
+    if not preferred(given.series.upper(), low, high):
+        return f"{given.series} has no value from {low} to {high}. Widen the range."
     return ""
 
 
@@ -119,6 +113,11 @@ def _from_range(name: str, given: Range) -> tuple[Column, Axis]:
     if fault := _fault(given):
         raise InboundsError(f"Column {name!r}: {fault}")
     low, high, step = float(given.low), float(given.high), float(given.step or 0)
+    if given.series:
+        numbers = preferred(given.series.upper(), low, high)
+        return Column(name, "number", "float64"), Axis(
+            numbers[0], numbers[-1], True, choices=numbers
+        )
     if step:
         high = float(f"{low + step * math.floor((high - low) / step + ON_STEP):.15g}")
     is_whole = isinstance(given.low, Integral) and isinstance(given.step, Integral)
@@ -144,10 +143,17 @@ def _from_choices(name: str, given: list[Any]) -> tuple[Column, Axis]:
     return column, Axis(0.0, len(column.levels) - 1.0, step=1.0)
 
 
-def _read(name: Any, given: Any) -> tuple[Column, Axis]:
-    if not isinstance(name, str) or not name:
-        raise InboundsError(f"A column's name must be a text, not {name!r}.")
+def _from_form(name: str, given: Any) -> tuple[Column, Axis]:
     match given:
+        case Choice(options=options) if isinstance(
+            table := foreign.as_pandas(options), pd.DataFrame
+        ):
+            column = catalogue(name, table)
+            return column, Axis(0.0, len(column.levels) - 1.0, step=1.0)
+        case Choice(
+            options=list() | tuple() | range() | np.ndarray() | pd.Series() | pd.Index() as options
+        ):
+            return _from_choices(name, [plain(each) for each in options])
         case Range():
             return _from_range(name, given)
         case range() if len(given) > 1:
@@ -162,14 +168,30 @@ def _read(name: Any, given: Any) -> tuple[Column, Axis]:
     raise InboundsError(f"Column {name!r}: {given!r} is neither a range nor choices. {_FORMS}")
 
 
+def _read(name: Any, given: Any) -> tuple[Column, Axis]:
+    if not isinstance(name, str) or not name:
+        raise InboundsError(f"A column's name must be a text, not {name!r}.")
+    column, axis = _from_form(name, given)
+    if (when := getattr(given, "when", None)) is None:
+        return column, axis
+    if not isinstance(when, str) or not when.strip():
+        raise InboundsError(
+            f"Column {name!r}: when is a rule such as \"kind == 'fan'\", not {when!r}."
+        )
+    dtype = {"int64": "Int64", "bool": "boolean"}.get(
+        column.dtype, column.dtype
+    )  # which can be empty
+    return replace(column, when=when, dtype=dtype), replace(axis, optional=True)
+
+
 class Space:
     """Where designs may go, in place of a table of examples.
 
     Args:
         columns: For each name, a pair for any number between the two, a `range` for whole numbers,
-            a `Range` for logarithmic or stepped ones, or a list of choices.
+            a list of choices, or a `Range` or a `Choice` for more.
         examples: A DataFrame of designs to try first, however few. It may have further columns of
-            earlier results, which a verb's `outputs` names.
+            earlier results, which `outputs` names. One outside the ranges is only learned from.
     """
 
     def __init__(self, columns: Mapping[str, Any], examples: Any = None) -> None:
@@ -184,7 +206,10 @@ class Space:
             self.examples = pd.DataFrame(examples)
         if not isinstance(self.examples, pd.DataFrame | None):
             raise InboundsError("A Space's examples must be a DataFrame, with its columns' names.")
-        self._values = self._checked_examples()
+        options, self._values = Options(self._schema), self._schema.no_values()
+        if self.examples is not None and len(self.examples):
+            values = self._schema.values(self.examples, strict=False)
+            self._values = options.emptied(torch.tensor(values)).numpy()
 
     def __repr__(self) -> str:
         return f"Space({self.columns!r})"
@@ -207,16 +232,3 @@ class Space:
                 f"The examples have a column {own[0]!r}, but the Space does not. Add its range."
             )
         return Space(columns, self.examples.assign(**added))
-
-    def _checked_examples(self) -> np.ndarray:
-        if self.examples is None or not len(self.examples):
-            return self._schema.no_values()
-        values = self._schema.values(self.examples, strict=False)
-        for name, axis, cells in zip(self.columns, self._axes, values.T, strict=True):
-            if not (inside := axis.holds(cells)).all():
-                row = int(inside.argmin())
-                raise InboundsError(
-                    f"Example {row + 1} has {name} = {plain(self.examples[name].iloc[row])!r}, which "
-                    f"is outside {self.columns[name]}. Widen that column, or leave the example out."
-                )
-        return values

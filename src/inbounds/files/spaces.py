@@ -1,38 +1,66 @@
 """A design space as a TOML file: one line a column."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from inbounds.domain.space import Range
+from inbounds.domain.space import Choice, Range
 from inbounds.errors import InboundsError, suggestion
+from inbounds.files.cells import Reading
+from inbounds.files.reading import read_cells, read_data
 from inbounds.files.text import read_text
 
-RANGE_KEYS = "low", "high", "log", "step"
+RANGE_KEYS = "low", "high", "log", "step", "series"
+KEYS = *RANGE_KEYS, "choices", "catalogue", "when"
 PAIR = 2
+_NUMBER = r"[-+]?(?:\d+\.\d+|\d+|\.\d+)(?:[eE][-+]?\d+)?"
+_RANGE_AS_TEXT = re.compile(
+    rf"(?:range)?[\[(]? *({_NUMBER}) *(?:\.\.\.?|…|[-–:,;]|to) *({_NUMBER}) *[\])]?"
+)
 
 
-def _column(name: str, given: Any) -> Range | list[Any]:
-    if not isinstance(given, dict):
-        choices = given if isinstance(given, list) else [given]
-        if len(choices) == PAIR and all(type(each) in (int, float) for each in choices):
-            raise InboundsError(
-                f"Column {name!r}: two numbers could be a range or a choice. Write "
-                f"{{ low = {choices[0]}, high = {choices[1]} }} or {{ choices = {choices} }}."
-            )
-        return choices
-    if odd := [key for key in given if key not in (*RANGE_KEYS, "choices")]:
+def _catalogue(path: Path) -> Any:
+    """Its first column names the parts, as text: 007 is not 7."""
+    names = read_cells(path, Reading(), [])[0].columns[0]
+    return read_data(path, Reading(types={names: "category"}))[0].set_index(names)
+
+
+def _listed(name: str, given: Any) -> list[Any]:
+    if isinstance(given, str) and (ends := _RANGE_AS_TEXT.fullmatch(given.strip())):
         raise InboundsError(
-            f"Column {name!r}: there is no key {odd[0]!r}. {suggestion(odd[0], [*RANGE_KEYS, 'choices'])}"
+            f"Column {name!r}: {given!r} is a text. For a range, write {name} = "
+            f'{{ low = {ends[1]}, high = {ends[2]} }}; for that text alone, {name} = ["{given}"].'
         )
-    if list(given) == ["choices"] and isinstance(given["choices"], list):
-        return list(given["choices"])
-    if "choices" in given or not {"low", "high"} <= set(given):
-        raise InboundsError(f"Column {name!r} needs either low and high, or a list of choices.")
+    choices = given if isinstance(given, list) else [given]
+    if len(choices) == PAIR and all(type(each) in (int, float) for each in choices):
+        raise InboundsError(
+            f"Column {name!r}: two numbers could be a range or a choice. Write "
+            f"{{ low = {choices[0]}, high = {choices[1]} }} or {{ choices = {choices} }}."
+        )
+    return choices
+
+
+def _column(name: str, given: Any, folder: Path) -> Range | Choice | list[Any]:
+    if not isinstance(given, dict):
+        return _listed(name, given)
+    if odd := [key for key in given if key not in KEYS]:
+        raise InboundsError(
+            f"Column {name!r}: there is no key {odd[0]!r}. {suggestion(odd[0], KEYS)}"
+        )
+    keys = set(given) - {"when"}
+    if keys == {"choices"} and isinstance(given["choices"], list):
+        return Choice(given["choices"], given.get("when"))
+    if keys == {"catalogue"} and isinstance(given["catalogue"], str):
+        return Choice(_catalogue(folder / given["catalogue"]), given.get("when"))
+    if not {"low", "high"} <= keys <= set(RANGE_KEYS):
+        raise InboundsError(
+            f"Column {name!r} needs either low and high, or a list of choices, or the file of a catalogue."
+        )
     return Range(**given)
 
 
-def read_columns(path: Path) -> dict[str, Range | list[Any]]:
+def read_columns(path: Path) -> dict[str, Range | Choice | list[Any]]:
     """The columns of a `Space`."""
     try:
         columns = tomllib.loads(read_text(path, None, []))
@@ -44,4 +72,4 @@ def read_columns(path: Path) -> dict[str, Range | list[Any]]:
         raise InboundsError(
             f"{path} names no column. Write one as width = {{ low = 10, high = 80 }}."
         )
-    return {name: _column(name, given) for name, given in columns.items()}
+    return {name: _column(name, given, path.parent) for name, given in columns.items()}

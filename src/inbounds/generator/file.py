@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.compat.processes import upgrade_processes
+from inbounds.compat.spaces import upgrade_equalities
 from inbounds.domain.encodings.choice import restore_encoding
 from inbounds.domain.encodings.encoding import within
 from inbounds.domain.rules.rules import Rule
@@ -118,6 +119,7 @@ def restore_sampler(
             "inbounds.load(path, network=YourNetwork())."
         )
     encoding = restore_encoding(schema, header["layout"], within(tensors, "encoding."))
+    upgrade_equalities(encoding, schema)
     with seeded(0):
         flow = build_flow(
             schema, encoding, config, copy.deepcopy(network) if config.custom else None

@@ -190,6 +190,7 @@ class Oracle:
         """They are stored before they can be refused, since they are paid for."""
         columns = set(map(str, self.schema.names))
         results = Results.of(outputs[[name for name in outputs if name not in columns]])
+        self.specification.recognise(results.names)
         self.trials.record(rows, self.specification.states(rows, results), source, results)
         if twice := columns & set(outputs):
             raise CheckerError(
@@ -203,3 +204,4 @@ class Oracle:
                 "same outputs each time, with NaN where the solver failed."
             )
         self.specification.require(results.names)
+        self.trials.refuse_namesakes(rows)

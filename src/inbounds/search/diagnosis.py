@@ -1,14 +1,17 @@
 """Telling a check that is hard to pass from one that is wrong, before the budget is gone."""
 
 import numpy as np
+import pandas as pd
 import torch
 
 from inbounds.asking.ending import Ending, Status
+from inbounds.asking.impossible import advice_on, equalities
 from inbounds.asking.job import Job
 from inbounds.domain.encodings.choice import fit_encoding
 from inbounds.domain.encodings.style import STYLES
 from inbounds.errors import InboundsError
 from inbounds.search.obstacles import in_the_way
+from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.trials.entries import INVALID, UNKNOWN, Source
 
 FIRST_EXAMPLES, MORE_EXAMPLES, SCRAMBLED = 16, 100, 24
@@ -77,14 +80,29 @@ def _why_hopeless(log_chances: np.ndarray | None, tried: int, job: Job) -> str:
     )
 
 
+def _unmet_equality(job: Job) -> str:
+    """Advice on an equality whose output has turned out to be no count: it never repeats."""
+    outputs = job.trials.results(job.trials.own()).frame()
+    for text, (name, value) in equalities(job.problem.specification).items():
+        cells = outputs.get(name, pd.Series()).dropna()
+        if (
+            len(cells) >= LEAST_ROWS
+            and cells.is_unique
+            and (cells % 1).any()
+            and not (cells == value).any()
+        ):
+            return advice_on(text, name, value)
+    return ""
+
+
 def hopeless(log_chances: np.ndarray | None, job: Job) -> Ending | None:
     """Judged on this question's own calls. `log_chances` are those of the best proposals."""
     tried = int((job.trials.states(job.trials.own()) == INVALID).sum())
-    if tried < (FAIR_TRIAL if job.problem.has_outputs else patience(job)):
+    if not tried or len(job.trials.passing()) or np.any(job.problem.examples_judged):
         return None
-    if len(job.trials.passing()) or np.any(job.problem.examples_judged):
-        return None
-    cause = _why_hopeless(log_chances, tried, job)
+    cause = _unmet_equality(job)
+    if not cause and tried >= (FAIR_TRIAL if job.problem.has_outputs else patience(job)):
+        cause = _why_hopeless(log_chances, tried, job)
     return Ending(Status.INFEASIBLE, cause) if cause else None
 
 

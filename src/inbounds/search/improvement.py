@@ -87,7 +87,13 @@ class Improvement(Goal):
         )
         climber = Climber(self._prior, batch.log_weight, self._prior.tempering, seed)
         values, log_weights = climber.climb(batch.starts(known))
-        if not len(values := self._untried(values[(-log_weights).argsort()[:CANDIDATES]])):
+        values = values[(-log_weights).argsort()[:CANDIDATES]]
+        others = np.concatenate([values[:0], *map(self._prior.alternatives, values[:1])])
+        if len(others := others[self._prior.admitted(others)]):
+            values = np.concatenate(
+                [values, others[(-batch.log_weight(others)).argsort()[:CANDIDATES]]]
+            )
+        if not len(values := self._untried(values)):
             return Proposals(values)
         rows, log_chances = batch.choose(values, known, request)
         return Proposals(rows, np.exp(log_chances), ending=hopeless(log_chances, job))

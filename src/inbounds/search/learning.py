@@ -47,7 +47,7 @@ class Learning:
     def eager(cls, job: Job, encoding: Encoding) -> "Learning":
         """For a search that hangs on each answer. It learns any aims too, and no output that is not named."""
         wanted = job.problem.specification
-        task = replace(task_of(job, encoding), specification=wanted, outputs=wanted.wanted)
+        task = replace(task_of(job, encoding), specification=wanted, outputs=[])
         return cls(task, job, news=0.01)
 
     @property

@@ -7,18 +7,16 @@ since they can also round, switch categories and keep the table's structure.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 from scipy.special import log_expit
 
-from inbounds.domain.rules.margins import margins
+from inbounds.domain.rules.margins import gaps, margins
 from inbounds.search.climbing import Climber
 from inbounds.search.neighbourhood import Neighbourhood
 from inbounds.search.prior import OPEN
+from inbounds.search.slsqp import least
 from inbounds.surrogates.predictor import Predictor
 
 LIKELY = 1.5  # the logit that SLSQP asks of each limit
-DIFFERENCE = 1e-3  # of a range: the step of its finite differences
-ITERATIONS = 25
 SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
 NEARBY = 0.02  # added to a cost, so that no change at all is not worth infinitely much
 CANDIDATES = 300
@@ -65,44 +63,30 @@ class Mender:
         """It moves the numbers alone, and keeps the categories of `start`."""
         metric, original = self._metric, self._original
         moves = self._around.free.numpy() & ~metric.is_category & ~np.isnan(original + start)
-        if not moves.any() or not self._room(start[None]).size:
+        if not moves.any():
             return start
-        units, weights = metric.units[moves], metric.weights[moves] ** 2
 
         def rows(steps: np.ndarray) -> np.ndarray:
-            found = np.tile(start, (len(steps), 1))
-            found[:, moves] = original[moves] + steps * units
-            return found
+            whole = np.zeros((len(steps), len(start)))
+            whole[:, moves] = steps
+            return np.where(moves, metric.moved(original, whole), start)
 
-        def slopes(step: np.ndarray) -> np.ndarray:
-            room = self._room(rows(step + DIFFERENCE * np.eye(len(step) + 1)[:, 1:]))
-            return (room[1:] - room[0]).T / DIFFERENCE
-
-        low, high = ((end - original)[moves] / units for end in self._around.bounds)
-        step = optimize.minimize(
-            lambda step: (weights @ step**2, 2 * weights * step),
-            ((start - original)[moves] / units).clip(low.clip(max=0), high.clip(min=0)),
-            jac=True,
-            method="SLSQP",
-            bounds=optimize.Bounds(low.clip(max=0), high.clip(min=0)),
-            constraints={
-                "type": "ineq",
-                "fun": lambda x: self._room(rows(x[None]))[0],
-                "jac": slopes,
-            },
-            options={"maxiter": ITERATIONS, "ftol": 1e-6},
-        ).x
-        return rows(np.nan_to_num(step)[None])[0]
+        weights = metric.weights[moves] ** 2
+        low, high = (metric.steps(original, end)[moves] for end in self._around.bounds)
+        step = least(
+            lambda steps: np.column_stack([steps**2 @ weights, self._room(rows(steps))]),
+            metric.steps(original, start)[moves],
+            (low.clip(max=0), high.clip(min=0)),
+            lambda steps: gaps(self._around.domain.rules, rows(steps)),
+        )
+        return rows(step[None])[0]
 
     def _sparser(self, row: np.ndarray) -> np.ndarray:
         """`row` with only its largest changes, for each number of them, and stretched to make up."""
         original, sizes = self._original, self._metric.changes(self._original, row)
         ranks = (-sizes).argsort().argsort()
         counts = np.unique(np.geomspace(1, max(1, (sizes > 0).sum()), 10).round())
-        is_number = ~self._metric.is_category & ~np.isnan(original)
-        stretched = np.where(
-            is_number, original + np.append(SCALES, 1)[:, None] * (row - original), row
-        )
+        stretched = self._metric.along(original, row, np.append(SCALES, 1))
         return np.concatenate([np.where(ranks < count, stretched, original) for count in counts])
 
     def _best_first(self, rows: np.ndarray, count: int) -> np.ndarray:
@@ -129,6 +113,8 @@ class Mender:
         starts = self._best_first(guesses, 12)
         seen = Climber(self._around, self._log_worth, OPEN, seed).climb(starts)
         rows = np.concatenate([starts, seen[0][(-seen[1]).argsort()[:CANDIDATES]]])
+        others = map(self._around.alternatives, [self._original, *self._best_first(rows, 1)])
+        rows = np.concatenate([rows, *others])
         if len(rows := self._best_first(rows, CANDIDATES)):
             rows = np.concatenate([self._pruned(rows[0])[None], rows])
         return Changes(rows, self._log_chances(rows), self._metric.cost(self._original, rows))

@@ -8,18 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from inbounds.domain.catalogue import part_features
 from inbounds.domain.domain import Domain
 from inbounds.errors import InboundsError
 
+TINY = 1e-150  # stands in for what has no logarithm
 TRIFLE = 0.006  # each changed column adds this share to the distance, so that idle ones stay put
 
 
 @dataclass(frozen=True)
 class Metric:
-    """A column's unit is its range, and another category, or a cell filled or emptied, is one unit."""
+    """A column's unit is its range; over its logarithm, if it `is_log`.
+
+    Another category, or a cell filled or emptied, is one unit. Two `parts` of a catalogue are as far
+    apart as their properties' ranks are, in the root mean square.
+    """
 
     units: np.ndarray
+    is_log: np.ndarray
     is_category: np.ndarray
+    parts: dict[int, np.ndarray]
     weights: np.ndarray
     few_changes: bool
 
@@ -36,11 +44,51 @@ class Metric:
                 )
             chosen[schema.index(name)] = weight
         is_category = np.array([column.kind == "category" for column in schema.columns])
-        return cls(np.where(high > low, high - low, 1.0), is_category, chosen, few_changes)
+        is_log = np.array([axis.log for axis in domain.ranges])
+        widths = np.where(
+            is_log, np.log(np.divide(high, low, where=is_log, out=0 * low + 1)), high - low
+        )
+        parts = {
+            i: np.hstack(part_features(column)[::2])
+            for i, column in enumerate(schema.columns)
+            if column.described
+        }
+        return cls(
+            np.where(widths > 0, widths, 1.0), is_log, is_category, parts, chosen, few_changes
+        )
+
+    def _places(self, values: np.ndarray) -> np.ndarray:
+        return (
+            np.where(self.is_log, np.log(values.clip(TINY)), values)
+            if self.is_log.any()
+            else values
+        )
+
+    def steps(self, original: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """From `original` to each cell, in units."""
+        return (self._places(rows) - self._places(original)) / self.units
+
+    def moved(self, original: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The rows at `steps` from `original`."""
+        change = steps * self.units
+        scaled = original.clip(TINY) * np.exp((change * self.is_log).clip(max=-np.log(TINY)))
+        return np.where(self.is_log & (steps != 0), scaled, original + change)
+
+    def along(self, original: np.ndarray, row: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """For each of `shares`, the numbers so far on the way to `row`, with its categories."""
+        found = self.moved(original, shares[:, None] * self.steps(original, row))
+        return np.where(self.is_category | np.isnan(found), row, found)
 
     def changes(self, original: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The size of each cell's change, in units."""
-        sizes = np.where(self.is_category, rows != original, abs(rows - original) / self.units)
+        sizes = np.where(self.is_category, rows != original, abs(self.steps(original, rows)))
+        for i, features in self.parts.items():
+            before, after = (
+                features[np.nan_to_num(x[..., i], nan=-1).astype(int)] for x in (original, rows)
+            )
+            sizes[..., i] *= (
+                np.sqrt(np.square(after - before).mean(-1) + TRIFLE**2) if features.size else 1
+            )
         is_empty, was_empty = np.isnan(rows), np.isnan(original)
         return np.where(is_empty | was_empty, is_empty != was_empty, sizes)
 

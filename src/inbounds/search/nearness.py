@@ -9,7 +9,7 @@ from inbounds.search.goal import Goal, Proposals, Request
 from inbounds.search.learning import Learning
 from inbounds.search.mending import Changes, Mender
 from inbounds.search.metric import Metric
-from inbounds.search.neighbourhood import Neighbourhood
+from inbounds.search.neighbourhood import Neighbourhood, neighbourhood
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import among
@@ -31,7 +31,7 @@ class Nearness(Goal):
 
     def neighbourhood(self, i: int, kept: list[int]) -> Neighbourhood:
         domain, encoding = self.job.problem.domain, self.learning.task.encoding
-        return Neighbourhood(self.originals[i], kept, domain, encoding, self.metric)
+        return neighbourhood(self.originals[i], kept, domain, encoding, self.metric)
 
     def passing(self) -> np.ndarray:
         """Every row that has passed the real check and the rules."""
@@ -104,9 +104,7 @@ class Nearness(Goal):
             order = self.metric.distance(original, examples).argsort()
             example = examples[order[int(len(order) ** rng.random() ** 0.5) - 1]]
             share = min(1.0, rng.uniform(0.3, 1.5))
-            is_blended = ~self.metric.is_category & ~np.isnan(original + example)
-            blend = np.where(is_blended, original + share * (example - original), example)
-            row = self._around[i].tidied(blend[None])
+            row = self._around[i].tidied(self.metric.along(original, example, np.array([share])))
             found.append(row[self._around[i].admitted(row)])
         rows = self.job.oracle.unasked(np.concatenate(found))
         return Proposals(rows)
@@ -130,9 +128,9 @@ class Nearness(Goal):
         if self._is_done(found, cost):
             self._done.add(i)
             return []
-        original, steps = self.originals[i], np.linspace(0.8, 1.2, count - 1)[:, None]
-        is_number = ~self.metric.is_category & ~np.isnan(original)
-        others = np.where(is_number, original + steps * (found.rows[0] - original), found.rows[0])
+        others = self.metric.along(
+            self.originals[i], found.rows[0], np.linspace(0.8, 1.2, count - 1)
+        )
         others = self._around[i].tidied(np.concatenate([found.rows[:1], others]))[1:]
         return [found.rows[0], *others[self._around[i].admitted(others)]]
 

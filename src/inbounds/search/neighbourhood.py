@@ -1,10 +1,14 @@
 """The designs around one design, as a map from noise that takes 0 to that design itself."""
 
+from abc import ABC, abstractmethod
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.domain.domain import Domain
+from inbounds.domain.domain import Domain, SpaceDomain
+from inbounds.domain.encodings.box import BoxEncoding
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.search.metric import Metric
 
@@ -15,8 +19,8 @@ ROUNDING = 1e-5  # of a range: encoding and decoding moves a cell by less
 BROKEN = 0.01  # of a range: a cell that they move by more breaks the table's structure
 
 
-class Neighbourhood:
-    """Columns that are `kept` never move. Rows pass through the encoding, so its structure holds."""
+class Neighbourhood(ABC):
+    """Columns that are `kept` never move."""
 
     def __init__(
         self,
@@ -26,30 +30,24 @@ class Neighbourhood:
         encoding: Encoding,
         metric: Metric,
     ) -> None:
-        self.original, self.metric, self._encoding = original, metric, encoding
+        self.original, self.metric, self.encoding = original, metric, encoding
         self.domain, self.bounds = domain.around(original[None], kept), domain.bounds
         self._kept, (low, high) = np.isin(np.arange(len(original)), kept), self.bounds
-        self.free, self._middle = torch.tensor(~self._kept & (high > low)), (low + high) / 2
-        self._levels = np.array([max(1, len(column.levels)) for column in domain.schema.columns])
-        self._held = np.isin(np.arange(len(original)), encoding.layout.get("conditions", []))
-        self._settled = self._through_encoding(original[None])
-        is_inside = (original >= low) & (original <= high)
-        self._breaks_structure = is_inside & (metric.changes(original, self._settled) > BROKEN)
-
-    def _through_encoding(self, rows: np.ndarray) -> np.ndarray:
-        states = self._encoding.encode(torch.tensor(rows), torch.Generator().manual_seed(0))
-        held = torch.tensor(np.where(self._held, rows, np.nan))
-        return self._encoding.decode(states, held).numpy()
-
-    def tidied(self, rows: np.ndarray) -> np.ndarray:
-        """Rows that the table could hold. A cell that nothing moved is the original's, exactly."""
-        is_moved = (self.metric.changes(self.original, rows) > 0) & ~self._kept
-        tidy = self._through_encoding(np.where(is_moved, rows.clip(*self.bounds), self.original))
-        follows = self.metric.changes(self._settled, tidy) > ROUNDING
-        is_outside = (self.original < self.bounds[0]) | (self.original > self.bounds[1])
-        return np.where(
-            follows | self._breaks_structure | (is_moved & is_outside), tidy, self.original
+        self.free = torch.tensor(~self._kept & (high > low))
+        self._start = np.where(
+            np.isnan(original), metric.along(low, high, np.array([0.5]))[0], original
         )
+        self._levels = np.array([max(1, len(column.levels)) for column in domain.schema.columns])
+
+    def _moves(self, rows: np.ndarray) -> np.ndarray:
+        return (self.metric.changes(self.original, rows) > 0) & ~self._kept
+
+    @abstractmethod
+    def tidied(self, rows: np.ndarray) -> np.ndarray:
+        """Rows that could be designs. A cell that nothing moved is the original's, exactly."""
+
+    def alternatives(self, row: np.ndarray) -> np.ndarray:
+        return row[None][:0]
 
     def fresh(self, n: int, generator: torch.Generator) -> tuple[Tensor, None]:
         """Steps of every size, in few columns or in many."""
@@ -60,22 +58,70 @@ class Neighbourhood:
 
     def from_noise(self, noise: Tensor, rows: np.ndarray | None = None) -> np.ndarray:
         z = noise.double().numpy()
-        steps = np.sign(z) * (abs(z) - STILL).clip(min=0) * STRIDE * self.metric.units
-        start = np.where(np.isnan(self.original), self._middle, self.original)
-        codes = (np.floor(start) + np.trunc(z / SWITCH)) % self._levels
+        numbers = self.metric.moved(self._start, np.sign(z) * (abs(z) - STILL).clip(min=0) * STRIDE)
+        codes = (np.floor(self._start) + np.trunc(z / SWITCH)) % self._levels
         is_still = abs(z) < np.where(self.metric.is_category, SWITCH, STILL)
-        moved = np.where(self.metric.is_category, codes, start + steps)
+        moved = np.where(self.metric.is_category, codes, numbers)
         return self.tidied(np.where(is_still, self.original, moved))
 
     def to_noise(self, values: np.ndarray, generator: torch.Generator) -> Tensor:
-        apart = np.nan_to_num(values - self.original)
-        z = np.sign(apart) * STILL + apart / self.metric.units / STRIDE
-        codes = (apart + np.sign(apart) / 2) * SWITCH
-        return torch.tensor(np.where(self.metric.is_category, codes, z)).float() * self.free
+        steps, apart = (
+            np.nan_to_num(x) for x in (self.metric.steps(self._start, values), values - self._start)
+        )
+        z = np.where(
+            self.metric.is_category,
+            (apart + np.sign(apart) / 2) * SWITCH,
+            np.sign(steps) * STILL + steps / STRIDE,
+        )
+        return torch.tensor(z).float() * self.free
+
+    def admitted(self, values: np.ndarray) -> np.ndarray:
+        return self.domain.allows(values)
+
+
+class _InSpace(Neighbourhood):
+    encoding: BoxEncoding
+
+    def tidied(self, rows: np.ndarray) -> np.ndarray:
+        is_moved = self._moves(rows)
+        return self.encoding.tidied(np.where(is_moved, rows, self.original), is_moved)
+
+    def alternatives(self, row: np.ndarray) -> np.ndarray:
+        return self.encoding.alternatives(row)
+
+
+class _InTable(Neighbourhood):
+    """Rows pass through the table's encoding, so its structure holds."""
+
+    def _through_encoding(self, rows: np.ndarray) -> np.ndarray:
+        states = self.encoding.encode(torch.tensor(rows), torch.Generator().manual_seed(0))
+        is_held = np.isin(np.arange(rows.shape[1]), self.encoding.layout["conditions"])
+        return self.encoding.decode(states, torch.tensor(np.where(is_held, rows, np.nan))).numpy()
+
+    @cached_property
+    def _settled(self) -> np.ndarray:
+        return self._through_encoding(self.original[None])
+
+    def tidied(self, rows: np.ndarray) -> np.ndarray:
+        original, is_moved, (low, high) = self.original, self._moves(rows), self.bounds
+        tidy = self._through_encoding(np.where(is_moved, rows.clip(low, high), original))
+        follows = self.metric.changes(self._settled, tidy) > ROUNDING
+        is_inside, is_outside = (
+            (original >= low) & (original <= high),
+            (original < low) | (original > high),
+        )
+        breaks_structure = is_inside & (self.metric.changes(original, self._settled) > BROKEN)
+        return np.where(follows | breaks_structure | (is_moved & is_outside), tidy, original)
 
     def admitted(self, values: np.ndarray) -> np.ndarray:
         """A cell that is as it was may lie outside the ranges."""
-        is_unchanged = self.metric.changes(self.original, values) == 0
-        inside = np.where(is_unchanged, self._settled, values)
-        in_range = self._encoding.in_range(torch.tensor(inside)).numpy()
-        return in_range & self.domain.allows(values)
+        inside = np.where(self._moves(values), values, self._settled)
+        return self.encoding.in_range(torch.tensor(inside)).numpy() & self.domain.allows(values)
+
+
+def neighbourhood(
+    original: np.ndarray, kept: list[int], domain: Domain, encoding: Encoding, metric: Metric
+) -> Neighbourhood:
+    if isinstance(domain, SpaceDomain):
+        return _InSpace(original, kept, domain, encoding, metric)
+    return _InTable(original, kept, domain, encoding, metric)

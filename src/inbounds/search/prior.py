@@ -53,6 +53,10 @@ class Prior(NoiseMap, ABC):
     def train(self, meanwhile: Callable[[int], object]) -> None:
         """`meanwhile` is called after each step, with its number, and may draw designs."""
 
+    def alternatives(self, row: np.ndarray) -> np.ndarray:
+        """Designs that differ from `row` in a choice, which small steps in the noise may never reach."""
+        return row[None][:0]
+
     def draw(self, count: int, seed: int) -> np.ndarray:
         generator, found, idle = torch.Generator().manual_seed(seed), list[np.ndarray](), 0
         while sum(map(len, found)) < count and idle < PATIENCE:
@@ -94,6 +98,9 @@ class EvenPrior(Prior):
 
     def to_noise(self, values: np.ndarray, generator: torch.Generator) -> Tensor:
         return self._box.encode(torch.tensor(values), generator)
+
+    def alternatives(self, row: np.ndarray) -> np.ndarray:
+        return self._box.alternatives(row)
 
     def admitted(self, values: np.ndarray) -> np.ndarray:
         return self.domain.allows(values)

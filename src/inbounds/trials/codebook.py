@@ -23,7 +23,8 @@ def _layout(schema: Schema) -> dict[str, Any]:
 
 def _recoded(codes: np.ndarray, source: list[Any], target: list[Any]) -> np.ndarray:
     """Indices into `source` as indices into `target`, with -1 for a category that is not there."""
-    places = np.array([*(target.index(each) if each in target else -1 for each in source), -1])
+    index = {level: place for place, level in enumerate(target)}
+    places = np.array([*(index.get(each, -1) for each in source), -1])
     return np.where(np.isnan(codes), np.nan, places[np.nan_to_num(codes).astype(int)])
 
 
@@ -47,7 +48,7 @@ class Codebook:
         columns = self.description["columns"]
         for column in schema.columns:
             known = columns.setdefault(str(column.name), {"levels": [], "types": []})
-            known["levels"] += [level for level in column.levels if level not in known["levels"]]
+            known["levels"] = list(dict.fromkeys([*known["levels"], *column.levels]))
             if (cell_type := f"{column.dtype} {column.form}") not in known["types"]:
                 known["types"].append(cell_type)
         self._known = [columns[str(name)] for name in schema.names]
@@ -71,6 +72,8 @@ class Codebook:
             if column.kind == "category":
                 values[:, i] = _recoded(rows[:, place], self._known[i]["levels"], column.levels)
                 held &= ~(values[:, i] < 0)
-            if len(self._known[i]["types"]) > 1:  # such as 6.5, now that the column is whole
+            if (
+                len(self._known[i]["types"]) > 1 and column.type_name != "integer"
+            ):  # such as float32
                 held &= column.holds(values[:, i])
         return values, held

@@ -9,7 +9,7 @@ import numpy as np
 from inbounds.domain.columns import Column
 from inbounds.domain.rules.expressions import UnknownName
 from inbounds.domain.rules.margins import margins
-from inbounds.domain.rules.rules import Aim, Formula, Rule
+from inbounds.domain.rules.rules import Aim, Formula, Requirement, Rule
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, suggestion
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Results
@@ -50,19 +50,34 @@ class Specification:
         aims: Sequence[Aim] = (),
     ) -> None:
         self.texts, self.schema, self.aims = list(texts), schema, list(aims)
+        self._parse(names, names)
+
+    def _parse(self, names: Sequence[str], known: Sequence[str]) -> None:
+        """An aim that is exactly one of the `known` outputs is that, whatever else it could mean."""
+        schema, texts, aims = self.schema, self.texts, self.aims
         self._reads = {text: outputs_named(text, schema) for text in texts}
-        self._reads |= {aim.text: outputs_named(aim.text, schema, Formula) for aim in aims}
+        for text, _ in aims:
+            is_output = text in known and not text.isidentifier()
+            self._reads[text] = [text] if is_output else outputs_named(text, schema, Formula)
         self.wanted = list(dict.fromkeys(name for read in self._reads.values() for name in read))
         self.names = list(dict.fromkeys([*names, *self.wanted]))
-        self.rules = [Rule(text, with_outputs(schema, self.names)) for text in texts]
+        self.rules: list[Rule] = [
+            Requirement(text, with_outputs(schema, self.names)) for text in texts
+        ]
         self.formulas = [Formula(aim.text, with_outputs(schema, self.names)) for aim in aims]
 
     def naming(self, names: Sequence[str]) -> "Specification":
         """The same, with the outputs `names` first."""
-        return Specification(self.texts, self.schema, names, self.aims)
+        return Specification(self.texts, self.schema, [*names, *self.wanted], self.aims)
+
+    def recognise(self, names: Sequence[str]) -> None:
+        """Learn that the check has the outputs `names`."""
+        if any(aim.text in names and aim.text not in self.wanted for aim in self.aims):
+            self._parse((), names)
 
     def require(self, names: Sequence[str]) -> None:
         """Refuse a rule that names anything but columns and the outputs `names`."""
+        self.recognise(names)
         for rule in [*self.rules, *self.formulas]:
             if missing := [name for name in self._reads[rule.text] if name not in names]:
                 raise InboundsError(

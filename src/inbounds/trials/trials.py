@@ -4,6 +4,8 @@ import numpy as np
 
 from inbounds.domain.domain import Domain
 from inbounds.domain.rules.margins import margins
+from inbounds.domain.rules.rules import Formula
+from inbounds.errors import InboundsError
 from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, among, row_keys
 from inbounds.trials.file import LedgerFile
 from inbounds.trials.ledger import Ledger
@@ -24,12 +26,33 @@ class Trials(Ledger):
     ) -> None:
         super().__init__(domain.examples, file, key)
         self.domain, self.specification, self.schema = domain, specification, domain.schema
+        specification.recognise(self.names)
         places = [self._places[key] for key in self._outputs]
         if (
             places and specification.answers == "outputs"
         ):  # verdicts follow from outputs, so they are made anew for today's limits
             values = self._values[places]
             self._states[places] = specification.states(values, self.results(values))
+
+    def refuse_namesakes(self, values: np.ndarray) -> None:
+        """A rule must not be judged by a catalogue's column where an output of that name was meant."""
+        if not any(
+            name in column.described for column in self.schema.columns for name in self.names
+        ):
+            return
+        rules = [*self.domain.rules, *self.specification.rules, *self.specification.formulas]
+        for name in set(self.names).intersection(
+            name for rule in rules for name in rule.properties
+        ):
+            given = self.results(values).select([name]).outputs[:, 0]
+            if (
+                ~np.isclose(Formula(name, self.schema)(values), given, atol=0) & ~np.isnan(given)
+            ).any():
+                owner = next(c.name for c in self.schema.columns if name in c.described)
+                raise InboundsError(
+                    f"{name!r} is both an output and a column of the catalogue {owner!r}. Rename the "
+                    f"output or, if the catalogue's is meant, write {owner}.{name}."
+                )
 
     def rule_out(self, invalid: np.ndarray) -> None:
         """The user says that these fail. A result that one has is kept, and overruled for today."""

@@ -2,27 +2,35 @@
 
 share   Φ(state), from 0 to 1
 place   where a value lies on its axis: itself, its logarithm, or its index among the choices
+
+Where linear rules leave too little of the box, their columns come from a `Polytope` instead.
 """
 
 import math
 from dataclasses import asdict
 from decimal import Decimal
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.domain.encodings.encoding import Encoding
+from inbounds.domain.axis import Axis
+from inbounds.domain.catalogue import part_features
+from inbounds.domain.encodings.encoding import Encoding, within
 from inbounds.domain.encodings.equalities import Equalities
+from inbounds.domain.encodings.polytope import Polytope
+from inbounds.domain.linear import System, narrowed
+from inbounds.domain.options import Options
 from inbounds.domain.rules.rules import Rule
 from inbounds.domain.schema import Schema
-from inbounds.domain.space import Axis
 
 MARGIN = 0.02  # of a range, added at each end and clipped, so that designs reach the bounds exactly
 DIGITS = 6  # significant ones, in a range's width
 MOST_DECIMALS = 300
 EVEN_SPREAD = 12**-0.5  # the standard deviation of an even spread over a width of 1
+AMPLE = 0.03  # if this share of the box keeps the inequalities, the rest is simply turned away
+FAR = 8.0  # features beyond this, of results from outside the ranges, are drawn in
 
 
 def _reach(axis: Axis) -> tuple[float, float]:
@@ -43,38 +51,50 @@ def _decimals(axis: Axis) -> int:
     return max(0, DIGITS - 1 - math.floor(math.log10(finest)))
 
 
+def _each(numbers: Any) -> Tensor:
+    return torch.tensor(list(numbers), dtype=torch.float64)
+
+
 class BoxEncoding(Encoding):
-    """One dimension a column. It follows from `layout` alone, and learns nothing."""
+    """One dimension a column. It learns nothing from data.
+
+    The `axes` of its layout set the scale of its features, and designs come from within its `reach`.
+    """
 
     piles_on_bounds = True
 
-    def __init__(self, schema: Schema, layout: dict[str, Any]) -> None:
+    def __init__(self, schema: Schema, layout: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         super().__init__()
-        axes = [Axis(**each) for each in layout["axes"]]
-        self.layout, self.shape = layout, (len(axes),)
+        axes, whole = ([Axis(**each) for each in layout[name]] for name in ("reach", "axes"))
+        self.layout, self.shape, self._options = layout, (len(axes),), Options(schema)
         if layout["conditions"]:
             self.free = torch.tensor([i not in layout["conditions"] for i in range(len(axes))])
+        self.polytope = Polytope(parts) if (parts := within(tensors, "polytope.")) else None
 
-        def each(numbers: Any) -> Tensor:
-            return torch.tensor(list(numbers), dtype=torch.float64)
+        self.low, self.high = _each(a.low for a in axes), _each(a.high for a in axes)
+        self.step, self._log = (
+            _each(a.step for a in axes),
+            _each(a.log and not a.choices for a in axes) > 0,
+        )
+        self._first, self._last = _each(map(_reach, axes)).T
+        self._scale = _each(10.0 ** min(_decimals(axis), MOST_DECIMALS) for axis in axes)
+        self._choices = {i: _each(axis.choices) for i, axis in enumerate(axes) if axis.choices}
+        self.is_smooth = _each(not axis.step and not axis.choices for axis in axes) > 0
+        self._is_optional = _each(bool(column.when) for column in schema.columns) > 0
 
-        self.low, self.high = each(a.low for a in axes), each(a.high for a in axes)
-        self.step, self._log = each(a.step for a in axes), each(a.log for a in axes) > 0
-        self._first, self._last = each(map(_reach, axes)).T
-        self._scale = each(10.0 ** min(_decimals(axis), MOST_DECIMALS) for axis in axes)
-        self._choices = {i: each(axis.choices) for i, axis in enumerate(axes) if axis.choices}
-        self._numeric = [i for i, column in enumerate(schema.columns) if column.kind != "category"]
+        self._whole = _each([a.low, a.high, a.log] for a in whole).T
+        is_number = [column.kind != "category" for column in schema.columns]
+        self._numeric = np.flatnonzero(is_number).tolist()
         self._levels = {i: len(c.levels) for i, c in enumerate(schema.columns) if c.levels}
-        rules = [Rule(text, schema) for text in layout["equalities"]]
-        self._equalities = Equalities(rules, axes, layout["conditions"], self._snapped)
+        self._parts = {
+            i: [torch.tensor(each).float() for each in part_features(column)]
+            for i, column in enumerate(schema.columns)
+            if column.described
+        }
+        rules = [Rule(text, schema) for text in layout["rules"]]
+        self.equalities = Equalities(rules, axes, layout["conditions"], is_number, self.snapped)
 
-    @classmethod
-    def of(cls, schema: Schema, axes: list[Axis], conditions: list[int], rules: list[Rule]) -> Self:
-        equalities = [rule.text for rule in rules if Equalities.is_one(rule)]
-        layout = {"axes": list(map(asdict, axes)), "conditions": conditions}
-        return cls(schema, layout | {"equalities": equalities})
-
-    def _snapped(self, values: Tensor) -> Tensor:
+    def snapped(self, values: Tensor) -> Tensor:
         """The nearest values that the columns allow."""
         step = torch.where(self.step > 0, self.step, 1.0)
         on_step = self.low + ((values - self.low) / step).round() * step
@@ -85,6 +105,30 @@ class BoxEncoding(Encoding):
             tidy[:, i] = choices[(values[:, i, None] - choices).abs().argmin(1)]
         return tidy
 
+    def lawful(self, values: Tensor, willing: Tensor) -> Tensor:
+        """Empty where a column does not apply, and with `willing` cells moved to keep the equalities."""
+        # A condition may read a column that an equality has moved.
+        return self._options.emptied(
+            self.equalities.imposed(self._options.emptied(values), willing)
+        )
+
+    def tidied(self, rows: np.ndarray, is_moved: np.ndarray) -> np.ndarray:
+        """Designs of the space. A cell that is not moved stays as it is, unless a rule decides it."""
+        values, moved = torch.tensor(rows), torch.tensor(is_moved)
+        middle = self._from_places(((self._first + self._last) / 2)[None])
+        filled = torch.where(values.isnan(), middle, values)
+        return self.lawful(
+            torch.where(moved | values.isnan(), self.snapped(filled), values), moved
+        ).numpy()
+
+    def alternatives(self, row: np.ndarray) -> np.ndarray:
+        """`row` with each other category, or part, in turn."""
+        found = [row[None][:0]]
+        for i, count in self._levels.items():
+            if self.movable[i] and not np.isnan(row[i]):
+                found.append(np.where(np.arange(len(row)) == i, np.arange(count)[:, None], row))
+        return self.tidied(rows := np.concatenate(found), np.zeros(rows.shape, dtype=bool))
+
     def encode(self, values: Tensor, generator: torch.Generator) -> Tensor:
         """A value is spread over the states that decode to it. An empty cell becomes the middle."""
         draws = torch.rand(values.shape, generator=generator, dtype=torch.float64)
@@ -94,52 +138,87 @@ class BoxEncoding(Encoding):
             places[:, i] = (values[:, i, None] - choices).abs().argmin(1) + draws[:, i] - 0.5
         shares = (places - self._first) / (self._last - self._first)
         outwards = (values >= self.high).double() - (values <= self.low).double()
-        shares = shares + outwards * self._equalities.is_continuous * draws * MARGIN / (
-            1 + 2 * MARGIN
-        )
-        return torch.special.ndtri(shares.nan_to_num(0.5).clamp(1e-4, 1 - 1e-4)).float()
+        shares = shares + outwards * self.is_smooth * draws * MARGIN / (1 + 2 * MARGIN)
+        states = torch.special.ndtri(shares.nan_to_num(0.5).clamp(1e-4, 1 - 1e-4))
+        if self.polytope:
+            states[:, self.polytope.slots] = self.polytope.encode(values)
+        return states.float()
 
-    def decode(self, x: Tensor, given: Tensor | None = None) -> Tensor:
-        shares = (1 + (x.float() / 2**0.5).erf().double()) / 2
-        places = self._first + shares * (self._last - self._first)
+    def _from_places(self, places: Tensor) -> Tensor:
         smooth = torch.where(self._log, torch.where(self._log, places, 0.0).exp(), places)
         rough = smooth.detach().clone()
         for i, choices in self._choices.items():
             rough[:, i] = choices[rough[:, i].round().clamp(0, len(choices) - 1).long()]
-        values = self._snapped(rough)
+        return rough + (smooth - smooth.detach())
+
+    def decode(self, x: Tensor, given: Tensor | None = None) -> Tensor:
+        shares = (1 + (x.float() / 2**0.5).erf().double()) / 2
+        smooth = self._from_places(self._first + shares * (self._last - self._first))
+        if self.polytope:
+            smooth = smooth.index_copy(1, self.polytope.columns, self.polytope.decode(x))
+        values = self.snapped(smooth.detach())
         if given is not None:
             values = torch.where(given.isnan(), values, given)
-        return self._equalities.imposed(values) + (smooth - smooth.detach())
+        return self.lawful(values, torch.zeros_like(self.is_smooth)) + (smooth - smooth.detach())
 
     def in_range(self, values: Tensor) -> Tensor:
         """False where an equality could not be kept within the ranges."""
-        inside = (values >= self.low) & (values <= self.high)
-        return (inside if self.free is None else inside | ~self.free).all(1)
+        inside = ((values >= self.low) & (values <= self.high)) | (
+            values.isnan() & self._is_optional
+        )
+        return (inside | ~self.movable).all(1)
 
-    def _scaled(self, values: Tensor, logarithmic: Tensor) -> Tensor:
-        """The numeric columns with a mean of 0 and a spread of 1 over the space."""
+    def _of_parts(self, values: Tensor, kind: int) -> list[Tensor]:
+        """See `part_features`."""
+        return [
+            features[kind][torch.where(values[:, i] >= 0, values[:, i], self._levels[i]).long()]
+            for i, features in self._parts.items()
+        ]
+
+    def _scaled(self, values: Tensor, logarithmic: Tensor, kind: int) -> Tensor:
+        """The numbers with a mean of 0 and a spread of 1 over the space. An empty cell is 0."""
         x, low, high = (
             torch.where(logarithmic, each.clamp(min=1e-300).log(), each)
-            for each in (values, self.low, self.high)
+            for each in (values, *self._whole[:2])
         )
         # A column with one value may have had others in earlier runs.
         size = torch.where(logarithmic | (low == 0), 1.0, low.abs())
         width = torch.where(high > low, high - low, size)
-        return ((x - (low + high) / 2) / width / EVEN_SPREAD)[:, self._numeric].float().nan_to_num()
+        own = ((x - (low + high) / 2) / width / EVEN_SPREAD)[:, self._numeric].float().nan_to_num()
+        return torch.cat([own, *((p - 0.5) / EVEN_SPREAD for p in self._of_parts(values, kind))], 1)
 
     def _one_hot(self, values: Tensor) -> list[Tensor]:
-        return [(values[:, i, None] == torch.arange(k)).float() for i, k in self._levels.items()]
+        plain = {i: count for i, count in self._levels.items() if i not in self._parts}
+        codes = [(values[:, i, None] == torch.arange(k)).float() for i, k in plain.items()]
+        absent = values[:, self._is_optional.nonzero()[:, 0].tolist()].isnan().float()
+        return [*codes, *self._of_parts(values, 2), absent]
 
     def standardised(self, values: Tensor) -> Tensor:
-        return torch.cat([self._scaled(values, self._log), *self._one_hot(values)], 1)
+        return torch.cat([self._scaled(values, self._whole[2] > 0, 0), *self._one_hot(values)], 1)
 
     def features(self, values: Tensor) -> Tensor:
         """Each number twice, as in a table: on its own scale, and on one where products are linear."""
-        numbers = self._scaled(values, self._log), self._scaled(values, self.low > 0)
-        return torch.cat([*numbers, *(2 * hot for hot in self._one_hot(values))], 1).clamp(-8, 8)
+        low, _, is_log = self._whole
+        numbers = self._scaled(values, is_log > 0, 0), self._scaled(values, low > 0, 1)
+        x = torch.cat([*numbers, *(2 * hot for hot in self._one_hot(values))], 1)
+        return x.clamp(-FAR, FAR) + x.sign() * (1 + (x.abs() - FAR).clamp(min=0)).log()
 
     def draws(self, count: int, seed: int) -> np.ndarray:
         """Up to `count` designs, evenly spread."""
         noise = torch.randn(count, *self.shape, generator=torch.Generator().manual_seed(seed))
         values = self.decode(noise)
         return values[self.in_range(values)].numpy()
+
+
+def box_of(schema: Schema, axes: list[Axis], held: list[int], rules: list[Rule]) -> BoxEncoding:
+    """Its designs keep the linear `rules` and the equalities. It never changes the `held` columns."""
+    reach = narrowed(rules, axes)
+    layout: dict[str, Any] = {"axes": list(map(asdict, axes)), "reach": list(map(asdict, reach))}
+    layout |= {"conditions": held, "rules": sorted(rule.text for rule in rules)}
+    box, system = BoxEncoding(schema, layout, {}), System.of(rules, reach, least_columns=2)
+    if system.columns:
+        x = box.decode(torch.randn(2_000, len(axes), generator=torch.Generator().manual_seed(0)))
+        if len(system.equalities) or system.keeps(x.nan_to_num().numpy()).mean() < AMPLE:
+            is_log = np.array([reach[i].log and not reach[i].optional for i in system.columns])
+            box.polytope = Polytope.of(system, is_log, held)
+    return box

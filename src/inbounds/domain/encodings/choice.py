@@ -94,7 +94,7 @@ def restore_encoding(
     if schema.is_image:
         encoding = PixelEncoding(schema, layout)
     elif "axes" in layout:
-        encoding = BoxEncoding(schema, layout)
+        encoding = BoxEncoding(schema, layout, tensors)
     else:
         tensors = {name.removeprefix("inner."): value for name, value in tensors.items()}
 

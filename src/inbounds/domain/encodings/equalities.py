@@ -1,123 +1,152 @@
-"""Keeping equalities between a design space's columns, which chance alone would never meet."""
+"""Keeping equalities between a space's columns exactly, which chance and rounding would not."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from inbounds.domain.axis import Axis
+from inbounds.domain.linear import System, always_applies
+from inbounds.domain.rules.margins import Comparison, comparisons
 from inbounds.domain.rules.rules import Rule
-from inbounds.domain.space import Axis
-from inbounds.domain.structure.formulas import sides
 from inbounds.errors import InboundsError
 
-HALVINGS, WIDEST_SHIFT = 24, 20.0
+HALVINGS = 56  # of a range, down to the last digit
 NOISE = 1e-12  # of a range's width
+DEPENDENT = 1e-9  # a weight that elimination leaves so small is rounding error
 
 
-class _Sum(NamedTuple):
-    """`weights` · values = `total`. Only the `movable` columns may be changed to make it so."""
+class _Formula(NamedTuple):
+    """The `comparison` decides `column`: as the value of `side`, or with None by halving its range."""
 
-    weights: Tensor
-    total: Tensor
-    movable: Tensor
+    column: int
+    comparison: Comparison
+    side: ast.expr | None
 
 
-def _gap(rule: Rule, values: Tensor) -> Tensor:
-    left, (right,) = vars(rule.tree)["left"], vars(rule.tree)["comparators"]
-    return rule.on(values).term(ast.BinOp(left, ast.Sub(), right)).cells
+def _ways(comparison: Comparison, free: set[int], is_smooth: np.ndarray) -> list[_Formula]:
+    """In which it can be solved for one of the `free` columns, the quickest first."""
+    alone = [
+        _Formula(min(comparison.reads(name)), comparison, side)
+        for name, side in ((comparison.left, comparison.right), (comparison.right, comparison.left))
+        if isinstance(name, ast.Name) and comparison.reads(name) - comparison.reads(side)
+    ]
+    halved = [_Formula(i, comparison, None) for i in sorted(comparison.reads()) if is_smooth[i]]
+    return [each for each in [*alone, *reversed(halved)] if each.column in free]
+
+
+def _formulas(left: list[Comparison], free: set[int], is_smooth: np.ndarray) -> list[_Formula]:
+    """In an order in which none changes a column that an earlier one has read."""
+    found: list[_Formula] = []
+    while left:
+        ways = [
+            way
+            for each in left
+            for way in _ways(each, free, is_smooth)
+            if not any(way.column in other.reads() for other in left if other is not each)
+        ]
+        if ways:
+            found.insert(0, min(ways, key=lambda way: way.side is None))
+            left = [each for each in left if each is not found[0].comparison]
+        elif by_chance := [each for each in left if not is_smooth[list(each.reads())].any()]:
+            left = [each for each in left if each not in by_chance]
+        else:
+            raise InboundsError(
+                f"No design would meet the rule {left[0].rule.text[:200]!r} by chance, and each of its "
+                "columns is fixed or decided by another equality. Write it as two inequalities."
+            )
+    return found
 
 
 class Equalities:
-    """A linear one moves all its columns. Any other computes the column that stands alone in it."""
+    """The linear ones are solved together. Each other one decides a column that those do not name."""
 
     def __init__(
         self,
-        rules: list[Rule],
-        axes: list[Axis],
-        fixed: list[int],
+        rules: Sequence[Rule],
+        axes: Sequence[Axis],
+        held: Sequence[int],
+        is_number: Sequence[bool],
         snap: Callable[[Tensor], Tensor],
     ) -> None:
+        self._axes, self._snap = axes, snap
         self._low, high = torch.tensor([[a.low, a.high] for a in axes], dtype=torch.float64).T
-        self._width, self._snap = torch.where(high > self._low, high - self._low, 1.0), snap
-        self.is_continuous = torch.tensor([not axis.step and not axis.choices for axis in axes])
-        self._sums: list[_Sum] = []
-        self._formulas: list[tuple[int, Rule, ast.expr]] = []
-        movable = torch.tensor([i not in fixed and a.high > a.low for i, a in enumerate(axes)])
-        for rule in rules:
-            if line := self._line(rule):
-                self._sums.append(_Sum(*line, movable & (line[0] != 0)))
-                movable = movable & (line[0] == 0)  # a later one must not undo this
-            elif side := next((each for each in sides(rule) if each[0] not in fixed), None):
-                self._formulas.append((side[0], rule, side[1]))
-            elif self.is_continuous[list(rule.columns)].any():
-                raise InboundsError(
-                    f"No design would meet the rule {rule.text[:200]!r} by chance. Write it with "
-                    "one column alone on a side, as in a == 10 / b, or as two inequalities."
-                )
+        self._width = torch.where(high > self._low, high - self._low, 1.0)
+        self._is_smooth = torch.tensor([not axis.step and not axis.choices for axis in axes])
+        free = {i for i, a in enumerate(axes) if i not in held and a.high > a.low and is_number[i]}
+        self._is_free = torch.tensor([i in free for i in range(len(axes))])
 
-    @staticmethod
-    def is_one(rule: Rule) -> bool:
-        is_equality = isinstance(rule.tree, ast.Compare) and list(map(type, rule.tree.ops)) == [
-            ast.Eq
+        system = System.of(rules, axes)
+        self._lines = torch.zeros(len(system.equalities), len(axes) + 1, dtype=torch.float64)
+        self._lines[:, [*system.columns, -1]] = torch.tensor(system.equalities)
+        others = [
+            each
+            for rule in sorted(rules, key=lambda rule: rule.text)
+            for each in comparisons(rule)
+            if each.is_equality and each.reads() and (each.line is None or not always_applies(each))
         ]
-        return is_equality and all(rule.schema.columns[i].kind != "category" for i in rule.columns)
-
-    def _line(self, rule: Rule) -> tuple[Tensor, Tensor] | None:
-        """Its weights and total, if it is linear."""
-        count = len(self._low)
-        at_zero, at_units = (
-            _gap(rule, torch.eye(count + 1, dtype=torch.float64)[:, 1:])
-            .expand(count + 1)
-            .tensor_split([1])
-        )
-        weights = at_units - at_zero
-        shares = torch.rand(8, count, generator=torch.Generator().manual_seed(0))
-        probes = self._low + shares * self._width
-        misfit = (_gap(rule, probes) - probes @ weights - at_zero).abs()
-        return (
-            (weights, -at_zero) if (misfit <= 1e-9 * probes.abs() @ weights.abs()).all() else None
-        )
-
-    def _shifted(self, values: Tensor, line: _Sum) -> Tensor:
-        """Every movable column's odds of its range, times one factor, which halving finds.
-
-        That keeps each column in its range, and on a bound if it was there.
-        """
-        share = ((values - self._low) / self._width).clamp(0, 1)
-        direction, shift = line.weights.sign() * line.movable, 0 * values[:, :1]
-        moved = values
-        for halving in range(1, HALVINGS + 1):
-            excess = (moved @ line.weights - line.total)[:, None]
-            shift = shift - excess.sign() * WIDEST_SHIFT / 2**halving
-            raised = share * (shift * direction).exp()
-            moved = values + self._width * (raised / (raised + 1 - share) - share)
-        return torch.where(line.movable, self._snap(moved), values)
-
-    def _balanced(self, values: Tensor, line: _Sum) -> Tensor:
-        """The column with the most room takes up what rounding left, a continuous one if it can."""
-        share = (values - self._low) / self._width
-        room = share.minimum(1 - share) + self.is_continuous + 2 * line.movable
-        takes = (room.argmax(1, keepdim=True) == torch.arange(len(self._low))) & line.movable
-        excess = (values @ line.weights - line.total)[:, None]
-        exact = values - excess / torch.where(line.movable, line.weights, 1.0)
-        return torch.where(takes, self._tidied(exact), values)
+        free -= set(self._lines[:, :-1].any(0).nonzero()[:, 0].tolist())
+        self._formulas = _formulas(others, free, (self._is_smooth & self._is_free).numpy())
 
     def _tidied(self, exact: Tensor) -> Tensor:
         tidy = self._snap(exact)
         return torch.where(
-            self.is_continuous & ((tidy - exact).abs() > NOISE * self._width), exact, tidy
+            self._is_smooth & ((tidy - exact).abs() > NOISE * self._width), exact, tidy
         )
 
-    def imposed(self, values: Tensor) -> Tensor:
-        """Where steps or ranges forbid an equality, the row is left for the rules to turn away."""
-        for line in self._sums:
-            values = self._balanced(self._shifted(values, line), line)
-        for column, rule, expression in self._formulas:
-            is_computed = torch.arange(len(self._low)) == column
-            exact = torch.where(
-                is_computed, rule.on(values).term(expression).cells[:, None], values
-            )
-            values = torch.where(is_computed & ~self.is_continuous, self._snap(exact), exact)
+    def _balanced(self, values: Tensor, willing: Tensor) -> Tensor:
+        """Gauss-Jordan elimination for each row, in which the columns with most room are the pivots."""
+        cells = values.nan_to_num()
+        share = (cells - self._low) / self._width
+        room = 1 + share.minimum(1 - share).clamp(min=0) + 2 * willing + 4 * self._is_smooth
+        weights = self._lines[:, :-1] * self._width
+        sizes = weights.abs().amax(1, keepdim=True)
+        excess = (cells @ self._lines[:, :-1].T + self._lines[:, -1]) / sizes[:, 0]
+        movable = self._is_free & ~values.isnan()
+        rows, pivots = weights / sizes * movable[:, None], []
+        for i in range(len(weights)):
+            line, is_own = rows[:, i], torch.arange(len(weights)) == i
+            usable = line.abs() > DEPENDENT
+            # A pivot with a small weight would have to move far.
+            best = (usable * (room + line.abs() / 8)).argmax(1, keepdim=True)
+            pivots.append((best == torch.arange(len(self._low))) & usable)
+            size = (line * pivots[-1]).sum(1, keepdim=True)
+            size = torch.where(size == 0, 1.0, size)
+            factors = ((rows * pivots[-1][:, None]).sum(2) - is_own.double()) / size
+            factors = factors * pivots[-1].any(1, keepdim=True)
+            rows = rows - factors[..., None] * line[:, None]
+            excess = excess - factors * excess[:, i : i + 1]
+        moves = (torch.stack(pivots, 1) * excess[..., None]).sum(1) * self._width
+        return torch.where(moves != 0, self._tidied(values - moves), values)
+
+    def _root(self, formula: _Formula, values: Tensor, is_own: Tensor) -> Tensor:
+        axis = self._axes[formula.column]
+
+        def sign(cell: Tensor) -> Tensor:
+            return formula.comparison.room(torch.where(is_own, cell[:, None], values)).sign()
+
+        low, high = (torch.full_like(values[:, 0], end) for end in (axis.low, axis.high))
+        at_low = sign(low)
+        for _ in range(HALVINGS):
+            middle = (low * high).sqrt() if axis.low > 0 else (low + high) / 2
+            is_below = sign(middle) == at_low
+            low, high = torch.where(is_below, middle, low), torch.where(is_below, high, middle)
+        return torch.where(at_low == 0, axis.low, high) + 0 * at_low
+
+    def imposed(self, values: Tensor, willing: Tensor) -> Tensor:
+        """`willing` cells move before others. A row that steps or ranges keep from it is left wrong."""
+        if len(self._lines):
+            values = self._balanced(values, willing)
+        for formula in self._formulas:
+            is_own, rule = torch.arange(len(self._low)) == formula.column, formula.comparison.rule
+            if formula.side:
+                exact = rule.on(values).term(formula.side).cells.expand_as(values[:, 0])
+            else:
+                exact = self._root(formula, values, is_own)
+            applies = is_own & ~values.isnan() & ~formula.comparison.room(values).isnan()[:, None]
+            solved = torch.where(applies, exact[:, None], values)
+            values = torch.where(applies & ~self._is_smooth, self._snap(solved), solved)
         return values

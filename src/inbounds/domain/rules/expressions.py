@@ -42,7 +42,7 @@ COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.GtE: operator.ge,
 }
 _OF_ONE_NUMBER = "abs sqrt exp log log2 log10 sin cos tan asin acos atan tanh floor ceil"
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], range]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., Any], range]] = {
     **{name: (getattr(torch, name), range(1, 2)) for name in _OF_ONE_NUMBER.split()},
     "sign": (lambda x: torch.where(x.isnan(), x, x.sign()), range(1, 2)),
     "degrees": (torch.rad2deg, range(1, 2)),
@@ -83,7 +83,8 @@ class Term(NamedTuple):
     """`kind` is "number", "truth", "text", "date" or "duration". Unknown cells are NaN.
 
     `error` bounds the rounding of a computed term, and is None for any other. `column` is the one
-    that the term comes from, and `quoted` its text if it was written in quotes.
+    that the term comes from, and `quoted` its text if it was written in quotes. It is
+    `absent` where it hangs on a column that does not apply.
     """
 
     kind: str
@@ -91,6 +92,7 @@ class Term(NamedTuple):
     error: Tensor | None = None
     column: Column | None = None
     quoted: str | None = None
+    absent: Tensor | None = None
 
     @property
     def inexact(self) -> Inexact:
@@ -113,6 +115,18 @@ def _combine(truths: Sequence[Term], decisive: int) -> Term:
     return _truth(decided if decisive else ~decided, unknown & ~decided)
 
 
+def _absent(terms: Sequence[Term]) -> Tensor | None:
+    masks = [term.absent for term in terms if term.absent is not None]
+    return reduce(torch.logical_or, masks) if masks else None
+
+
+def _in_a_sum(term: Term) -> Term:
+    """What does not apply adds nothing."""
+    if term.absent is None:
+        return term
+    return term._replace(cells=torch.where(term.absent, 0, term.cells), absent=None)
+
+
 def _timed(term: Term, other: Term) -> Term:
     """A column of durations is a number of seconds, except beside a date or a duration."""
     spans = term.kind == "number" and term.column and term.column.kind == "duration"
@@ -126,6 +140,7 @@ class Evaluation:
         self._title, self._quoted, self._schema, self._values = title, quoted, schema, values
         self._codes: dict[str, int] = {}  # of texts, so that any two can be compared
         self.used: set[int] = set()  # the columns read so far
+        self.properties: set[str] = set()  # and the columns of catalogues, if named alone
 
     def _error(self, problem: str) -> InboundsError:
         return InboundsError(f"In {self._title}: {problem}")
@@ -158,13 +173,15 @@ class Evaluation:
                 return Term("truth" if isinstance(value, bool) else "number", _number(float(value)))
             case ast.Name(id=name):
                 return self._name(name)
+            case ast.Attribute(value=ast.Name(id=owner), attr=name):
+                owner, name = (self._quoted.get(x, f" {x} ")[1:-1] for x in (owner, name))
+                return self._property(name, owner) or self._name(f"{owner}.{name}")
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return Term("truth", 1 - self.of_kind("truth", operand).cells)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 term = self.of_kind("number", operand)
-                return Term(
-                    "number", -term.cells if isinstance(sign, ast.USub) else term.cells, term.error
-                )
+                cells = -term.cells if isinstance(sign, ast.USub) else term.cells
+                return Term("number", cells, term.error, absent=term.absent)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
                 return self._arithmetic(self._known(left), type(op), self._known(right))
             case ast.BoolOp(op=op, values=operands):
@@ -185,8 +202,11 @@ class Evaluation:
         a, b = _timed(a, b), _timed(b, a)
         if not (kind := _TIMES.get((a.kind, op, b.kind))):
             kind, a, b = "number", self._as("number", a), self._as("number", b)
+        if op in (ast.Add, ast.Sub):
+            a, b = _in_a_sum(a), _in_a_sum(b)
         cells, error = _ARITHMETIC[op](a.inexact, b.inexact)
-        return Term(kind, cells, error, (a.column or b.column) if kind == "date" else None)
+        column = (a.column or b.column) if kind == "date" else None
+        return Term(kind, cells, error, column, absent=_absent([a, b]))
 
     def _call(self, name: str, operands: list[ast.expr]) -> Term:
         if name in SECONDS and len(operands) == 1:  # from a number to a duration, or back
@@ -194,18 +214,20 @@ class Evaluation:
             if term.kind == "duration":
                 return Term("number", term.cells / SECONDS[name])
             return Term("duration", self._as("number", term).cells * SECONDS[name])
-        if name not in _FUNCTIONS:
-            known = [*_FUNCTIONS, *SECONDS, "empty"]
+        if name not in FUNCTIONS:
+            known = [*FUNCTIONS, *SECONDS, "empty"]
             raise self._error(f"there is no function {name!r}. {suggestion(name, known)}")
-        function, counts = _FUNCTIONS[name]
+        function, counts = FUNCTIONS[name]
         if len(operands) not in counts:
             raise self._error(f"{name} does not take {len(operands)} values.")
         terms = [self._known(each) for each in operands]
         if name == "abs" and terms[0].kind == "duration":
             return terms[0]._replace(cells=terms[0].cells.abs())
+        terms = list(map(_in_a_sum, terms)) if name == "sum" else terms
         numbers = [self._as("number", term).inexact for term in terms]
         cells = function(*(number.value for number in numbers))
-        return Term("number", cells, rounding.function_error(name, cells, numbers))
+        error = rounding.function_error(name, cells, numbers)
+        return Term("number", cells, error, absent=_absent(terms))
 
     def _name(self, name: str) -> Term:
         quoted = self._quoted.get(name)
@@ -216,9 +238,12 @@ class Evaluation:
                 f"x{column.name}" if self._schema.kind != "frame" else None,
             ):
                 self.used.add(i)
-                return self._column(column, self._values[:, i])._replace(
-                    quoted=name if text else None
+                cells = self._values[:, i]
+                return self._column(column, cells)._replace(
+                    quoted=name if text else None, absent=cells.isnan() if column.when else None
                 )
+        if term := self._property(name):
+            return term._replace(quoted=name if text else None)
         if text:
             return self._text_term(name)
         if name.lower() in _CONSTANTS:
@@ -226,6 +251,26 @@ class Evaluation:
                 "number" if name.lower() == "pi" else "truth", _number(_CONSTANTS[name.lower()])
             )
         raise self._unknown(name)
+
+    def _property(self, name: str, owner: str | None = None) -> Term | None:
+        """Of the part that a row has from a catalogue."""
+        columns = self._schema.columns
+        owners = [
+            i for i, c in enumerate(columns) if name in c.described and owner in (None, c.name)
+        ]
+        if len(owners) > 1:
+            raise self._error(
+                f"several catalogues have {name!r}. Say which, as in {columns[owners[0]].name}.{name}."
+            )
+        if not owners:
+            return None
+        self.used.add(owners[0])
+        self.properties |= set() if owner else {name}
+        column, parts = columns[owners[0]], self._values[:, owners[0]]
+        described, listed = column.properties[name]
+        cells = _number(listed)[torch.where(parts >= 0, parts, len(column.levels)).long()]
+        absent = parts.isnan() if column.when else None
+        return self._column(described, cells)._replace(absent=absent)
 
     def _column(self, column: Column, cells: Tensor) -> Term:
         if column.kind != "category":

@@ -1,35 +1,111 @@
-"""How far rows are from breaking a rule."""
+"""The comparisons that a rule requires, and how far rows are from breaking each."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from inbounds.domain.rules.expressions import Evaluation
 from inbounds.domain.rules.rules import Rule
 
-_SIGNS: dict[type, int] = {ast.Lt: -1, ast.LtE: -1, ast.Gt: 1, ast.GtE: 1}
+_SIGNS: dict[type, int] = {ast.Lt: -1, ast.LtE: -1, ast.Gt: 1, ast.GtE: 1, ast.Eq: 1}
 
 
-def _margins(evaluation: Evaluation, node: ast.expr) -> Iterator[torch.Tensor]:
-    match node:
+@dataclass(frozen=True)
+class Comparison:
+    rule: Rule
+    left: ast.expr
+    op: type
+    right: ast.expr
+
+    @property
+    def is_equality(self) -> bool:
+        return self.op is ast.Eq
+
+    @property
+    def is_strict(self) -> bool:
+        return self.op in (ast.Lt, ast.Gt)
+
+    def _blank(self) -> Evaluation:
+        return self.rule.on(torch.zeros(0, len(self.rule.schema.columns), dtype=torch.float64))
+
+    def reads(self, *nodes: ast.expr) -> set[int]:
+        """The columns in `nodes`; by default in both sides."""
+        evaluation = self._blank()
+        for node in nodes or (self.left, self.right):
+            evaluation.term(node)
+        return evaluation.used
+
+    def room(self, values: Tensor) -> Tensor:
+        """At least 0 where an inequality holds, and 0 where an equality does. NaN if it is moot."""
+        evaluation = self.rule.on(values)
+        gap = evaluation.term(self.left).cells - evaluation.term(self.right).cells
+        return (_SIGNS[self.op] * gap).expand_as(values[:, 0])
+
+    def _terms(self, node: ast.expr) -> np.ndarray | None:
+        """Each column's weight in `node` and then its constant, if it is linear."""
+        columns, read = self.rule.schema.columns, self.reads(node)
+        if not read:
+            return np.append(np.zeros(len(columns)), self._blank().term(node).cells.item())
+        match node:
+            case ast.Name() if columns[min(read)].kind == "number":
+                return np.eye(1, len(columns) + 1, min(read))[0]
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return self._sum([operand], [-1 if isinstance(sign, ast.USub) else 1])
+            case ast.BinOp(left=a, op=ast.Add() | ast.Sub() as op, right=b):
+                return self._sum([a, b], [1, 1 if isinstance(op, ast.Add) else -1])
+            case ast.Call(func=ast.Name(id="sum"), args=parts):
+                return self._sum(parts, [1] * len(parts))
+            case ast.BinOp(left=a, op=ast.Mult(), right=b) if not self.reads(a):
+                return self._sum([b], [self._blank().term(a).cells.item()])
+            case ast.BinOp(left=a, op=ast.Mult() | ast.Div() as op, right=b) if not self.reads(b):
+                factor = self._blank().term(b).cells
+                return self._sum([a], [(factor if isinstance(op, ast.Mult) else 1 / factor).item()])
+        return None
+
+    def _sum(self, nodes: list[ast.expr], factors: list[float]) -> np.ndarray | None:
+        total = np.zeros(len(self.rule.schema.columns) + 1)
+        for node, factor in zip(nodes, factors, strict=True):
+            if (terms := self._terms(node)) is None or not np.isfinite(factor):
+                return None
+            total += factor * terms
+        return total
+
+    @cached_property
+    def line(self) -> np.ndarray | None:
+        """If the `room` is linear: each column's weight in it, and then its constant."""
+        line = self._sum([self.left, self.right], [_SIGNS[self.op], -_SIGNS[self.op]])
+        return line if line is not None and np.isfinite(line).all() and line[:-1].any() else None
+
+
+def comparisons(rule: Rule, node: ast.expr | None = None) -> Iterator[Comparison]:
+    """Those between numbers that must hold. One that is only an alternative, as under `or`, need not."""
+    match rule.tree if node is None else node:
         case ast.BoolOp(op=ast.And(), values=parts):
             for part in parts:
-                yield from _margins(evaluation, part)
+                yield from comparisons(rule, part)
         case ast.Compare(left=first, ops=ops, comparators=others):
-            for op, sides in zip(ops, pairwise([first, *others]), strict=True):
-                if sign := _SIGNS.get(type(op)):
-                    left, right = map(evaluation.term, sides)
-                    if "text" not in (left.kind, right.kind):
-                        yield sign * (left.cells - right.cells)
+            blank = rule.on(torch.zeros(0, len(rule.schema.columns), dtype=torch.float64))
+            for op, (left, right) in zip(ops, pairwise([first, *others]), strict=True):
+                if type(op) in _SIGNS and "text" not in {blank.term(x).kind for x in (left, right)}:
+                    yield Comparison(rule, left, type(op), right)
 
 
 def margins(rule: Rule, values: np.ndarray) -> np.ndarray:
-    """(n, k): for each inequality that the rule requires, the room left, in its own units.
+    """(n, k): for each inequality that the rule requires, the room left, in its own units."""
+    cells = torch.tensor(values)
+    found = [each.room(cells).numpy() for each in comparisons(rule) if not each.is_equality]
+    return np.column_stack([values[:, :0], *found])
 
-    One that is only an alternative, as under `or`, has no margin.
-    """
-    found = _margins(rule.on(torch.tensor(values)), rule.tree)
-    return np.column_stack([values[:, :0], *(each.expand(len(values)).numpy() for each in found)])
+
+def gaps(rules: Sequence[Rule], values: np.ndarray) -> np.ndarray:
+    """(n, k): for each equality that the `rules` require, how far its sides are apart."""
+    cells, each = torch.tensor(values), (part for rule in rules for part in comparisons(rule))
+    return np.column_stack(
+        [values[:, :0], *(part.room(cells).numpy() for part in each if part.is_equality)]
+    )

@@ -8,21 +8,23 @@ import ast
 import re
 import warnings
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.domain.rules.expressions import SECONDS, Evaluation
+from inbounds.domain.rules.expressions import FUNCTIONS, SECONDS, Evaluation, UnknownName
 from inbounds.domain.schema import Schema
-from inbounds.errors import InboundsError
+from inbounds.errors import InboundsError, suggestion
 
 MAX_LENGTH = 2_000
 
 QUOTED = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)""")
 _SPAN = re.compile(rf"\b(\d+(?:\.\d+)?) +({'|'.join(unit[:-1] for unit in SECONDS)})s?\b")
+# Words, perhaps with a unit in brackets, as in `Wall mass (kg)`: no expression looks like that.
+_WORDS = re.compile(r"([^\W\d]\w*)(?=[ (\[])( +[\w%]+)* *(\([^()]*\)|\[[^][]*\])?")
 
 
 class Rule:
@@ -37,6 +39,17 @@ class Rule:
             raise InboundsError("Rules apply to tables. For images, give a checker.")
         if not isinstance(text, str) or len(text) > MAX_LENGTH:
             raise InboundsError(f"A rule is a text of at most {MAX_LENGTH:,} characters.")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.tree = self._parsed(text)
+            self(np.zeros((0, len(schema.columns))))
+        except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
+            raise InboundsError(
+                f"In {self.title}: it is not a well-formed expression. Put a column "
+                'name that has spaces or symbols in quotes, as in "Wall thickness" > 2.'
+            ) from error
+
+    def _parsed(self, text: str) -> ast.expr:
         parts = QUOTED.split(text.translate(str.maketrans("“”‘’−×", "\"\"''-*")))
         for i, part in enumerate(parts):
             if i % 2:
@@ -47,40 +60,71 @@ class Rule:
                     part = part.replace(typed, meant)
                 part = _SPAN.sub(r"\2s(\1)", re.sub(r"(?<![<>=!])=(?!=)", "==", part))
                 parts[i] = re.sub(r"\b(AND|OR|NOT|IN)\b", lambda word: word[0].lower(), part)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                self.tree = ast.parse(" ".join("".join(parts).split()), mode="eval").body
-            self(np.zeros((0, len(schema.columns))))
-        except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
-            raise InboundsError(
-                f"In {self.title}: it is not a well-formed expression. Put a column "
-                'name that has spaces or symbols in quotes, as in "Wall thickness" > 2.'
-            ) from error
+        return ast.parse(" ".join("".join(parts).split()), mode="eval").body
 
     @property
     def title(self) -> str:
         return f"the {self.noun} {self.text[:200]!r}"
 
-    @property
-    def columns(self) -> set[int]:
-        """Those that it reads."""
+    def _read(self) -> Evaluation:
         evaluation = self.on(torch.zeros(0, len(self.schema.columns), dtype=torch.float64))
         evaluation.term(self.tree)
-        return evaluation.used
+        return evaluation
+
+    @cached_property
+    def columns(self) -> set[int]:
+        """Those that it reads."""
+        return self._read().used
+
+    @property
+    def properties(self) -> set[str]:
+        """The columns of catalogues that it names alone."""
+        return self._read().properties
 
     def on(self, values: Tensor) -> Evaluation:
         return Evaluation(self.title, self.quoted, self.schema, values)
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """One boolean a row. A rule whose outcome hangs on an empty cell does not hold."""
+    def _truth(self, values: np.ndarray) -> np.ndarray:
+        """1, 0, or NaN where that hangs on an empty cell."""
         holds = self.on(torch.tensor(values, dtype=torch.float64)).of_kind("truth", self.tree)
-        return np.broadcast_to(holds.cells.numpy() == 1, len(values))
+        return np.broadcast_to(holds.cells.numpy(), len(values))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """One boolean a row. An empty cell breaks the rule, unless its column does not apply there."""
+        truth, optional = (
+            self._truth(values),
+            [i for i in self.columns if self.schema.columns[i].when],
+        )
+        return (truth == 1) | (np.isnan(truth) & np.isnan(values[:, optional]).any(1))
+
+
+class Requirement(Rule):
+    """A rule that is never waived, as a limit on outputs must not be."""
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self._truth(values) == 1
+
+
+class Condition(Requirement):
+    noun = "condition"
 
 
 class Formula(Rule):
-    """A number for each row, in the language of the rules."""
+    """A number for each row, in the language of the rules. A name alone needs no quotes."""
 
     noun = "aim"
+
+    def _parsed(self, text: str) -> ast.expr:
+        columns, name = self.schema.columns, text.strip()
+        if not any(name == str(column.name) or name in column.described for column in columns):
+            if (words := _WORDS.fullmatch(name)) and words[1] not in (*FUNCTIONS, *SECONDS, "not"):
+                raise UnknownName(
+                    f"In {self.title}: there is no column {name!r}. {suggestion(name, self.schema.names)}",
+                    name,
+                )
+            return super()._parsed(text)
+        self.quoted["_quoted_0"] = f"`{name}`"
+        return ast.Name("_quoted_0")
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         term = self.on(torch.tensor(values, dtype=torch.float64)).of_kind("number", self.tree)

@@ -55,7 +55,7 @@ class Exchange:
         rows = self.requests.rows
         asked = dict(zip(self.requests.identifiers(rows), rows, strict=True))
         table = ToldReader(self._schema, self.names, asked).read(told)
-        placer = Placer(self._schema, self._trials.domain.typical, asked)
+        placer = Placer(self._trials.domain, asked)
         intake = Intake(self._trials, self.requests, placer, correct)
         for row in table.rows:
             intake.add(row, table.rows)

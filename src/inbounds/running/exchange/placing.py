@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inbounds.domain.columns import Column
-from inbounds.domain.schema import Schema
+from inbounds.domain.domain import Domain
 from inbounds.errors import suggestion
 from inbounds.files.words import EMPTY_WORDS, TRUTHS, plainly, says_summary
 from inbounds.running.exchange.told import ToldRow
@@ -77,12 +77,13 @@ def _lost_its_mark(told: float, asked: float) -> bool:
 
 
 class Placer:
-    """`examples` show what a column can hold, and `asked` has the designs by their identifiers."""
+    """`asked` has the designs by their identifiers."""
 
-    def __init__(self, schema: Schema, examples: np.ndarray, asked: dict[str, np.ndarray]) -> None:
-        self._schema, self._asked = schema, asked
+    def __init__(self, domain: Domain, asked: dict[str, np.ndarray]) -> None:
+        schema, examples = domain.schema, domain.typical
+        self._domain, self._schema, self._asked = domain, schema, asked
         known = np.ma.masked_invalid(examples)
-        self._spread, self._has_blanks = known.std(0).filled(0), np.isnan(examples).any(0)
+        self._spread = known.std(0).filled(0)
         self._low, self._high = known.min(0).filled(0), known.max(0).filled(0)
         self._spread[[column.kind == "category" for column in schema.columns]] = 0
 
@@ -97,6 +98,15 @@ class Placer:
             elif column.dtype.lower() in ("float32", "float16"):
                 cells[i] = cells[i].astype(column.dtype.lower())
         return cells
+
+    def _whole(self, cells: np.ndarray) -> np.ndarray:
+        """A design of the user's own making, with no cell that is idle or missing."""
+        design = self._domain.emptied(cells[None])
+        for i in np.flatnonzero(self._domain.gaps(design)[0])[:1]:
+            raise NoDesign(
+                f"It has no {self._schema.names[i]}, and is no design that was asked for."
+            )
+        return design[0]
 
     def _agrees(self, cells: np.ndarray, design: np.ndarray) -> np.ndarray:
         """For each cell, whether it is that of `design`, rounded or left out."""
@@ -114,11 +124,7 @@ class Placer:
     def _check_cell(self, i: int, value: float, asked: float) -> None:
         """Refuse a changed cell that no laboratory would have meant."""
         column, low, high = self._schema.columns[i], self._low[i], self._high[i]
-        if math.isnan(value):
-            if not self._has_blanks[i]:
-                raise NoDesign(f"It has no {column.name}, and no known identifier.")
-            return
-        if column.kind != "number":
+        if math.isnan(value) or column.kind != "number":
             return
         said = f"{column.name} is {value:.12g}"
         if math.isfinite(value * asked) and _lost_its_mark(value, asked):
@@ -155,7 +161,7 @@ class Placer:
         cells = self._cells(row, asked)
         if asked is None:
             if (
-                not all(str(name) in row.texts for name in self._schema.names)
+                not all(str(c.name) in row.texts or c.when for c in self._schema.columns)
                 or np.isnan(cells).all()
             ):
                 raise NoDesign("It has neither a known identifier nor a whole design.")
@@ -163,9 +169,9 @@ class Placer:
                 return Placed(found, found)
             for i, value in enumerate(cells):
                 self._check_cell(i, value, math.nan)
-            return Placed(cells, None)
+            return Placed(self._whole(cells), None)
         if (agrees := self._agrees(cells, asked)).all():
             return Placed(asked, asked)
         for i in np.flatnonzero(~agrees).tolist():
             self._check_cell(i, cells[i], asked[i])
-        return Placed(np.where(agrees, asked, cells), asked)
+        return Placed(self._whole(np.where(agrees, asked, cells)), asked)

@@ -53,7 +53,7 @@ class OutputLearner(Learner):
 
     def learn(self, evidence: Evidence, effort: Effort) -> OutputSurrogate | None:
         task, (values, states, results) = self.task, evidence
-        known = task.outputs or results.names or task.earlier.names
+        known = results.names or task.earlier.names if task.outputs is None else task.outputs
         specification = task.specification.naming(known)
         names, self._rows_seen = specification.names, len(values)
         outputs = results.select(names).outputs

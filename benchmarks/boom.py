@@ -32,6 +32,12 @@ RULES = [
     *(f"{name} {limit} or {name} == -1" for name, limit in OPTIONAL_LIMITS.items()),
     *(f"{name} {limit}" for name, limit in LIMITS.items()),
 ]
+AWKWARD_RULES = [
+    *RULES,
+    *(f"reserve_{i} >= 0" for i in SEGMENTS),
+    *(f"clash_{i} <= 0" for i in range(3)),
+    *(f"catch_{i} <= 2" for i in range(2)),
+]
 
 
 def propose(n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -127,6 +133,21 @@ def simulate(rows: pd.DataFrame) -> pd.DataFrame:
         envelope=np.maximum(x.max(0) / 7.5, y.max(0) / 6.5) / np.sqrt(track / 2.7),
         tipping=payload * (x[-1] - track / 2) / (3 * track + 4 * ballast * tail),
     )
+
+
+def simulate_awkward(rows: pd.DataFrame) -> pd.DataFrame:
+    """With ten more outputs: reserves whose scale varies by decades, and constants that rarely jump."""
+    length, turn, depth, wall = (_each(rows, name) for name in ("length", "turn", "depth", "wall"))
+    on, near, far = (_each(rows, name) for name in ("strut", "near", "far"))
+    slope = np.radians(turn.cumsum(0))
+    droop = abs(np.cos(slope)) * length**2 / (depth * wall**0.5) / length.mean(0)
+    usual = np.array([1.1, 3.0, 3.6, 3.7, 3.0])[:, None]
+    reserves = (usual - droop) * 10 ** (2 * np.sin(2 * slope) + wall / depth / 12)
+    clashes = np.where(on[:-1] * on[1:] * (far[:-1] + near[1:]) > 1.3, 1 + depth[1:4], 0.0)
+    catches = np.where(abs(np.sin(slope[2:4])) * length[2:4] < 0.3 * depth[2:4], 4.0, 1.0)
+    families = {"reserve": reserves, "clash": clashes, "catch": catches}
+    found = {f"{name}_{i}": y for name, each in families.items() for i, y in enumerate(each)}
+    return simulate(rows).assign(**found)
 
 
 def crowding(outputs: pd.DataFrame) -> np.ndarray:

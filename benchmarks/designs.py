@@ -47,6 +47,7 @@ FINDS = {  # the task, the designs wanted, and the form of the check
     "amplifier": ("amplifier", 100, "simulate"),
 }
 BOOM_BUDGETS, SPECIFIED_BUDGET = [300, 3_000, 30_000], 300
+AWKWARD_BUDGET = 20_000
 NEEDS_DATA = ("usual", "demanding", "frames", "airfoils")
 KEPT = 0.8  # of the valid samples, by the screens made by hand
 
@@ -365,6 +366,8 @@ def run(bench: Bench) -> None:
                 cell(f"specified/{half}/{name}", name, _fit, name, SPECIFIED_BUDGET, seed)
     for seed, budget in product(range(bench.size(3, 1)), BOOM_BUDGETS[: bench.size(None, 1)]):
         cell(f"boom/{budget}/{seed}", "boom", _fit, "boom", budget, seed)
+    for seed in range(bench.size(3, 0)):
+        cell(f"awkward/{seed}", "awkward-boom", _fit, "awkward-boom", AWKWARD_BUDGET, seed)
     cell("processes/inbounds", "", _process, True)
     cell("processes/scikit-learn", "", _process, False)
     for budget in CURVE_BUDGETS[: bench.size(None, 1)]:

@@ -4,21 +4,23 @@ import contextlib
 import importlib.util
 import resource
 import warnings
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 import inbounds
 from benchmarks.bench import Bench
-from benchmarks.optima_peers import PEERS, nsga2, slsqp
-from benchmarks.optima_tasks import OURS, SET_ASIDE, TUNED, OutOfCalls, Task, Trace, task_named
+from benchmarks.optima_peers import PEERS, nsga2
+from benchmarks.optima_tasks import LARGE, OURS, SET_ASIDE, TUNED, from_bocode, task_named
+from benchmarks.optimum import OutOfCalls, Task, Trace
 from benchmarks.simulators import by_xfoil
 from inbounds.search.front import unbeaten
 
 PEER_SECONDS = 150  # of thinking, after which a peer is stopped
-SEEDS = 5
+SEEDS = 3
 
 
 def _peer(bench: Bench, name: str, peer: str, seed: int) -> dict[str, Any]:
@@ -29,11 +31,46 @@ def _peer(bench: Bench, name: str, peer: str, seed: int) -> dict[str, Any]:
     return trace.saved()
 
 
+def _least_size(task: Task, iterations: int) -> float:
+    """In the logarithms of the columns, with every limit apart, and differences that float32 can show."""
+    low, high = np.log(np.array(list(task.columns.values()))).T
+
+    def measured(points: np.ndarray) -> np.ndarray:
+        rows = pd.DataFrame(np.exp(points), columns=list(task.columns))
+        outputs = task.simulate(rows)
+        return np.column_stack([np.log(outputs.f0), -task.excesses(rows, outputs)])
+
+    units, step = np.append(1, abs(measured(high[None])[0, 1:])), 2e-3
+
+    @lru_cache(2)
+    def at(point: bytes, with_slopes: bool) -> np.ndarray:
+        x = np.frombuffer(point)
+        found = measured(x + step * np.eye(len(x) + 1)[: None if with_slopes else 1, 1:]) / units
+        return np.ascontiguousarray((found[1:] - found[0]).T / step) if with_slopes else found[0]
+
+    found = optimize.minimize(
+        lambda x: at(x.tobytes(), False)[0],
+        high - 0.3,
+        jac=lambda x: at(x.tobytes(), True)[0],
+        method="SLSQP",
+        bounds=optimize.Bounds(low, high),
+        constraints={
+            "type": "ineq",
+            "fun": lambda x: at(x.tobytes(), False)[1:],
+            "jac": lambda x: at(x.tobytes(), True)[1:],
+        },
+        options={"maxiter": iterations, "ftol": 1e-9},
+    )
+    return float(np.exp(found.fun)) if at(found.x.tobytes(), False)[1:].min() > -1e-4 else np.inf
+
+
 def _reference(bench: Bench, name: str) -> dict[str, Any]:
-    """The best value, or the front, with far more calls: by SLSQP for a truss, and else by NSGA-II."""
+    """The best value, or the front, with far more calls: by SLSQP for sizes, and else by NSGA-II."""
     task = task_named(name, bench.data)
-    solve, calls = (slsqp, 5_000) if "truss" in name else (partial(nsga2, population=200), 40_000)
-    trace = Trace(task, bench.size(calls // 4 if name == "truss-10" else calls, 400))
+    if "truss" in name or name == "steps":
+        whole = from_bocode(TUNED[name][0], 0, np.inf) if name in TUNED else task
+        return {"front": [[_least_size(whole, bench.size(150, 2))]]}
+    solve, trace = partial(nsga2, population=200), Trace(task, bench.size(40_000, 400))
     with contextlib.suppress(OutOfCalls), warnings.catch_warnings(action="ignore"):
         solve(task, trace, 0)
     points = np.array([step[1:] for step in trace.saved()["steps"]])
@@ -67,33 +104,39 @@ def _airfoil_checks(task: Task, best: inbounds.Best) -> dict[str, Any]:
     }
 
 
-def _growth(bench: Bench) -> dict[str, Any]:
-    """Thinking as the calls mount, on 64 columns: the least weight whose flexibility is limited."""
-    stiffness = np.linspace(1, 9, 64)
+def _growth(bench: Bench, columns: int, limits: int) -> dict[str, Any]:
+    """Thinking as the calls mount: the least weight, where each of many flexibilities is limited."""
+    rng = np.random.default_rng(0)
+    shares = rng.random((limits, columns)) ** 8
 
     def simulate(rows: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({"weight": rows.sum(axis=1), "sag": (stiffness / rows).sum(axis=1)})
+        sags = pd.DataFrame((1 / rows.to_numpy()) @ shares.T / shares.sum(1) - 0.5).add_prefix("g")
+        return sags.assign(f0=rows.sum(axis=1).to_numpy())
 
-    columns = {f"x{i}": (0.1, 10.0) for i in range(64)}
-    task = Task(columns, simulate, ["weight"], ["sag <= 100"], lambda _, y: y[["sag"]] - 100, 2_000)
+    ranges, rules = (
+        {f"x{i}": (0.1, 10.0) for i in range(columns)},
+        [f"g{i} <= 0" for i in range(limits)],
+    )
+    task = Task(ranges, simulate, ["f0"], rules, lambda _, y: y.filter(like="g").to_numpy(), 2_000)
     trace = Trace(task, bench.size(task.calls, 30))
     options = {"max_queries": trace.most_calls, "progress": False}
     best = inbounds.optimize(
-        inbounds.Space(columns), minimize="weight", simulate=trace, rules=task.rules, **options
+        inbounds.Space(ranges), minimize="f0", simulate=trace, rules=task.rules, **options
     )
     return {
         "seconds_by_tens": trace.saved()["seconds_by_tens"],
-        "above_optimum": best.outputs.weight[0] / (np.sqrt(stiffness).sum() ** 2 / 100) - 1,
+        "above_optimum": best.outputs.f0[0] / _least_size(task, 150) - 1,
         "peak_mib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1_024,
     }
 
 
 def run(bench: Bench) -> None:
-    theirs = [*TUNED, *SET_ASIDE] if importlib.util.find_spec("bocode") else []
-    ours = [name for name in OURS if bench.data or name == "amplifier"]
-    bench.cell("thinking/64-columns", partial(_growth, bench))
-    for name in theirs:
-        bench.cell(f"best-known/{name}", partial(_reference, bench, name))
+    theirs = [*TUNED, *SET_ASIDE, *LARGE] if importlib.util.find_spec("bocode") else []
+    ours = [name for name in OURS if bench.data or name in ("steps", "amplifier")]
+    bench.cell("thinking/30-columns", partial(_growth, bench, *bench.size((30, 80), (3, 4))))
+    for name in [*theirs, "steps"]:
+        if name != "wind-farm":  # it has many optima, and no method is known to find the best
+            bench.cell(f"best-known/{name}", partial(_reference, bench, name))
     for seed in range(bench.size(SEEDS, 1)):
         for name in [*theirs, *ours]:
             bench.cell(f"optima/{name}/inbounds/{seed}", partial(_inbounds, bench, name, seed))

@@ -107,10 +107,10 @@ def _synthetic(name: str, rows: int, simulate: Callable, rules: list[str]) -> Si
     return Simulated(data, held_out, lambda rows: pd.DataFrame(simulate(rows.to_numpy())), rules)
 
 
-def _boom() -> Simulated:
+def _boom(simulate: Callable, rules: list[str]) -> Simulated:
     """The examples are the valid designs that are near the most limits."""
     rows = boom.propose(200_000, np.random.default_rng(0))
-    task = partial(Simulated, simulate=boom.simulate, rules=boom.RULES)
+    task = partial(Simulated, simulate=simulate, rules=rules)
     rows = rows[task(rows, rows).valid(rows)]
     return task(*split(rows.iloc[np.argsort(-boom.crowding(boom.simulate(rows)))[:3_750]]))
 
@@ -134,7 +134,9 @@ def simulated(name: str, folder: Path | None) -> Simulated:
         task = partial(Simulated, simulate=panel.simulate, rules=panel.RULES)
         return task(*split(rows[task(rows, rows).valid(rows)][:3_750]))
     if name == "boom":
-        return _boom()
+        return _boom(boom.simulate, boom.RULES)
+    if name == "awkward-boom":
+        return _boom(boom.simulate_awkward, boom.AWKWARD_RULES)
     if name == "frames":
         os.environ["FRAMED"] = str(folder / "framed")
         geometry = read_rules(EXAMPLES / "geometry.rules"), frames.is_buildable

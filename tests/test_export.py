@@ -87,3 +87,22 @@ def test_an_image_settler_matches(tmp_path):
 def test_a_model_with_conditions_is_refused(orders, tmp_path):
     orders.save(tmp_path / "m")
     assert "conditions" in cli("export", tmp_path / "m", "-o", tmp_path / "m.onnx", code=1).stderr
+
+
+def test_a_space_with_a_mixture_an_option_and_a_catalogue_matches(brief):
+    parts = pd.DataFrame({"d": [5, 6, 8]}, ["M5", "M6", "M8"])
+    columns = dict.fromkeys("abc", (0, 1)) | {"on": [True, False], "bolt": inbounds.Choice(parts)}
+    space = inbounds.Space(columns | {"rpm": inbounds.Range(5, 30, when="on")})
+    settings = inbounds.Settings(flow_steps=5, width=4, depth=1, steps=2)
+    model = tiny_fit(
+        space,
+        simulate=lambda x: {"y": x.a},
+        rules=["a + b + c == 1", "y < 0.5"],
+        calls=30,
+        settings=settings,
+    )
+    with pytest.warns(inbounds.InboundsWarning, match="rules"):
+        model.export("m.onnx")
+    noise = torch.randn(40, 6)
+    values, _ = onnxruntime.InferenceSession("m.onnx").run(None, {"noise": noise.numpy()})
+    assert np.allclose(values, model._sampler.from_noise(noise, None), atol=1e-3, equal_nan=True)

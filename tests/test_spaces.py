@@ -1,6 +1,7 @@
 """Mixtures, options, standard parts and old results, through every question."""
 
 import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -128,7 +129,10 @@ def test_an_equality_on_an_output_needs_a_tolerance_unless_it_is_a_count(brief):
     simulator = Counted(
         lambda x: {"mass": 30 * x.a + x.b, "teeth": (4 * x.a).round(), "ok": x.a > 0.5}
     )
-    with pytest.raises(InboundsError, match=r"abs\(mass - 2.5\) <= 0.025"):
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(InboundsWarning, match=r"abs\(mass - 2.5\) <= 0.025"),
+    ):
         study(MIX, simulator, "mass == 2.5").find(3)
     assert not simulator.rows
     with (
@@ -137,7 +141,7 @@ def test_an_equality_on_an_output_needs_a_tolerance_unless_it_is_a_count(brief):
     ):
         study(MIX, simulator, "mass == 20").find(3)
     assert simulator.rows <= 32
-    with pytest.warns(InboundsWarning, match="A count or a flag needs none"):
+    with pytest.warns(InboundsWarning, match="as a count does"):
         assert len(study(MIX, simulator, ["teeth == 3", "ok == 1"]).find(3).rows) == 3
 
 
@@ -394,3 +398,52 @@ def test_any_space_gives_allowed_designs_that_encode_back_whatever_the_order(spa
     again = box.decode(box.encode(torch.tensor(values), torch.Generator().manual_seed(0))).numpy()
     low, high = domain.bounds
     assert (np.nan_to_num(abs(again - values) / (high - low)).max(1) < 2e-3).mean() > 0.98
+
+
+@pytest.mark.parametrize(
+    ("columns", "rule", "designs"),
+    [
+        ({"n": range(1, 11)}, "n > 9.5", 1),
+        (dict.fromkeys("nm", range(11)), "n + m > 18.5", 3),
+        ({"t": Range(1, 3, step=0.5)}, "t < 1.2", 1),
+    ],
+)
+def test_a_strict_rule_off_the_steps_loses_no_design(columns, rule, designs):
+    assert len(draws(columns, rule).drop_duplicates()) == designs
+
+
+def test_only_what_does_not_apply_waives_a_rule():
+    columns = {"a": (0, 9), "on": [True, False], "w": Range(0, 1, when="on")}
+    assert draws(columns, "sqrt(a - 5) + w <= 1").a.min() >= 5
+    assert draws(columns, "sqrt(a - 5) <= 1 and w > 0.5").a.min() >= 5
+    assert set(
+        draws({"cool": ["fan", "no"], "fan": Choice(["A"], when="cool == 'fan'")}).fan.dropna()
+    ) == {"A"}
+
+
+def test_a_conflict_with_given_names_the_value():
+    columns = MIX | {"c": Range(0, 1, step=0.1)}
+    with pytest.raises(InboundsError, match=r"No design with a = 0\.5, on the steps"):
+        study(columns, lambda x: {"y": x.c}, ["a + b + c == 1", "a == 2 * b", "y < 9"]).find(
+            1, given={"a": 0.5}
+        )
+
+
+def test_a_part_that_is_dropped_still_teaches_and_one_that_changed_is_asked_again(brief):
+    def ask():
+        parts = pd.read_csv("parts.csv", index_col=0)
+        return study({"bolt": Choice(parts), "w": (1, 2)}, simulate, "y <= 3", run_dir="run")
+
+    def simulate(x):
+        return {"y": 10 * x.w / pd.read_csv("parts.csv", index_col=0).d[x.bolt].to_numpy()}
+
+    parts = pd.DataFrame({"d": [5, 6, 8, 10, 12]}, ["M5", "M6", "M8", "M10", "M12"])
+    parts.to_csv("parts.csv")
+    calls = ask().find(25).queries
+    parts[1:].to_csv("parts.csv")
+    own = ask()
+    assert len(own.trials) == calls and own.trials.allowed.equals(own.trials.bolt != "M5")
+    assert own.repair({"bolt": "M5", "w": 1.2}, calls=12).rows.bolt[0] == "M6"
+    parts[1:].replace(12, 2).to_csv("parts.csv")
+    with pytest.raises(InboundsError, match="gives another answer"):
+        ask().find(10, calls=4)

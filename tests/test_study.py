@@ -338,3 +338,60 @@ def test_reading_an_older_folder_leaves_it_as_it_was():
     assert trials.passes.tolist() == (trials.stress <= 5).tolist()
     with closing(sqlite3.connect("old/ledger.sqlite")) as ledger:
         assert ledger.execute("PRAGMA user_version").fetchone() == (3,)
+
+
+def test_a_misspelt_aim_leaves_the_trials_as_they_were():
+    simulator = Logged(beam)
+    own = study(S, simulator)
+    rows = own.find(5).rows
+    with pytest.raises(InboundsError, match="no column or output 'mas'"):
+        own.optimize(minimize="mas")
+    paid = simulator.rows
+    assert study(S, simulator).check(rows).passes.all() and own.trials.passes.notna().all()
+    assert simulator.rows == paid
+
+
+def test_a_change_is_noticed_after_questions_that_could_not_test_for_it():
+    def loaded(rows):
+        return beam(rows) * float(Path("load").read_text())
+
+    Path("load").write_text("1")
+    study(S, loaded).find(12)
+    Path("load").write_text("1.5")
+    own = study(S, loaded)
+    own.find(2, given={"w": 7.1}), own.find(3, given={"w": 7.1})
+    with pytest.raises(InboundsError, match="gives another answer"):
+        own.find(10)
+
+
+def test_trials_outlast_a_changed_check_and_heed_invalid():
+    rows = study().find(3).rows
+    assert not study(invalid=rows[:1]).trials.merge(rows[:1]).passes.any()
+    with pytest.warns(InboundsWarning, match="No verdict here holds"):
+        trials = study(S, lambda x: 2 * beam(x)).trials
+    assert len(trials) and trials.passes.isna().all()
+
+
+def test_check_adds_to_the_batch_that_is_out():
+    lab = study(simulate=None, ask="todo.csv", batch=4)
+    lab.find(5)
+    assert lab.check(pd.DataFrame({"w": np.arange(2.0, 8), "h": 9.0})).passes.isna().all()
+    assert len(pd.read_csv("todo.csv")) == 4 + 6
+    lab.tell(pd.DataFrame({"w": [2.0], "h": 9.0, "stress": 3.0}))
+    assert lab.check({"w": 2, "h": 9}).passes.all() and len(lab.trials) == 10
+
+
+def test_a_column_that_was_only_given_stays_with_the_study():
+    own = study(S, lambda x: beam(x) * (1 + (x.fluid == "water").to_numpy()[:, None]))
+    for fluid in ("air", "water"):
+        calls = own.find(3, given={"fluid": fluid}).queries
+    assert len(own.trials) == calls and set(own.trials.fluid) == {"air", "water"}
+    assert len(own.repair({"w": 2, "h": 2, "fluid": "water"}, calls=20).rows) == 1
+
+
+def test_a_distance_belongs_to_one_question():
+    own = Study(TABLE, lambda x: x.w < 20, progress=False, settings=TINY)
+    own.find(2)
+    assert own.fit(distance=lambda x: (x[:, 0] - 20).relu(), method="fm", calls=30).certificate
+    with pytest.raises(TypeError, match="give it to Study"):
+        own.find(2, rules="w < 3")

@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any, cast
 
 MINUTE, HOUR = 60, 3_600
+LIKENESS = 0.75  # of two names, at which one may be a slip of the hand for the other
 SUGGESTED = 12  # names that a message lists
 
 

@@ -1,14 +1,15 @@
 """The study: one problem, every call that has been paid for, and the questions that it answers."""
 
 import contextlib
+import shutil
 import tempfile
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar, Unpack
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -28,6 +29,7 @@ from inbounds.asking.question import (
 )
 from inbounds.asking.reading import read_designs
 from inbounds.asking.store import Store
+from inbounds.checking import check_designs
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.given import as_mapping
 from inbounds.errors import InboundsError, SamplingError, ShortfallWarning, warn, whole_number
@@ -39,7 +41,6 @@ from inbounds.generator.methods.choice import choose
 from inbounds.generator.model import Model
 from inbounds.generator.prior import FlowPrior
 from inbounds.reports.best import Best, report_best
-from inbounds.reports.checked import check_designs
 from inbounds.reports.found import Found, Later, report_found
 from inbounds.reports.repaired import Repaired, report_repairs
 from inbounds.search.diagnosis import check_sense
@@ -117,8 +118,14 @@ class Study:
         self._learned: tuple[int, Predictor | None] = -1, None  # from so many answers
 
     def _scratch(self) -> Store:
-        self._folder = tempfile.TemporaryDirectory(prefix="inbounds-")
-        return Store(Path(self._folder.name), "This study")
+        folder = tempfile.mkdtemp(prefix="inbounds-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return Store(Path(folder), "This study")
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._description.run_dir is None:
+            raise InboundsError("A study with no run_dir cannot be saved or copied. Give it one.")
+        return vars(self)
 
     @classmethod
     def open(cls, run_dir: PathLike) -> Self:
@@ -131,10 +138,15 @@ class Study:
         return study
 
     def _problem(self, question: Question, asking: Mapping[str, Any]) -> Problem:
+        if odd := [name for name in asking if name not in Asking.__annotations__]:
+            home = " It describes the problem, so give it to Study." * hasattr(
+                self._description, odd[0]
+            )
+            raise TypeError(f"{question.verb}() takes no keyword {odd[0]!r}.{home}")
         shared = {name: asking[name] for name in ("batch", "draw", "seed") if name in asking}
         own = {name: value for name, value in asking.items() if name not in shared}
-        description = replace(self._description, **shared)
-        return Problem.read(description, replace(question, **own), self._store.manifest())
+        description, question = replace(self._description, **shared), replace(question, **own)
+        return Problem.read(description, question, self._store.manifest())
 
     @contextlib.contextmanager
     def _searching(self, problem: Problem, usual_calls: int) -> Iterator[Job]:
@@ -201,17 +213,23 @@ class Study:
         *,
         minimize: Names = (),
         maximize: Names = (),
+        stop_at: float | Sequence[float] | None = None,
+        patience: int | None = None,
         given: Mapping[Any, Any] | None = None,
         **asking: Unpack[Asking],
     ) -> Best:
         """Search for the best design that passes the real check or, with several aims, for the front.
 
-        It spends its whole budget, by default 200 calls. If nothing passes, a warning says so, and
-        the result holds no rows but the nearest misses. With a table, designs stay like it.
+        Unless told when to stop, it spends its whole budget, by default 200 calls. If nothing passes,
+        a warning says so, and the result holds only the nearest misses. With a table, designs stay
+        like it.
 
         Args:
             minimize: One expression of outputs and columns, or several, in the language of the rules.
             maximize: Likewise.
+            stop_at: Stop once a verified design is as good as this. With several aims, one value for
+                each, those to minimize first.
+            patience: Stop once so many calls in a row have together gained less than 0.1 %.
             given: As for `find`.
 
         Raises:
@@ -221,7 +239,14 @@ class Study:
         words = ", ".join(
             f"{'minimize' if aim.sign > 0 else 'maximize'} {aim.text}" for aim in aims
         )
-        question = Question("optimize", f"optimize: {words}", aims=aims, given=as_mapping(given))
+        question = Question(
+            "optimize",
+            f"optimize: {words}",
+            aims=aims,
+            stop_at=several(stop_at),
+            patience=patience,
+            given=as_mapping(given),
+        )
         problem = self._problem(question, asking)
         if not problem.schema.columns or not problem.asks:
             raise InboundsError(
@@ -258,7 +283,10 @@ class Study:
             weights: For some columns, a factor on their changes; by default 1.
             few_changes: Change as few columns as can be, however far.
         """
-        problem = self._problem(Question("repair", keep=several(keep)), asking)
+        problem = self._problem(
+            Question("repair", keep=several(keep), given=self._store.added(self._description.data)),
+            asking,
+        )
         if not problem.schema.columns or not problem.can_certify:
             raise InboundsError(
                 "repair takes a table or a Space, and needs simulate=, valid=, ask= or rules=."
@@ -311,8 +339,11 @@ class Study:
         return model
 
     def _latest(self, verb: str, **asking: Any) -> Problem:
-        """For what is no search. It needs the outputs and the added columns of the last question."""
-        return self._problem(self._store.follow_up(verb, self._description), asking)
+        """For what is no search. It has the last question's added columns, and asks a laboratory the same."""
+        aims = self._store.aims() if self._description.ask else []
+        return self._problem(
+            Question(verb, aims=aims, given=self._store.added(self._description.data)), asking
+        )
 
     @property
     @entry_point()
@@ -323,7 +354,8 @@ class Study:
         no answer came back. `passes` is by today's rules, and missing where that is not known.
         `allowed` says whether the design is within today's ranges and rules on columns.
         """
-        with self._store.read(self._latest("trials")) as trials:
+        problem = self._latest("trials")
+        with self._store.read(problem) as trials:
             return history_table(trials)
 
     @entry_point()
@@ -331,15 +363,14 @@ class Study:
         """Run these designs, unless their results are known, and return them as `trials` has them.
 
         One that is not allowed today is not run, and a warning says why. With `ask`, those without
-        a result are handed out.
+        a result join the batch that is out, and can be told as they are.
         """
         problem = self._latest("check", **asking)
         if not problem.asks:
             raise InboundsError("check needs simulate=, valid= or ask=.")
         values, labels = read_designs(rows, problem.domain)
         question = replace(problem.question, words=f"check {len(values)}", details=values.tobytes())
-        size = np.inf if question.size is None else question.size
-        with start(replace(problem, question=question), self._store, size) as job:
+        with start(replace(problem, question=question), self._store, question.size) as job:
             return job.once(partial(check_designs, values, labels, job))
 
     @entry_point()
@@ -357,9 +388,9 @@ class Study:
             raise InboundsError(
                 "tell takes a DataFrame or a file, with the designs and their results."
             )
-        with start(self._latest("tell", tell=results, correct=correct), self._store, 0) as job:
+        with start(self._latest("tell", tell=results, correct=correct), self._store, None) as job:
             job.trials.end(Status.FOUND)
-            return job.remarks
+            return job.once(lambda: job.remarks)
 
     @entry_point()
     def predict(self, rows: Any) -> pd.DataFrame:

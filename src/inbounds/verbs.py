@@ -18,7 +18,7 @@ from inbounds.settings import Editing, Settings
 from inbounds.study import Study
 
 
-class Options(Asking, total=False):
+class Keywords(Asking, total=False):
     simulate: Check | None
     rules: Names
     outputs: Names
@@ -52,7 +52,7 @@ def find(
     valid: Check | None = None,
     *,
     given: Mapping[Any, Any] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Found:
     """Find `n` distinct designs that have all passed the real check. See `Study` and `Study.find`."""
     study, asking = _study(data, valid, options)
@@ -65,12 +65,21 @@ def optimize(
     *,
     minimize: Names = (),
     maximize: Names = (),
+    stop_at: float | Sequence[float] | None = None,
+    patience: int | None = None,
     given: Mapping[Any, Any] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Best:
     """Search for the best verified design, or the front. See `Study` and `Study.optimize`."""
     study, asking = _study(data, valid, options)
-    return study.optimize(minimize=minimize, maximize=maximize, given=given, **asking)
+    return study.optimize(
+        minimize=minimize,
+        maximize=maximize,
+        stop_at=stop_at,
+        patience=patience,
+        given=given,
+        **asking,
+    )
 
 
 def repair(
@@ -81,7 +90,7 @@ def repair(
     keep: str | Sequence[Any] = (),
     weights: Mapping[Any, float] | None = None,
     few_changes: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Repaired:
     """For each of `designs`, find the nearest that passes. See `Study` and `Study.repair`."""
     study, asking = _study(data, valid, options)
@@ -97,7 +106,7 @@ def fit(
     target: float = 0.001,
     conditions: Sequence[Any] = (),
     edit: Editing | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Model:
     """Learn a generator of rows like `data` that pass a check. See `Study` and `Study.fit`."""
     study, asking = _study(data, valid, options)

@@ -7,8 +7,8 @@ from scipy import integrate, stats
 
 from inbounds import Space
 from inbounds.domain.domain import SpaceDomain
-from inbounds.domain.rules.rules import Aim, Rule
-from inbounds.search.acquisition import ExpectedImprovement
+from inbounds.domain.rules.rules import Rule
+from inbounds.search.acquisition import Target, even_shares
 from inbounds.search.climbing import Climber
 from inbounds.search.front import Rays
 from inbounds.search.mending import Mender
@@ -16,8 +16,7 @@ from inbounds.search.metric import Metric
 from inbounds.search.neighbourhood import neighbourhood
 from inbounds.search.prior import OPEN, EvenPrior
 from inbounds.surrogates.predictor import Predictor
-from inbounds.surrogates.surrogate import Belief, Posterior
-from inbounds.trials.specification import Specification
+from inbounds.surrogates.surrogate import Posterior
 
 SPACE = Space({"x": (0, 10), "y": (0, 10)})
 
@@ -28,27 +27,38 @@ def domain_of(*rules):
 
 
 class Exact:
-    """Designs pass where 3x + 4y >= 32, and the cost is x, give or take 0.5."""
+    """Designs pass where 3x + 4y >= 32."""
 
     chunk = 1_000
 
     def posterior(self, values, features):
-        found = Posterior(20 * (values @ values.new_tensor([3.0, 4.0]) - 32))
-        scale = torch.full_like(found.logit, 0.5)
-        found.aims = lambda: {0: Belief(values[:, 0], scale, lambda z: z, lambda z: z, 0.0)}
-        return found
+        return Posterior(20 * (values @ values.new_tensor([3.0, 4.0]) - 32))
 
 
 PREDICTOR = Predictor(Exact(), domain_of().box(), torch.device("cpu"))
 
 
 def test_the_expected_improvement_is_the_integral():
-    specification = Specification([], SPACE._schema, aims=[Aim("cost", 1)])
-    rows, best = np.array([[2.0, 9], [4, 9], [5, 9]]), np.array([[5.0]])
-    gain, rays = ExpectedImprovement(PREDICTOR, specification, rows[0]), Rays.around(best, 0)
-    found = np.exp(gain.log_gain(gain.forecast(rows), rays, best)) * rays.directions[0, 0]
-    expected = [integrate.quad(stats.logistic(x, 0.5).cdf, -50, 5)[0] for x in rows[:, 0]]
-    assert found == pytest.approx(expected, rel=1e-3)
+    means, best = np.array([2.0, 4, 5]), np.array([[5.0]])
+    draws = stats.norm(means[:, None], 0.5).ppf(even_shares(1).numpy())[..., None]
+    target = Target(Rays.around(best, 0), best)
+    found = np.exp(target.log_gain(draws)) * target.rays.directions[0, 0]
+    expected = [integrate.quad(stats.norm(x, 0.5).cdf, -50, 5)[0] for x in means]
+    assert found == pytest.approx(expected, rel=0.06)
+
+
+def test_designs_that_no_draw_favours_are_still_ranked():
+    best = np.array([[5.0]])
+    draws = stats.norm(np.array([[7.0], [9], [30]]), 0.5).ppf(even_shares(1).numpy())[..., None]
+    assert (np.diff(Target(Rays.around(best, 0), best).log_gain(draws)) < -1).all()
+
+
+def test_the_expected_gain_of_a_front_is_the_added_area():
+    angles = (np.arange(2_000) + 0.5) / 2_000 * np.pi / 2
+    rays = Rays(np.array([4.0, 4.0]), np.column_stack([np.cos(angles), np.sin(angles)]))
+    target = Target(rays, np.array([[1.0, 3.0], [3.0, 1.0]]))
+    gain = np.exp(target.log_gain(np.array([[[2.8, 2.8]]])))
+    assert gain * np.pi / 2 / 2_000 == pytest.approx(0.2 * 0.2, rel=0.1)
 
 
 @pytest.mark.parametrize(("rules", "top"), [((), [7, 2]), (("x + y <= 7",), [6, 1])])

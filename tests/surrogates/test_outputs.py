@@ -82,7 +82,7 @@ def test_the_posterior_and_its_held_out_errors_match_the_textbook():
     posterior, (unseen, doubt) = gaussian.condition(prior, views[:, :20], y, torch.arange(20)[None])
     with torch.no_grad():
         x, noise = gaussian.scaled(views, prior.weights(every)), prior.variance(every).item()
-        gram = gaussian._kernel(x, x, prior.sizes.exp())[0] + noise * torch.eye(30)
+        gram = gaussian.kernel(x, x, prior.sizes.exp())[0] + noise * torch.eye(30)
     inverse, between = gram[:20, :20].inverse(), gram[20:, :20]
     mean, variance = posterior(views[:, 20:])
     assert torch.allclose(mean[0], between @ inverse @ y[0], atol=1e-3)

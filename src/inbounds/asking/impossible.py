@@ -6,7 +6,7 @@ import pandas as pd
 from inbounds.domain.domain import Domain
 from inbounds.domain.linear import conflicting, contradiction
 from inbounds.domain.rules.rules import Rule
-from inbounds.errors import InboundsError, warn
+from inbounds.errors import warn
 from inbounds.surrogates.outputs.limits import Limit, Limits
 from inbounds.trials.specification import Specification
 
@@ -63,6 +63,6 @@ def refuse_impossible(specification: Specification, domain: Domain, earlier: pd.
             value == 1 or not is_smooth or np.any(earlier.get(quantity) == value)
         ):  # 1 is a flag's yes
             continue
-        if value % 1:
-            raise InboundsError(advice_on(text, quantity, value))
-        warn(f"{advice_on(text, quantity, value)} A count or a flag needs none.")
+        warn(
+            f"{advice_on(text, quantity, value)} One that goes in steps, as a count does, needs none."
+        )

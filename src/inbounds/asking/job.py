@@ -14,6 +14,8 @@ import pandas as pd
 
 from inbounds.asking.problem import Problem
 from inbounds.asking.store import Opened, Store, in_memory
+from inbounds.domain.catalogue import redescribed
+from inbounds.domain.schema import Schema
 from inbounds.errors import warn
 from inbounds.running.exchange.exchange import Exchange
 from inbounds.running.identity.recheck import recheck, recheck_size, rows_in_doubt
@@ -26,9 +28,12 @@ from inbounds.training.distributed import ProcessGroup
 from inbounds.training.run import LOG_SECONDS, Run, is_interactive, seeded
 from inbounds.trials.budget import Budget
 from inbounds.trials.entries import ANSWERED, CALLED
+from inbounds.trials.manifest import Manifest
 from inbounds.trials.trials import Trials
 
 RESUMES = 2  # calls are kept back to test the checker on so many resumptions
+DIRECT = "check", "tell"  # which run only the rows that they are given
+USUAL = 200  # calls in a budget
 COSTLY_SECONDS = 10  # a row, from which a check gets the thorough effort
 
 
@@ -120,17 +125,40 @@ def _seed(problem: Problem, opened: Opened) -> int:
     return int(drawn)
 
 
-def _test_the_check(job: Job, store: Store) -> None:
+def _of_changed_parts(rows: np.ndarray, problem: Problem, before: Manifest | None) -> np.ndarray:
+    """The `rows` whose part a catalogue now describes in another way, if there are any; or else all."""
+    changed = np.zeros(len(rows), dtype=bool)
+    for old in (
+        Schema.from_json(before.latest["schema"]).columns if before and before.latest else ()
+    ):
+        if old.described:
+            column = problem.schema.columns[i := problem.schema.index(old.name)]
+            changed |= np.isin(rows[:, i], redescribed(column, old))
+    return rows[changed] if changed.any() else rows
+
+
+def _test_the_check(job: Job, store: Store, opened: Opened) -> None:
     """Refuse a folder whose answers are not this check's."""
     problem, oracle, budget = job.problem, job.oracle, job.budget
-    if not problem.checker or not budget.size or problem.description.run_dir is None:
+    if (
+        not problem.checker
+        or problem.question.verb in DIRECT
+        or problem.description.run_dir is None
+    ):
         return
-    size = recheck_size(int(min(budget.size, budget.cap, 1e9)), oracle)
+    size = recheck_size(int(min(budget.size, budget.cap)), oracle)
     answers = set(problem.specification.wanted or [problem.specification.answers])
-    if store.trusted is not None and not answers <= store.trusted:
-        rows = rows_in_doubt(job.trials, problem.invalid)
+    if not answers <= store.trusted:
+        rows = store.inherited(job.trials, rows_in_doubt(job.trials, problem.invalid))
+        rows = _of_changed_parts(rows, problem, opened.before)
         if len(rows) and budget.remaining:
-            store.trusted |= recheck(oracle, rows, max(1, size), store.title) | answers
+            # However small its own budget is, a question may rest on the whole folder.
+            count = (
+                size
+                if problem.question.calls is None
+                else min(recheck_size(max(USUAL, int(budget.size)), oracle), budget.remaining // 4)
+            )
+            store.trusted |= recheck(oracle, rows, max(1, int(count)), store.title) | answers
         elif len(rows):
             (warn if problem.question.calls is None else job.remark)(
                 "No call is left to test that the checker still gives the stored answers, so the "
@@ -191,8 +219,11 @@ def reading(problem: Problem, store: Store) -> Iterator[Job]:
 
 
 @contextmanager
-def start(problem: Problem, store: Store, size: float, method: str = "auto") -> Iterator[Job]:
+def start(
+    problem: Problem, store: Store, size: float | None, method: str = "auto"
+) -> Iterator[Job]:
     """The one way in for every question, whose budget is `size`."""
+    size = math.inf if size is None else size
     group, opened, question = ProcessGroup(problem.device), in_memory(problem), problem.question
     with ExitStack() as stack:
 
@@ -203,7 +234,7 @@ def start(problem: Problem, store: Store, size: float, method: str = "auto") -> 
 
         def take_over() -> None:
             stack.enter_context(trials.question(question.words or question.verb))
-            _test_the_check(job, store)
+            _test_the_check(job, store, opened)
             store.claim(opened, problem)
             _take_results(job)
             trials.rule_out(problem.invalid)

@@ -84,11 +84,14 @@ class Problem:
         clock, device = Clock(question.time_limit), as_device(given.device)
         settings = given.settings or Settings()
         style = settings.style(style_of(folder))
-        domain, earlier, notes, has_outputs = read_data(given, question, style)
+        before = Schema.from_json(folder.latest["schema"]) if folder and folder.latest else None
+        domain, earlier, notes = read_data(given, question, style, before)
         schema = domain.schema
-        has_outputs = has_outputs or given.simulate is not None or len(earlier.columns) > 0
+        has_outputs = given.simulate is not None or len(earlier.columns) > 0
         valid = _checker(given, question, has_outputs)
         is_callable = bool(valid) or question.distance is not None
+        if folder and folder.latest and not is_callable and not given.ask:  # it can only read
+            has_outputs = has_outputs or folder.answers == "outputs"
         elsewhere = bool(given.ask) or (question.tell is not None and not is_callable)
         if elsewhere and given.run_dir is None:
             raise InboundsError(
@@ -104,7 +107,7 @@ class Problem:
         rules = [Rule(text, schema) for text in texts if text not in limits]
         invalid = domain.examples[:0]
         if given.invalid is not None:
-            invalid = domain.emptied(schema.values(given.invalid, strict=False))
+            invalid = domain.canonical(schema.values(given.invalid, strict=False))
         return cls(
             description=given,
             question=question,
@@ -217,8 +220,12 @@ class Problem:
 
     @property
     def checks(self) -> tuple[Any, ...]:
-        """The user's own code."""
-        return self.valid and self.valid.check, self.distance and self.distance.function
+        """The user's own code that gives the answers."""
+        return (
+            (self.valid.check, None)
+            if self.valid
+            else (None, self.distance and self.distance.function)
+        )
 
     def key(self, today: Manifest) -> str:
         """It is the same whenever the same question is asked, whatever its budget."""
@@ -234,6 +241,8 @@ class Problem:
         choices.pop("effort", None)  # which no checkpoint depends on
         if edit := self.question.edit:
             choices["edit"] = {"max_change": edit.max_change, "exclusive": edit.exclusive}
+        if self.valid and self.distance:
+            choices["distance"] = fingerprint(self.distance.function)[:16]
         if self.base or self.settings.pretrained:
             trained = self.base.flow.plain if self.base else self.settings.network
             assert trained is not None
@@ -259,6 +268,7 @@ class Problem:
             latest={
                 "schema": self.schema.to_json(),
                 "axes": list(map(asdict, self.domain.ranges if self.schema.columns else ())),
+                "is_space": not len(self.domain.exemplary),
                 "rules": [*rules, *self.specification.texts],
                 "aims": list(self.question.aims),
                 "added": {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import torch
@@ -80,6 +81,8 @@ class Question:
     words: str = ""
     details: Any = None
     aims: Sequence[Aim] = ()
+    stop_at: Sequence[float] = ()
+    patience: int | None = None
     given: Mapping[Any, Any] = field(default_factory=dict)
     keep: Sequence[Any] = ()
     conditions: Sequence[Any] = ()
@@ -96,9 +99,15 @@ class Question:
             raise InboundsError("edit takes an inbounds.Editing.")
         if self.correct and self.tell is None:
             raise InboundsError("correct (--correct) needs the new results, as tell= (--tell).")
-        for name in ("calls", "max_queries"):
+        for name, least in {"calls": 0, "max_queries": 0, "patience": 1}.items():
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), 0))
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        are_numbers = all(isinstance(each, Real) and each == each for each in self.stop_at)
+        if len(self.stop_at) not in (0, len(self.aims)) or not are_numbers:
+            raise InboundsError(
+                "stop_at (--stop-at) takes one number for each aim, in this order: "
+                f"{', '.join(aim.text for aim in self.aims)}. It got {list(self.stop_at)}."
+            )
 
     @property
     def size(self) -> int | None:

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from inbounds.asking.question import Description, Question, several
+from inbounds.domain.catalogue import with_retired
 from inbounds.domain.domain import Domain, SpaceDomain
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.foreign import as_pandas, is_polars
-from inbounds.domain.schema import infer_schema
+from inbounds.domain.schema import Schema, infer_schema
 from inbounds.domain.space import Space
 from inbounds.errors import CheckerError, InboundsError, suggestion
 from inbounds.running.answers import as_outputs
@@ -23,7 +25,6 @@ class Data(NamedTuple):
     domain: Domain
     earlier: pd.DataFrame
     notes: list[str]
-    has_outputs: bool = False  # whatever the check is
 
 
 def _without_results(data: Any, names: list[Any]) -> tuple[Any, pd.DataFrame]:
@@ -59,7 +60,7 @@ def _from_table(given: Description, question: Question, style: Style) -> Data:
     return Data(Domain(schema, [], values), earlier, notes)
 
 
-def _from_space(given: Description, question: Question) -> Data:
+def _from_space(given: Description, question: Question, before: Schema | None) -> Data:
     space, outputs = given.data._including(question.given), several(given.outputs)
     if given.base or question.edit:
         raise InboundsError("base= and edit= need a table or images, not a Space.")
@@ -75,14 +76,23 @@ def _from_space(given: Description, question: Question) -> Data:
         notes.append(
             f"The Space lacks {', '.join(added)}, so each design gets that as it is given."
         )
-    return Data(SpaceDomain.of(space._schema, [], space._values, space._axes), earlier, notes)
+    old = {column.name: column for column in before.columns} if before else {}
+    columns = (with_retired(each, old.get(each.name, each)) for each in space._schema.columns)
+    schema, examples = replace(space._schema, columns=tuple(columns)), space._values
+    if len(examples):
+        examples = schema.values(space.examples, strict=False)
+    domain = SpaceDomain.of(schema, [], examples, space._axes)
+    return Data(replace(domain, examples=domain.canonical(domain.examples)), earlier, notes)
 
 
-def read_data(given: Description, question: Question, style: Style) -> Data:
+def read_data(
+    given: Description, question: Question, style: Style, before: Schema | None = None
+) -> Data:
+    """`before` are the columns as the run folder last had them."""
     if isinstance(given.data, Data):  # as a run folder has it
         return given.data
     if isinstance(given.data, Space):
-        return _from_space(given, question)
+        return _from_space(given, question, before)
     if given.base is not None and not hasattr(given.base, "_sampler"):
         raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
     return _from_table(given, question, style)
@@ -90,6 +100,8 @@ def read_data(given: Description, question: Question, style: Style) -> Data:
 
 def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
     """The values and the index of rows like the data, or of one design as a dict or a Series."""
+    if domain.schema.is_image:
+        raise InboundsError("This takes designs of a table or a Space. For images, use fit.")
     designs = as_pandas(designs)
     if isinstance(designs, pd.Series):
         designs = pd.DataFrame([designs.to_dict()], [0 if designs.name is None else designs.name])
@@ -97,12 +109,14 @@ def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
         designs = pd.DataFrame([designs])
     elif isinstance(designs, list) and all(isinstance(row, Mapping) for row in designs):
         designs = pd.DataFrame(designs)
+    elif isinstance(designs, list) and len(set(map(np.shape, designs))) > 1:
+        raise InboundsError("The designs differ in length. Give each a value for every column.")
     elif np.ndim(designs) == 1:
         designs = np.asarray(designs)[None]
     if not np.ndim(designs) or not len(designs):
         raise InboundsError("Give at least one design, with the columns of the data.")
     schema = domain.schema
-    values = domain.emptied(schema.values(designs))
+    values = domain.canonical(schema.values(designs))
     labels = designs.index if isinstance(designs, pd.DataFrame) else pd.RangeIndex(len(values))
     for row, i in np.argwhere(domain.gaps(values))[:1]:
         raise InboundsError(f"Design {labels[row]} has no {schema.names[i]}. Fill that cell in.")

@@ -4,22 +4,25 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 
 from inbounds.asking.problem import Problem
-from inbounds.asking.question import Description, Question
+from inbounds.asking.question import Description
 from inbounds.asking.reading import Data
 from inbounds.compat.folders import load_manifest, recognised, schema_in, upgrade_checkpoints
 from inbounds.domain.axis import Axis
-from inbounds.domain.domain import Domain, SpaceDomain
+from inbounds.domain.domain import Domain, Outline, SpaceDomain
 from inbounds.domain.rules.rules import Aim
 from inbounds.domain.schema import Schema
-from inbounds.errors import InboundsError
+from inbounds.domain.space import Space
+from inbounds.errors import InboundsError, warn
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.codebook import OtherColumns
+from inbounds.trials.entries import Source, row_keys
 from inbounds.trials.file import LedgerFile, Snapshot
 from inbounds.trials.manifest import MANIFEST, Manifest, damaged
 from inbounds.trials.trials import Trials
@@ -28,12 +31,13 @@ LEDGER = "ledger.sqlite"
 
 
 class Opened(NamedTuple):
-    """The folder, as one question has it. `manifest` is for `Store.claim`."""
+    """The folder, as one question has it. `manifest` is for `Store.claim`, in place of the one `before`."""
 
     trials: Trials
     checkpoints: Checkpoints
     manifest: Manifest | None = None
     note: str = ""
+    before: Manifest | None = None
 
 
 def in_memory(problem: Problem) -> Opened:
@@ -66,14 +70,18 @@ def _refusal(before: Manifest, today: Manifest, problem: Problem, file: LedgerFi
 class Store:
     """With a `path` of None, each question keeps its results in memory alone.
 
-    `trusted` are the outputs whose stored values are known to be those of today's check, or None
-    for all of them: this study made them itself.
+    The study knows that the results which it made itself are those of today's check. Of the others,
+    it has tested the outputs that are `trusted`.
     """
 
     def __init__(self, path: Path | None, title: str = "") -> None:
         self.path, self.title = path, title or f"The run folder {path}"
-        self.trusted: set[str] | None = set()
-        self._is_first, self.is_read_only = True, False
+        self.trusted: set[str] = set()
+        self.is_read_only, self._made = False, set[int]()
+
+    def inherited(self, trials: Trials, values: np.ndarray) -> np.ndarray:
+        """Those of `values` whose results an earlier study made."""
+        return values[[hash(row) not in self._made for row in trials.file.encoded(values)]]
 
     def manifest(self) -> Manifest | None:
         return load_manifest(self.path)
@@ -85,7 +93,8 @@ class Store:
                 f"{file.path.with_name(MANIFEST)} is missing, so the ledger's origin is unknown. "
                 "Use another folder."
             )
-        before = recognised(before or today, today, problem.checks)
+        checks = problem.valid and problem.valid.check, problem.question.distance
+        before = recognised(before or today, today, checks)
         if refusal := _refusal(before, today, problem, file):
             raise InboundsError(f"{self.title} was made with {refusal}")
         return before
@@ -124,15 +133,23 @@ class Store:
             upgrade_checkpoints(today, checkpoints, trials, len(problem.values))
             for leftover in self.path.glob(f".*.{'[0-9a-f]' * 8}.partial.*"):
                 leftover.unlink()
-            if self._is_first and not file.has_results:
-                self.trusted = None
-            self._is_first = False
             note = (
                 "The run folder began with other ranges, rules or examples. Its results are kept."
             )
-            yield Opened(
-                trials, checkpoints, before.resumed_by(today), note * (before.data != today.data)
-            )
+            known = set(row_keys(trials.rows(*Source)))
+            try:
+                yield Opened(
+                    trials,
+                    checkpoints,
+                    before.resumed_by(today),
+                    note * (before.data != today.data),
+                    before,
+                )
+            finally:
+                rows = trials.rows(*Source)
+                self._made |= set(
+                    map(hash, file.encoded(rows[[key not in known for key in row_keys(rows)]]))
+                )
 
     def claim(self, opened: Opened, problem: Problem) -> None:
         """Mark the folder as this question's, once nothing has refused it."""
@@ -153,21 +170,31 @@ class Store:
             yield in_memory(problem).trials
             return
         with closing(Snapshot(self.path / LEDGER)) as file:
-            before = self.manifest()
-            if problem.checker and before:  # whose word is not this check's, if that has changed
-                self._checked(
-                    file, problem, replace(problem.manifest(""), settings=before.settings)
-                )
-            yield self._trials(file, problem)
+            trials = self._trials(file, problem)
+            trials.rule_out(problem.invalid)
+            if problem.valid and (before := self.manifest()):
+                try:
+                    self._checked(
+                        file, problem, replace(problem.manifest(""), settings=before.settings)
+                    )
+                except (
+                    InboundsError
+                ) as refusal:  # the results can still be seen, but verify nothing
+                    warn(f"No verdict here holds for today's check. {refusal}")
+                    trials.doubt_all()
+            yield trials
 
-    def follow_up(self, verb: str, today: Description) -> Question:
-        """A question with the last one's aims, and with any column that it added to a `Space`."""
+    def added(self, space: Any) -> dict[str, Any]:
+        """The columns that the last question gave, and that today's `space` lacks."""
         latest = (manifest := self.manifest()) and manifest.latest
-        if not latest:
-            return Question(verb)
-        added = {} if self.is_read_only else latest["added"]
-        lacking = {name: value for name, value in added.items() if name not in today.data.columns}
-        return Question(verb, aims=[Aim(*aim) for aim in latest["aims"]], given=lacking)
+        if not latest or not isinstance(space, Space):
+            return {}
+        return {name: value for name, value in latest["added"].items() if name not in space.columns}
+
+    def aims(self) -> list[Aim]:
+        """Those of the last question, if a laboratory is asked for their outputs."""
+        latest = (manifest := self.manifest()) and manifest.latest
+        return [Aim(*aim) for aim in latest["aims"]] if latest else []
 
     def description(self) -> Description:
         """Of the problem as the last question had it, with no check."""
@@ -200,6 +227,6 @@ class Store:
         if saved := Checkpoints(self.path).load("earlier"):
             examples = saved[1]["designs"].numpy()
             earlier = pd.DataFrame(saved[1]["results"].numpy(), columns=saved[0])
-        # An older folder does not say what its limits were, so its verdicts stand as they are.
-        has_outputs = bool(manifest.latest) and manifest.answers == "outputs"
-        return Data(SpaceDomain.of(schema, [], examples, axes), earlier, [], has_outputs)
+        if manifest.latest and manifest.latest["is_space"]:
+            return Data(SpaceDomain.of(schema, [], examples, axes), earlier, [])
+        return Data(Outline(schema, [], examples, declared=axes), earlier, [])

@@ -13,6 +13,16 @@ from inbounds.cli.searching import given_option, run_search, search_options
 @click.argument("data", type=FILE)
 @click.option("--minimize", multiple=True, metavar="AIM", help='Such as "mass". Repeatable.')
 @click.option("--maximize", multiple=True, metavar="AIM", help='Such as "lift / drag". Repeatable.')
+@click.option(
+    "--stop-at",
+    type=float,
+    multiple=True,
+    metavar="VALUE",
+    help="Stop at a design that is this good. One for each aim, those to minimize first.",
+)
+@click.option(
+    "--patience", type=int, metavar="CALLS", help="Stop after so many calls with no gain."
+)
 @given_option
 @search_options
 def optimize(**flags: Any) -> None:

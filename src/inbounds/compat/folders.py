@@ -12,6 +12,7 @@ from inbounds.domain.encodings.marginals import QUANTILES, blended_anchors
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
+from inbounds.running.identity.fingerprint import fingerprint
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.entries import Source
 from inbounds.trials.file import LedgerFile
@@ -69,7 +70,17 @@ def _is_version_1(manifest: Manifest) -> bool:
 
 
 def recognised(old: Manifest, today: Manifest, checks: tuple[Any, ...]) -> Manifest:
-    """What version 1 recorded in another way is taken to be as it is `today`, if the two agree."""
+    """What was recorded in another way is taken to be as it is `today`, if the two agree.
+
+    `checks` are the checker and the distance, which once shared a fingerprint.
+    """
+    if (
+        not old.latest
+        and all(checks)
+        and old.checker in (fingerprint(*checks), fingerprint_1.fingerprint(*checks))
+    ):
+        distance = {"distance": today.settings["distance"]}
+        old = replace(old, checker=today.checker, settings=old.settings | distance)
     if not _is_version_1(old):
         return old
     if old.checker == fingerprint_1.fingerprint(*checks):

@@ -1,5 +1,9 @@
 """A catalogue: a column whose choices are parts, each described by a row of a table."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
@@ -83,3 +87,29 @@ def catalogue(name: str, table: pd.DataFrame) -> Column:
             np.argsort((features @ main * np.sign(main.sum())).round(9), kind="stable")
         ]
     return _column(name, table)
+
+
+def _parts(column: Column, names: Sequence[str]) -> dict[Any, tuple[Any, ...]]:
+    """Each level's cells under `names`."""
+    blank = [None] * len(column.levels)
+    cells = [column.described.get(name, blank) for name in names]
+    return {level: tuple(each[i] for each in cells) for i, level in enumerate(column.levels)}
+
+
+def redescribed(column: Column, old: Column) -> list[int]:
+    """The codes of the parts that `old` gave other properties."""
+    shared = [name for name in column.described if name in old.described]
+    now, before = _parts(column, shared), _parts(old, shared)
+    return [code for code, level in enumerate(now) if before.get(level, now[level]) != now[level]]
+
+
+def with_retired(column: Column, old: Column) -> Column:
+    """The levels that only `old` has come last, so that their results can still be told and learned from."""
+    today, kinds = set(column.levels), set(map(type, column.levels))
+    before = _parts(old, list(column.described))
+    retired = [level for level in old.levels if level not in today and type(level) in kinds]
+    described = {
+        name: [*cells, *(before[level][i] for level in retired)]
+        for i, (name, cells) in enumerate(column.described.items())
+    }
+    return replace(column, levels=[*column.levels, *retired], described=described)

@@ -15,7 +15,7 @@ from inbounds.domain.encodings.choice import fit_encoding
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.given import ends_of
-from inbounds.domain.linear import conflicting, contradiction
+from inbounds.domain.linear import conflicting, contradiction, narrowed
 from inbounds.domain.options import Options
 from inbounds.domain.rules.rules import Rule, all_hold
 from inbounds.domain.schema import Schema
@@ -52,7 +52,10 @@ class Domain:
             return allowed
         own = self.originals[:, i]
         is_own = np.isin(cells, own) | (np.isnan(cells) & np.isnan(own).any())
-        return is_own if i in self.kept else allowed | is_own
+        if i in self.kept:
+            return is_own
+        is_category = self.schema.columns[i].kind == "category"  # one that is retired must go
+        return allowed if is_category else allowed | is_own
 
     def allows(self, values: np.ndarray) -> np.ndarray:
         allowed = all_hold(self.rules, values)
@@ -97,8 +100,8 @@ class Domain:
             axes[i] = self._given_axis(i, value)
         return replace(self, axes=axes, given=given)
 
-    def emptied(self, values: np.ndarray) -> np.ndarray:
-        """With no cell in a column that does not apply, so that the same design has the same values."""
+    def canonical(self, values: np.ndarray) -> np.ndarray:
+        """The user's designs, each in one form: with no value where a column does not apply."""
         return values
 
     def gaps(self, values: np.ndarray) -> np.ndarray:
@@ -159,7 +162,11 @@ class SpaceDomain(Domain):
     def _options(self) -> Options:
         return Options(self.schema)
 
-    def emptied(self, values: np.ndarray) -> np.ndarray:
+    def canonical(self, values: np.ndarray) -> np.ndarray:
+        values = values.copy()
+        for cells, axis in zip(values.T, self.declared, strict=True):
+            for choice in axis.choices:  # 8.2 * 100 is not quite 820
+                cells[np.isclose(cells, choice, rtol=1e-12, atol=0)] = choice
         return self._options.emptied(torch.tensor(values)).numpy()
 
     def gaps(self, values: np.ndarray) -> np.ndarray:
@@ -189,6 +196,20 @@ class SpaceDomain(Domain):
                 f"{column.name} = {value!r} is outside the Space. Widen that column, or give another value."
             )
         return replace(axis, optional=False)
+
+    def to_search(self, given: Mapping[Any, Any]) -> Self:
+        domain = super().to_search(given)
+        if given:
+            narrowed(
+                self.rules, self.declared
+            )  # rules that conflict by themselves are named as such
+            values = ", ".join(f"{name} = {value!r}" for name, value in given.items())
+            narrowed(
+                self.rules,
+                list(domain.axes.values()),
+                f"No design with {values}, on the steps of the Space,",
+            )
+        return domain
 
     def box(self) -> BoxEncoding:
         """It takes standard normal noise to designs that are spread evenly over today's axes."""
@@ -230,3 +251,16 @@ class SpaceDomain(Domain):
         self, rows: np.ndarray, held: list[int], style: Style, say: Callable[[str], object] = str
     ) -> Encoding:
         return box_of(self.schema, self.declared, held, self.rules)
+
+
+class Outline(SpaceDomain):
+    """What a run folder keeps of a table: its ranges. They give a surrogate its scale, and forbid nothing."""
+
+    def gaps(self, values: np.ndarray) -> np.ndarray:
+        return np.zeros(values.shape, dtype=bool)
+
+    @property
+    def typical(self) -> np.ndarray:
+        return np.concatenate(
+            [self.examples, self.of(self.schema, [], self.examples, self.declared).draws()]
+        )

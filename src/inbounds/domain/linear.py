@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from inbounds.domain.axis import Axis
+from inbounds.domain.axis import ON_STEP, Axis
 from inbounds.domain.rules.margins import Comparison, comparisons
 from inbounds.domain.rules.rules import Rule
 from inbounds.errors import InboundsError
@@ -31,9 +31,7 @@ def conflicting(things: Sequence[T], can_hold: Callable[[list[T]], bool]) -> lis
     return needed
 
 
-def contradiction(
-    rules: Sequence[Rule], finding: str = "No design within the ranges"
-) -> InboundsError:
+def contradiction(rules: Sequence[Rule], finding: str) -> InboundsError:
     if not rules:
         return InboundsError(f"{finding} has the given values. Give others.")
     if len(rules) == 1:
@@ -83,7 +81,7 @@ class System:
         lines = lines[:, [*columns, -1]]
         for line, part in zip(lines, parts, strict=True):
             if part.is_strict:  # it must survive rounding
-                line[-1] -= _least_gap(line[:-1], step, high - low)
+                line[-1] -= _least_room(line, low, high, step)
         is_equality = np.array([each.is_equality for each in parts], dtype=bool)
         return cls(columns, low, high, step, lines[is_equality], lines[~is_equality])
 
@@ -112,15 +110,24 @@ class System:
         return found.status != INFEASIBLE
 
 
-def _least_gap(weights: np.ndarray, steps: np.ndarray, widths: np.ndarray) -> float:
-    """The least room that a strict inequality can have."""
-    named = weights != 0
-    moves = abs(weights * np.where(steps > 0, steps, 2e-5 * widths))[named]
-    is_whole = (steps[named] > 0).all() and np.allclose(moves, moves[0])
-    return float(moves[0] * 0.999 if is_whole else moves.min() * (steps[named] == 0).all())
+def _least_room(line: np.ndarray, low: np.ndarray, high: np.ndarray, step: np.ndarray) -> float:
+    """That which a strict inequality can have once its columns are rounded, where that is plain to see."""
+    named = line[:-1] != 0
+    if (step[named] == 0).all():
+        return float(2e-5 * abs(line[:-1] * (high - low))[named].min()) * (named.sum() > 1)
+    moves = abs(line[:-1] * step)[named]
+    if not np.allclose(moves, moves[0]):
+        return 0.0
+    # Its room changes in whole moves, from that at the lower ends.
+    part = (line[:-1] @ low + line[-1]) / moves[0] % 1
+    return float(0.999 * moves[0] * (part if ON_STEP < part < 1 - ON_STEP else 1))
 
 
-def narrowed(rules: Sequence[Rule], axes: Sequence[Axis]) -> list[Axis]:
+def narrowed(
+    rules: Sequence[Rule],
+    axes: Sequence[Axis],
+    finding: str = "No design within the ranges and steps",
+) -> list[Axis]:
     """The `axes` within the inequalities on single columns. It refuses linear rules that conflict."""
 
     def within(some: Sequence[Rule]) -> list[Axis] | None:
@@ -144,5 +151,5 @@ def narrowed(rules: Sequence[Rule], axes: Sequence[Axis]) -> list[Axis]:
         return found if System.of(some, axes).can_hold() else None
 
     if (found := within(rules)) is None:
-        raise contradiction(conflicting(rules, lambda some: within(some) is not None))
+        raise contradiction(conflicting(rules, lambda some: within(some) is not None), finding)
     return found

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from inbounds.domain import foreign
 from inbounds.domain.axis import ON_STEP, Axis
@@ -18,10 +17,9 @@ from inbounds.domain.columns import LARGEST, MAX_CATEGORIES, Column, plain
 from inbounds.domain.options import Options
 from inbounds.domain.schema import MAX_COLUMNS, Schema
 from inbounds.domain.series import SERIES, preferred
-from inbounds.errors import InboundsError
+from inbounds.errors import LIKENESS, InboundsError
 
 LARGEST_WHOLE = 2**53
-LIKENESS = 0.75  # of a column's name, at which a given name is taken for a slip of the hand
 _FORMS = 'Give a pair (0.5, 2.0), a range(1, 9), a list ["a", "b"], an inbounds.Range or an inbounds.Choice.'
 
 
@@ -206,10 +204,10 @@ class Space:
             self.examples = pd.DataFrame(examples)
         if not isinstance(self.examples, pd.DataFrame | None):
             raise InboundsError("A Space's examples must be a DataFrame, with its columns' names.")
-        options, self._values = Options(self._schema), self._schema.no_values()
+        Options(self._schema)  # which refuses a bad condition
+        self._values = self._schema.no_values()
         if self.examples is not None and len(self.examples):
-            values = self._schema.values(self.examples, strict=False)
-            self._values = options.emptied(torch.tensor(values)).numpy()
+            self._values = self._schema.values(self.examples, strict=False)
 
     def __repr__(self) -> str:
         return f"Space({self.columns!r})"
@@ -222,6 +220,12 @@ class Space:
             if name not in self.columns
             and not difflib.get_close_matches(str(name), self.columns, cutoff=LIKENESS)
         }
+        for column in self._schema.columns:
+            for name in set(added) & set(column.described):
+                raise InboundsError(
+                    f"{name!r} is a column of the catalogue {column.name!r}. Choose parts by a rule, "
+                    f'as in "{name} == {added[name]!r}".'
+                )
         if not added:
             return self
         columns = self.columns | {name: [value] for name, value in added.items()}

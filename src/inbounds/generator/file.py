@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.compat.processes import upgrade_processes
 from inbounds.compat.spaces import upgrade_equalities
 from inbounds.domain.encodings.choice import restore_encoding
 from inbounds.domain.encodings.encoding import within
@@ -49,9 +48,7 @@ def constraint_state(sampler: Sampler) -> State:
 def _surrogate(sampler: Sampler, header: dict[str, Any], tensors: dict[str, Tensor]) -> Surrogate:
     kind = kind_named(header["surrogate_kind"])
     specification = Specification(sampler.limits, sampler.schema)
-    surrogate = kind.restore(header["surrogate"], tensors, specification, sampler.device)
-    upgrade_processes(surrogate)
-    return surrogate
+    return kind.restore(header["surrogate"], tensors, specification, sampler.device)
 
 
 def with_constraint(sampler: S, header: dict[str, Any], tensors: dict[str, Tensor]) -> S:

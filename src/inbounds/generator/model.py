@@ -181,6 +181,7 @@ class Model:
                 'This model has no surrogate to predict with. Fit it by "auto" with simulate=, or with a '
                 "checker that rejects some rows and takes no labels."
             )
+        rows = pd.DataFrame([rows]) if isinstance(rows, dict) else rows
         found = sampler.predictor.table(sampler.schema.values(rows), sampler.rules)
         return found.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else found
 

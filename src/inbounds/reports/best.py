@@ -11,12 +11,11 @@ from inbounds.domain.rules.rules import Aim
 from inbounds.reports.binding import binding
 from inbounds.reports.found import Found, Later, calls_when_found, gather
 from inbounds.reports.scene import cells_of, progress_of
-from inbounds.search.front import Rays, finite, unbeaten
+from inbounds.search.acquisition import Forecast
+from inbounds.search.front import finite, unbeaten, volumes
 from inbounds.search.improvement import Improvement
-from inbounds.trials.entries import row_keys
 
-LATE = 0.75  # of the calls: gains after these show that the search had not settled
-LEAST_GAIN = 0.005  # of the best value, or of a front's volume
+LATE = 0.25  # the last share of the calls
 NOISY = 0.03  # of an aim's spread
 MOST_NAMED = 8
 
@@ -29,11 +28,14 @@ class Best(Found):
         aims: Each aim's value for each design.
         binding: The limits and bounds that the best design touches, or much of the front.
         improving: Whether the last quarter of this question's calls still brought gains.
+        settled: Whether a local model finds no gain near the best design. False means "not known",
+            as it always is for a front, a table or a yes/no check.
     """
 
     aims: pd.DataFrame = field(repr=False)
     binding: list[str]
     improving: bool
+    settled: bool = False
 
     title = "The best designs"
 
@@ -52,6 +54,7 @@ class Best(Found):
             "aims": [dict(zip(aims, cells_of(row), strict=True)) for _, row in aims.iterrows()],
             "binding": self.binding,
             "improving": self.improving,
+            "settled": self.settled,
         }
         return super().to_dict() | own
 
@@ -77,11 +80,14 @@ class Best(Found):
             verdicts.append(("none", "Held back by its limits", text))
         if self.status == Status.WAITING or not self.spent or np.isinf(self.aims).any(axis=None):
             return verdicts
+        if self.settled:
+            text = "A model of the calls near the best design finds no gain. One may still lie far away."
+            return [*verdicts, ("good", "Settled", text)]
         if self.improving:
             text = "The last quarter of the calls brought gains, so more should too."
             return [*verdicts, ("fair", "Still improving", text)]
-        text = "The last quarter of the calls brought little. That is no proof of an optimum."
-        return [*verdicts, ("good", "Settled", text)]
+        text = "The last quarter of the calls brought little, but that does not show that more would not."
+        return [*verdicts, ("fair", "Not known to have settled", text)]
 
 
 def _progress(costs: np.ndarray, calls: np.ndarray, total: int, aims: list[Aim]) -> dict[str, Any]:
@@ -89,38 +95,21 @@ def _progress(costs: np.ndarray, calls: np.ndarray, total: int, aims: list[Aim])
         return {"progress": None}
     best, quantity = aims[0].sign * np.minimum.accumulate(costs[:, 0]), aims[0].text
     if len(aims) > 1:
-        rays, quantity = Rays.around(costs, 0), "share of the final front's volume"
-        reach = np.maximum.accumulate([rays.reach(row[None]) for row in costs])
-        best = (reach ** len(aims)).mean(1) / rays.volume(costs)
+        best, quantity = volumes(costs), "share of the final front's volume"
     return progress_of(
         "The best against calls", {"best": ([*calls, total], [*best, best[-1]])}, quantity
     )
 
 
-def _is_improving(values: np.ndarray, costs: np.ndarray, own: np.ndarray) -> bool:
-    """`own` are the designs that this question paid for, oldest first."""
-    late = set(row_keys(own[int(LATE * len(own)) :]))
-    if not len(early := costs[[key not in late for key in row_keys(values)]]):
-        return bool(len(costs))
-    if costs.shape[1] == 1:
-        size = max(abs(costs.min()), 0.1 * (np.median(early) - costs.min()))
-        return bool(early.min() - costs.min() > LEAST_GAIN * size)
-    rays = Rays.around(costs, 0)
-    return rays.volume(early) < (1 - LEAST_GAIN) * rays.volume(costs)
-
-
-def _notes_on_noise(goal: Improvement, first: np.ndarray) -> list[str]:
+def _notes_on_noise(expected: Forecast, costs: np.ndarray, aim: Aim) -> list[str]:
     """The luckiest of many noisy results is better than its design deserves."""
-    predictor, notes = goal.learning.predictor(), []
-    for place, belief in predictor.posterior(first).aims().items() if predictor else ():
-        if belief.noise > NOISY:
-            value, above = (belief.unwarp(belief.mean + rise).item() for rise in (0, belief.noise))
-            notes.append(
-                f"Like designs differ in {goal.specification.aims[place].text} by about "
-                f"{above - value:.2g}. If that is noise, the best value is flattered by chance: "
-                f"expect about {value:.4g} of the first design."
-            )
-    return notes
+    low, high = np.quantile(finite(expected.costs[0]), [0.16, 0.84])
+    if not (noise := (high - low) / 2) > NOISY * finite(costs).std() > 0:
+        return []
+    return [
+        f"Like designs differ in {aim.text} by about {noise:.2g}. If that is noise, the best value is "
+        f"flattered by chance: expect about {aim.sign * expected.usual[0, 0]:.4g} of the first design."
+    ]
 
 
 def _notes_on_examples(goal: Improvement, costs: np.ndarray) -> list[str]:
@@ -138,8 +127,15 @@ def report_best(goal: Improvement, ending: Ending, model: Later) -> Best:
     (values, costs), is_front = goal.verified(), len(aims) > 1
     listed = unbeaten(costs) if is_front else costs[:, 0].argsort(kind="stable")
     designs = values[listed]
-    if len(designs) and ending.status != Status.WAITING and np.isfinite(costs[listed[0]]).all():
-        job.remark(*_notes_on_noise(goal, designs[0]))
+    has_settled = False
+    if (
+        len(designs)
+        and not is_front
+        and ending.status != Status.WAITING
+        and np.isfinite(costs.min())
+    ):
+        expected, has_settled = goal.look_round_best()
+        job.remark(*_notes_on_noise(expected, costs, aims[0]) if expected else ())
     job.remark(*_notes_on_examples(goal, costs))
     if (
         ending.status == Status.QUERIES
@@ -152,6 +148,9 @@ def report_best(goal: Improvement, ending: Ending, model: Later) -> Best:
         is_all = ending.status == Status.EXHAUSTED
         ending = Ending(Status.FOUND, "There seem to be no other distinct rows." * is_all)
 
+    elif ending == Ending(Status.FOUND) and job.problem.question.stop_at:
+        ending = Ending(Status.FOUND, "The search stopped, as a design is good enough.")
+
     found = gather(designs, len(designs), ending, goal, model)
     progress = _progress(finite(costs), calls_when_found(values, trials), trials.calls, aims)
     return Best(
@@ -160,5 +159,6 @@ def report_best(goal: Improvement, ending: Ending, model: Later) -> Best:
             costs[listed] * [aim.sign for aim in aims], columns=[aim.text for aim in aims]
         ),
         binding=binding(designs if is_front else designs[:1], trials, goal.learning.places),
-        improving=_is_improving(values, finite(costs), trials.own()),
+        improving=bool(len(designs)) and goal.idle_calls() < LATE * len(trials.own()),
+        settled=has_settled,
     )

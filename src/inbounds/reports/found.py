@@ -187,7 +187,7 @@ def nearest_first(failed: np.ndarray, goal: Goal) -> np.ndarray:
     return failed[gaps.argsort(kind="stable")]
 
 
-def with_outputs(designs: np.ndarray, trials: Trials) -> pd.DataFrame:
+def with_results(designs: np.ndarray, trials: Trials) -> pd.DataFrame:
     return trials.schema.frame(designs).join(trials.results(designs).frame())
 
 
@@ -217,7 +217,7 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         wanted=wanted,
         rejection_queries=None,
         calls=calls_when_found(designs, trials),
-        misses=with_outputs(nearest_first(tried[~passed], goal)[:MISSES], trials),
+        misses=with_results(nearest_first(tried[~passed], goal)[:MISSES], trials),
         obstacles=obstacles(trials),
         asked=job.asked,
         notes=job.notes + job.remarks,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.domain.schema import Schema
-from inbounds.reports.found import Found, Later, gather, nearest_first, with_outputs
+from inbounds.reports.found import Found, Later, gather, nearest_first, with_results
 from inbounds.reports.scene import cells_of, table_of
 from inbounds.search.nearness import Nearness
 from inbounds.trials.trials import Trials
@@ -74,7 +74,7 @@ def _broken(rows: np.ndarray, trials: Trials) -> list[list[str]]:
 
 
 def _nearest_miss(i: int, goal: Nearness) -> np.ndarray:
-    tried = goal.nearest(i, goal.trials.tried()[0])
+    tried = goal.allowed(i, goal.trials.tried()[0])
     return nearest_first(tried, goal)[0] if len(tried) else goal.originals[i]
 
 
@@ -167,7 +167,7 @@ def report_repairs(goal: Nearness, labels: pd.Index, ending: Ending, model: Late
         found,
         rows=labelled(found.rows, places),
         outputs=labelled(found.outputs, places),
-        misses=labelled(with_outputs(misses, trials), left),
+        misses=labelled(with_results(misses, trials), left),
         _frame=labelled(found._frame, places),
         _scene=found._scene | own,
     )

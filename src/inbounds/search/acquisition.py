@@ -1,9 +1,10 @@
 """What a design is worth to an optimiser: its chance of passing, times its expected improvement.
 
-An error of the surrogate is logistic in the middle, so a warped cost with a `mean` and a `scale`
-is expected to beat a target by scale · softplus((target − mean) / scale).
+Only outputs are learned. An aim is computed from draws of them, so a kink such as that of
+`abs(viscosity - 55)` is exact, and a placeholder counts as the value that it is.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,74 +19,78 @@ from inbounds.surrogates.surrogate import Posterior
 from inbounds.trials.entries import Results
 from inbounds.trials.specification import Specification
 
-SHARPNESS = 1e-4  # of a ray's unit: the scale of a cost that is known exactly
-LEAST_CHANCE = 1e-300
-SLOPE_STEP = 1e-3
+DRAWS = 24
+SHARPNESS = 1e-5  # of a ray's unit: the doubt about a cost that is known exactly
+FAR = 1e9  # in a ray's unit
+CELLS = 400_000  # of designs, draws and rays in one pass, to stay in the cache
 
 
 class Forecast(NamedTuple):
-    """Of n designs: the log chance of passing, and each aim's `mean` and `scale`, (n, aims).
-
-    Those two are warped, as the surrogate learns them, and turned so that less is better.
-    """
+    """Of n designs: the log chance of passing (n,), and equally likely `costs` (n, draws, aims)."""
 
     log_chance: np.ndarray
-    mean: np.ndarray
-    scale: np.ndarray
+    costs: np.ndarray
+
+    @property
+    def usual(self) -> np.ndarray:
+        """(n, aims)."""
+        return np.sort(self.costs, axis=1)[:, self.costs.shape[1] // 2]
 
 
-def _stacked(posterior: Posterior) -> Tensor:
-    aims = posterior.aims().values()
-    parts = [posterior.log_chance, *(aim.mean for aim in aims), *(aim.scale for aim in aims)]
-    return torch.stack(parts, 1)
+@cache
+def even_shares(count: int) -> Tensor:
+    """(count, DRAWS): evenly spaced quantiles for each of some quantities, in unrelated orders."""
+    shares = np.tile((np.arange(DRAWS) + 0.5) / DRAWS, (count, 1))
+    return torch.tensor(np.random.default_rng(0).permuted(shares, axis=1))
 
 
-class ExpectedImprovement:
-    """An aim of columns alone is computed, not learned, and is not warped. `like` is any design."""
+def costs_of(specification: Specification, values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """(n, draws, aims), if the wanted `outputs` were (n, draws, names). An undefined cost is infinite."""
+    count, draws, width = outputs.shape
+    flat = outputs.reshape(count * draws, width)
+    results = Results(specification.names[:width], flat, ~np.isnan(flat))
+    costs = specification.costs(values.repeat(draws, 0), results)
+    return np.where(np.isnan(costs), np.inf, costs).reshape(count, draws, len(specification.aims))
 
-    def __init__(
-        self, predictor: Predictor, specification: Specification, like: np.ndarray
-    ) -> None:
-        self._predictor, self._specification = predictor, specification
-        self._signs = [aim.sign for aim in specification.aims]
-        self._learned = predictor.posterior(like).aims()
 
-    def forecast(self, values: np.ndarray) -> Forecast:
-        found, learned = self._predictor.each(values, _stacked), list(self._learned)
-        mean = np.zeros((len(values), len(self._signs)))
-        if len(learned) < len(self._signs):
-            nothing = Results([], values[:, :0], values[:, :0] > 0)
-            mean = np.nan_to_num(
-                self._specification.costs(values, nothing), nan=np.inf, posinf=np.inf
-            )
-        scale = np.zeros_like(mean)
-        mean[:, learned] = found[:, 1 : 1 + len(learned)] * np.array(self._signs)[learned]
-        scale[:, learned] = found[:, 1 + len(learned) :]
-        return Forecast(found[:, 0], mean, scale)
-
-    def _warped(self, costs: np.ndarray) -> np.ndarray:
-        warped = torch.tensor(costs)
-        for j, aim in self._learned.items():
-            warped[:, j] = self._signs[j] * aim.warp(self._signs[j] * warped[:, j])
-        return warped.numpy()
-
-    def costs(self, warped: np.ndarray) -> np.ndarray:
-        """In the aims' own units."""
-        costs = torch.tensor(warped)
-        for j, aim in self._learned.items():
-            costs[:, j] = self._signs[j] * aim.unwarp(self._signs[j] * costs[:, j])
-        return costs.numpy()
-
-    def log_gain(self, forecast: Forecast, rays: Rays, front: np.ndarray) -> np.ndarray:
-        """The logarithm of the volume that each design should add to the costs `front`, if it passes."""
-        targets = self._warped(rays.targets(front))
-        slopes = (self.costs(targets + SLOPE_STEP) - self.costs(targets)) / SLOPE_STEP
-        unit = np.linalg.norm(rays.directions, axis=0)
-        scale = np.where(forecast.scale > 0, forecast.scale, SHARPNESS * unit)[:, None]
-        lead = torch.tensor((targets - forecast.mean[:, None]) / scale)
-        lead = torch.where(lead < 0, TAIL * (lead / TAIL).asinh(), lead)  # the errors' heavy tail
-        along = F.softplus(lead).clamp(min=LEAST_CHANCE).log() + torch.tensor(
-            np.log(scale * slopes.clip(LEAST_CHANCE) / rays.directions)
+def forecast(predictor: Predictor, specification: Specification, values: np.ndarray) -> Forecast:
+    def read(posterior: Posterior) -> Tensor:
+        draws = posterior.draws(even_shares)
+        return torch.cat(
+            [posterior.log_chance[:, None, None].expand(-1, draws.shape[1], 1), draws], 2
         )
-        widths = (targets.shape[1] - 1) * np.log(rays.reach(front).clip(SHARPNESS))
-        return (along.amin(2) + torch.tensor(widths)).logsumexp(1).numpy()
+
+    found = predictor.each(values, read)
+    return Forecast(found[:, 0, 0], costs_of(specification, values, found[..., 1:]))
+
+
+class Target(NamedTuple):
+    """The costs to beat, which are the `front` (m, aims), and the `rays` along which it is measured."""
+
+    rays: Rays
+    front: np.ndarray
+
+    def log_gain(self, costs: np.ndarray) -> np.ndarray:
+        """The logarithm of the volume that each design of a `Forecast` should add, if it passes."""
+        parts = 1 + costs[..., 0].size * len(self.rays.directions) // CELLS
+        return np.concatenate([self._log_gain(part) for part in np.array_split(costs, parts)])
+
+    def _log_gain(self, costs: np.ndarray) -> np.ndarray:
+        (corner, directions), reach = self.rays, self.rays.reach(self.front)
+        each = (corner - costs).clip(-1e300, 1e300).transpose(2, 0, 1)[..., None] / directions.T[
+            :, None, None
+        ]
+        lead = torch.tensor((each.min(0) - reach).clip(-FAR, FAR))  # (n, draws, rays)
+        # A soft edge, as wide as the luckiest draws are apart, ranks designs that no draw favours.
+        luckiest = lead.topk(min(3, lead.shape[1]), 1).values
+        width = ((luckiest[:, :1] - luckiest[:, -1:]) / 4).clamp(min=SHARPNESS)
+        lead = lead / width
+        lead = torch.where(lead < 0, TAIL * (lead / TAIL).asinh(), lead)
+        along = (width * F.softplus(lead)).mean(1).numpy()
+        return np.log(along @ reach.clip(SHARPNESS) ** (len(corner) - 1) + 1e-300)
+
+
+def log_worth(found: Forecast, target: Target | None, caution: float = 1.0) -> np.ndarray:
+    """Until a design has passed there is no `target`, and passing is all that counts."""
+    log_chance = np.nan_to_num(found.log_chance, nan=-FAR, neginf=-FAR)
+    return caution * log_chance + target.log_gain(found.costs) if target else log_chance

@@ -1,25 +1,39 @@
 """The designs that no other beats, and how far they reach. Less of every cost is better.
 
-A front is measured along rays from a corner that is worse than all of it. The mean of the reach
-along each, to the power of the number of aims, is the volume that it dominates, up to a factor.
-With one aim there is one ray, and it ends at the best cost.
+A front's size is the volume that it dominates, up to a corner that is worse than all of it. What a
+design would add is estimated along rays from that corner: the mean of the reach along each, to the
+power of the number of aims, is the volume up to a factor. With one aim there is one ray.
 """
 
 from typing import NamedTuple
 
+import moocore
 import numpy as np
 
-RAYS = 48
+RAYS = 32
 BEYOND = 1.0  # of the front's extent: how far the corner lies behind it, so that its ends grow
 
 
 def unbeaten(costs: np.ndarray) -> np.ndarray:
     """The indices of the front among `costs` (n, aims), in the order of the first aim."""
-    kept: list[int] = []
-    for i in np.lexsort(costs.T[::-1]):
-        if not (costs[kept] <= costs[i]).all(1).any():
-            kept.append(i)
-    return np.array(kept, dtype=int)
+    order = np.lexsort(costs.T[::-1])
+    if costs.shape[1] == 1 or not len(costs):
+        return order[:1]
+    return order[moocore.is_nondominated(finite(costs[order]))]
+
+
+def volumes(costs: np.ndarray) -> np.ndarray:
+    """After each row of `costs`, the hypervolume that the rows so far dominate, as a share of the last."""
+    corner, directions = Rays.around(costs, 0)
+    places = (costs - corner) / np.linalg.norm(directions, axis=0)
+    front, found = places[:0], [0.0]
+    for place in places:
+        if (place < 0).all() and not (front <= place).all(1).any():
+            front = np.concatenate([front[(front < place).any(1)], place[None]])
+            found.append(moocore.hypervolume(front, ref=np.zeros(len(corner))))
+        else:
+            found.append(found[-1])
+    return np.array(found[1:]) / found[-1]
 
 
 def finite(costs: np.ndarray) -> np.ndarray:
@@ -51,9 +65,6 @@ class Rays(NamedTuple):
         """How far along each ray some row of `costs` is at least as good in every aim."""
         return ((self.corner - costs[:, None]) / self.directions).min(2).max(0, initial=0)
 
-    def targets(self, costs: np.ndarray) -> np.ndarray:
-        """(rays, aims): a design that beats a row of these in every aim moves the front."""
-        return self.corner - self.reach(costs)[:, None] * self.directions
-
-    def volume(self, costs: np.ndarray) -> float:
-        return float((self.reach(costs) ** costs.shape[1]).mean())
+    def along_first(self, costs: np.ndarray) -> np.ndarray:
+        """How far each row of `costs` reaches along the first ray."""
+        return ((self.corner - costs) / self.directions[0]).min(1)

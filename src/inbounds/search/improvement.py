@@ -1,23 +1,38 @@
-"""What `optimize` wants: designs that are likely to pass, and to beat the best so far."""
+"""What `optimize` wants: designs that are likely to pass, and to beat the best so far.
+
+After a first even design, each round steps within a trust region round a leading design. The wide
+search shares the rounds once those steps stop gaining, and takes them all where there can be no local
+model: with a table, which designs must stay like, or with a check that says only yes and no.
+"""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
+from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
-from inbounds.search.acquisition import ExpectedImprovement, Forecast
-from inbounds.search.climbing import Climber
+from inbounds.domain.domain import SpaceDomain
+from inbounds.search.acquisition import Forecast, Target, forecast
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.front import Rays, unbeaten
 from inbounds.search.goal import WIDENING, Goal, Proposals, Request
 from inbounds.search.learning import Learning
+from inbounds.search.local_model import LocalLearning
+from inbounds.search.obstacles import shortfall
 from inbounds.search.prior import Prior
+from inbounds.search.roaming import Roaming
+from inbounds.search.standing import LEAST_GAIN, Standing
+from inbounds.search.trust_region import TrustRegion, radius_after
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Results, Source, among
 
 ROUND_SHARE = 0.2  # of the growth that suits `find`
-STARTS = 12  # of the best designs, from which particles set out
-CANDIDATES = 2_000
+LOCAL_GROWTH = 0.02  # of the calls so far, so that thinking stays flat
+FIRST_CALLS = 6, LEAST_ROWS  # the least and the most in the first design
+COLUMNS_A_CALL = 10  # a local round has one call for every so many columns
+STALLED = 4  # rounds with no gain, after which the wide search has every second one
+FINAL_RADIUS = (
+    0.1  # of each range: where a local model must see no gain, for a search to have settled
+)
 
 
 def _defined(values: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +43,17 @@ def _defined(values: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndar
 class Improvement(Goal):
     def __init__(self, prior: Prior, job: Job) -> None:
         super().__init__(Learning.eager(job, prior.encoding), job)
-        self._prior, self.specification = prior, job.problem.specification
+        problem, self._prior, self.specification = job.problem, prior, job.problem.specification
+        self._local: LocalLearning | None = None
+        self._first_calls, self._least_round, self._turns = LEAST_ROWS, 2, 0
+        if (
+            isinstance(problem.domain, SpaceDomain)
+            and problem.has_outputs
+            and self.specification.names
+        ):
+            self._local, columns = LocalLearning(prior.encoding, job), int(prior.free.sum())
+            self._first_calls = int(np.clip(columns + 2, *FIRST_CALLS))
+            self._least_round = max(1, columns // COLUMNS_A_CALL)
 
     def verified(self) -> tuple[np.ndarray, np.ndarray]:
         """The designs that have passed the real check, oldest first, and their costs."""
@@ -44,9 +69,22 @@ class Improvement(Goal):
         results = Results.of(problem.earlier[kept])
         return _defined(examples[kept], self.specification.costs(examples[kept], results))
 
+    def standing(self) -> Standing:
+        (values, passed), earlier = self.trials.tried(), self.earlier()
+        costs = np.where(passed[:, None], self.trials.costs(values), np.nan)
+        return Standing(*map(np.concatenate, zip(earlier, (values, costs), strict=True)))
+
+    def idle_calls(self) -> int:
+        """The last so many of this question's own calls brought no gain."""
+        return min(self.standing().calls_since_gain(), len(self.trials.own()))
+
     def missing(self) -> float:
-        """Nothing beats an infinite gain."""
-        return 0 if (self.verified()[1] == -np.inf).all(1).any() else np.inf
+        """A design that is good enough ends the search, and nothing beats an infinite gain."""
+        stop_at = self.job.problem.question.stop_at
+        enough = [
+            aim.sign * value for aim, value in zip(self.specification.aims, stop_at, strict=False)
+        ]
+        return 0 if (self.verified()[1] <= (enough or -np.inf)).all(1).any() else np.inf
 
     def progress(self) -> str:
         costs, aims = self.verified()[1], self.specification.aims
@@ -56,98 +94,111 @@ class Improvement(Goal):
             return f"Found {len(unbeaten(costs)):,} designs on the front"
         return f"Reached {aims[0].text} = {aims[0].sign * costs.min():.5g}"
 
-    def round_size(self) -> int:
-        pacing, answers = self.job.pacing, self.learning.answers
-        least = 2 if self.job.learns_by_the_call else pacing.least_round // 2
-        if not answers and not len(self.job.problem.earlier):
-            least = max(least, LEAST_ROWS)
-        return max(least, int(ROUND_SHARE * pacing.growth * answers))
+    @property
+    def _first_calls_left(self) -> int:
+        problem = self.job.problem
+        earlier = len(problem.earlier) if len(problem.earlier.columns) else 0
+        return max(0, self._first_calls - self.learning.answers - earlier)
 
-    def _untried(self, rows: np.ndarray) -> np.ndarray:
+    def round_size(self) -> int:
+        pacing = self.job.pacing
+        least = self._least_round if self.job.learns_by_the_call else pacing.least_round // 2
+        share = LOCAL_GROWTH if self._local else ROUND_SHARE * pacing.growth
+        return max(least, self._first_calls_left, int(share * self.learning.answers))
+
+    def _untried(self, rows: np.ndarray, pending: np.ndarray) -> np.ndarray:
         """An example whose earlier result tells all is not paid for again."""
         problem = self.job.problem
         if problem.examples_judged is not None:
-            rows = rows[~among(rows, problem.domain.examples)]
-        return self.job.oracle.unasked(rows)
+            pending = np.concatenate([pending, problem.domain.examples])
+        return self.job.oracle.unasked(rows[~among(rows, pending)])
+
+    def _region(self, standing: Standing, seed: int) -> tuple[TrustRegion, int] | None:
+        """Round a design of the front or, if there is none, the nearest miss; and the calls since a gain."""
+        if not self._local or not len(standing.values):
+            return None
+        values, costs = standing.passing()
+        if len(values):
+            rays, idle = Rays.around(costs, seed), standing.calls_since_gain(0)
+            target, centre = (
+                Target(rays, costs[unbeaten(costs)]),
+                values[rays.along_first(costs).argmax()],
+            )
+        else:
+            misses = shortfall(self.trials, standing.values)
+            target, centre = None, standing.values[misses.argmin()]
+            idle = len(misses) - 1 - int(misses.argmin())
+        model = self._local.around(centre)
+        return (TrustRegion(model, self._prior, target, seed), idle) if model else None
+
+    def _local_share(self, standing: Standing, size: int) -> int:
+        """How many of a round of `size` are local steps."""
+        usual = self.round_size()
+        is_stalled = standing.calls_since_gain() >= STALLED * usual
+        is_shared = is_stalled or not standing.has_passed.any() or standing.costs.shape[1] > 1
+        if self.learning.answers < LEAST_ROWS and size <= usual:
+            return size  # the wide search has no surrogate yet
+        if size > usual or not self.job.learns_by_the_call:  # a batch has room for both
+            return max(1, size // 2) if is_shared else size - size // 3
+        return 0 if is_shared and self._turns % 2 else size
+
+    def _steps(self, standing: Standing, request: Request, seed: int) -> np.ndarray:
+        count = self._local_share(standing, request.size)
+        if not count or not (found := self._region(standing, seed)):
+            return standing.values[:0]
+        region, idle = found
+        radius = radius_after(idle / max(request.size, self.round_size()))
+        return region.steps(radius, count, request.pending, self._untried)
+
+    def _roam(self, standing: Standing, request: Request, seed: int) -> Proposals:
+        if request.retries or not (predictor := self.learning.predictor()):
+            return Proposals(standing.values[:0], None, Source.UNGUIDED, hopeless(None, self.job))
+        roaming = Roaming(
+            self._prior, predictor, self.specification, standing.passing()[0], standing.values, seed
+        )
+        if not len(values := self._untried(roaming.candidates(), request.pending)):
+            return Proposals(values)
+        rows, log_chances = roaming.choose(values, request)
+        return Proposals(rows, ending=hopeless(log_chances, self.job))
+
+    def _filled(self, rows: np.ndarray, request: Request, seed: int) -> np.ndarray:
+        """A batch is as large as was asked, even where the surrogates like few designs."""
+        if len(rows) >= request.size:
+            return rows
+        drawn = self._prior.draw(WIDENING**request.retries * max(2 * request.size, 256), seed)
+        return self._untried(np.concatenate([rows, drawn]), request.pending)
 
     def propose(self, request: Request) -> Proposals:
+        job, standing = self.job, self.standing()
+        if (patience := job.problem.question.patience) and self.idle_calls() >= patience:
+            cause = f"The last {patience:,} calls brought no gain, so the search stopped."
+            return Proposals(standing.values[:0], ending=Ending(Status.FOUND, cause))
         if len(examples := self.examples_to_try(request.pending)):
             return Proposals(examples)
-        job, predictor = self.job, self.learning.predictor()
         seed = seed_for(job.seed, "optimize", self.trials.calls, request.retries)
-        if predictor is None or request.retries:
-            rows = self._prior.draw(WIDENING**request.retries * max(2 * request.size, 256), seed)
-            return Proposals(self._untried(rows), None, Source.UNGUIDED, hopeless(None, job))
+        if self._first_calls_left and not request.retries:
+            rows = self._untried(self._prior.spread(job.seed), request.pending)
+            return Proposals(self._filled(rows, request, seed), None, Source.UNGUIDED)
 
-        passed = np.concatenate([self.verified()[0], self.earlier()[0]])
-        gain = ExpectedImprovement(predictor, self.specification, job.problem.values[0])
-        batch, known = (
-            _Batch(gain, self.learning, passed, seed),
-            np.concatenate([self.trials.tried()[0], passed]),
+        self._turns += 1
+        steps = standing.values[:0] if request.retries else self._steps(standing, request, seed)
+        if len(steps) >= request.size:
+            return Proposals(steps)
+        rest = Request(
+            request.size - len(steps), np.concatenate([request.pending, steps]), request.retries
         )
-        climber = Climber(self._prior, batch.log_weight, self._prior.tempering, seed)
-        values, log_weights = climber.climb(batch.starts(known))
-        values = values[(-log_weights).argsort()[:CANDIDATES]]
-        others = np.concatenate([values[:0], *map(self._prior.alternatives, values[:1])])
-        if len(others := others[self._prior.admitted(others)]):
-            values = np.concatenate(
-                [values, others[(-batch.log_weight(others)).argsort()[:CANDIDATES]]]
-            )
-        if not len(values := self._untried(values)):
-            return Proposals(values)
-        rows, log_chances = batch.choose(values, known, request)
-        return Proposals(rows, np.exp(log_chances), ending=hopeless(log_chances, job))
+        wide = self._roam(standing, rest, seed)
+        rows = self._filled(np.concatenate([steps, wide.rows]), request, seed)
+        return wide._replace(rows=rows, source=Source.ASKED if len(steps) else wide.source)
 
-
-class _Batch:
-    """Chooses one round's designs, given those that have `passed`.
-
-    Their costs are taken as the surrogate expects them, so that lucky noise sets no false target.
-    """
-
-    def __init__(
-        self, gain: ExpectedImprovement, learning: Learning, passed: np.ndarray, seed: int
-    ) -> None:
-        self._gain, self._places, self._passed = gain, learning.places, passed
-        self._rays: Rays | None = None
-        if len(passed):
-            self._costs = gain.costs(gain.forecast(passed).mean)
-            self._rays = Rays.around(self._costs, seed)
-            self._front = self._costs[unbeaten(self._costs)]
-
-    def _log_worth(self, forecast: Forecast) -> np.ndarray:
-        """Until a design has passed, passing is all that counts."""
-        if not self._rays:
-            return forecast.log_chance
-        return forecast.log_chance + self._gain.log_gain(forecast, self._rays, self._front)
-
-    def log_weight(self, values: np.ndarray) -> np.ndarray:
-        return self._log_worth(self._gain.forecast(values))
-
-    def starts(self, known: np.ndarray) -> np.ndarray:
-        """The front, and the designs that are worth most, passing or not."""
-        best = known[(-self.log_weight(known)).argsort()[:STARTS]] if len(known) else known
-        front = self._passed[unbeaten(self._costs)] if self._rays else known[:0]
-        return np.concatenate([front[:: 1 + len(front) // (2 * STARTS)], best])
-
-    def choose(
-        self, values: np.ndarray, known: np.ndarray, request: Request
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The best of `values` one by one, with their log chances. Each makes its neighbours worth less.
-
-        A neighbour is nearer to it than any `known` design is, and so would teach much the same.
-        """
-        rows = np.concatenate([request.pending, values])
-        forecast, places = self._gain.forecast(rows), self._places(rows)
-        known_places = self._places(np.concatenate([known, rows[:1] * np.nan]))
-        crowding, chosen = np.zeros(len(rows)), list[int]()
-        for turn in range(len(request.pending) + min(request.size, len(values))):
-            is_pending = turn < len(request.pending)
-            i = turn if is_pending else int((self._log_worth(forecast) + crowding).argmax())
-            radius = max(cdist(places[[i]], known_places).min(), 1e-9)
-            crowding += 2 * np.log((cdist(places[[i]], places)[0] / radius).clip(1e-9, 1))
-            crowding[i] = -np.inf
-            chosen += [] if is_pending else [i]
-            if self._rays and len(self._front.T) > 1 and forecast.log_chance[i] > np.log(0.5):
-                self._front = np.concatenate([self._front, self._gain.costs(forecast.mean[[i]])])
-        return rows[chosen], forecast.log_chance[chosen]
+    def look_round_best(self) -> tuple[Forecast | None, bool]:
+        """What is expected of the best design of one aim; and whether a local model sees no gain near it."""
+        standing, seed = self.standing(), self.job.seed
+        if found := self._region(standing, seed):
+            model = found[0].model
+            has_settled = found[0].hoped_gain(FINAL_RADIUS) < LEAST_GAIN * standing.unit()
+            return model.forecast(model.centre[None]), has_settled and model.is_informed
+        values, costs = standing.passing()
+        if not (predictor := self.learning.predictor()):
+            return None, False
+        return forecast(predictor, self.specification, values[[costs.argmin()]]), False

@@ -1,7 +1,8 @@
 """The changes to one design that are most worth a call, by the surrogate so far.
 
 SLSQP finds the nearest point at which each limit probably holds. Particles then set out from there,
-since they can also round, switch categories and keep the table's structure.
+since they can also round, switch categories and keep the table's structure. In a `Space` of many
+columns they find nothing in the time that they have, and SLSQP works alone.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,8 @@ LIKELY = 1.5  # the logit that SLSQP asks of each limit
 SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
 NEARBY = 0.02  # added to a cost, so that no change at all is not worth infinitely much
 CANDIDATES = 300
+SLSQP_ROWS = 500
+FINE_SCALES = np.linspace(0.9, 1.25, 15)
 
 
 class Changes(NamedTuple):
@@ -78,6 +81,7 @@ class Mender:
             metric.steps(original, start)[moves],
             (low.clip(max=0), high.clip(min=0)),
             lambda steps: gaps(self._around.domain.rules, rows(steps)),
+            SLSQP_ROWS,
         )
         return rows(step[None])[0]
 
@@ -94,25 +98,40 @@ class Mender:
         return rows[(-self._log_worth(rows)).argsort(kind="stable")[:count]]
 
     def _pruned(self, row: np.ndarray) -> np.ndarray:
-        """Undo one change after another, while that costs no worth."""
-        for _ in range(len(row)):
-            undone = np.where(np.eye(len(row), dtype=bool), self._original, row)
-            undone = self._around.tidied(undone[self._metric.changes(self._original, row) > 0])
+        """Undo the changes that cost no worth, those that are missed least first."""
+        while len(changed := np.flatnonzero(self._metric.changes(self._original, row))):
+            each = np.eye(len(row), dtype=bool)[changed]
+            worths = self._log_worth(self._around.tidied(np.where(each, self._original, row)))
+            together = each[(-worths).argsort(kind="stable")].cumsum(0) > 0
+            undone = self._around.tidied(np.where(together, self._original, row))
             best = self._best_first(np.concatenate([row[None], undone]), 1)[0]
-            if np.array_equal(best, row, equal_nan=True):
-                break
+            if (self._metric.changes(self._original, best) > 0).sum() >= len(changed):
+                return best
             row = best
         return row
 
+    def _by_particles(self, anchors: np.ndarray, seed: int) -> np.ndarray:
+        solved = [self._by_slsqp(start) for start in [self._original, *anchors[:1]]]
+        guesses = np.concatenate([*map(self._sparser, [*solved, *anchors[:2]]), anchors])
+        starts = self._best_first(self._around.tidied(guesses), 12)
+        seen = Climber(self._around, self._log_worth, OPEN, seed).climb(starts)
+        return np.concatenate([starts, seen[0][(-seen[1]).argsort()[:CANDIDATES]]])
+
+    def _by_slsqp_alone(self, anchors: np.ndarray) -> np.ndarray:
+        solved = self._by_slsqp(self._original)
+        guesses = [self._metric.along(self._original, solved, FINE_SCALES), anchors[:2]]
+        guesses += [
+            self._metric.along(solved, anchor, np.linspace(0.1, 0.9, 9)) for anchor in anchors[:1]
+        ]
+        guesses += [self._sparser(solved)] if self._metric.few_changes else []
+        return self._around.tidied(np.concatenate(guesses))
+
     def changes(self, anchors: np.ndarray, seed: int) -> Changes:
         """`anchors` are designs that pass or may well, the nearest first."""
-        solved = [self._by_slsqp(start) for start in [self._original, *anchors[:1]]]
-        guesses = self._around.tidied(
-            np.concatenate([*map(self._sparser, [*solved, *anchors[:2]]), anchors])
-        )
-        starts = self._best_first(guesses, 12)
-        seen = Climber(self._around, self._log_worth, OPEN, seed).climb(starts)
-        rows = np.concatenate([starts, seen[0][(-seen[1]).argsort()[:CANDIDATES]]])
+        if self._around.suits_particles:
+            rows = self._by_particles(anchors, seed)
+        else:
+            rows = self._by_slsqp_alone(anchors)
         others = map(self._around.alternatives, [self._original, *self._best_first(rows, 1)])
         rows = np.concatenate([rows, *others])
         if len(rows := self._best_first(rows, CANDIDATES)):

@@ -25,7 +25,8 @@ class Nearness(Goal):
         super().__init__(Learning.eager(job, encoding), job)
         self.originals, self.metric, self.kept = originals, metric, job.problem.conditions
         self._around = [self.neighbourhood(i, self.kept) for i in range(len(originals))]
-        self._done: set[int] = set()
+        self._costs, self._is_done = np.full(len(originals), np.inf), np.zeros(len(originals), bool)
+        self._passed = -1, originals[:0]
         self._turns = np.zeros(len(originals), dtype=int)
         self._by_rules = originals[job.problem.domain.allows(originals) & (not job.problem.asks)]
 
@@ -35,28 +36,42 @@ class Nearness(Goal):
 
     def passing(self) -> np.ndarray:
         """Every row that has passed the real check and the rules."""
-        return np.concatenate([self._by_rules, self.trials.passing()])
+        if self._passed[0] != self.trials.revision:
+            self._passed = self.trials.revision, self.trials.passing()
+        return (
+            np.concatenate([self._by_rules, self._passed[1]])
+            if len(self._by_rules)
+            else self._passed[1]
+        )
 
-    def nearest(self, i: int, rows: np.ndarray) -> np.ndarray:
+    def allowed(self, i: int, rows: np.ndarray) -> np.ndarray:
         """Those of `rows` that design `i` may become, the nearest first."""
         rows = rows[self._around[i].domain.allows(rows)]
         return rows[self.metric.cost(self.originals[i], rows).argsort(kind="stable")]
 
-    def _costs(self) -> np.ndarray:
-        passing = self.passing()
-        nearest = (
-            self.metric.cost(own, self.nearest(i, passing)[:1])
-            for i, own in enumerate(self.originals)
-        )
-        return np.array([each.min(initial=np.inf) for each in nearest])
+    def nearest(self, i: int, rows: np.ndarray) -> np.ndarray:
+        """The first of those, as one row or none. Most often one look is enough."""
+        costs = self.metric.cost(self.originals[i], rows)
+        for part in np.split(costs.argsort(kind="stable"), [1, 64]):
+            if (allowed := self._around[i].domain.allows(rows[part])).any():
+                return rows[part[allowed][:1]]
+        return rows[:0]
+
+    def _cost(self, i: int) -> float:
+        """Of design `i`'s nearest mended form. It is brought up to date only on that design's turn."""
+        nearest = self.nearest(i, self.passing())
+        self._costs[i] = self.metric.cost(self.originals[i], nearest).min(initial=np.inf)
+        return self._costs[i]
 
     def _open(self) -> list[int]:
         """The designs that may still gain from a call, those that have had the fewest turns first."""
-        places = [i for i, cost in enumerate(self._costs()) if cost and i not in self._done]
-        return sorted(places, key=lambda i: self._turns[i])
+        if len(unsure := np.flatnonzero(self._costs > 0)) and not self._turns.any():
+            self._costs[unsure[among(self.originals[unsure], self.passing())]] = 0
+        places = np.flatnonzero((self._costs > 0) & ~self._is_done)
+        return places[self._turns[places].argsort(kind="stable")].tolist()
 
     def progress(self) -> str:
-        return f"Mended {np.isfinite(self._costs()).sum():,} of {len(self.originals):,}"
+        return f"Mended at least {np.isfinite(self._costs).sum():,} of {len(self.originals):,}"
 
     def _is_guided(self) -> bool:
         """Verdicts say nothing of the way to pass until one has."""
@@ -73,7 +88,7 @@ class Nearness(Goal):
     def _anchors(self, i: int) -> np.ndarray:
         """Rows that pass, and then examples, each with the design's kept columns put in."""
         original, is_kept = self.originals[i], np.isin(np.arange(len(self.metric.units)), self.kept)
-        problem, anchors = self.job.problem, [self.nearest(i, self.passing())[:1]]
+        problem, anchors = self.job.problem, [self.nearest(i, self.passing())]
         examples = problem.values if problem.judged is None else problem.values[problem.judged]
         for rows in (self.passing(), examples):
             rows = np.where(is_kept, original, rows)
@@ -88,7 +103,7 @@ class Nearness(Goal):
         """With no check to call, a row is verified as soon as it is made."""
         for i in self._open() * FREE_PASSES:
             self._turns[i] += 1
-            found = self.changes(i, self._around[i], self._costs()[i])
+            found = self.changes(i, self._around[i], self._cost(i))
             self._by_rules = np.concatenate([self._by_rules, found.rows[:1]])
         return Ending(Status.FOUND)
 
@@ -109,7 +124,7 @@ class Nearness(Goal):
         rows = self.job.oracle.unasked(np.concatenate(found))
         return Proposals(rows)
 
-    def _is_done(self, found: Changes, cost: float) -> bool:
+    def _has_no_more(self, found: Changes, cost: float) -> bool:
         if not len(found.rows):
             return True
         chances = np.exp(found.log_chances)
@@ -119,14 +134,16 @@ class Nearness(Goal):
 
     def _picks(self, i: int, count: int, pending: np.ndarray) -> list[np.ndarray]:
         """The change that is worth most and, to fill a batch, bolder and safer ones."""
-        cost, self._turns[i] = self._costs()[i], self._turns[i] + 1
+        cost, self._turns[i] = self._cost(i), self._turns[i] + 1
+        if not cost:
+            return []
         found = self.changes(i, self._around[i], cost)
         is_new = among(found.rows, self.job.oracle.unasked(found.rows)) & ~among(
             found.rows, pending
         )
         found = Changes(*(each[is_new] for each in found))
-        if self._is_done(found, cost):
-            self._done.add(i)
+        if self._has_no_more(found, cost):
+            self._is_done[i] = True
             return []
         others = self.metric.along(
             self.originals[i], found.rows[0], np.linspace(0.8, 1.2, count - 1)

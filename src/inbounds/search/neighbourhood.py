@@ -12,6 +12,7 @@ from inbounds.domain.encodings.box import BoxEncoding
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.search.metric import Metric
 
+MANY_COLUMNS = 20
 STILL = 0.3  # noise within this of 0 leaves its column exactly as it is
 STRIDE = 0.1  # of a column's range, for each unit of noise beyond that
 SWITCH = 2.0  # the noise at which a category changes
@@ -38,6 +39,10 @@ class Neighbourhood(ABC):
             np.isnan(original), metric.along(low, high, np.array([0.5]))[0], original
         )
         self._levels = np.array([max(1, len(column.levels)) for column in domain.schema.columns])
+
+    @property
+    def suits_particles(self) -> bool:
+        return True
 
     def _moves(self, rows: np.ndarray) -> np.ndarray:
         return (self.metric.changes(self.original, rows) > 0) & ~self._kept
@@ -81,6 +86,10 @@ class Neighbourhood(ABC):
 
 class _InSpace(Neighbourhood):
     encoding: BoxEncoding
+
+    @property
+    def suits_particles(self) -> bool:
+        return bool(self.free.sum() <= MANY_COLUMNS)
 
     def tidied(self, rows: np.ndarray) -> np.ndarray:
         is_moved = self._moves(rows)

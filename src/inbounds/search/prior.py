@@ -12,6 +12,7 @@ from inbounds.domain.domain import Domain, SpaceDomain
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.errors import SamplingError
 
+FIRST_LOOK = 64
 CHUNK, PATIENCE = 4_096, 50  # rows; and chunks in a row with no allowed one
 
 
@@ -57,6 +58,10 @@ class Prior(NoiseMap, ABC):
         """Designs that differ from `row` in a choice, which small steps in the noise may never reach."""
         return row[None][:0]
 
+    def spread(self, seed: int) -> np.ndarray:
+        """A few designs for a first look, of which any leading part is spread well."""
+        return self.draw(FIRST_LOOK, seed)
+
     def draw(self, count: int, seed: int) -> np.ndarray:
         generator, found, idle = torch.Generator().manual_seed(seed), list[np.ndarray](), 0
         while sum(map(len, found)) < count and idle < PATIENCE:
@@ -98,6 +103,13 @@ class EvenPrior(Prior):
 
     def to_noise(self, values: np.ndarray, generator: torch.Generator) -> Tensor:
         return self._box.encode(torch.tensor(values), generator)
+
+    def spread(self, seed: int) -> np.ndarray:
+        shares = torch.quasirandom.SobolEngine(len(self.free), scramble=True, seed=seed).draw(
+            FIRST_LOOK
+        )
+        values = self.from_noise(torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6)))
+        return values[self.admitted(values)]
 
     def alternatives(self, row: np.ndarray) -> np.ndarray:
         return self._box.alternatives(row)

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, optimize
 
-DIFFERENCE = 1e-3  # the step of the finite differences
+DIFFERENCE = 1e-5  # the step of the finite differences
 ITERATIONS = 25
 DEPENDENT = 1e-6
 
@@ -44,9 +44,16 @@ def _independent(slopes: np.ndarray) -> np.ndarray:
 
 
 def least(
-    cost_and_room: Batched, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], gaps: Batched
+    cost_and_room: Batched,
+    start: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    gaps: Batched,
+    most_rows: int = 10**9,
 ) -> np.ndarray:
-    """The point within `bounds` of least cost, at which no room is below 0 and every gap is 0."""
+    """The point within `bounds` of least cost, at which no room is below 0 and every gap is 0.
+
+    It stops early once its slopes have taken about `most_rows` points.
+    """
     start, main, equal = start.clip(*bounds), _Linearised(cost_and_room), _Linearised(gaps)
     constraints = [
         {"type": "ineq", "fun": lambda x: main.values(x)[1:], "jac": lambda x: main.slopes(x)[1:]}
@@ -69,6 +76,6 @@ def least(
             method="SLSQP",
             bounds=optimize.Bounds(*bounds),
             constraints=constraints,
-            options={"maxiter": ITERATIONS, "ftol": 1e-8},
+            options={"maxiter": min(ITERATIONS, 1 + most_rows // len(start)), "ftol": 1e-6},
         )
     return np.where(np.isfinite(found.x), found.x, start)

@@ -36,7 +36,16 @@ class Posterior:
     """What a surrogate expects of n designs. One that knows only verdicts gives just their `logit`."""
 
     def __init__(self, logit: Tensor) -> None:
-        self.logit, self.log_chance = logit, F.logsigmoid(logit)
+        self._logit = logit
+
+    @property
+    def logit(self) -> Tensor:
+        """(n,) of passing."""
+        return self._logit
+
+    @property
+    def log_chance(self) -> Tensor:
+        return F.logsigmoid(self.logit)
 
     def limit_logits(self) -> Tensor:
         """(n, k): that each of the things holds which passing needs."""
@@ -46,19 +55,9 @@ class Posterior:
         none = np.zeros((len(self.logit), 0))
         return Outputs([], none, none)
 
-    def aims(self) -> dict[int, "Belief"]:
-        """Of those that name outputs, by their places among the aims."""
-        return {}
-
-
-class Belief(NamedTuple):
-    """Of one quantity: its warped `mean` and `scale`, each (n,), the warp, and the scale of its noise."""
-
-    mean: Tensor
-    scale: Tensor
-    warp: Callable[[Tensor], Tensor]
-    unwarp: Callable[[Tensor], Tensor]
-    noise: float
+    def draws(self, shares: Callable[[int], Tensor]) -> Tensor:
+        """(n, draws, outputs). `shares` gives the quantiles to take of so many things, (things, draws)."""
+        return self.logit.new_zeros(len(self.logit), 1, 0)
 
 
 class Surrogate(Protocol):

@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from inbounds.errors import InboundsError
 from inbounds.files.storage import atomic
@@ -13,13 +13,23 @@ from inbounds.training.checkpoints import RUN_VERSION
 MANIFEST = "run.json"
 
 
+class Latest(TypedDict):
+    """The problem as the last question had it. `added` are the columns that it gave and the `Space` lacks."""
+
+    schema: dict[str, Any]
+    axes: list[dict[str, Any]]
+    is_space: bool
+    rules: list[str]
+    aims: list[tuple[str, int]]
+    added: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Manifest:
     """Results belong to the `checker`, its `modules` and its kind of `answers`, and to nothing else.
 
     `data`, `rules` and `settings` are those of the folder's first question, whose checkpoints have
-    plain names, and `began` is the version of the format at that time. `latest` describes the
-    problem as the last question had it, for those who only read.
+    plain names, and `began` is the version of the format at that time.
     """
 
     checker: str
@@ -29,7 +39,7 @@ class Manifest:
     data: str
     rules: list[str]
     began: int = RUN_VERSION
-    latest: dict[str, Any] | None = None
+    latest: Latest | None = None
 
     def save(self, folder: Path) -> None:
         with atomic(folder / MANIFEST) as temporary:

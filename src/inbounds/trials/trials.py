@@ -55,10 +55,14 @@ class Trials(Ledger):
                 )
 
     def rule_out(self, invalid: np.ndarray) -> None:
-        """The user says that these fail. A result that one has is kept, and overruled for today."""
-        new = invalid[[key not in self._places for key in row_keys(invalid)]]
-        self.record(new, np.zeros(len(new), dtype=bool), Source.GIVEN)
-        self._states[[self._places[key] for key in row_keys(invalid)]] = INVALID
+        """The user says today that these fail. A result that one has is kept, and nothing is written."""
+        keys = row_keys(invalid)
+        new = invalid[[key not in self._places for key in keys]]
+        self._remember(new, INVALID, Source.GIVEN, [None] * len(new), [False] * len(new))
+        self._states[[self._places[key] for key in keys]] = INVALID
+
+    def doubt_all(self) -> None:
+        self._states[:] = UNKNOWN
 
     def passing(self) -> np.ndarray:
         """The designs that may be called verified, oldest first."""

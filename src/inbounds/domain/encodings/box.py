@@ -190,7 +190,7 @@ class BoxEncoding(Encoding):
     def _one_hot(self, values: Tensor) -> list[Tensor]:
         plain = {i: count for i, count in self._levels.items() if i not in self._parts}
         codes = [(values[:, i, None] == torch.arange(k)).float() for i, k in plain.items()]
-        absent = values[:, self._is_optional.nonzero()[:, 0].tolist()].isnan().float()
+        absent = values[:, list(self._options.conditions)].isnan().float()
         return [*codes, *self._of_parts(values, 2), absent]
 
     def standardised(self, values: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import ast
 import operator
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -108,11 +109,20 @@ def _truth(holds: Tensor, unknown: Tensor) -> Term:
     return Term("truth", torch.where(unknown, torch.nan, holds.double()))
 
 
+def _negated(truth: Term) -> Term:
+    return Term("truth", 1 - truth.cells, absent=truth.absent)
+
+
 def _combine(truths: Sequence[Term], decisive: int) -> Term:
     """`and` (one 0 decides) or `or` (one 1 decides), in three-valued logic."""
     decided = reduce(torch.logical_or, [truth.cells == decisive for truth in truths])
     unknown = reduce(torch.logical_or, [truth.cells.isnan() for truth in truths])
-    return _truth(decided if decisive else ~decided, unknown & ~decided)
+    whole = _truth(decided if decisive else ~decided, unknown & ~decided)
+    if (absent := _absent(truths)) is None:
+        return whole
+    for truth in truths:  # a part that is unknown for another reason leaves the whole in doubt
+        absent = absent & (~truth.cells.isnan() | (False if truth.absent is None else truth.absent))
+    return whole._replace(absent=absent & ~decided)
 
 
 def _absent(terms: Sequence[Term]) -> Tensor | None:
@@ -139,8 +149,13 @@ class Evaluation:
     def __init__(self, title: str, quoted: dict[str, str], schema: Schema, values: Tensor) -> None:
         self._title, self._quoted, self._schema, self._values = title, quoted, schema, values
         self._codes: dict[str, int] = {}  # of texts, so that any two can be compared
-        self.used: set[int] = set()  # the columns read so far
+        self._reads = Counter[int]()
         self.properties: set[str] = set()  # and the columns of catalogues, if named alone
+
+    @property
+    def used(self) -> set[int]:
+        """The columns read so far."""
+        return set(+self._reads)
 
     def _error(self, problem: str) -> InboundsError:
         return InboundsError(f"In {self._title}: {problem}")
@@ -177,7 +192,7 @@ class Evaluation:
                 owner, name = (self._quoted.get(x, f" {x} ")[1:-1] for x in (owner, name))
                 return self._property(name, owner) or self._name(f"{owner}.{name}")
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return Term("truth", 1 - self.of_kind("truth", operand).cells)
+                return _negated(self.of_kind("truth", operand))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 term = self.of_kind("number", operand)
                 cells = -term.cells if isinstance(sign, ast.USub) else term.cells
@@ -237,7 +252,7 @@ class Evaluation:
                 str(column.name),
                 f"x{column.name}" if self._schema.kind != "frame" else None,
             ):
-                self.used.add(i)
+                self._reads[i] += 1
                 cells = self._values[:, i]
                 return self._column(column, cells)._replace(
                     quoted=name if text else None, absent=cells.isnan() if column.when else None
@@ -264,7 +279,7 @@ class Evaluation:
             )
         if not owners:
             return None
-        self.used.add(owners[0])
+        self._reads[owners[0]] += 1
         self.properties |= set() if owner else {name}
         column, parts = columns[owners[0]], self._values[:, owners[0]]
         described, listed = column.properties[name]
@@ -295,7 +310,7 @@ class Evaluation:
             found = _combine(
                 [self._compare(left, ast.Eq, self.term(item)) for item in right.elts], 1
             )
-            links.append(found if isinstance(op, ast.In) else Term("truth", 1 - found.cells))
+            links.append(found if isinstance(op, ast.In) else _negated(found))
         return _combine(links, decisive=0)
 
     def _compare(self, a: Term, op: type, b: Term) -> Term:
@@ -314,13 +329,17 @@ class Evaluation:
         if a.error is not None or b.error is not None:
             equal = equal | rounding.tied(a.inexact, b.inexact)
         gap = torch.where(equal, 0, a.cells - b.cells)
-        return _truth(COMPARISONS[op](gap, 0), a.cells.isnan() | b.cells.isnan())
+        truth = _truth(COMPARISONS[op](gap, 0), a.cells.isnan() | b.cells.isnan())
+        return truth._replace(absent=_absent([a, b]))
 
     def _beside(self, term: Term, other: Term) -> Term:
         """Read quoted text by what it is compared with: a category, a time or a misspelt column."""
         text, column = term.quoted, other.column
         levels = list(map(str, column.levels)) if column and other.kind == "text" else None
         if text is not None and levels is not None and text in levels:
+            self._reads.subtract(
+                i for i, each in enumerate(self._schema.columns) if each is term.column
+            )
             return self._text_term(text)
         if text is None or term.column is not None:
             return term

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inbounds.domain.rules.expressions import FUNCTIONS, SECONDS, Evaluation, UnknownName
+from inbounds.domain.rules.expressions import FUNCTIONS, SECONDS, Evaluation, Term, UnknownName
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, suggestion
 
@@ -84,25 +84,21 @@ class Rule:
     def on(self, values: Tensor) -> Evaluation:
         return Evaluation(self.title, self.quoted, self.schema, values)
 
-    def _truth(self, values: np.ndarray) -> np.ndarray:
-        """1, 0, or NaN where that hangs on an empty cell."""
-        holds = self.on(torch.tensor(values, dtype=torch.float64)).of_kind("truth", self.tree)
-        return np.broadcast_to(holds.cells.numpy(), len(values))
+    def _truth(self, values: np.ndarray) -> Term:
+        return self.on(torch.tensor(values, dtype=torch.float64)).of_kind("truth", self.tree)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """One boolean a row. An empty cell breaks the rule, unless its column does not apply there."""
-        truth, optional = (
-            self._truth(values),
-            [i for i in self.columns if self.schema.columns[i].when],
-        )
-        return (truth == 1) | (np.isnan(truth) & np.isnan(values[:, optional]).any(1))
+        truth = self._truth(values)
+        holds = truth.cells == 1 if truth.absent is None else (truth.cells == 1) | truth.absent
+        return np.broadcast_to(holds.numpy(), len(values))
 
 
 class Requirement(Rule):
     """A rule that is never waived, as a limit on outputs must not be."""
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self._truth(values) == 1
+        return np.broadcast_to(self._truth(values).cells.numpy() == 1, len(values))
 
 
 class Condition(Requirement):

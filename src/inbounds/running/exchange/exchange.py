@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inbounds.errors import InboundsError, warn
+from inbounds.errors import LIKENESS, InboundsError, warn
 from inbounds.files.storage import atomic, unused
 from inbounds.files.workbooks.formats import WORKBOOKS
 from inbounds.files.writing import write_table
@@ -20,7 +20,6 @@ from inbounds.running.exchange.told import ID, VERDICT, ToldReader, ToldTable
 from inbounds.trials.trials import Trials
 
 USUAL_BATCH = 100
-LIKENESS = 0.75  # of a column's name, at which an output may be a slip of the hand
 
 
 class Exchange:

@@ -20,6 +20,7 @@ _REMARKS = {
     "blank": "had no results, and can be told later",
     "partial": "still lack some results, which can be told later",
     "failed": "had failures among their results, so the solver is taken to have failed",
+    "forbidden": "are outside today's ranges or break a rule on columns, so they only teach",
     "known": "had been told before",
     "contradicted": "differ from what was told before, and are not verified until that is settled. "
     "Tell the right values with --correct (correct=True), or number repeated runs in a column "
@@ -118,6 +119,8 @@ class Intake:
             return ["known"]
         self.taken += 1
         remarks = [] if self._requests.includes(design[None])[0] else ["new"]
+        if not self._trials.domain.as_declared().allows(design[None])[0]:
+            remarks.append("forbidden")
         if np.isnan(list(readings.numbers().values())).any():
             remarks.append("failed")
         elif self._state(design, readings.numbers()) == UNKNOWN:

@@ -101,7 +101,7 @@ class Placer:
 
     def _whole(self, cells: np.ndarray) -> np.ndarray:
         """A design of the user's own making, with no cell that is idle or missing."""
-        design = self._domain.emptied(cells[None])
+        design = self._domain.canonical(cells[None])
         for i in np.flatnonzero(self._domain.gaps(design)[0])[:1]:
             raise NoDesign(
                 f"It has no {self._schema.names[i]}, and is no design that was asked for."

@@ -82,9 +82,13 @@ class Requests:
         if len(wanted):
             recent = [self._listings[key] < LISTINGS for key in row_keys(waiting)]
             waiting = waiting[np.array(recent, dtype=bool) | among(waiting, wanted)]
-        batch = np.concatenate([waiting, wanted[~among(wanted, waiting)]])[:size]
         with self._file.transaction():
             self.end_batch()
-            self.add(batch, calls=batch[~self.includes(batch)])
-            self._file.add_designs("batch", batch)
-        self._batch = batch
+            self.extend_batch(np.concatenate([waiting, wanted[~among(wanted, waiting)]])[:size])
+
+    def extend_batch(self, rows: np.ndarray) -> None:
+        rows = rows[~among(rows, self._batch)]
+        with self._file.transaction():
+            self.add(rows, calls=rows[~self.includes(rows)])
+            self._file.add_designs("batch", rows)
+        self._batch = np.concatenate([self._batch, rows])

@@ -48,6 +48,16 @@ class Blend(NamedTuple):
     of_networks: float = 0.0
     constant: float = 1.0
 
+    def applied(
+        self, test: HeldOut, networks: Tensor | None, trees: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and scale of each held-out prediction."""
+        parts = (self.networks, networks), (self.trees, trees)
+        mean = test.mean + sum(
+            share * (part - test.mean) for share, part in parts if part is not None
+        )
+        return mean, (self.of_process * test.variance + self.constant).sqrt()
+
 
 def _likeliest_factor(errors: Tensor, variance: Tensor, weights: Tensor) -> tuple[float, float]:
     """The factor on `variance` that makes the `errors` most likely, and their total misfit with it."""

@@ -2,7 +2,8 @@
 
     k, n, m, d   quantities, rows, inducing rows, input features
     views        (3, n, d) the features: plain, as logarithms, and whitened
-    x            (k, n, d) a learned blend of the views, with one weight a column
+    x            (k, n, d) a learned blend of the views, with one weight a column; and then,
+                 with enough rows, the plain features along a few learned `directions`
     kernel       1 + s₁·Matérn 5/2(‖x − x′‖) + s₂·Σ x x′ + s₃·Σ x² x′², where s are the `sizes`
     warp         asinh((y − shift) / width), which is linear or logarithmic as the data asks
 
@@ -24,7 +25,7 @@ def asinh(x: Tensor) -> Tensor:
     return torch.where(x < 0, -((x * x + 1).sqrt() - x).log(), ((x * x + 1).sqrt() + x).log())
 
 
-def _kernel(a: Tensor, b: Tensor, sizes: Tensor) -> Tensor:
+def kernel(a: Tensor, b: Tensor, sizes: Tensor) -> Tensor:
     """(k, n, m), between scaled inputs (k, n, d) and (k, m, d)."""
     smooth, linear, square = sizes[:, :, None, None].unbind(1)
     a2, b2, products = a * a, b * b, a @ b.mT
@@ -36,7 +37,7 @@ def _kernel(a: Tensor, b: Tensor, sizes: Tensor) -> Tensor:
     return torch.addcmul(polynomial, matern, (-r).exp())
 
 
-def _prior_variance(x: Tensor, sizes: Tensor) -> Tensor:
+def prior_variance(x: Tensor, sizes: Tensor) -> Tensor:
     """The kernel between each of `x` (k, n, d) and itself."""
     smooth, linear, square = sizes[:, :, None].unbind(1)
     x2 = x * x
@@ -44,12 +45,13 @@ def _prior_variance(x: Tensor, sizes: Tensor) -> Tensor:
 
 
 def scaled(views: Tensor, weights: Tensor) -> Tensor:
-    """`views` are (3, ..., n, d), and `weights` (k, 3, d)."""
-    return views[0] * weights[:, :1] + views[1] * weights[:, 1:2] + views[2] * weights[:, 2:3]
+    """`views` are (3, ..., n, d), and `weights` (k, 3 + directions, d)."""
+    x = views[0] * weights[:, :1] + views[1] * weights[:, 1:2] + views[2] * weights[:, 2:3]
+    return torch.cat([x, views[0] @ weights[:, 3:].mT], 2)
 
 
 class Hyperparameters(nn.Module):
-    def __init__(self, quantities: int, inputs: int) -> None:
+    def __init__(self, quantities: int, inputs: int, directions: int = 0) -> None:
         super().__init__()
 
         def each(*values: float) -> nn.Parameter:
@@ -60,11 +62,12 @@ class Hyperparameters(nn.Module):
         self.noise = each(-2.0)
         self.shift = each(0.0)
         self.bend = each(1.0)
+        self.directions = nn.Parameter(0.2 * torch.randn(quantities, directions, inputs).double())
 
     def weights(self, at: Tensor) -> Tensor:
         relevance, blend = self.relevance[at], (2 * self.blend[at]).softmax(1)
         each = blend[..., None] * relevance.exp()[:, None]
-        return each * (0.7 / relevance.shape[1] ** 0.5)
+        return torch.cat([each, self.directions[at]], 1) * (0.7 / relevance.shape[1] ** 0.5)
 
     def variance(self, at: Tensor) -> Tensor:
         return 1e-6 + (2 * self.noise[at]).exp()
@@ -84,7 +87,8 @@ class Hyperparameters(nn.Module):
         squares = (
             squares + (self.sizes[at] / 4).square().sum() + (self.blend[at] / 2).square().sum()
         )
-        return squares / 2 + self.weights(at).sum()
+        squares = squares + (self.directions[at] / 3).square().sum()
+        return squares / 2 + self.weights(at)[:, :3].sum()
 
     def loss(self, views: Tensor, y: Tensor, at: Tensor, batch: int) -> Tensor:
         """For the quantities `at`, whose values are `y`: the cost of `batch` random rows of each."""
@@ -94,14 +98,14 @@ class Hyperparameters(nn.Module):
         warped, log_slope = self.warp(chosen.nan_to_num(), at)
         z, _, spread = standardised(warped, known)
         x = scaled(views[:, rows], self.weights(at))
-        gram = _kernel(x, x, self.sizes[at].exp())
+        gram = kernel(x, x, self.sizes[at].exp())
         noise = self.variance(at) + JITTER * gram.diagonal(0, 1, 2).detach() + IGNORED * ~known
         log_jacobian = ((log_slope - spread.log()) * known).sum()
-        cost = _likelihood_cost(gram, noise, z) - log_jacobian
+        cost = likelihood_cost(gram, noise, z) - log_jacobian
         return (cost + self._log_prior_cost(at)) / known.sum()
 
 
-def _likelihood_cost(gram: Tensor, noise: Tensor, z: Tensor) -> Tensor:
+def likelihood_cost(gram: Tensor, noise: Tensor, z: Tensor) -> Tensor:
     """It has the gradient of the negative log marginal likelihood, though not its value.
 
     With K = gram + diag(noise) and a = K⁻¹z, that gradient is (K⁻¹ − aaᵀ)/2 in K and a in z. Writing
@@ -137,13 +141,10 @@ class Process(nn.Module):
         for name in ("weights", "sizes", "noise", "points", "solved", "explained"):
             self.register_buffer(name, tensors[name])
 
-    def inputs(self, views: Tensor) -> Tensor:
-        return scaled(views, self.weights)
-
     def forward(self, views: Tensor) -> tuple[Tensor, Tensor]:
-        x = self.inputs(views)
-        between = _kernel(x, self.points, self.sizes)
-        variance = _prior_variance(x, self.sizes) - (between @ self.explained).square().sum(2)
+        x = scaled(views, self.weights)
+        between = kernel(x, self.points, self.sizes)
+        variance = prior_variance(x, self.sizes) - (between @ self.explained).square().sum(2)
         return (between @ self.solved)[..., 0], variance.clamp(min=0) + self.noise
 
 
@@ -167,10 +168,10 @@ def _condition_one(
 ) -> _Conditioned:
     """FITC as linear regression on a whitened basis: z = basisᵀ·w + noise, with w ~ N(0, I)."""
     points, y = x[:, inducing], z.nan_to_num()
-    gram = _kernel(points, points, sizes)[0]
+    gram = kernel(points, points, sizes)[0]
     root = torch.linalg.cholesky(gram + JITTER * gram.diagonal().diag())
-    basis = torch.linalg.solve_triangular(root, _kernel(points, x, sizes)[0], upper=False)
-    unexplained = (_prior_variance(x, sizes)[0] - basis.square().sum(0)).clamp(min=0)
+    basis = torch.linalg.solve_triangular(root, kernel(points, x, sizes)[0], upper=False)
+    unexplained = (prior_variance(x, sizes)[0] - basis.square().sum(0)).clamp(min=0)
     noise = unexplained + noise + IGNORED * z.isnan()
 
     # Along these axes the weights are independent, and keep the share `left` of their variance.

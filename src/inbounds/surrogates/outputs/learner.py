@@ -9,15 +9,27 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.surrogates.outputs.limits import Limits
-from inbounds.surrogates.outputs.regression import Calls, Regression
+from inbounds.surrogates.outputs.regression import Calls, Minimise, Regression
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, whitening
 from inbounds.surrogates.surrogate import LEARNING_TIME, Effort, Evidence, Learner, LearningTask
 from inbounds.training import loop
+from inbounds.training.run import Run
 from inbounds.trials.entries import INVALID
 from inbounds.trials.specification import Specification
 
 LEAST_ROWS = 12  # solved ones, for each output that a rule names
 MOST_ROWS = 50_000  # the newest
+
+
+def minimiser(run: Run, part: int) -> Minimise:
+    """The training loop, for a surrogate. `part` tells apart the randomness of each lesson."""
+
+    def minimise(module: nn.Module, loss: Callable[[], Tensor], steps: int, rate: float) -> None:
+        own = replace(run, curves={})  # these losses are on no one scale
+        seconds = LEARNING_TIME * run.clock.left()
+        loop.train(module, loss, own, "critic", steps, rate, seconds=seconds, part=part)
+
+    return minimise
 
 
 class OutputLearner(Learner):
@@ -37,9 +49,7 @@ class OutputLearner(Learner):
     def _minimise(
         self, module: nn.Module, loss: Callable[[], Tensor], steps: int, rate: float
     ) -> None:
-        run = replace(self.task.run, curves={})  # these losses are on no one scale
-        seconds = LEARNING_TIME * run.clock.left()
-        loop.train(module, loss, run, "critic", steps, rate, seconds=seconds, part=self._rows_seen)
+        minimiser(self.task.run, self._rows_seen)(module, loss, steps, rate)
 
     def _regression_for(self, specification: Specification) -> Regression:
         """The same one as before, which keeps what it has learned, unless an output is new."""

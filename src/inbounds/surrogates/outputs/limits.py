@@ -8,6 +8,7 @@ or a placeholder is priced exactly; conditions on columns alone are not learned 
 import ast
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -93,18 +94,13 @@ class Limits:
         self.derived: dict[str, Exact] = {}
         self.rules = [self._part(rule, rule.tree) for rule in specification.rules]
         self.whole = _joined(all, self.rules)
-        # For each aim, its quantity; or None if it is made of columns alone.
-        self.aims = [
-            self._quantity(each, each.tree) if self._reads_outputs(each, each.tree) else None
-            for each in specification.formulas
-        ]
-        self.signs = [aim.sign for aim in specification.aims]
         self.size = len(self.names) + len(self.derived)
 
     def _read(self, rule: Rule, node: ast.expr) -> tuple[set[int], Tensor]:
         """The columns and outputs that `node` reads, and its value if it reads none."""
         evaluation = rule.on(torch.zeros(0, self._columns + len(self.names), dtype=torch.float64))
-        return evaluation.used, evaluation.term(node).cells
+        value = evaluation.term(node).cells
+        return evaluation.used, value
 
     def _reads_outputs(self, rule: Rule, node: ast.expr) -> bool:
         return max(self._read(rule, node)[0], default=0) >= self._columns
@@ -191,6 +187,11 @@ class Limits:
         if isinstance(part, Group):
             return [limit for inner in part.parts for limit in self.each(inner)]
         return [part] if isinstance(part, Limit) else []
+
+    def sole(self) -> dict[int, Limit]:
+        """For each quantity that has just one limit, that limit."""
+        counts = Counter(limit.quantity for limit in self.each())
+        return {limit.quantity: limit for limit in self.each() if counts[limit.quantity] == 1}
 
     def edges(self, part: Part | None = None) -> dict[int, list[float]]:
         """For each quantity with a limit, the values at which passing turns to failing."""

@@ -1,5 +1,7 @@
 """Finding the value of a quantity that stands for something else, as −1 does for "does not apply"."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 LEAST_SHARE = 0.03  # of the rows must repeat a value exactly
@@ -12,8 +14,24 @@ def _only_on_a_bound(repeats: np.ndarray, bounded: np.ndarray) -> bool:
     return bool(is_fixed.any())
 
 
-def find_placeholder(column: np.ndarray, named: set[float], bounded: np.ndarray) -> float | None:
-    """`named` are values that a rule singles out. `bounded` (n, b) are the inputs that have bounds."""
+def _is_floor(value: float, levels: np.ndarray, edges: Sequence[float]) -> bool:
+    """A least or greatest value that the others run up to, as yields do to 0, is a number like them.
+
+    A limit among those nearest to it is better judged by whether the value is taken at all.
+    """
+    gaps = abs(levels[levels != value] - value)
+    is_near = gaps.min() <= max(0.1, 3 / len(gaps)) * np.ptp(gaps)
+    has_limit = any(abs(edge - value) < np.median(gaps) for edge in edges)
+    return bool(value in (levels[0], levels[-1]) and is_near and not has_limit)
+
+
+def find_placeholder(
+    column: np.ndarray, named: set[float], bounded: np.ndarray, edges: Sequence[float] = ()
+) -> float | None:
+    """`named` are values that a rule singles out, and `edges` are the limits.
+
+    `bounded` (n, b) are the inputs that have bounds.
+    """
     levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     if len(levels) <= 1:
         return None
@@ -26,4 +44,5 @@ def find_placeholder(column: np.ndarray, named: set[float], bounded: np.ndarray)
     value = float(levels[counts.argmax()])
     if not (stands_out and is_common):
         return None
-    return value if value in named or not _only_on_a_bound(column == value, bounded) else None
+    is_number = _only_on_a_bound(column == value, bounded) or _is_floor(value, levels, edges)
+    return None if is_number and value not in named else value

@@ -12,6 +12,7 @@ row: hyperparameters flatter the rows that they were fitted to, so those rows ar
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from inbounds.surrogates.outputs.breaking import BreakingNets, Verdicts
 from inbounds.surrogates.outputs.calibration import HeldOut, blend, platt
-from inbounds.surrogates.outputs.gaussian import Hyperparameters, Process, condition, standardised
+from inbounds.surrogates.outputs.gaussian import (
+    Hyperparameters,
+    Process,
+    condition,
+    standardised,
+)
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.networks import FOLDS, SparseNets
 from inbounds.surrogates.outputs.placeholders import find_placeholder
-from inbounds.surrogates.outputs.surrogate import OutputSurrogate, error_cdf, views
+from inbounds.surrogates.outputs.surrogate import Expected, OutputSurrogate, error_cdf, views
 from inbounds.surrogates.outputs.trees import Forests, grow
 from inbounds.surrogates.surrogate import Effort
 
@@ -36,9 +43,12 @@ LEAST_HELD_OUT = 30  # with fewer such rows, nothing else could be shown to beat
 NEAR_LIMIT = 0.7  # in z: an error this far from the limit counts half, when errors are sized
 FIRST_ROWS = 16  # those that no surrogate chose
 RESTART_ROWS = 1_000  # fewer rows lead to optima that are hard to leave
+DIRECTIONS, DIRECTION_ROWS = 16, 200  # which the kernel learns, once there are so many rows
+VERDICT_ROWS, ROWS_A_STEP, MOST_STEPS = 3_000, 3, 6_000  # for the networks of `breaking`
+LEAST_BREAKS, LEAST_SURPRISE, MOST_LIMITS = 3, 0.002, 24  # in the held-out rows; for each; in all
 NEWEST = slice(-5_000, None)  # rows; with more a process gains little, and the networks take over
 USUAL_ROWS = 1_500  # beyond which the networks' work grows with the rows
-NETWORK_RATE = 0.04
+NETWORK_RATE, VERDICT_RATE = 0.04, 0.02
 KEPT_BITS = 28  # of each number; eight digits
 NEVER = -30.0  # the logit of an event that has not been seen
 
@@ -50,6 +60,7 @@ class Schedule(NamedTuple):
     prior_steps: int
     network_steps: int
     forests: int
+    learns_verdicts: bool = False
     doubtful: float = 0.03  # the share of verdicts in doubt at which networks are tried as well
 
     def for_rows(self, rows: int) -> "Schedule":
@@ -62,7 +73,9 @@ class Schedule(NamedTuple):
 SCHEDULES = {
     Effort.QUICK: Schedule(kernel_cells=150_000, prior_steps=15, network_steps=120, forests=0),
     Effort.THOROUGH: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=300, forests=0),
-    Effort.FINAL: Schedule(kernel_cells=700_000, prior_steps=30, network_steps=400, forests=12),
+    Effort.FINAL: Schedule(
+        kernel_cells=2_000_000, prior_steps=60, network_steps=400, forests=12, learns_verdicts=True
+    ),
 }
 
 
@@ -102,6 +115,26 @@ def _without_infinities(column: np.ndarray, edges: list[float]) -> np.ndarray:
     return column.clip(finite.min() - margin, finite.max() + margin)
 
 
+def is_whole(column: np.ndarray) -> bool:
+    return bool(np.all(column[np.isfinite(column)] % 1 == 0))
+
+
+def as_numbers(
+    quantities: np.ndarray, limits: Limits, bounded: np.ndarray
+) -> tuple[np.ndarray, list[float | None]]:
+    """y, and each quantity's placeholder."""
+    edges = limits.edges()
+    columns = np.array(
+        [_without_infinities(y, edges.get(k, [])) for k, y in enumerate(quantities.T)]
+    )
+    placeholders = [
+        find_placeholder(column, limits.singled_out(k), bounded, edges.get(k, []))
+        for k, column in enumerate(columns)
+    ]
+    is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
+    return np.where(is_placeholder | ~np.isfinite(columns), np.nan, _rounded(columns)), placeholders
+
+
 def _typical_gap(y: Tensor, centre: Tensor) -> Tensor:
     """The median gap between each row of `y` and its `centre`, or a stand-in in the same units."""
     gaps = (y - centre).abs()
@@ -109,6 +142,12 @@ def _typical_gap(y: Tensor, centre: Tensor) -> Tensor:
     for stand_in in (gaps.nan_to_num().amax(1, keepdim=True), 1e-3 * centre.abs(), 1e-3):
         unit = torch.where(unit > 0, unit, stand_in)
     return unit
+
+
+def _units(y: Tensor, centre: Tensor) -> Tensor:
+    """(k, 1): each warp's scale. Later calls crowd a limit, and alone would make it too sharp."""
+    first_gap = (y[:, :FIRST_ROWS] - centre).abs().nanmedian(1, keepdim=True).values
+    return torch.fmax(_typical_gap(y, centre), first_gap)
 
 
 def _inducing_rows(z: Tensor, edge: Tensor) -> Tensor:
@@ -150,17 +189,9 @@ class Regression:
 
     def fit(self, calls: Calls, effort: Effort) -> OutputSurrogate:
         features, bounded, quantities, failed = calls
-        columns = np.array(
-            [_without_infinities(y, self._edges.get(k, [])) for k, y in enumerate(quantities.T)]
-        )
-        placeholders = [
-            find_placeholder(column, self.limits.singled_out(k), bounded)
-            for k, column in enumerate(columns)
-        ]
-        is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
-        y = torch.tensor(
-            np.where(is_placeholder | ~np.isfinite(columns), np.nan, _rounded(columns))
-        )
+        numbers, placeholders = as_numbers(quantities, self.limits, bounded)
+        y, columns = torch.tensor(numbers), quantities.T
+        is_placeholder = np.isnan(numbers) & ~np.isnan(columns)
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
 
         inputs, schedule = views(features, self._whiten), SCHEDULES[effort].for_rows(len(features))
@@ -183,7 +214,7 @@ class Regression:
         config = {
             "outputs": self.limits.names,
             "placeholders": placeholders,
-            "whole": [bool(np.all(each[np.isfinite(each)] % 1 == 0)) for each in columns],
+            "whole": list(map(is_whole, columns)),
             "with_networks": with_networks,
             "with_trees": list(forests),
         }
@@ -195,35 +226,70 @@ class Regression:
             "forests.nodes": torch.stack(list(forests.values()) or [torch.zeros(0)]),
         }
         tensors |= process.state_dict(prefix="process.") | nets.state_dict(prefix="nets.")
-        return OutputSurrogate(self.limits, config, tensors)
+        surrogate = OutputSurrogate(self.limits, config, tensors)
+        if not schedule.learns_verdicts or len(x) < VERDICT_ROWS:
+            return surrogate
+        seen = [
+            each.applied(tests[k], by_networks.get(k), by_trees.get(k))
+            for k, each in enumerate(blends)
+        ]
+        logits = torch.stack(
+            [unseen[k][NEWEST, 1] if k in unseen else 0 * tests[0].mean for k in range(len(y))]
+        )
+        chances = (logits * tensors["odds"][:-1, :1] + tensors["odds"][:-1, 1:]).sigmoid()
+        means, scales = map(torch.stack, zip(*seen, strict=True))
+        expected = Expected(means, scales, chances)
+        return self._with_verdicts(surrogate, expected, x, columns, warped, held_out)
+
+    def _with_verdicts(
+        self,
+        surrogate: OutputSurrogate,
+        expected: Expected,
+        x: Tensor,
+        columns: np.ndarray,
+        warped: Warped,
+        held_out: Tensor,
+    ) -> OutputSurrogate:
+        """Each limit that surprises what is `expected` of the newest rows gets a network."""
+        tested, holds, by_value, surprises = held_out[NEWEST], {}, {}, {}
+        for k, limit in self.limits.sole().items():
+            holds[k] = torch.tensor(
+                [np.nan if np.isnan(y) else limit.holds(y) for y in columns[k]]
+            ).float()
+            by_value[k] = surrogate.chance_by_value(limit, expected)[tested].logit(1e-9)
+            truth = holds[k][NEWEST][tested].double()
+            if min((truth == 0).sum(), (truth == 1).sum()) >= LEAST_BREAKS:
+                surprises[k] = -F.logsigmoid(by_value[k] * (2 * truth - 1)).nanmean().item()
+        worst = sorted(surprises, key=lambda k: -surprises[k])[:MOST_LIMITS]
+        if not (wanted := [k for k in worst if surprises[k] > LEAST_SURPRISE]):
+            return surrogate
+        is_test = held_out & (torch.arange(len(x)) >= len(x) - len(tested))
+        all_holds, nets = (
+            torch.stack([holds[k] for k in wanted]),
+            BreakingNets(len(wanted), x.shape[1]),
+        )
+        verdicts = Verdicts(
+            (warped.z - warped.edge)[wanted][:, ~is_test].float(), all_holds[:, ~is_test]
+        )
+        steps = min(MOST_STEPS, len(x) // ROWS_A_STEP)
+        self._minimise(nets, partial(nets.loss, x[~is_test], verdicts), steps, VERDICT_RATE)
+        nets.calibrate(
+            x[is_test], torch.stack([by_value[k] for k in wanted]), all_holds[:, is_test]
+        )
+        tensors = surrogate.state_dict() | nets.state_dict(prefix="breaking.")
+        return OutputSurrogate(self.limits, surrogate.config | {"with_verdicts": wanted}, tensors)
 
     def _nearest_limits(self, y: Tensor) -> Tensor:
-        """(k, 1): each quantity's limit that is nearest its median, or the median if it has none.
-
-        An aim must be known best among its better values, so one of those stands in for its median.
-        """
-        nearest, signs = [], dict(zip(self.limits.aims, self.limits.signs, strict=True))
+        """(k, 1): each quantity's limit that is nearest its median, or the median if it has none."""
+        nearest = []
         for k, median in enumerate(y.nanmedian(1).values.nan_to_num().tolist()):
-            if k in signs:
-                median = y[k].nanquantile(0.5 - 0.3 * signs[k]).nan_to_num().item()
             edges = np.array(self._edges.get(k) or [median])
             nearest.append([edges[np.abs(edges - median).argmin()]])
         return y.new_tensor(nearest)
 
-    def _units(self, y: Tensor, centre: Tensor) -> Tensor:
-        """(k, 1): the scale of each warp.
-
-        Later calls crowd a limit, and alone would make its warp too sharp for the rest. A search
-        with aims needs only what is near its best designs, and gains from that sharpness.
-        """
-        if self.limits.aims:
-            return _typical_gap(y, centre)
-        first_gap = (y[:, :FIRST_ROWS] - centre).abs().nanmedian(1, keepdim=True).values
-        return torch.fmax(_typical_gap(y, centre), first_gap)
-
     def _warp(self, inputs: Tensor, y: Tensor, held_out: Tensor, schedule: Schedule) -> Warped:
         centre, known, every = self._nearest_limits(y), ~y.isnan(), torch.arange(len(y))
-        unit = self._units(y, centre)
+        unit = _units(y, centre)
         scaled = (y - centre) / unit
         prior = self._fit_prior(inputs[:, ~held_out], scaled[:, ~held_out], schedule)
         with torch.no_grad():
@@ -238,10 +304,11 @@ class Regression:
         if 2 * self._rows_at_restart <= rows < RESTART_ROWS:
             self._prior, self._rows_at_restart = None, rows
         steps, rate = (schedule.prior_steps, 0.12) if self._prior else (70, 0.25)
-        prior = self._prior = self._prior or Hyperparameters(len(y), inputs.shape[2])
+        directions = min(DIRECTIONS, inputs.shape[2]) * (rows > DIRECTION_ROWS)
+        prior = self._prior = self._prior or Hyperparameters(len(y), inputs.shape[2], directions)
         spread = y.nan_to_num(-torch.inf).amax(1) - y.nan_to_num(torch.inf).amin(1)
         if len(varied := (spread > 0).nonzero()[:, 0]):
-            batch = int(np.clip((schedule.kernel_cells / len(varied)) ** 0.5, 96, 300))
+            batch = int(np.clip((schedule.kernel_cells / len(varied)) ** 0.5, 96, 600))
             self._minimise(prior, lambda: prior.loss(inputs, y[varied], varied, batch), steps, rate)
         return prior
 

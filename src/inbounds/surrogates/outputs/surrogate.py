@@ -5,17 +5,21 @@ A quantity is its placeholder with some chance. Otherwise its warped value z (se
 every limit holds, and those events are taken to be independent.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from inbounds.surrogates.outputs.breaking import BreakingNets
 from inbounds.surrogates.outputs.gaussian import Process, asinh
-from inbounds.surrogates.outputs.limits import Limit, Limits
+from inbounds.surrogates.outputs.limits import Limit, Limits, Part
 from inbounds.surrogates.outputs.networks import SparseNets
 from inbounds.surrogates.outputs.trees import Forests
-from inbounds.surrogates.surrogate import Belief, Outputs, Posterior
+from inbounds.surrogates.surrogate import Outputs, Posterior
 
 TAIL = 6
 THINNEST = 1e-2  # the variance below which a direction is stretched no further
@@ -55,9 +59,17 @@ def _logit(chance: Tensor) -> Tensor:
     return chance.log() - (1 - chance).log()
 
 
+class Expected(NamedTuple):
+    """Of n rows: each quantity's warped `mean`, `scale` and chance of its `placeholder`, (k, n)."""
+
+    mean: Tensor
+    scale: Tensor
+    placeholder: Tensor
+
+
 @dataclass
 class OutputPosterior(Posterior):
-    """Of n rows: each quantity's warped `mean`, `scale` and chance of its `placeholder`, (k, n)."""
+    """What is `Expected` of n rows; and, `by_verdict`, the chances of the limits that have a network."""
 
     surrogate: "OutputSurrogate"
     values: Tensor
@@ -65,53 +77,51 @@ class OutputPosterior(Posterior):
     scale: Tensor
     placeholder: Tensor
     solved: Tensor  # (n,) the chance that the solver does not fail
+    by_verdict: dict[int, Tensor]
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def _passing(self) -> Tensor:
         limits = self.surrogate.limits
-        passing = limits.chance(limits.whole, self.values, self) * self.solved
-        self.logit, self.log_chance = _logit(passing), (passing.clamp(min=0) + 1e-300).log()
+        return limits.chance(limits.whole, self.values, self) * self.solved
+
+    @property
+    def logit(self) -> Tensor:
+        return _logit(self._passing)
+
+    @property
+    def log_chance(self) -> Tensor:
+        return (self._passing.clamp(min=0) + 1e-300).log()
 
     def limit_logits(self) -> Tensor:
-        limits = self.surrogate.limits
-        each = [limits.chance(part, self.values, self) for part in limits.needed]
-        return torch.stack([*each, self.solved], 1).logit(1e-15)
+        """Those with one edge are taken all at once, which keeps a search's many small passes quick."""
+        limits, (at, signs, edges, others) = self.surrogate.limits, self.surrogate.one_sided
+        simple = TAIL * (signs * (self.mean[at].T - edges) / self.scale[at].T / TAIL).asinh()
+        each = [limits.chance(part, self.values, self) for part in others]
+        return torch.cat([simple, torch.stack([*each, self.solved], 1).logit(1e-15)], 1)
 
     def outputs(self) -> Outputs:
         names = self.surrogate.limits.names
         return Outputs(names, *(each[: len(names)].T.numpy() for each in self.moments()))
 
-    def aims(self) -> dict[int, Belief]:
-        surrogate = self.surrogate
-        return {
-            place: Belief(
-                self.mean[k],
-                self.scale[k],
-                partial(surrogate.warped, k),
-                partial(surrogate.unwarped, k),
-                surrogate.process.noise[k].sqrt().item(),
-            )
-            for place, k in enumerate(surrogate.limits.aims)
-            if k is not None
-        }
+    def draws(self, shares: Callable[[int], Tensor]) -> Tensor:
+        surrogate, count = self.surrogate, len(self.surrogate.limits.names)
+        of_errors, of_events = shares(2 * count)[:, None].split(count)
+        centre, width, mean, spread = surrogate.warps[:count, :, None, None].unbind(1)
+        z = self.mean[:count, :, None] + self.scale[:count, :, None] * error_quantile(of_errors)
+        usual = centre + width * (z * spread + mean).sinh()
+        special = z.new_tensor([each or 0.0 for each in surrogate.placeholders[:count]])[
+            :, None, None
+        ]
+        return torch.where(of_events < self.placeholder[:count, :, None], special, usual).permute(
+            1, 2, 0
+        )
 
     def chance(self, limit: Limit) -> Tensor:
-        k, surrogate = limit.quantity, self.surrogate
-        inside = 0 * self.mean[k]
-        for low, high in limit.intervals(surrogate.whole[k]):
-            if high == torch.inf and low > -torch.inf:  # 1 − a chance would round a far miss to 0
-                inside = inside + error_cdf(
-                    (self.mean[k] - surrogate.warped(k, low)) / self.scale[k]
-                )
-            else:
-                inside = inside + self._below(k, high) - self._below(k, low)
-        if (special := surrogate.placeholders[k]) is not None:
-            inside = inside * (1 - self.placeholder[k]) + self.placeholder[k] * limit.holds(special)
-        return inside
-
-    def _below(self, k: int, value: float) -> Tensor | float:
-        if abs(value) == torch.inf:
-            return float(value > 0)
-        return error_cdf((self.surrogate.warped(k, value) - self.mean[k]) / self.scale[k])
+        if limit.quantity in self.by_verdict:
+            return self.by_verdict[limit.quantity]
+        return self.surrogate.chance_by_value(
+            limit, Expected(self.mean, self.scale, self.placeholder)
+        )
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each quantity's mean and standard deviation in its own units, (k, n)."""
@@ -148,6 +158,18 @@ class OutputSurrogate(nn.Module):
             self.nets = SparseNets(len(config["with_networks"]), self.process.weights.shape[2])
         self.nets.load_state_dict({k[5:]: v for k, v in tensors.items() if k.startswith("nets.")})
         self.nets.requires_grad_(False)
+        self._with_verdicts = config.get("with_verdicts", [])
+        if self._with_verdicts:
+            with torch.random.fork_rng([]):
+                self.breaking = BreakingNets(
+                    len(self._with_verdicts), self.process.weights.shape[2]
+                )
+            own = {
+                k.removeprefix("breaking."): v
+                for k, v in tensors.items()
+                if k.startswith("breaking.")
+            }
+            self.breaking.requires_grad_(False).load_state_dict(own)
         for name in ("whiten", "warps", "blend", "odds"):
             self.register_buffer(name, tensors[name])
         self.forests = Forests(tensors["forests.nodes"])
@@ -159,14 +181,59 @@ class OutputSurrogate(nn.Module):
     def chunk(self) -> int:
         return max(32, CELLS // self.process.points[..., 0].numel())
 
+    @cached_property
+    def one_sided(self) -> tuple[list[int], Tensor, Tensor, list[Part]]:
+        """The quantities, signs and warped edges of needed limits that are one edge; and the rest."""
+        at, sides, others = [], [], []
+        for part in self.limits.needed:
+            k = part.quantity if isinstance(part, Limit) else None
+            is_plain = (
+                k is not None and self.placeholders[k] is None and k not in self._with_verdicts
+            )
+            match part.intervals(self.whole[k]) if isinstance(part, Limit) and is_plain else []:
+                case [(low, high)] if math.isinf(low) != math.isinf(high) and k is not None:
+                    at.append(k)
+                    sides.append(
+                        (1, self.warped(k, low)) if high == math.inf else (-1, self.warped(k, high))
+                    )
+                case _:
+                    others.append(part)
+        signs, edges = torch.tensor(sides, dtype=torch.float64).reshape(-1, 2).T
+        return at, signs, edges, others
+
     def warped(self, k: int, values: Tensor | float) -> Tensor:
         """The z of quantity `k` at `values`."""
         centre, width, mean, spread = self.warps[k].unbind()
         return (asinh((values - centre) / width) - mean) / spread
 
-    def unwarped(self, k: int, z: Tensor) -> Tensor:
-        centre, width, mean, spread = self.warps[k].unbind()
-        return centre + width * (z * spread + mean).sinh()
+    def chance_by_value(self, limit: Limit, expected: Expected) -> Tensor:
+        k = limit.quantity
+        mean, scale, placeholder = (each[k] for each in expected)
+
+        def below(value: float) -> Tensor | float:
+            if abs(value) == torch.inf:
+                return float(value > 0)
+            return error_cdf((self.warped(k, value) - mean) / scale)
+
+        inside = 0 * mean
+        for low, high in limit.intervals(self.whole[k]):
+            if high == torch.inf and low > -torch.inf:  # 1 − a chance would round a far miss to 0
+                inside = inside + error_cdf((mean - self.warped(k, low)) / scale)
+            else:
+                inside = inside + below(high) - below(low)
+        if (special := self.placeholders[k]) is not None:
+            inside = inside * (1 - placeholder) + placeholder * limit.holds(special)
+        return inside
+
+    def _chances_by_verdict(self, x: Tensor, expected: Expected) -> dict[int, Tensor]:
+        if not self._with_verdicts:
+            return {}
+        limits = self.limits.sole()
+        by_value = torch.stack(
+            [self.chance_by_value(limits[k], expected) for k in self._with_verdicts]
+        )
+        chances = 1 / (1 + (-self.breaking.logits(x, _logit(by_value)).clamp(min=-300)).exp())
+        return dict(zip(self._with_verdicts, chances.unbind(), strict=True))
 
     def posterior(self, values: Tensor, features: Tensor) -> OutputPosterior:
         inputs = views(features, self.whiten)
@@ -188,4 +255,6 @@ class OutputSurrogate(nn.Module):
         mean = mean + net_share * (value[:-1] - mean) + tree_share * (trees - mean)
         events = 1 / (1 + (-logit * self.odds[:, :1] - self.odds[:, 1:]).exp())
         scale = (of_process * variance + of_nets * doubt[:-1] + beside).sqrt()
-        return OutputPosterior(self, values.cpu(), mean, scale, events[:-1], 1 - events[-1])
+        expected = Expected(mean, scale, events[:-1])
+        by_verdict = self._chances_by_verdict(inputs[0].float(), expected)
+        return OutputPosterior(self, values.cpu(), *expected, 1 - events[-1], by_verdict)

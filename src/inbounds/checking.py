@@ -25,6 +25,8 @@ def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFram
             status = Status.TIME if job.budget.remaining else Status.QUERIES
             warn(f"{left.sum():,} of the designs were not run. {sentence(Ending(status), job)}")
     except Waiting as waiting:
+        assert job.exchange
+        job.exchange.requests.extend_batch(waiting.rows)
         job.hand_out(waiting.rows)
         status = Status.WAITING
     trials.end(status)

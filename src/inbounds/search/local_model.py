@@ -1,0 +1,283 @@
+"""What the calls nearest to one design say of the limits and the aims round it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from scipy.special import log_ndtr
+from torch import Tensor
+
+from inbounds.asking.job import Job
+from inbounds.domain.domain import Domain
+from inbounds.domain.encodings.encoding import Encoding
+from inbounds.search.acquisition import Forecast, costs_of, even_shares
+from inbounds.surrogates.outputs.learner import minimiser
+from inbounds.surrogates.outputs.limits import Exact, Group, Limit, Limits, Part
+from inbounds.surrogates.outputs.local import LocalPrior, LocalProcess, Rows
+from inbounds.surrogates.outputs.regression import as_numbers, is_whole
+from inbounds.trials.entries import CALLED, Results
+from inbounds.trials.specification import Specification
+
+ROWS_A_COLUMN, NEAR_ROWS = 4, (60, 240)  # and the least and the most
+LEAST_SOLVED = 4
+FIRST_STEPS, STEPS, RATE = 60, 20, 0.3
+CELLS = 600_000  # of the kernels that one step of training takes
+
+
+class Coordinates:
+    """The numeric columns as shares of their ranges; in logarithms, where a range is positive."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.numeric = np.array([column.kind != "category" for column in domain.schema.columns])
+        low, high = (end[self.numeric] for end in domain.bounds)
+        self.is_log, self._least = low > 0, 1e-3 * abs(low) + 1e-300
+        self._low, high = self._raw(low), self._raw(high)
+        self.width = np.where(high > self._low, high - self._low, 1.0)
+
+    def _raw(self, cells: np.ndarray) -> np.ndarray:
+        return np.where(self.is_log, np.log(np.maximum(cells, self._least)), cells)
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return (self._raw(values[..., self.numeric]) - self._low) / self.width
+
+    def cells(self, shares: np.ndarray) -> np.ndarray:
+        raw = self._low + shares * self.width
+        return np.where(self.is_log, np.exp(raw * self.is_log), raw)
+
+
+class Inputs:
+    """The t of `surrogates.outputs.local`: coordinates, and then the features of any categories."""
+
+    def __init__(
+        self, coordinates: Coordinates, encoding: Encoding, skipped: int, centre: np.ndarray
+    ) -> None:
+        self.coordinates, self._encoding, self._skipped = coordinates, encoding, skipped
+        self._origin = np.nan_to_num(coordinates.of(centre), nan=0.5)
+        self._own_features = self._features(centre[None])
+        others = np.zeros(self._own_features.shape[1], bool)
+        self.is_log = torch.tensor(np.append(coordinates.is_log, others))
+
+    def _features(self, values: np.ndarray) -> Tensor:
+        return self._encoding.features(torch.tensor(values))[:, self._skipped :].double()
+
+    def __call__(self, values: np.ndarray) -> Tensor:
+        scale = np.where(self.coordinates.is_log, self.coordinates.width, 1.0)
+        t = torch.tensor(np.nan_to_num(self.coordinates.of(values) - self._origin) * scale)
+        if not self._own_features.numel():
+            return t
+        return torch.cat([t, self._features(values) - self._own_features], 1)
+
+
+class Side(NamedTuple):
+    """`sign` · (the quantity − `edge`) must be at least 0."""
+
+    quantity: int
+    sign: int
+    edge: float
+
+
+def _holds(part: Part, design: np.ndarray, quantities: np.ndarray) -> bool:
+    if isinstance(part, Limit):
+        return part.holds(quantities[part.quantity])
+    if isinstance(part, Exact):
+        return bool(part.rule.on(torch.tensor(design[None])).term(part.node).cells == 1)
+    return part.join(_holds(each, design, quantities) for each in part.parts)
+
+
+def _sides(
+    part: Part, design: np.ndarray, quantities: np.ndarray, whole: list[bool]
+) -> Iterator[Side]:
+    """Of alternatives, those of the one that the `design` has taken."""
+    if isinstance(part, Limit) and (intervals := part.intervals(whole[part.quantity])):
+        y = quantities[part.quantity]
+        ends = min(intervals, key=lambda ends: max(ends[0] - y, y - ends[1]))
+        sides = map(partial(Side, part.quantity), (1, -1), ends)
+        yield from (side for side in sides if np.isfinite(side.edge))
+    elif isinstance(part, Group):
+        held = [each for each in part.parts if part.join is all or _holds(each, design, quantities)]
+        for each in held if part.join is all else (held or part.parts)[:1]:
+            yield from _sides(each, design, quantities, whole)
+
+
+@dataclass
+class LocalModel:
+    """A quantity is its `offsets` plus its `units` times the process's v, each (k, 1).
+
+    `solved` and `lost` are the places of the near rows whose numbers could be learned, and of the rest.
+    """
+
+    centre: np.ndarray
+    specification: Specification
+    encoding: Encoding
+    inputs: Inputs
+    process: LocalProcess
+    sides: list[Side]
+    offsets: Tensor
+    units: Tensor
+    solved: np.ndarray
+    lost: np.ndarray
+
+    @property
+    def is_informed(self) -> bool:
+        """With fewer rows than this it cannot know every slope."""
+        return len(self.solved) >= 2 * (len(self.centre) + 1)
+
+    @cached_property
+    def _bent_edges(self) -> tuple[list[int], Tensor, Tensor]:
+        at, order = [side.quantity for side in self.sides], range(len(self.sides))
+        signs, edges = (
+            torch.tensor([side[1:] for side in self.sides], dtype=torch.float64).reshape(-1, 2).T
+        )
+        v = torch.zeros(len(self.units), len(at), dtype=torch.float64)
+        v[at, order] = (edges - self.offsets[at, 0]) / self.units[at, 0]
+        return at, signs, self.process.bent(v)[at, order]
+
+    def _rooms(self, mean: Tensor, deviation: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        at, signs, edges = self._bent_edges
+        return (signs * (mean[at].T - edges)).numpy(), deviation[at].T.numpy()
+
+    def _costs(self, values: np.ndarray, bent: Tensor) -> np.ndarray:
+        """For quantities that are `bent` (k, n, draws)."""
+        outputs = (self.offsets + self.units * self.process.unbent(bent.flatten(1))).view(
+            bent.shape
+        )
+        wanted = outputs[: len(self.specification.names)].permute(1, 2, 0)
+        return costs_of(self.specification, values, wanted.numpy())
+
+    @torch.no_grad()
+    def expected(
+        self, values: np.ndarray, caution: float, is_tangent: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The costs (n, aims), and the room to each side less `caution` deviations (n, sides).
+
+        With `is_tangent` the rows lie very near the first, as for finite differences.
+        """
+        mean, deviation = (self.process.tangent if is_tangent else self.process)(
+            self.inputs(values)
+        )
+        room, doubt = self._rooms(mean, deviation)
+        return self._costs(values, mean[..., None])[:, 0], room - caution * doubt
+
+    @torch.no_grad()
+    def forecast(self, values: np.ndarray) -> Forecast:
+        mean, deviation = self.process(self.inputs(values))
+        log_chance = log_ndtr(np.divide(*self._rooms(mean, deviation))).sum(1)
+        if len(self.lost):  # a design is likely to share the fate of its nearest neighbour
+            places = self.encoding.places(values)
+            good, bad = (
+                cdist(places, each).min(1) ** 4 + 1e-300 for each in (self.solved, self.lost)
+            )
+            log_chance += 3 * np.log(bad / (good + bad))
+        errors = torch.special.ndtri(even_shares(len(mean)))[:, None]
+        return Forecast(
+            log_chance, self._costs(values, mean[..., None] + deviation[..., None] * errors)
+        )
+
+
+class LocalLearning:
+    """Makes each `LocalModel`. It keeps the hyperparameters, so that each later fit is short."""
+
+    def __init__(self, encoding: Encoding, job: Job) -> None:
+        self._encoding, self._job, self._coordinates = (
+            encoding,
+            job,
+            Coordinates(job.problem.domain),
+        )
+        self._limits = Limits(job.problem.specification)
+        self._prior: LocalPrior | None = None
+        self._waits = np.zeros(self._limits.size)
+
+    def _known(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every design that has outputs, or whose solver failed; and those outputs."""
+        problem, trials, names = self._job.problem, self._job.trials, self._limits.names
+        with trials.lock:
+            values = trials.rows(*CALLED)
+            outputs = trials.results(values).select(names).outputs
+        if not len(problem.earlier.columns):
+            return values, outputs
+        earlier = Results.of(problem.earlier).select(names).outputs
+        return np.concatenate([problem.domain.examples, values]), np.concatenate([earlier, outputs])
+
+    def around(self, centre: np.ndarray) -> LocalModel | None:
+        """None if too few of the near calls gave numbers."""
+        limits, coordinates, (values, outputs) = self._limits, self._coordinates, self._known()
+        places = self._encoding.places(np.concatenate([centre[None], values]))
+        distances = np.linalg.norm(places[1:] - places[0], axis=1)
+        count = np.clip(ROWS_A_COLUMN * coordinates.numeric.sum(), *NEAR_ROWS)
+        near = distances.argsort(kind="stable")[:count]
+        rows, places, quantities = (
+            values[near],
+            places[1:][near],
+            limits.measure(values[near], outputs[near]),
+        )
+        y, placeholders = as_numbers(quantities, limits, rows)
+        if np.isnan(quantities[0]).any() or (~np.isnan(y)).sum(1).min() < LEAST_SOLVED:
+            return None
+
+        every_side = _sides(
+            limits.whole, centre, quantities[0], [is_whole(each) for each in quantities.T]
+        )
+        sides = [
+            side
+            for side in every_side
+            if quantities[0, side.quantity] != placeholders[side.quantity]
+        ]
+        offsets = np.nanmedian(y, axis=1, keepdims=True)
+        for side in sides:
+            offsets[side.quantity] = side.edge
+        units = np.nanmean(abs(y - offsets), axis=1, keepdims=True).clip(1e-300)
+        # The first features are the numbers, which the coordinates stand for.
+        skipped = self._job.problem.schema.numeric + int(coordinates.numeric.sum())
+        inputs = Inputs(coordinates, self._encoding, skipped, centre)
+        remoteness = (distances[near] / max(np.median(distances[near]), 1e-6)).clip(max=30)
+        known = Rows(
+            inputs(rows),
+            inputs.is_log,
+            torch.tensor((y - offsets) / units),
+            torch.tensor(remoteness).double(),
+        )
+        is_lost = (np.isnan(y) & ~np.isnan(y[:, :1])).any(0)
+        return LocalModel(
+            centre=centre,
+            specification=self._job.problem.specification,
+            encoding=self._encoding,
+            inputs=inputs,
+            process=LocalProcess(self._trained(known, sides), known),
+            sides=sides,
+            offsets=torch.tensor(offsets),
+            units=torch.tensor(units),
+            solved=places[~is_lost],
+            lost=places[is_lost],
+        )
+
+    def _due(self, rows: Rows, sides: list[Side], varied: np.ndarray, count: int) -> np.ndarray:
+        """The quantities take turns. One whose limit is far from every near row has fewer."""
+        urgency = np.ones(len(rows.v))
+        for side in sides:
+            room = side.sign * rows.v[side.quantity, : max(8, len(rows.t) // 4)].numpy()
+            room = room[~np.isnan(room)]
+            if len(room):
+                urgency[side.quantity] = (1 + max(0, room.min()) / (room.std() + 1e-9)) ** -2
+        self._waits += urgency
+        due = varied[(-self._waits[varied]).argsort(kind="stable")[:count]]
+        self._waits[due] = 0
+        return due
+
+    def _trained(self, rows: Rows, sides: list[Side]) -> LocalPrior:
+        v, count = rows.v.numpy(), max(4, CELLS // len(rows.t) ** 2)
+        varied = np.flatnonzero(np.nanmax(v, axis=1) > np.nanmin(v, axis=1))
+        due, steps = (
+            (self._due(rows, sides, varied, count), STEPS) if self._prior else (varied, FIRST_STEPS)
+        )
+        prior = self._prior = self._prior or LocalPrior(len(v), rows.t.shape[1])
+        minimise = minimiser(self._job, self._job.trials.calls)
+        for at in torch.tensor(due).split(count) if len(due) else ():
+            prior.choose_bends(rows, at)
+            minimise(prior, partial(prior.loss, rows, at), steps, RATE)
+        for at in torch.tensor(varied).split(count) if len(varied) else ():
+            prior.choose_bends(rows, at)
+        return prior

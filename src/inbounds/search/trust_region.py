@@ -1,0 +1,184 @@
+"""The local half of `optimize`: steps that a local model expects to gain, within a box round a design.
+
+SLSQP finds the best point of the model under its limits, once for each degree of caution. The designs
+between those answers are then weighed by their expected improvement.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import logsumexp
+
+from inbounds.domain.domain import SpaceDomain
+from inbounds.domain.rules.margins import gaps, margins
+from inbounds.search.acquisition import Target, log_worth
+from inbounds.search.local_model import LocalModel
+from inbounds.search.prior import Prior
+from inbounds.search.slsqp import least
+from inbounds.trials.entries import row_keys
+
+CAUTIONS = 0.0, 1.0, 2.2  # the deviations by which each limit is kept
+CHANCE_POWER = 0.3  # a step that just fails still teaches where the limit is
+WIDEST, NARROWEST, HALVING, CYCLE = 0.5, 0.002, 3, 30  # shares of each range; and rounds
+SHAKES, KEPT_SHAKES = 64, 8  # roundings of the stepped columns
+LEAST_PROBE, PROBED_SHARE = 0.02, 0.3  # of a range; and of the columns
+BOLD_FROM = 3  # designs in a round
+SLACK = 1e-5  # by which SLSQP may miss a limit
+SMOOTHING = 0.01  # of the kink between several aims, in a ray's unit
+
+
+def radius_after(idle_rounds: float) -> float:
+    """It follows from the ledger alone, so that a search goes on the same way after a stop."""
+    return max(NARROWEST, WIDEST * 0.5 ** (idle_rounds % CYCLE / HALVING))
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    return np.array(list(dict(zip(row_keys(rows), rows, strict=True)).values()))
+
+
+class TrustRegion:
+    """With no `target`, nothing has passed yet, and the steps only seek to pass."""
+
+    def __init__(self, model: LocalModel, prior: Prior, target: Target | None, seed: int) -> None:
+        assert isinstance(prior.domain, SpaceDomain)
+        self.model, self._target, self._rng = model, target, np.random.default_rng(seed)
+        self._domain, self._box = prior.domain, prior.domain.box()
+        self._coordinates = coordinates = model.inputs.coordinates
+        self._low, self._high = (
+            coordinates.of(end.numpy()) for end in (self._box.low, self._box.high)
+        )
+        self._is_smooth = self._box.is_smooth.numpy()[coordinates.numeric]
+
+    def _movable(self, row: np.ndarray) -> np.ndarray:
+        return (self._high > self._low) & ~np.isnan(row[self._coordinates.numeric])
+
+    def _rows(self, start: np.ndarray, moves: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """`start`, with the columns that `moves` marks at each of `shares`."""
+        whole, rows = np.zeros((len(shares), len(moves))), np.tile(start, (len(shares), 1))
+        whole[:, moves] = shares
+        rows[:, np.flatnonzero(self._coordinates.numeric)[moves]] = self._coordinates.cells(whole)[
+            :, moves
+        ]
+        return rows
+
+    def _tidied(self, rows: np.ndarray) -> np.ndarray:
+        return self._box.tidied(rows, np.tile(self._coordinates.numeric, (len(rows), 1)))
+
+    def _scalar(self, costs: np.ndarray) -> np.ndarray:
+        """How far short of the corner the `costs` fall, along the target's first ray."""
+        if not self._target:
+            return np.zeros(len(costs))
+        corner, directions = self._target.rays
+        behind = ((costs - corner) / directions[0]).clip(-1e9, 1e9)
+        return SMOOTHING * logsumexp(behind / SMOOTHING, axis=1)
+
+    def _solved(
+        self, start: np.ndarray, moves: np.ndarray, radius: float, caution: float
+    ) -> np.ndarray:
+        if not moves.any():
+            return start
+        rules, centre = self._domain.rules, self.model.centre
+        middle = self._coordinates.of(np.where(np.isnan(centre), start, centre))
+
+        def cost_and_room(shares: np.ndarray) -> np.ndarray:
+            rows = self._rows(start, moves, shares)
+            costs, room = self.model.expected(rows, caution, is_tangent=True)
+            on_columns = [np.nan_to_num(margins(rule, rows), nan=1.0) for rule in rules]
+            return np.column_stack([self._scalar(costs), room, *on_columns])
+
+        low, high = (
+            (middle + side * radius).clip(self._low, self._high)[moves] for side in (-1, 1)
+        )
+        found = least(
+            cost_and_room,
+            self._coordinates.of(start)[moves],
+            (low, high),
+            lambda shares: gaps(rules, self._rows(start, moves, shares)),
+        )
+        return self._rows(start, moves, found[None])[0]
+
+    def _variants(self, row: np.ndarray) -> np.ndarray:
+        """`row` with its stepped columns at values round it, and with one choice or another changed."""
+        rounded, stepped = self._tidied(row[None]), self._movable(row) & ~self._is_smooth
+        others = self._box.alternatives(rounded[0])
+        if stepped.any():
+            axes = np.array(list(self._domain.axes.values()), dtype=object)[
+                self._coordinates.numeric
+            ][stepped]
+            counts = [
+                len(axis.choices) - 1 if axis.choices else (axis.high - axis.low) / (axis.step or 1)
+                for axis in axes
+            ]
+            shakes = self._rng.uniform(-0.9, 0.9, (SHAKES, len(counts))) / np.maximum(counts, 1)
+            shares = (self._coordinates.of(row)[stepped] + shakes).clip(
+                self._low[stepped], self._high[stepped]
+            )
+            others = np.concatenate([self._tidied(self._rows(row, stepped, shares)), others])
+        return _distinct(np.concatenate([rounded, others]))
+
+    def _built(self, row: np.ndarray, radius: float, caution: float) -> np.ndarray:
+        """Designs near `row` that can be built. In the likeliest, the smooth columns make up for the rest."""
+        if len(variants := self._variants(row)) == 1:
+            return variants
+        costs, room = self.model.expected(variants, caution)
+        best = variants[(self._scalar(costs) + 3 * (-room).clip(0).sum(1)).argsort()[:KEPT_SHAKES]]
+        solved = [
+            self._solved(each, self._movable(each) & self._is_smooth, radius, caution)
+            for each in _distinct(np.concatenate([best[:2], variants[:1]]))
+        ]
+        return np.concatenate([self._tidied(np.array(solved)), best])
+
+    def _candidates(self, radius: float) -> np.ndarray:
+        """The boldest comes first."""
+        start = centre = self.model.centre
+        moves, found = self._movable(centre), []
+        for caution in CAUTIONS:
+            start = self._solved(start, moves, radius, caution)
+            found.append(self._built(start, radius, caution))
+        rows = np.concatenate(found)
+        here = self._coordinates.of(centre)[moves]
+        there = self._coordinates.of(np.where(np.isnan(rows), centre, rows))[:, moves]
+        lines = [*pairwise(there), *((here, end) for end in there)]
+        between = np.array([a + share * (b - a) for a, b in lines for share in (0.3, 0.65)])
+        rows = np.concatenate([rows, self._tidied(self._rows(centre, moves, between))])
+        return rows[self._domain.allows(rows)]
+
+    def _probes(self, row: np.ndarray, count: int) -> np.ndarray:
+        """Rows that teach the slopes: a few columns of `row` move as far as it lies from the centre."""
+        moves = self._movable(row)
+        here, shape = self._coordinates.of(row)[moves], (16 * count, moves.sum())
+        step = np.nan_to_num(here - self._coordinates.of(self.model.centre)[moves])
+        size = max(LEAST_PROBE, np.linalg.norm(step) / max(1, len(step)) ** 0.5)
+        is_moved = self._rng.random(shape) < max(1.5 / max(1, len(here)), PROBED_SHARE)
+        shares = (here + size * is_moved * self._rng.normal(size=shape)).clip(
+            self._low[moves], self._high[moves]
+        )
+        return self._tidied(self._rows(row, moves, shares))
+
+    def steps(
+        self,
+        radius: float,
+        count: int,
+        pending: np.ndarray,
+        untried: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """Up to `count` new designs: the best step, in a batch the boldest too, and then probes."""
+        best = bold = untried(self._candidates(radius), pending)
+        if len(best):
+            best = best[[log_worth(self.model.forecast(best), self._target, CHANCE_POWER).argmax()]]
+        probes = self._probes(best[0] if len(best) else self.model.centre, count)
+        return untried(np.concatenate([best, bold[: int(count >= BOLD_FROM)], probes]), pending)[
+            :count
+        ]
+
+    def hoped_gain(self, radius: float) -> float:
+        """In one aim: the most that the model expects of a step, or hopes for with one chance in ten."""
+        if not len(rows := self._candidates(radius)):
+            return 0.0
+        found = self.model.forecast(np.concatenate([self.model.centre[None], rows]))
+        is_likely = (self.model.expected(rows, 0.0)[1] > -SLACK).all(1) | (
+            found.log_chance[1:] > np.log(0.1)
+        )
+        lucky = np.sort(found.costs[1:, :, 0], axis=1)[:, found.costs.shape[1] // 10]
+        return float((found.usual[0, 0] - lucky)[is_likely].max(initial=0))

@@ -32,6 +32,7 @@ RULES = [
     *(f"{name} {limit} or {name} == -1" for name, limit in OPTIONAL_LIMITS.items()),
     *(f"{name} {limit}" for name, limit in LIMITS.items()),
 ]
+DROOPS, CLASHES = [0.63, 2.02, 2.95, 2.77, 1.58], [0.59, 0.66, 0.73]
 AWKWARD_RULES = [
     *RULES,
     *(f"reserve_{i} >= 0" for i in SEGMENTS),
@@ -140,11 +141,22 @@ def simulate_awkward(rows: pd.DataFrame) -> pd.DataFrame:
     length, turn, depth, wall = (_each(rows, name) for name in ("length", "turn", "depth", "wall"))
     on, near, far = (_each(rows, name) for name in ("strut", "near", "far"))
     slope = np.radians(turn.cumsum(0))
-    droop = abs(np.cos(slope)) * length**2 / (depth * wall**0.5) / length.mean(0)
-    usual = np.array([1.1, 3.0, 3.6, 3.7, 3.0])[:, None]
-    reserves = (usual - droop) * 10 ** (2 * np.sin(2 * slope) + wall / depth / 12)
-    clashes = np.where(on[:-1] * on[1:] * (far[:-1] + near[1:]) > 1.3, 1 + depth[1:4], 0.0)
-    catches = np.where(abs(np.sin(slope[2:4])) * length[2:4] < 0.3 * depth[2:4], 4.0, 1.0)
+    joints = np.vstack([0 * slope[:1], (length * np.exp(1j * slope)).cumsum(0)])
+    reach = abs(joints[-1] - joints[:-1]) / length.sum(0)
+    droop = (abs(np.cos(slope)) * length**2 / (depth * wall**0.5) / length.mean(0)).cumsum(
+        0
+    ) * reach
+    decades = 2.5 * np.sin(3 * slope) + np.roll(wall / depth, 1, 0) / 5
+    reserves = (np.array(DROOPS)[:, None] - droop) * 10**decades
+    ends = (
+        joints[1:-1] + far * (joints[2:] - joints[1:-1]),
+        joints[1:-1] + near * (joints[:-2] - joints[1:-1]),
+    )
+    apart = abs(ends[0][1:] - ends[1][:-1]) / (depth[1:4] * wall[1:4]) ** 0.5 / length[1:4]
+    clashes = np.where(
+        (on[:-1] + on[1:] > 0) & (apart < np.array(CLASHES)[:, None]), 1 + depth[1:4], 0.0
+    )
+    catches = np.where(abs(joints[4:].imag - joints[1:3].imag) < 0.6 * depth[3:], 4.0, 1.0)
     families = {"reserve": reserves, "clash": clashes, "catch": catches}
     found = {f"{name}_{i}": y for name, each in families.items() for i, y in enumerate(each)}
     return simulate(rows).assign(**found)

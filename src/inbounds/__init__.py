@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from inbounds.reports.repaired import Repaired
     from inbounds.robustness import measure_robustness
     from inbounds.running.checker import Checker, per_row
+    from inbounds.running.solver.solver import Solver
     from inbounds.settings import Editing, Settings
     from inbounds.study import Study
     from inbounds.surrogates.verdicts.critic import Critic
@@ -35,6 +36,7 @@ _HOMES = {
     "verbs": ["find", "optimize", "repair", "fit"],
     "domain.space": ["Choice", "Range", "Space"],
     "running.checker": ["Checker", "per_row"],
+    "running.solver.solver": ["Solver"],
     "reports.found": ["Found"],
     "reports.best": ["Best"],
     "reports.repaired": ["Repaired"],

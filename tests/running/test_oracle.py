@@ -15,9 +15,9 @@ from distributed import Client
 import inbounds
 from inbounds import Checker, CheckerError
 from inbounds.domain.schema import infer_schema
+from inbounds.running.calls import system
 from inbounds.running.calls.importing import NamedFunction
 from inbounds.running.calls.pace import Pace
-from inbounds.running.calls.program import Program
 from tests.helpers import Counted, oracle_of
 
 TABLE = pd.DataFrame({"n": np.arange(40), "name": ["a,b", "c"] * 20})
@@ -261,5 +261,5 @@ def test_a_worker_in_a_native_call_ends_with_its_parent(tmp_path):
 
 
 def test_a_windows_command_loses_its_quotes_and_keeps_its_backslashes():
-    words = Program(r'"C:\Program Files\sim.exe" -i C:\it\'s --name="a b"').words(windows=True)
+    words = system.split(r'"C:\Program Files\sim.exe" -i C:\it\'s --name="a b"', windows=True)
     assert words == [r"C:\Program Files\sim.exe", "-i", "C:\\it\\'s", "--name=a b"]

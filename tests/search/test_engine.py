@@ -55,7 +55,7 @@ def test_it_has_settled_only_at_an_optimum():
     assert "Settled" not in str(early)
     assert late.settled
     assert late.outputs.mass[0] == pytest.approx(12, rel=2e-3)
-    assert "noise" not in str(late)
+    assert "noise" not in str(late.notes)
 
 
 def test_a_design_that_is_good_enough_ends_it():
@@ -67,7 +67,46 @@ def test_a_design_that_is_good_enough_ends_it():
 def test_patience_ends_it():
     best = lightest(patience=4)
     assert best.queries < 25
-    assert "The last 4 calls brought no gain" in str(best)
+    assert "gained less than 0.1 %" in str(best)
+    assert best.outputs.mass[0] == pytest.approx(12, rel=0.02)  # the first design does not count
+    assert not best.improving
+
+
+@pytest.mark.parametrize(("seed", "calls"), [(0, 16), (6, 30)])
+def test_a_column_that_looks_idle_is_probed_before_it_has_settled(seed, calls):
+    space = Space({f"x{i}": (0.0, 1.0) for i in range(6)})
+    best = inbounds.optimize(
+        space,
+        minimize="m",
+        simulate=lambda rows: {"m": 1 + ((rows - 0.3) ** 2).sum(axis=1)},
+        calls=calls,
+        seed=seed,
+        **QUIET,
+    )
+    assert best.outputs.m[0] < 1.01 or not best.settled
+    assert best.outputs.m[0] < 1.01 or calls == 16
+    assert "noise" not in str(best.notes)
+
+
+def test_a_noisy_limit_is_named_and_nothing_settles():
+    rng = np.random.default_rng(0)
+
+    def noisy(rows):
+        return beam(rows).assign(stress=lambda y: y.stress + rng.normal(0, 0.7, len(y)))
+
+    best = inbounds.optimize(
+        BOX, minimize="mass", simulate=noisy, rules="stress <= 5", calls=24, **QUIET
+    )
+    assert "may have passed by chance" in str(best.notes)
+    assert best.settled is False
+
+
+def test_a_flat_aim_has_not_settled():
+    best = inbounds.optimize(
+        BOX, maximize="max(0, mass - 99.9)", simulate=beam, calls=6, stop_at=1, **QUIET
+    )
+    assert not best.settled
+    assert "No design is as good" in str(best.notes)
 
 
 @pytest.mark.parametrize(

@@ -23,4 +23,4 @@ def test_the_volume_is_the_dominated_area():
 )
 def test_trifles_are_no_gain(costs, idle):
     standing = Standing(np.zeros((len(costs), 1)), np.array(costs, dtype=float)[:, None])
-    assert standing.calls_since_gain() == idle
+    assert standing.calls_since_gain == idle

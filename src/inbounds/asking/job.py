@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.asking.problem import Problem
+from inbounds.asking.rehearsal import rehearse
 from inbounds.asking.store import Opened, Store, in_memory
 from inbounds.domain.catalogue import redescribed
 from inbounds.domain.schema import Schema
@@ -223,6 +224,7 @@ def start(
     problem: Problem, store: Store, size: float | None, method: str = "auto"
 ) -> Iterator[Job]:
     """The one way in for every question, whose budget is `size`."""
+    rehearse(problem)
     size = math.inf if size is None else size
     group, opened, question = ProcessGroup(problem.device), in_memory(problem), problem.question
     with ExitStack() as stack:

@@ -24,6 +24,7 @@ from inbounds.running.checker import Checker, as_checker
 from inbounds.running.distance import Distance
 from inbounds.running.identity.fingerprint import fingerprint
 from inbounds.running.identity.modules import Dependencies
+from inbounds.running.solver.solver import Solver
 from inbounds.settings import Settings
 from inbounds.training.clock import Clock
 from inbounds.training.run import as_device
@@ -45,6 +46,10 @@ def _checker(given: Description, question: Question, has_outputs: bool) -> Check
         )
     if given.simulate is not None:
         return as_checker(given.simulate, "simulate")
+    if isinstance(getattr(given.valid, "check", given.valid), Solver):
+        raise InboundsError(
+            "A Solver gives numbers. Pass it as simulate=, with its limits as rules."
+        )
     return None if given.valid is None else as_checker(given.valid)
 
 

@@ -11,11 +11,13 @@ import click
 
 import inbounds
 from inbounds.cli import (
+    check,
     demo,
     evaluate,
     export,
     find,
     fit,
+    init,
     optimize,
     page,
     repair,
@@ -55,6 +57,8 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     commands=[
+        init.init,
+        check.check,
         find.find,
         optimize.optimize,
         repair.repair,

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from inbounds.cli import study_file
 from inbounds.errors import InboundsError
 
 CHECKPOINTS = ("rows", "flow", "draft", "plain", "constraint", "seed", "attempts", "shaped")
@@ -37,6 +38,9 @@ def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
     from inbounds.running.calls.importing import NamedFunction
     from inbounds.running.calls.program import Program
 
+    if study := study_file.current():
+        yield study.data
+        yield from solver.sources if (solver := study.solver()) else ()
     for name, value in flags.items():
         if not value or name in outputs:
             continue

@@ -6,12 +6,12 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.options import FILE
+from inbounds.cli import study_file
 from inbounds.cli.searching import given_option, run_search, search_options
 
 
 @click.command()
-@click.argument("data", type=FILE)
+@study_file.data_argument
 @click.option(
     "-n", type=click.IntRange(1), default=100, show_default=True, help="How many designs."
 )
@@ -20,6 +20,6 @@ from inbounds.cli.searching import given_option, run_search, search_options
 def find(n: int, **flags: Any) -> None:
     """Find new designs that have all passed the real check.
 
-    DATA is a table of examples, which need not pass, or a .toml file of ranges.
+    DATA is a table of examples, which need not pass, or a .toml file of ranges or of a whole study.
     """
     run_search(partial(inbounds.find, n=n), n, flags)

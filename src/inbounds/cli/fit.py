@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import inbounds
+from inbounds.cli import study_file
 from inbounds.cli.console import (
     check_outputs,
     fit_figures,
@@ -21,7 +22,7 @@ MODEL = click.Path(dir_okay=False, path_type=Path)
 
 
 @click.command()
-@click.argument("data", type=click.Path(path_type=Path))
+@study_file.data_argument
 @click.option("-o", "--output", type=MODEL, required=True, help="The model file to write.")
 @distance_option
 @click.option(
@@ -39,7 +40,7 @@ MODEL = click.Path(dir_okay=False, path_type=Path)
 )
 @learning_options
 def fit(output: Path, distance: str | None, emit: Any, **flags: Any) -> None:
-    """Learn a generator from DATA: a table, an array, images, or a .toml file of ranges."""
+    """Learn a generator from DATA: a table, an array, images, or a .toml file of ranges or a study."""
     check_outputs("ask")
     table, schema, options = read_problem(flags)
     with keeping_results(schema, output, options):

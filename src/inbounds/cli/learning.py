@@ -8,6 +8,7 @@ import click
 
 import inbounds
 from inbounds.cli import options as shared
+from inbounds.cli import study_file
 from inbounds.cli.console import read, say
 from inbounds.cli.options import FILE, Command
 
@@ -64,7 +65,8 @@ def _read_space(
 ) -> tuple[Any, Any]:
     from inbounds.files.spaces import read_columns
 
-    space = inbounds.Space(read_columns(path))
+    study = study_file.current()
+    space = inbounds.Space(study.columns() if study and study.path == path else read_columns(path))
     if examples:
         # Categories such as 007 must stay text, but the columns of results are not in the space.
         texts = {
@@ -94,22 +96,31 @@ def _read_table(path: Path, reading: Any, flags: dict[str, Any]) -> tuple[Any, A
     return table, schema
 
 
+def read_designs(
+    path: Path, examples: Path | None, reading: Any, flags: dict[str, Any]
+) -> tuple[Any, Any]:
+    """The examples or the space, and the schema of a design."""
+    path = study.data if (study := study_file.current()) else path
+    if path.suffix.lower() == ".toml":
+        return _read_space(path, examples, reading, flags)
+    if examples:
+        raise inbounds.InboundsError(
+            "--examples goes with a .toml file. A table is its own examples."
+        )
+    return _read_table(path, reading, flags)
+
+
 def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
-    """The examples or the space, the schema of a design, and the keywords for the verb."""
+    """What `read_designs` gives, and the keywords for the verb."""
     from inbounds.files.text import read_rules
     from inbounds.running.exchange.told import ToldFile
 
     path, examples, reading, rule = map(flags.pop, ("data", "examples", "reading", "rule"))
     flags["base"] = flags["base"] and inbounds.load(flags["base"])
-    flags["rules"] = [*(read_rules(flags["rules"]) if flags["rules"] else []), *rule]
-    if path.suffix.lower() == ".toml":
-        data, schema = _read_space(path, examples, reading, flags)
-    elif examples:
-        raise inbounds.InboundsError(
-            "--examples goes with a .toml file. A table is its own examples."
-        )
-    else:
-        data, schema = _read_table(path, reading, flags)
+    # A flag adds to a study's rules, so that no limit is ever dropped by mistake.
+    own = study.rules if (study := study_file.current()) else []
+    flags["rules"] = [*own, *(read_rules(flags["rules"]) if flags["rules"] else []), *rule]
+    data, schema = read_designs(path, examples, reading, flags)
     flags["invalid"] = flags["invalid"] and read(flags["invalid"], reading, schema)
     if "designs" in flags:
         flags["designs"] = read(flags["designs"], reading, schema)

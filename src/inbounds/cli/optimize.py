@@ -5,12 +5,12 @@ from typing import Any
 import click
 
 import inbounds
-from inbounds.cli.options import FILE
+from inbounds.cli import study_file
 from inbounds.cli.searching import given_option, run_search, search_options
 
 
 @click.command()
-@click.argument("data", type=FILE)
+@study_file.data_argument
 @click.option("--minimize", multiple=True, metavar="AIM", help='Such as "mass". Repeatable.')
 @click.option("--maximize", multiple=True, metavar="AIM", help='Such as "lift / drag". Repeatable.')
 @click.option(
@@ -28,6 +28,9 @@ from inbounds.cli.searching import given_option, run_search, search_options
 def optimize(**flags: Any) -> None:
     """Find the best design that passes the real check, or the front of several aims.
 
-    DATA is a table of examples, which designs stay like, or a .toml file of ranges.
+    DATA is a table of examples, which designs stay like, or a .toml file of ranges or of a whole study.
     """
-    run_search(inbounds.optimize, 1, flags)
+    aims = study_file.overridden(flags, ("minimize", "maximize"))
+    if any(map(study_file.is_typed, aims)) and not study_file.is_typed("stop_at"):
+        aims["stop_at"] = ()  # the file's value is for the file's aim
+    run_search(inbounds.optimize, 1, flags | aims)

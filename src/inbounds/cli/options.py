@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+from inbounds.cli import study_file
 from inbounds.errors import InboundsError, require, suggestion
 
 Command = Callable[..., Any]
@@ -119,7 +120,15 @@ def _checks(
 ) -> dict[str, Any]:
     from inbounds.running import checker
 
-    named, command = valid or simulate, valid_cmd or simulate_cmd
+    given = dict(zip(study_file.CHECKS, (valid, valid_cmd, simulate, simulate_cmd), strict=True))
+    valid, valid_cmd, simulate, simulate_cmd = study_file.overridden(
+        given, study_file.CHECKS
+    ).values()
+    named, command = valid or simulate or None, valid_cmd or simulate_cmd
+    if (study := study_file.current()) and not named and not command:
+        if study_file.is_typed("ask"):
+            return {"valid": None, "simulate": None}
+        command = study.solver()
     if sum(map(bool, (valid, valid_cmd, simulate, simulate_cmd))) > 1:
         raise InboundsError(
             "Give one of --valid, --valid-cmd, --simulate and --simulate-cmd, not both."

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 import inbounds
+from inbounds.cli import study_file
 from inbounds.cli.options import FILE, pairs
 from inbounds.cli.searching import run_search, search_options
 
@@ -17,7 +18,7 @@ def _number(text: str) -> float | str:
 
 
 @click.command()
-@click.argument("data", type=FILE)
+@study_file.data_argument
 @click.argument("designs", type=FILE)
 @click.option(
     "--keep", multiple=True, metavar="COLUMN", help="A column that must not change. Repeatable."
@@ -34,7 +35,7 @@ def _number(text: str) -> float | str:
 def repair(weights: tuple[str, ...], **flags: Any) -> None:
     """Change each of DESIGNS as little as will make it pass the real check.
 
-    DATA is a table of examples or a .toml file of ranges.
+    DATA is a table of examples or a .toml file of ranges or of a whole study.
     """
     factors = {name: _number(text) for name, text in pairs("--weight", weights, True).items()}
     run_search(inbounds.repair, 1, flags | {"weights": factors})

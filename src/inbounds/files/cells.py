@@ -2,7 +2,9 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,42 @@ class Reading:
     drop: tuple[str, ...] = ()
 
 
+class Numeral(str):
+    """The text of a cell that held a number. Its point is a decimal point, whatever other cells use."""
+
+    __slots__ = ()
+
+
+def cell_text(value: Any) -> str:
+    return Numeral(value) if isinstance(value, float | np.floating | Decimal) else str(value)
+
+
+def mapped(cells: pd.Series, change: Callable[[Any], str]) -> pd.Series:
+    """Like `map`, which would lose each `Numeral`."""
+    pairs = ((cell, change(cell)) for cell in cells)
+    return pd.Series(
+        [old if isinstance(old, str) and old == new else new for old, new in pairs],
+        cells.index,
+        object,
+        cells.name,
+    )
+
+
+def as_cells(table: pd.DataFrame) -> pd.DataFrame:
+    texts = {
+        name: mapped(cells.astype(object).mask(cells.isna(), ""), cell_text)
+        for name, cells in table.items()
+    }
+    return pd.DataFrame(texts, table.index)
+
+
+def _without_point(figure: str) -> str:
+    """3.125 as 3125e-3, which means the same under either decimal mark."""
+    if not (found := re.fullmatch(r"([-+]?\d*)\.(\d*)(?:[eE]([-+]?\d+))?", figure)):
+        return figure
+    return f"{found[1]}{found[2]}e{int(found[3] or 0) - len(found[2])}"
+
+
 def _number_pattern(decimal: str) -> str:
     mark, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
     thousands = rf"[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+"
@@ -55,8 +93,12 @@ class TextColumn:
 
     def __init__(self, name: str, cells: pd.Series, wanted: str | None) -> None:
         self.name, self.wanted = name, wanted
-        self._codes, distinct = pd.factorize(cells)
-        self.texts = pd.Series(distinct, dtype=str).str.strip()
+        codes, distinct = pd.factorize(cells)
+        is_numeral = (
+            np.array([type(cell) is Numeral for cell in cells]) if cells.dtype == object else False
+        )
+        self._codes, kinds = pd.factorize(2 * codes + is_numeral)
+        self.texts = pd.Series(distinct[kinds // 2], dtype=str).str.strip()
         self.present = self.texts[(self.texts != "") & ~self.texts.str.lower().isin(EMPTY_WORDS)]
         figures = (
             self.present.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
@@ -68,6 +110,8 @@ class TextColumn:
         )
         self._figures = figures.str.replace(_UNIT, "", regex=True)
         self.has_unit = bool((self._figures != figures).any())
+        numerals = self._figures.index[kinds[self._figures.index] % 2 == 1]
+        self._figures[numerals] = list(map(_without_point, self._figures[numerals]))
         self._fits = {mark: self._figures.str.fullmatch(_number_pattern(mark)) for mark in ".,"}
         is_code = self._figures.str.fullmatch(r"0[0-9]+|[0-9]{17,}").any()
         numeric = wanted in ("number", "integer") or (wanted is None and not is_code)

@@ -11,7 +11,7 @@ import pandas as pd
 from inbounds.domain.columns import Column
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, require, suggestion
-from inbounds.files.cells import Reading, TextColumn, typed_table
+from inbounds.files.cells import Reading, TextColumn, as_cells, typed_table
 from inbounds.files.images import is_image_source, read_idx, read_images
 from inbounds.files.sheets import named_cells, text_rows
 from inbounds.files.workbooks.formats import WORKBOOKS
@@ -70,7 +70,7 @@ def read_cells(path: Path, reading: Reading, notes: list[str]) -> tuple[pd.DataF
         raise InboundsError(f"There is no file {path}.")
     if path.suffix.lower() in (".parquet", ".pq"):
         table = _read_parquet(path, Reading())
-        return table.astype(object).map(str).mask(table.isna(), ""), ","
+        return as_cells(table), ","
     if workbook := WORKBOOKS.get(path.suffix.lower()):
         return named_cells(path, workbook.read(path, reading, notes), reading, notes), ","
     rows, delimiter = text_rows(path, reading, notes)
@@ -82,9 +82,8 @@ def _typed_like(
 ) -> tuple[pd.DataFrame, Reading]:
     """Keep to a fitted model's columns and types: a few rows may not show what a column is."""
     known = [name for name in cells if name in map(str, like.names)]
-    return cells[known] if len(known) == len(like.names) else cells, replace(
-        reading, types=types_like(like.columns)
-    )
+    kept = cells[known] if len(known) == len(like.names) else cells
+    return kept, replace(reading, types=types_like(like.columns))
 
 
 def read_data(

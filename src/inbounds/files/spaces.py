@@ -60,16 +60,32 @@ def _column(name: str, given: Any, folder: Path) -> Range | Choice | list[Any]:
     return Range(**given)
 
 
-def read_columns(path: Path) -> dict[str, Range | Choice | list[Any]]:
-    """The columns of a `Space`."""
+def is_column(table: dict[str, Any]) -> bool:
+    return (
+        bool(table)
+        and set(table) <= set(KEYS)
+        and not any(isinstance(each, dict) for each in table.values())
+    )
+
+
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        columns = tomllib.loads(read_text(path, None, []))
+        return tomllib.loads(read_text(path, None, []))
     except (ValueError, RecursionError) as error:
         raise InboundsError(
-            f"{path} is not valid TOML: {error}. Write a column as width = {{ low = 10, high = 80 }}."
+            f"{path} is not valid TOML: {error}. Write a column as width = {{ low = 10, high = 80 }}, "
+            "and a regex in single quotes."
         ) from error
+
+
+def columns_of(columns: dict[str, Any], path: Path) -> dict[str, Range | Choice | list[Any]]:
+    """The columns of a `Space`, from a table of the file at `path`."""
     if not columns:
         raise InboundsError(
             f"{path} names no column. Write one as width = {{ low = 10, high = 80 }}."
         )
     return {name: _column(name, given, path.parent) for name, given in columns.items()}
+
+
+def read_columns(path: Path) -> dict[str, Range | Choice | list[Any]]:
+    return columns_of(read_toml(path), path)

@@ -18,3 +18,8 @@ def wide_encoding(raw: bytes) -> str | None:
     if head.count(0) <= len(head) / 4:
         return None
     return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
+def any_text(raw: bytes) -> str:
+    """What a program wrote. Windows PowerShell, for one, prints UTF-16, and a log may hold any bytes."""
+    return raw.decode(wide_encoding(raw) or "utf-8-sig", errors="replace")

@@ -1,5 +1,6 @@
 """What `optimize` returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,13 +12,14 @@ from inbounds.domain.rules.rules import Aim
 from inbounds.reports.binding import binding
 from inbounds.reports.found import Found, Later, calls_when_found, gather
 from inbounds.reports.scene import cells_of, progress_of
-from inbounds.search.acquisition import Forecast
 from inbounds.search.front import finite, unbeaten, volumes
 from inbounds.search.improvement import Improvement
+from inbounds.search.trust_region import Survey
 
 LATE = 0.25  # the last share of the calls
 NOISY = 0.03  # of an aim's spread
 MOST_NAMED = 8
+ALL_TRIED = "There seem to be no other distinct rows."
 
 
 @dataclass(frozen=True)
@@ -78,15 +80,21 @@ class Best(Found):
             more = f"; and {len(self.binding) - MOST_NAMED} more" * (len(self.binding) > MOST_NAMED)
             text = f"It touches {'; '.join(self.binding[:MOST_NAMED])}{more}. Loosening those may help."
             verdicts.append(("none", "Held back by its limits", text))
-        if self.status == Status.WAITING or not self.spent or np.isinf(self.aims).any(axis=None):
+        leading = self.aims if self._is_front else self.aims.head(1)
+        if (
+            self.status == Status.WAITING
+            or not self.spent
+            or np.isinf(leading).any(axis=None)
+            or ALL_TRIED in self._ending
+        ):
             return verdicts
         if self.settled:
             text = "A model of the calls near the best design finds no gain. One may still lie far away."
             return [*verdicts, ("good", "Settled", text)]
         if self.improving:
-            text = "The last quarter of the calls brought gains, so more should too."
+            text = "The last quarter of the calls brought gains, so more may too."
             return [*verdicts, ("fair", "Still improving", text)]
-        text = "The last quarter of the calls brought little, but that does not show that more would not."
+        text = "The last calls brought little, but that does not show that more would not."
         return [*verdicts, ("fair", "Not known to have settled", text)]
 
 
@@ -101,15 +109,31 @@ def _progress(costs: np.ndarray, calls: np.ndarray, total: int, aims: list[Aim])
     )
 
 
-def _notes_on_noise(expected: Forecast, costs: np.ndarray, aim: Aim) -> list[str]:
+def _notes_on_noise(survey: Survey, costs: np.ndarray, aim: Aim) -> Iterator[str]:
     """The luckiest of many noisy results is better than its design deserves."""
-    low, high = np.quantile(finite(expected.costs[0]), [0.16, 0.84])
-    if not (noise := (high - low) / 2) > NOISY * finite(costs).std() > 0:
-        return []
-    return [
-        f"Like designs differ in {aim.text} by about {noise:.2g}. If that is noise, the best value is "
-        f"flattered by chance: expect about {aim.sign * expected.usual[0, 0]:.4g} of the first design."
-    ]
+    if survey.noisy_limits:
+        yield (
+            f"Like designs differ in {', '.join(survey.noisy_limits)}. If that is noise, the best design may "
+            "have passed by chance, and fail when it is run again. Tighten the limit to leave a margin."
+        )
+    if not survey.expected or not np.isfinite(draws := survey.expected.costs[0, :, 0]).all():
+        return
+    low, usual, high = np.quantile(draws, [0.16, 0.5, 0.84])
+    if (noise := (high - low) / 2) > NOISY * finite(costs).std() > 0:
+        yield (
+            f"Like designs differ in {aim.text} by about {noise:.2g}. If that is noise, the best value is "
+            f"flattered by chance: expect about {aim.sign * usual:.4g} of the first design."
+        )
+
+
+def _is_improving(goal: Improvement) -> bool:
+    standing, own = goal.standing(), len(goal.trials.own())
+    has_gained = standing.has_passed[: len(standing.values) - standing.calls_since_gain - 1].any()
+    return bool(
+        has_gained
+        and standing.calls_since_gain < LATE * own
+        and not goal.has_lost_patience(standing)
+    )
 
 
 def _notes_on_examples(goal: Improvement, costs: np.ndarray) -> list[str]:
@@ -127,15 +151,15 @@ def report_best(goal: Improvement, ending: Ending, model: Later) -> Best:
     (values, costs), is_front = goal.verified(), len(aims) > 1
     listed = unbeaten(costs) if is_front else costs[:, 0].argsort(kind="stable")
     designs = values[listed]
-    has_settled = False
+    survey = Survey(None)
     if (
         len(designs)
         and not is_front
         and ending.status != Status.WAITING
         and np.isfinite(costs.min())
     ):
-        expected, has_settled = goal.look_round_best()
-        job.remark(*_notes_on_noise(expected, costs, aims[0]) if expected else ())
+        survey = goal.survey(designs[0])
+        job.remark(*_notes_on_noise(survey, costs, aims[0]))
     job.remark(*_notes_on_examples(goal, costs))
     if (
         ending.status == Status.QUERIES
@@ -143,10 +167,12 @@ def report_best(goal: Improvement, ending: Ending, model: Later) -> Best:
         and trials.calls >= job.budget.cap > 0
     ):
         job.remark("The run folder's earlier calls count towards max_queries, so none was left.")
+    if job.problem.question.stop_at and goal.missing() and ending.status != Status.WAITING:
+        job.remark("No design is as good as stop_at asks.")
     # Running out is how an optimiser's search should end.
     if len(designs) and ending.status in (Status.QUERIES, Status.EXHAUSTED):
         is_all = ending.status == Status.EXHAUSTED
-        ending = Ending(Status.FOUND, "There seem to be no other distinct rows." * is_all)
+        ending = Ending(Status.FOUND, ALL_TRIED * is_all)
 
     elif ending == Ending(Status.FOUND) and job.problem.question.stop_at:
         ending = Ending(Status.FOUND, "The search stopped, as a design is good enough.")
@@ -159,6 +185,6 @@ def report_best(goal: Improvement, ending: Ending, model: Later) -> Best:
             costs[listed] * [aim.sign for aim in aims], columns=[aim.text for aim in aims]
         ),
         binding=binding(designs if is_front else designs[:1], trials, goal.learning.places),
-        improving=bool(len(designs)) and goal.idle_calls() < LATE * len(trials.own()),
-        settled=has_settled,
+        improving=_is_improving(goal),
+        settled=survey.has_settled,
     )

@@ -5,7 +5,7 @@ from inbounds.asking.job import Job
 from inbounds.search.obstacles import in_the_way
 
 _ADVICE = {
-    Status.QUERIES: "The query budget ran out; a larger {keyword} would help.",
+    Status.QUERIES: "The query budget ran out; raising {keyword} may help.",
     Status.TIME: "The time limit ran out; a longer time_limit would help.",
     Status.EXHAUSTED: "There seem to be no other distinct rows.",
 }

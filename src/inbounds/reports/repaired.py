@@ -127,7 +127,7 @@ def _ending(ending: Ending, is_complete: bool, goal: Nearness) -> Ending:
         return Ending(Status.FOUND)
     if untried := len(goal.trials.unknown(goal.originals)):
         limit = goal.job.budget.keyword if ending.status == Status.QUERIES else "time_limit"
-        cause = f"{untried:,} were not run, and may pass as they are; a larger {limit} would tell."
+        cause = f"{untried:,} were not run, and may pass as they are; raising {limit} would tell."
         return Ending(ending.status, cause)
     return Ending(Status.FOUND, "It was stopped early, and more calls may find smaller changes.")
 

@@ -15,8 +15,8 @@ class Checker:
     """A checker or simulator with how to run it. Pass it wherever `valid` or `simulate` is taken.
 
     Args:
-        check: A batch function, or the command line of a program that reads rows as CSV on
-            standard input and prints one verdict a line or, as a simulator, CSV.
+        check: A batch function, a `Solver`, or the command line of a program that reads rows as
+            CSV on standard input and prints one verdict a line or, as a simulator, CSV.
         workers: Processes to run it in; 0 runs a function in this one. With an `executor`, the
             number of batches in flight.
         timeout: Seconds that one call may take. It implies at least one worker process.

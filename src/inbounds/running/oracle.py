@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, Self
@@ -19,6 +20,7 @@ from inbounds.running.calls.stream import Stream
 from inbounds.running.calls.usage import TimeUse
 from inbounds.running.checker import Checker
 from inbounds.running.exchange.requests import Requests
+from inbounds.running.solver.solver import Solver
 from inbounds.training.precision import is_users_precision, users_precision
 from inbounds.training.threads import users_threads
 from inbounds.trials.budget import Budget
@@ -38,6 +40,21 @@ class Waiting(Exception):
         self.rows = rows
 
 
+def _dispatcher(checker: Checker, trials: Trials) -> Dispatcher:
+    (program, read), check = _READERS[trials.specification.answers], checker.check
+    if isinstance(check, str):
+        check = program(check, overlap=(checker.workers or 2 * bool(checker.executor)) > 1)
+    elif isinstance(
+        check, Solver
+    ):  # it keeps its own time, so as to say where a hung call's log is
+        check, workers = (
+            partial(check, timeout=checker.timeout),
+            checker.workers or int(not checker.executor),
+        )
+        checker = replace(checker, workers=workers, timeout=None, on_error="invalid")
+    return Dispatcher(checker, Call(check, read), trials)
+
+
 class Oracle:
     """Judges values by the domain, which is free, and then by the checker, if there is one.
 
@@ -53,9 +70,7 @@ class Oracle:
         self._first_outputs: set[str] | None = None
         self._sender: Dispatcher | None = None
         if checker:
-            program, read = _READERS[self.specification.answers]
-            check = program(checker.check) if isinstance(checker.check, str) else checker.check
-            self._sender = Dispatcher(checker, Call(check, read), trials)
+            self._sender = _dispatcher(checker, trials)
 
     def __enter__(self) -> Self:
         return self

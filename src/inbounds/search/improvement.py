@@ -5,12 +5,14 @@ search shares the rounds once those steps stop gaining, and takes them all where
 model: with a table, which designs must stay like, or with a check that says only yes and no.
 """
 
+from functools import partial
+
 import numpy as np
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.domain import SpaceDomain
-from inbounds.search.acquisition import Forecast, Target, forecast
+from inbounds.search.acquisition import Target, forecast
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.front import Rays, unbeaten
 from inbounds.search.goal import WIDENING, Goal, Proposals, Request
@@ -20,7 +22,7 @@ from inbounds.search.obstacles import shortfall
 from inbounds.search.prior import Prior
 from inbounds.search.roaming import Roaming
 from inbounds.search.standing import LEAST_GAIN, Standing
-from inbounds.search.trust_region import TrustRegion, radius_after
+from inbounds.search.trust_region import Survey, TrustRegion, radius_after
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Results, Source, among
@@ -30,9 +32,7 @@ LOCAL_GROWTH = 0.02  # of the calls so far, so that thinking stays flat
 FIRST_CALLS = 6, LEAST_ROWS  # the least and the most in the first design
 COLUMNS_A_CALL = 10  # a local round has one call for every so many columns
 STALLED = 4  # rounds with no gain, after which the wide search has every second one
-FINAL_RADIUS = (
-    0.1  # of each range: where a local model must see no gain, for a search to have settled
-)
+IDLE = 2  # rounds with no gain, after which a tiny step gives way to a probe
 
 
 def _defined(values: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +45,7 @@ class Improvement(Goal):
         super().__init__(Learning.eager(job, prior.encoding), job)
         problem, self._prior, self.specification = job.problem, prior, job.problem.specification
         self._local: LocalLearning | None = None
-        self._first_calls, self._least_round, self._turns = LEAST_ROWS, 2, 0
+        self._first_calls, self._least_round = LEAST_ROWS, 2
         if (
             isinstance(problem.domain, SpaceDomain)
             and problem.has_outputs
@@ -70,13 +70,21 @@ class Improvement(Goal):
         return _defined(examples[kept], self.specification.costs(examples[kept], results))
 
     def standing(self) -> Standing:
-        (values, passed), earlier = self.trials.tried(), self.earlier()
-        costs = np.where(passed[:, None], self.trials.costs(values), np.nan)
-        return Standing(*map(np.concatenate, zip(earlier, (values, costs), strict=True)))
+        (values, passed), (verified, own) = self.trials.tried(), self.verified()
+        costs, is_told = (
+            np.where(passed[:, None], self.trials.costs(values), np.nan),
+            ~among(verified, values),
+        )
+        parts = self.earlier(), (verified[is_told], own[is_told]), (values, costs)
+        return Standing(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def idle_calls(self) -> int:
-        """The last so many of this question's own calls brought no gain."""
-        return min(self.standing().calls_since_gain(), len(self.trials.own()))
+    def has_lost_patience(self, standing: Standing) -> bool:
+        """Only this question's own calls count, and not those of the first design."""
+        guided = self._known - self._first_calls
+        patience = self.job.problem.question.patience
+        return bool(
+            patience and min(standing.calls_since_gain, len(self.trials.own()), guided) >= patience
+        )
 
     def missing(self) -> float:
         """A design that is good enough ends the search, and nothing beats an infinite gain."""
@@ -95,10 +103,13 @@ class Improvement(Goal):
         return f"Reached {aims[0].text} = {aims[0].sign * costs.min():.5g}"
 
     @property
+    def _known(self) -> int:
+        earlier = self.job.problem.earlier
+        return self.learning.answers + (len(earlier) if len(earlier.columns) else 0)
+
+    @property
     def _first_calls_left(self) -> int:
-        problem = self.job.problem
-        earlier = len(problem.earlier) if len(problem.earlier.columns) else 0
-        return max(0, self._first_calls - self.learning.answers - earlier)
+        return max(0, self._first_calls - self._known)
 
     def round_size(self) -> int:
         pacing = self.job.pacing
@@ -113,13 +124,30 @@ class Improvement(Goal):
             pending = np.concatenate([pending, problem.domain.examples])
         return self.job.oracle.unasked(rows[~among(rows, pending)])
 
-    def _region(self, standing: Standing, seed: int) -> tuple[TrustRegion, int] | None:
-        """Round a design of the front or, if there is none, the nearest miss; and the calls since a gain."""
+    def _region(self, centre: np.ndarray, target: Target | None, seed: int) -> TrustRegion | None:
+        model = self._local and self._local.around(centre)
+        return TrustRegion(model, self._prior, target, seed) if model else None
+
+    def _local_count(self, standing: Standing, size: int) -> int:
+        """How many of a round of `size` are local steps."""
         if not self._local or not len(standing.values):
-            return None
+            return 0
+        usual = self.round_size()
+        is_stalled = standing.calls_since_gain >= STALLED * usual
+        is_shared = is_stalled or not standing.has_passed.any() or standing.costs.shape[1] > 1
+        if self._known < LEAST_ROWS and size <= usual:
+            return size  # the wide search has no surrogate yet
+        if size > usual or not self.job.learns_by_the_call:  # a batch has room for both
+            return max(1, size // 2) if is_shared else size - size // 3
+        return 0 if is_shared and len(standing.values) // usual % 2 else size
+
+    def _steps(self, standing: Standing, request: Request, seed: int) -> np.ndarray:
+        """From a design of the front or, if there is none, from the nearest miss."""
+        if not (count := self._local_count(standing, request.size)):
+            return standing.values[:0]
         values, costs = standing.passing()
         if len(values):
-            rays, idle = Rays.around(costs, seed), standing.calls_since_gain(0)
+            rays, idle = Rays.around(costs, seed), standing.calls_since_best
             target, centre = (
                 Target(rays, costs[unbeaten(costs)]),
                 values[rays.along_first(costs).argmax()],
@@ -128,27 +156,16 @@ class Improvement(Goal):
             misses = shortfall(self.trials, standing.values)
             target, centre = None, standing.values[misses.argmin()]
             idle = len(misses) - 1 - int(misses.argmin())
-        model = self._local.around(centre)
-        return (TrustRegion(model, self._prior, target, seed), idle) if model else None
-
-    def _local_share(self, standing: Standing, size: int) -> int:
-        """How many of a round of `size` are local steps."""
-        usual = self.round_size()
-        is_stalled = standing.calls_since_gain() >= STALLED * usual
-        is_shared = is_stalled or not standing.has_passed.any() or standing.costs.shape[1] > 1
-        if self.learning.answers < LEAST_ROWS and size <= usual:
-            return size  # the wide search has no surrogate yet
-        if size > usual or not self.job.learns_by_the_call:  # a batch has room for both
-            return max(1, size // 2) if is_shared else size - size // 3
-        return 0 if is_shared and self._turns % 2 else size
-
-    def _steps(self, standing: Standing, request: Request, seed: int) -> np.ndarray:
-        count = self._local_share(standing, request.size)
-        if not count or not (found := self._region(standing, seed)):
+        if not (region := self._region(centre, target, seed)):
             return standing.values[:0]
-        region, idle = found
-        radius = radius_after(idle / max(request.size, self.round_size()))
-        return region.steps(radius, count, request.pending, self._untried)
+        size, untried = (
+            max(request.size, self.round_size()),
+            partial(self._untried, pending=request.pending),
+        )
+        steps = region.steps(radius_after(idle / size), count, untried)
+        if standing.calls_since_gain >= IDLE * size and not region.is_stride(steps[:1]):
+            return untried(np.concatenate([region.unexplored(), steps]))[:count]
+        return steps
 
     def _roam(self, standing: Standing, request: Request, seed: int) -> Proposals:
         if request.retries or not (predictor := self.learning.predictor()):
@@ -170,8 +187,8 @@ class Improvement(Goal):
 
     def propose(self, request: Request) -> Proposals:
         job, standing = self.job, self.standing()
-        if (patience := job.problem.question.patience) and self.idle_calls() >= patience:
-            cause = f"The last {patience:,} calls brought no gain, so the search stopped."
+        if self.has_lost_patience(standing):
+            cause = "The search stopped, as its last calls gained less than 0.1 %."
             return Proposals(standing.values[:0], ending=Ending(Status.FOUND, cause))
         if len(examples := self.examples_to_try(request.pending)):
             return Proposals(examples)
@@ -180,7 +197,6 @@ class Improvement(Goal):
             rows = self._untried(self._prior.spread(job.seed), request.pending)
             return Proposals(self._filled(rows, request, seed), None, Source.UNGUIDED)
 
-        self._turns += 1
         steps = standing.values[:0] if request.retries else self._steps(standing, request, seed)
         if len(steps) >= request.size:
             return Proposals(steps)
@@ -191,14 +207,12 @@ class Improvement(Goal):
         rows = self._filled(np.concatenate([steps, wide.rows]), request, seed)
         return wide._replace(rows=rows, source=Source.ASKED if len(steps) else wide.source)
 
-    def look_round_best(self) -> tuple[Forecast | None, bool]:
-        """What is expected of the best design of one aim; and whether a local model sees no gain near it."""
-        standing, seed = self.standing(), self.job.seed
-        if found := self._region(standing, seed):
-            model = found[0].model
-            has_settled = found[0].hoped_gain(FINAL_RADIUS) < LEAST_GAIN * standing.unit()
-            return model.forecast(model.centre[None]), has_settled and model.is_informed
-        values, costs = standing.passing()
-        if not (predictor := self.learning.predictor()):
-            return None, False
-        return forecast(predictor, self.specification, values[[costs.argmin()]]), False
+    def survey(self, best: np.ndarray) -> Survey:
+        """What the models say of the `best` design of one aim."""
+        costs = self.standing().passing()[1]
+        if region := self._region(
+            best, Target(Rays.around(costs, 0), costs[unbeaten(costs)]), self.job.seed
+        ):
+            return region.survey(LEAST_GAIN * self.standing().unit())
+        predictor = None if self._local else self.learning.predictor()
+        return Survey(forecast(predictor, self.specification, best[None]) if predictor else None)

@@ -19,10 +19,11 @@ from inbounds.surrogates.outputs.learner import minimiser
 from inbounds.surrogates.outputs.limits import Exact, Group, Limit, Limits, Part
 from inbounds.surrogates.outputs.local import LocalPrior, LocalProcess, Rows
 from inbounds.surrogates.outputs.regression import as_numbers, is_whole
-from inbounds.trials.entries import CALLED, Results
+from inbounds.trials.entries import CALLED, VALID, Results
 from inbounds.trials.specification import Specification
 
 ROWS_A_COLUMN, NEAR_ROWS = 4, (60, 240)  # and the least and the most
+NOISY, SURE = 0.03, 2.0  # of a quantity's spread; and deviations
 LEAST_SOLVED = 4
 FIRST_STEPS, STEPS, RATE = 60, 20, 0.3
 CELLS = 600_000  # of the kernels that one step of training takes
@@ -107,7 +108,7 @@ def _sides(
 class LocalModel:
     """A quantity is its `offsets` plus its `units` times the process's v, each (k, 1).
 
-    `solved` and `lost` are the places of the near rows whose numbers could be learned, and of the rest.
+    Its `rows` are the nearest first. One `is_lost` if it failed without numbers to learn from.
     """
 
     centre: np.ndarray
@@ -118,13 +119,9 @@ class LocalModel:
     sides: list[Side]
     offsets: Tensor
     units: Tensor
-    solved: np.ndarray
-    lost: np.ndarray
-
-    @property
-    def is_informed(self) -> bool:
-        """With fewer rows than this it cannot know every slope."""
-        return len(self.solved) >= 2 * (len(self.centre) + 1)
+    rows: np.ndarray
+    is_lost: np.ndarray
+    labels: list[str]
 
     @cached_property
     def _bent_edges(self) -> tuple[list[int], Tensor, Tensor]:
@@ -163,14 +160,24 @@ class LocalModel:
         return self._costs(values, mean[..., None])[:, 0], room - caution * doubt
 
     @torch.no_grad()
+    def noisy_limits(self) -> list[str]:
+        """The quantities that scatter round the centre, enough to break their limits on another call."""
+        mean, deviation = self.process(self.inputs(self.centre[None]))
+        is_close = np.divide(*self._rooms(mean, deviation))[0] < SURE
+        is_noisy = deviation[:, 0] > NOISY * self.process.spread[:, 0]
+        return [
+            self.labels[side.quantity]
+            for side, close in zip(self.sides, is_close, strict=True)
+            if close and is_noisy[side.quantity]
+        ]
+
+    @torch.no_grad()
     def forecast(self, values: np.ndarray) -> Forecast:
         mean, deviation = self.process(self.inputs(values))
         log_chance = log_ndtr(np.divide(*self._rooms(mean, deviation))).sum(1)
-        if len(self.lost):  # a design is likely to share the fate of its nearest neighbour
-            places = self.encoding.places(values)
-            good, bad = (
-                cdist(places, each).min(1) ** 4 + 1e-300 for each in (self.solved, self.lost)
-            )
+        if self.is_lost.any():  # a design is likely to share the fate of its nearest neighbour
+            apart = cdist(*map(self.encoding.places, (values, self.rows))) ** 4 + 1e-300
+            good, bad = (apart[:, each].min(1) for each in (~self.is_lost, self.is_lost))
             log_chance += 3 * np.log(bad / (good + bad))
         errors = torch.special.ndtri(even_shares(len(mean)))[:, None]
         return Forecast(
@@ -209,11 +216,7 @@ class LocalLearning:
         distances = np.linalg.norm(places[1:] - places[0], axis=1)
         count = np.clip(ROWS_A_COLUMN * coordinates.numeric.sum(), *NEAR_ROWS)
         near = distances.argsort(kind="stable")[:count]
-        rows, places, quantities = (
-            values[near],
-            places[1:][near],
-            limits.measure(values[near], outputs[near]),
-        )
+        rows, quantities = values[near], limits.measure(values[near], outputs[near])
         y, placeholders = as_numbers(quantities, limits, rows)
         if np.isnan(quantities[0]).any() or (~np.isnan(y)).sum(1).min() < LEAST_SOLVED:
             return None
@@ -240,7 +243,9 @@ class LocalLearning:
             torch.tensor((y - offsets) / units),
             torch.tensor(remoteness).double(),
         )
-        is_lost = (np.isnan(y) & ~np.isnan(y[:, :1])).any(0)
+        is_lost = (np.isnan(y) & ~np.isnan(y[:, :1])).any(0) & (
+            self._job.trials.states(rows) != VALID
+        )
         return LocalModel(
             centre=centre,
             specification=self._job.problem.specification,
@@ -250,8 +255,9 @@ class LocalLearning:
             sides=sides,
             offsets=torch.tensor(offsets),
             units=torch.tensor(units),
-            solved=places[~is_lost],
-            lost=places[is_lost],
+            rows=rows,
+            is_lost=is_lost,
+            labels=list(map(limits.label, range(limits.size))),
         )
 
     def _due(self, rows: Rows, sides: list[Side], varied: np.ndarray, count: int) -> np.ndarray:

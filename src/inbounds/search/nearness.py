@@ -63,15 +63,17 @@ class Nearness(Goal):
         self._costs[i] = self.metric.cost(self.originals[i], nearest).min(initial=np.inf)
         return self._costs[i]
 
+    def _note_passing_originals(self) -> None:
+        if not self._turns.any():
+            self._costs[among(self.originals, self.passing())] = 0
+
     def _open(self) -> list[int]:
         """The designs that may still gain from a call, those that have had the fewest turns first."""
-        if len(unsure := np.flatnonzero(self._costs > 0)) and not self._turns.any():
-            self._costs[unsure[among(self.originals[unsure], self.passing())]] = 0
         places = np.flatnonzero((self._costs > 0) & ~self._is_done)
         return places[self._turns[places].argsort(kind="stable")].tolist()
 
     def progress(self) -> str:
-        return f"Mended at least {np.isfinite(self._costs).sum():,} of {len(self.originals):,}"
+        return f"Mended {np.isfinite(self._costs).sum():,} of {len(self.originals):,}"
 
     def _is_guided(self) -> bool:
         """Verdicts say nothing of the way to pass until one has."""
@@ -101,6 +103,7 @@ class Nearness(Goal):
 
     def mend_by_rules(self) -> Ending:
         """With no check to call, a row is verified as soon as it is made."""
+        self._note_passing_originals()
         for i in self._open() * FREE_PASSES:
             self._turns[i] += 1
             found = self.changes(i, self._around[i], self._cost(i))
@@ -155,6 +158,7 @@ class Nearness(Goal):
         originals = self.originals[~among(self.originals, request.pending)]
         if len(rows := self.job.oracle.unasked(originals)):
             return Proposals(rows)
+        self._note_passing_originals()
         places, picks = self._open(), list[np.ndarray]()
         if places and not self._is_guided():
             return self._unguided(places, request)

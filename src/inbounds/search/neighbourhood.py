@@ -89,7 +89,7 @@ class _InSpace(Neighbourhood):
 
     @property
     def suits_particles(self) -> bool:
-        return bool(self.free.sum() <= MANY_COLUMNS)
+        return bool((self.free.numpy() & ~self.metric.is_category).sum() <= MANY_COLUMNS)
 
     def tidied(self, rows: np.ndarray) -> np.ndarray:
         is_moved = self._moves(rows)

@@ -70,12 +70,12 @@ class Roaming:
         )
         rows = np.concatenate([request.pending, values])
         found, places = self.forecast(rows), places_of(rows)
-        known_places = places_of(np.concatenate([self._known, rows[:1] * np.nan]))
+        known_places = places_of(self._known)
         worths, crowding, chosen = log_worth(found, target), np.zeros(len(rows)), list[int]()
         for turn in range(len(request.pending) + min(request.size, len(values))):
             is_pending = turn < len(request.pending)
             i = turn if is_pending else int((worths + crowding).argmax())
-            radius = max(cdist(places[[i]], known_places).min(), 1e-9)
+            radius = max(cdist(places[[i]], known_places).min(initial=1e3), 1e-9)
             crowding += 2 * np.log((cdist(places[[i]], places)[0] / radius).clip(1e-9, 1))
             crowding[i] = -np.inf
             chosen += [] if is_pending else [i]

@@ -1,6 +1,7 @@
 """How an optimisation stands: which designs lead, and how long ago the lead last grew."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from inbounds.search.front import finite, volumes
 LEAST_GAIN = 0.001  # of the best value, or of a front's volume: less counts as no gain
 
 
-class Standing(NamedTuple):
+@dataclass
+class Standing:
     """The allowed designs that have a result, oldest first. `costs` are NaN for one that fails."""
 
     values: np.ndarray
@@ -28,14 +30,30 @@ class Standing(NamedTuple):
         costs = self.passing()[1]
         return max(abs(costs.min()), 0.1 * (np.median(costs) - costs.min()), 1e-300)
 
-    def calls_since_gain(self, least: float = LEAST_GAIN) -> int:
-        """The last so many calls together gained no more than `least`. It is 0 until a design passes."""
+    @cached_property
+    def _behind(self) -> np.ndarray:
+        """After each design that passed, the share by which the search was behind where it is now."""
         if not len(costs := self.passing()[1]):
+            return np.zeros(0)
+        if costs.shape[1] > 1:
+            return 1 - volumes(costs)
+        return (np.minimum.accumulate(costs[:, 0]) - costs.min()) / self.unit()
+
+    def _calls_within(self, share: float) -> int:
+        if not len(self._behind):
             return 0
-        if costs.shape[1] == 1:
-            behind = (np.minimum.accumulate(costs[:, 0]) - costs.min()) / self.unit()
-        else:
-            behind = 1 - volumes(costs)
         return (
-            len(self.values) - 1 - int(np.flatnonzero(self.has_passed)[(behind <= least).argmax()])
+            len(self.values)
+            - 1
+            - int(np.flatnonzero(self.has_passed)[(self._behind <= share).argmax()])
         )
+
+    @property
+    def calls_since_gain(self) -> int:
+        """The last so many calls together gained too little to count. It is 0 until a design passes."""
+        return self._calls_within(LEAST_GAIN)
+
+    @property
+    def calls_since_best(self) -> int:
+        """Even a trifle shows that a model can be trusted."""
+        return self._calls_within(0)

@@ -5,7 +5,8 @@ import decimal
 import io
 import re
 import zipfile
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import InboundsError, suggestion
-from inbounds.files.cells import Reading
+from inbounds.files.cells import Numeral, Reading, cell_text
 from inbounds.files.sheets import MAX_FILE_COLUMNS
 from inbounds.files.text import MAX_TEXT_BYTES
 
@@ -24,8 +25,8 @@ SPARE_CELLS = 1_000_000  # a grid may have these, and 50 times those that are fi
 def as_text(value: Any, is_percentage: bool = False) -> str:
     """A percentage is read as it is shown, and as it would be in a CSV file: 0.15 is "15%"."""
     if is_percentage and isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{decimal.Decimal(repr(value)).scaleb(2):f}%"
-    return value.isoformat() if isinstance(value, datetime.date) else str(value)
+        return Numeral(f"{decimal.Decimal(repr(value)).scaleb(2):f}%")
+    return value.isoformat() if isinstance(value, datetime.date) else cell_text(value)
 
 
 def shows_percent(number_format: str | None) -> bool:
@@ -58,12 +59,30 @@ def check_column(path: Path, column: int, place: str) -> None:
         )
 
 
-def sheets_to_read(path: Path, names: Sequence[str], reading: Reading) -> list[str]:
+def sheets_to_read(path: Path, names: dict[str, bool], reading: Reading) -> list[str]:
+    """`names` tell whether each sheet is shown. A hidden one is read only when it is asked for."""
     if reading.sheet and reading.sheet not in names:
         raise InboundsError(
             f"{path} has no sheet {reading.sheet!r}. {suggestion(reading.sheet, names)}"
         )
-    return [reading.sheet] if reading.sheet else list(names)
+    return (
+        [reading.sheet]
+        if reading.sheet
+        else [name for name, is_shown in names.items() if is_shown] or list(names)
+    )
+
+
+def as_shown(cells: Cells, blocks: Iterable[tuple[range, range]]) -> Cells:
+    """Each merged block shows its first cell alone. Within one column, that stands for every row."""
+    used, lines = sorted({column for _, column in cells}), sorted({row for row, _ in cells})
+    for rows, columns in blocks:
+        first = cells.get((rows[0], columns[0]))
+        for row in lines[bisect_left(lines, rows.start) : bisect_left(lines, rows.stop)]:
+            for column in used[bisect_left(used, columns.start) : bisect_left(used, columns.stop)]:
+                cells.pop((row, column), None)
+            if first and (row == rows[0] or len(columns) == 1):
+                cells[row, columns[0]] = first
+    return cells
 
 
 def main_sheet(path: Path, sheets: dict[str, Cells], notes: list[str]) -> str:

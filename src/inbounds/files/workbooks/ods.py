@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from inbounds.errors import InboundsError, require
-from inbounds.files.cells import Reading
+from inbounds.files.cells import Numeral, Reading
 from inbounds.files.workbooks import grid
 from inbounds.files.workbooks.grid import SPARE_CELLS, Cells
 
@@ -35,19 +35,24 @@ def _text(cell: Any) -> str:
     if kind == "percentage":
         return grid.as_text(float(_attribute(cell, "value")), is_percentage=True)
     if kind in ("float", "currency"):
-        return _attribute(cell, "value")
+        return Numeral(_attribute(cell, "value"))
     if kind in ("date", "boolean"):
         return _attribute(cell, f"{kind}-value")
     if kind == "time":
-        seconds = round(pd.Timedelta(_attribute(cell, "time-value")).total_seconds())
-        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+        seconds, part = divmod(
+            round(pd.Timedelta(_attribute(cell, "time-value")).total_seconds() * 1_000), 1_000
+        )
+        return (
+            f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+            + f".{part:03}" * bool(part)
+        )
     return "\n".join(map(_odf("teletype").extractText, _children(cell, "p")))  # but no comments
 
 
 def _cells(path: Path, sheet: Any) -> Cells:
     """Like rows and cells that follow each other are stored once, with their number."""
     cells: Cells = {}
-    row = 0
+    row, blocks = 0, []
     for line in sheet.getElementsByType(_odf("table").TableRow):
         rows, column = range(row, row + int(_attribute(line, "number-rows-repeated", "1"))), 0
         for cell in _children(line, "table-cell", "covered-table-cell"):
@@ -60,20 +65,35 @@ def _cells(path: Path, sheet: Any) -> Cells:
                 ):
                     raise ValueError("it has more rows or cells than a sheet can")
                 cells |= dict.fromkeys(itertools.product(rows, columns), text)
+            down, across = (
+                int(_attribute(cell, f"number-{way}-spanned", "1")) for way in ("rows", "columns")
+            )
+            if down * across > 1:
+                blocks.append((range(row, row + down), range(column, column + across)))
             column = columns.stop
         row = rows.stop
-    return cells
+    return grid.as_shown(cells, blocks)
+
+
+def _shown(document: Any, sheets: dict[str, Any]) -> dict[str, bool]:
+    hidden = {
+        _attribute(style, "name")
+        for style in _children(document.automaticstyles, "style")
+        for each in _children(style, "table-properties")
+        if _attribute(each, "display") == "false"
+    }
+    return {name: _attribute(sheet, "style-name") not in hidden for name, sheet in sheets.items()}
 
 
 def read(path: Path, reading: Reading, notes: list[str]) -> list[list[str]]:
     load, table = _odf("opendocument").load, _odf("table")
     try:
         with contextlib.redirect_stdout(io.StringIO()) as printed:  # how it reports bad XML
-            book = load(grid.unzippable(path)).spreadsheet
+            book = (document := load(grid.unzippable(path))).spreadsheet
         if printed.getvalue():
             raise ValueError("its contents are damaged")
         named = {_attribute(each, "name"): each for each in book.getElementsByType(table.Table)}
-        names = grid.sheets_to_read(path, list(named), reading)
+        names = grid.sheets_to_read(path, _shown(document, named), reading)
         sheets = {name: _cells(path, named[name]) for name in names}
     except InboundsError:
         raise

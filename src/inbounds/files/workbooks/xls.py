@@ -24,6 +24,18 @@ def _text(xlrd: Any, book: Any, cell: Any) -> str:
     return grid.as_text(number, grid.shows_percent(style and style.format_str))
 
 
+def _cells(xlrd: Any, book: Any, sheet: Any) -> grid.Cells:
+    cells = {
+        (row, column): _text(xlrd, book, cell)
+        for row, line in enumerate(sheet.get_rows())
+        for column, cell in enumerate(line)
+        if cell.value != ""
+    }
+    return grid.as_shown(
+        cells, [(range(*ends[:2]), range(*ends[2:])) for ends in sheet.merged_cells]
+    )
+
+
 def read(path: Path, reading: Reading, notes: list[str]) -> list[list[str]]:
     xlrd = require("xlrd", "excel")
     try:
@@ -31,12 +43,9 @@ def read(path: Path, reading: Reading, notes: list[str]) -> list[list[str]]:
     except Exception as error:  # a damaged file raises nearly anything
         raise InboundsError(f"Cannot read {path} as an Excel workbook: {error}.") from error
     sheets = {
-        name: {
-            (row, column): _text(xlrd, book, cell)
-            for row, cells in enumerate(book.sheet_by_name(name).get_rows())
-            for column, cell in enumerate(cells)
-            if cell.value != ""
-        }
-        for name in grid.sheets_to_read(path, book.sheet_names(), reading)
+        name: _cells(xlrd, book, book.sheet_by_name(name))
+        for name in grid.sheets_to_read(
+            path, {each.name: not each.visibility for each in book.sheets()}, reading
+        )
     }
     return grid.as_rows(path, sheets[grid.main_sheet(path, sheets, notes)])

@@ -13,10 +13,19 @@ from inbounds.errors import CheckerError
 from inbounds.running.answers import in_batch_order
 
 
+class Failed(ChildProcessError):
+    """A solver failed on a design. The message says all, so no traceback is shown."""
+
+
+class Stopped(Failed):
+    """A program was told to end, which says nothing about the design."""
+
+
 class Outcome(NamedTuple):
     """Answers, or the text of the failure. `seconds` leaves out queueing and start-up.
 
-    A call is `lost` with an executor's worker, which may have died of another call.
+    A call is `lost` if it was told to stop, or with an executor's worker, which may have died of
+    another call.
     """
 
     answers: Any
@@ -44,6 +53,8 @@ class Call(NamedTuple):
             answer = self.check(*arguments)
         except CheckerError:
             raise
+        except Failed as error:
+            return Outcome(None, str(error), time.monotonic() - start, isinstance(error, Stopped))
         except (Exception, SystemExit) as error:
             report = traceback.TracebackException.from_exception(error)
             here = os.path.dirname(__file__)

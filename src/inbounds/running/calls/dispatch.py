@@ -18,6 +18,7 @@ from inbounds.running.calls.pace import Pace
 from inbounds.running.calls.runner import Runner
 from inbounds.running.calls.usage import Stopwatch
 from inbounds.running.checker import Checker
+from inbounds.running.solver.solver import Solver
 from inbounds.trials.trials import Trials
 
 POLL = 0.1  # seconds between looks at the clock
@@ -25,6 +26,7 @@ TRACING = 3  # halving a batch down to one row costs up to this many times the b
 LEAST_GRACE = 30.0  # seconds that a call in flight is waited for after a deadline
 STRAGGLING = 10  # or so many times as long as the slowest call has taken
 START_UP = 60.0  # seconds that an executor may take to start a call which it says is running
+SHOWN, HOPELESS = 3, 12  # failures of a solver
 
 
 # Takes rows with their answers; None if the checker failed.
@@ -64,7 +66,7 @@ class Dispatcher:
     def __init__(self, checker: Checker, call: Call, trials: Trials) -> None:
         self.schema, self.checker, self.trials, self.errors = trials.schema, checker, trials, 0
         self.runner, self.pace = Runner(checker, call), Pace(checker.timeout)
-        self.stopwatch = Stopwatch()
+        self.stopwatch, self._is_solver = Stopwatch(), isinstance(checker.check, Solver)
 
     def within(self, seconds: float) -> float:
         """The rows that should take no more than `seconds`."""
@@ -152,7 +154,9 @@ class Dispatcher:
         if not len(queue.waiting) or not queue.is_wanted():
             return None
         slots = self.runner.slots
-        if self.checker.on_error == "invalid":  # keep what tracing a failure would cost
+        if self._is_solver:  # each design is a run of its own, so a failure needs no tracing
+            room = 1
+        elif self.checker.on_error == "invalid":  # keep what tracing a failure would cost
             room = max(1, min(room, spare / TRACING / slots))
         rows, queue.waiting = np.split(
             queue.waiting, [int(min(self.pace.size(queue.total, slots), room))]
@@ -199,6 +203,8 @@ class Dispatcher:
             return
         self.pace.failed(len(rows))
         queue.failure = outcome.failure
+        if queue.is_interrupted:  # the same signal may have ended the call, in any way
+            return
         if len(rows) > 1:
             halves = np.array_split(rows, 2)
             queue.retries.extendleft(_Batch(half, batch.record) for half in reversed(halves))
@@ -207,8 +213,21 @@ class Dispatcher:
         elif self.checker.on_error == "invalid":
             self.errors += 1
             batch.record(rows, None)
+            self._tell_of(outcome.failure)
         else:
             raise self._error(rows, outcome.failure)
+
+    def _tell_of(self, failure: str) -> None:
+        """A solver's first failures are shown, and one that has never worked is stopped."""
+        if not self._is_solver:
+            return
+        if self.errors >= HOPELESS and not self.trials.names:
+            raise CheckerError(
+                f"The solver failed {self.errors} times, and never gave outputs. The last time: {failure}"
+            )
+        if self.errors <= SHOWN:
+            more = " Later failures are only counted." * (self.errors == SHOWN)
+            warn(f"A call failed, so its design does not pass. {failure}{more}")
 
     def _error(self, rows: np.ndarray, failure: str) -> CheckerError:
         shown = "an image"

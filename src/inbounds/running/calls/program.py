@@ -1,41 +1,46 @@
 """An external program as a batch function. It is started without a shell."""
 
+import contextlib
 import csv
 import io
-import os
-import shlex
 import subprocess
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from inbounds.errors import CheckerError
-from inbounds.files.unicode import wide_encoding
+from inbounds.files.unicode import any_text
 from inbounds.files.words import SPREADSHEET_TRUTHS, VERDICTS
-
-
-def _printed(raw: bytes) -> str:
-    """Windows PowerShell, for one, prints UTF-16."""
-    return raw.decode(wide_encoding(raw) or "utf-8-sig", errors="replace")
+from inbounds.running.calls import system
+from inbounds.running.calls.call import Stopped
+from inbounds.running.calls.mirror import private_folder
 
 
 @dataclass(frozen=True)
 class Program:
-    """It reads rows as CSV, and prints one verdict a line."""
+    """It reads rows as CSV, and prints one verdict a line. Calls that may `overlap` get private folders."""
 
     command: str
+    overlap: bool = False
 
-    def words(self, windows: bool = os.name == "nt") -> list[str]:
-        lexer = shlex.shlex(self.command, posix=True)
-        lexer.whitespace_split, lexer.commenters = True, ""
-        if windows:  # where a backslash is part of a path, and so is an apostrophe
-            lexer.escape, lexer.quotes = "", '"'
-        try:
-            return list(lexer)
-        except ValueError as error:
-            raise CheckerError(f"Cannot read the command {self.command!r}: {error}.") from error
+    def words(self) -> list[str]:
+        return system.split(self.command)
+
+    def _run(self, rows: bytes) -> subprocess.CompletedProcess[bytes]:
+        words = system.startable(self.words() or [""])
+        with private_folder() if self.overlap else contextlib.nullcontext(Path.cwd()) as folder:
+            variables = system.environment() | {"PWD": str(folder)}
+            try:
+                return subprocess.run(
+                    words, input=rows, capture_output=True, cwd=folder, env=variables
+                )
+            except OSError as error:
+                raise CheckerError(
+                    f"Cannot start the checker {self.command!r}: {error}."
+                ) from error
 
     def __call__(self, batch: Any, *labels: Any) -> Any:
         if not isinstance(batch, pd.DataFrame):
@@ -46,14 +51,13 @@ class Program:
         rows = batch.to_csv(index=False, lineterminator="\n")
         if "\r" in rows:  # which pandas leaves unquoted, and a reader takes for the end of a row
             rows = batch.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-        try:
-            done = subprocess.run(self.words() or [""], input=rows.encode(), capture_output=True)
-        except OSError as error:
-            raise CheckerError(f"Cannot start the checker {self.command!r}: {error}.") from error
+        done = self._run(rows.encode())
         if done.returncode:
-            said = _printed(done.stderr)[-4000:]
-            raise ChildProcessError(f"The program exited with status {done.returncode}.\n{said}")
-        return self._answers(_printed(done.stdout), len(batch))
+            kind = Stopped if system.was_stopped(done.returncode) else ChildProcessError
+            raise kind(
+                f"The program exited with status {done.returncode}.\n{any_text(done.stderr)[-4000:]}"
+            )
+        return self._answers(any_text(done.stdout), len(batch))
 
     def _answers(self, printed: str, rows: int) -> Any:
         words = [line.strip().lower() for line in printed.strip().splitlines()]

@@ -7,36 +7,34 @@ here is its own process group, which ends with its call's time-out or with its p
 import contextlib
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import threading
 import time
-from functools import partial
 from typing import Any
 
 from inbounds.errors import CheckerError
+from inbounds.running.calls import system
 from inbounds.running.calls.call import Outcome, hung
 
-# A thread cannot end a worker that is inside a native call, so a process does. It waits for its
-# standard input to close, which happens however the parent dies, and on every system.
-_WATCHDOG = """
-import os, subprocess, sys
-sys.stdin.read()
-if os.name == "nt":
-    subprocess.run(["taskkill", "/F", "/T", "/PID", sys.argv[1]], capture_output=True)
-else:
-    os.killpg(int(sys.argv[1]), 9)
-"""
+
+def _start(module: str, call: str, **pipes: Any) -> subprocess.Popen[bytes]:
+    code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {module} as m; m.{call}"
+    return subprocess.Popen(
+        [sys.executable, "-c", code], stdin=subprocess.PIPE, start_new_session=True, **pipes
+    )
 
 
 class Worker:
     def __init__(self, call: bytes) -> None:
-        start: Any = partial(subprocess.Popen, stdin=subprocess.PIPE, start_new_session=True)
-        code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as w; w.serve()"
-        self.process = start([sys.executable, "-c", code], stdout=subprocess.PIPE)
-        watch = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(self.process.pid)]
-        self._watchdog = start(watch, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        self.process = _start(__name__, "serve()", stdout=subprocess.PIPE)
+        # A thread cannot end a worker that is inside a native call, so a process does.
+        self._watchdog = _start(
+            system.__name__,
+            f"watch({self.process.pid})",
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
         self._call: bytes | None = call
 
     def _exchange(self, request: Any) -> Any:
@@ -63,13 +61,16 @@ class Worker:
             self.close()
             if timeout and seconds >= timeout:
                 return hung(timeout)
-            return Outcome(None, f"Its process crashed, with status {self.process.returncode}.")
+            status = self.process.returncode
+            return Outcome(
+                None, f"Its process crashed, with status {status}.", lost=system.was_stopped(status)
+            )
         finally:
             timer.cancel()
 
     def kill(self) -> None:
         if self.process.returncode is None:
-            _kill_group(self.process.pid)
+            system.kill_tree(self.process.pid)
 
     def close(self) -> None:
         if self._watchdog.returncode is not None:
@@ -81,14 +82,6 @@ class Worker:
         for pipe in filter(None, (self.process.stdin, self.process.stdout)):
             with contextlib.suppress(OSError):
                 pipe.close()
-
-
-def _kill_group(leader: int) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        if sys.platform == "win32":
-            subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True)
-        else:
-            os.killpg(leader, signal.SIGKILL)
 
 
 def serve() -> None:
@@ -114,4 +107,4 @@ def serve() -> None:
             sys.stdout.flush()
             pickle.dump(reply, replies)
             replies.flush()
-    _kill_group(os.getpid())
+    system.kill_tree(os.getpid())

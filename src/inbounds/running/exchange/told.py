@@ -13,7 +13,7 @@ import pandas as pd
 from inbounds.domain.foreign import as_pandas
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, suggestion
-from inbounds.files.cells import Reading, TextColumn, typed_table
+from inbounds.files.cells import Numeral, Reading, TextColumn, as_cells, mapped, typed_table
 from inbounds.files.reading import read_cells, types_like
 from inbounds.files.words import TRUTHS, VERDICTS, plainly, says_failure
 
@@ -65,9 +65,7 @@ def _as_texts(told: Any, notes: list[str]) -> _Texts:
         frame = told.reset_index(drop=ID not in told.index.names).rename(columns=str)
         if frame.columns.has_duplicates:
             raise InboundsError("Two columns of the results have one name. Drop the empty one.")
-        return _Texts(
-            frame.astype(object).map(str).mask(frame.isna(), ""), frame.isna(), Reading(), ","
-        )
+        return _Texts(as_cells(frame), frame.isna(), Reading(), ",")
     if not isinstance(told, ToldFile | str | Path):
         raise InboundsError("tell takes a DataFrame or a file, with the batch and its results.")
     path, reading = told if isinstance(told, ToldFile) else (Path(told), Reading())
@@ -108,7 +106,12 @@ class ToldReader:
             asked = self._asked.get(row.get(ID, "").lower(), ())
             for name, value in zip(self._design_names, asked, strict=False):
                 found = re.fullmatch(r"-?\d+([.,])\d+", row.get(name, ""))
-                if found and value % 1 and float(found[0].replace(",", ".")) == value:
+                if (
+                    found
+                    and type(row[name]) is not Numeral
+                    and value % 1
+                    and float(found[0].replace(",", ".")) == value
+                ):
                     return found[1]
         return None
 
@@ -118,7 +121,7 @@ class ToldReader:
         for name in cells.columns.difference(
             [ID, REPLICATE, *self._design_names, *self._names], sort=False
         ):
-            texts = cells[name].map(lambda text: _result_text(text, is_verdict=False))
+            texts = mapped(cells[name], partial(_result_text, is_verdict=False))
             strays = TextColumn(name, texts, "number").strays().sum()
             if 2 * strays < (~texts.isin(["", "nan"])).sum():
                 found.append(name)
@@ -134,8 +137,8 @@ class ToldReader:
         types = types_like(columns) | dict.fromkeys(results, "number")
         cells = texts.cells[[*(str(column.name) for column in columns), *results]].copy()
         for name in results:
-            cells[name] = cells[name].map(
-                partial(_result_text, is_verdict=self._names == [VERDICT] == [name])
+            cells[name] = mapped(
+                cells[name], partial(_result_text, is_verdict=self._names == [VERDICT] == [name])
             )
         strays = pd.DataFrame(False, cells.index, cells.columns)
         for name in (name for name, kind in types.items() if kind == "number"):
@@ -149,7 +152,9 @@ class ToldReader:
         notes: list[str] = []
         texts = _as_texts(told, notes)
         header = [self._own_name(name, list(texts.cells)) for name in texts.cells]
-        cells = texts.cells.set_axis(header, axis=1).map(str.strip)
+        cells = pd.DataFrame(
+            {name: mapped(texts.cells[name], str.strip) for name in texts.cells}
+        ).set_axis(header, axis=1)
         is_nan, extra = texts.is_nan.set_axis(header, axis=1), self._extra_results(cells)
         asked_for = [name for name in self._names if name in cells]
         if self._names and not asked_for:

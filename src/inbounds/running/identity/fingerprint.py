@@ -28,6 +28,7 @@ import torch
 from inbounds.running.calls.importing import NamedFunction, is_local, is_own
 from inbounds.running.calls.program import Program
 from inbounds.running.checker import PerRow
+from inbounds.running.solver.solver import Solver
 from inbounds.sets import KnownSet
 
 DEPTH = 10
@@ -87,6 +88,14 @@ class Walk:
     def _compound(self, thing: Any, depth: int) -> Iterator[Any]:
         if isinstance(thing, Program):
             yield thing.command, [_contents(Path(word)) for word in scripts(thing.words())]
+        elif isinstance(thing, Solver):
+            yield (
+                [each.text for each in thing.commands],
+                sorted((name, *each) for name, each in thing.outputs.items()),
+            )
+            yield thing.statuses
+            yield sorted((place, each.text) for place, each in thing.templates.items())
+            yield sorted((file.name, _whole_contents(file)) for file in thing.inputs())
         elif isinstance(thing, NamedFunction):
             file = thing.locate()[1]
             yield thing.name, _contents(file) if file else thing.source
@@ -199,6 +208,11 @@ def scripts(words: list[str]) -> list[str]:
 def _contents(file: Path) -> str:
     with file.open("rb") as opened:
         return hashlib.sha256(opened.read(MOST_BYTES)).hexdigest()
+
+
+def _whole_contents(file: Path) -> str:
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
 
 
 def as_code(check: Any) -> Any:

@@ -47,9 +47,8 @@ class LocalPrior(nn.Module):
 
         self.relevance, self.sizes = each(*[0.0] * inputs), each(-2.0, 0.0, -3.0, -1.0)
         self.power, self.bend, self.noise = each(0.01), each(0.01), each(-5.0, -4.0)
-        for (
-            parameter
-        ) in self.parameters():  # one kernel that cannot be factorised must not stop the rest
+        # One kernel that cannot be factorised must not stop the rest.
+        for parameter in self.parameters():
             parameter.register_hook(lambda gradient: gradient.nan_to_num(0, 0, 0))
 
     def inputs(self, t: Tensor, rows: Rows, at: Tensor) -> Tensor:
@@ -152,7 +151,7 @@ class LocalProcess:
     def __init__(self, prior: LocalPrior, rows: Rows) -> None:
         self._prior, self._rows, self._every = prior, rows, torch.arange(len(rows.v))
         self._a = _slope(rows.v, prior.bend)
-        z, self._mean, self._spread = standardised(self.bent(rows.v.nan_to_num()), ~rows.v.isnan())
+        z, self._mean, self.spread = standardised(self.bent(rows.v.nan_to_num()), ~rows.v.isnan())
         self._x, gram, noise = prior.covariance(rows, self._every)
         root = torch.linalg.cholesky_ex(gram + noise.diag_embed()).L
         self._inverse_root = torch.linalg.solve_triangular(
@@ -176,16 +175,15 @@ class LocalProcess:
         explained = (between @ self._inverse_root.mT).square().sum(2)
         variance = (self._prior.own_variance(x, self._every) - explained).clamp(min=0) * self._scale
         mean = (between @ self._solved)[..., 0]
-        return self._mean + self._spread * mean, self._spread * (variance + self._noise**2).sqrt()
+        return self._mean + self.spread * mean, self.spread * (variance + self._noise**2).sqrt()
 
     def tangent(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The same to first order round `t[0]`, which costs as much for many points as for three."""
         if len(t) == 1:
             return self(t)
         with torch.enable_grad():
-            own = (
-                t[0].repeat(len(self._every), 1, 1).requires_grad_()
-            )  # so that one pass gives all slopes
+            # A copy for each quantity, so that one pass gives all slopes.
+            own = t[0].repeat(len(self._every), 1, 1).requires_grad_()
             found = self(own)
             slopes = [
                 torch.autograd.grad(each.sum(), own, retain_graph=True)[0][:, 0] for each in found

@@ -1,0 +1,38 @@
+"""What would go wrong in a solver's calls, found before the first is made."""
+
+import numpy as np
+
+from inbounds.asking.problem import Problem
+from inbounds.domain.domain import SpaceDomain
+from inbounds.errors import CheckerError, suggestion, warn
+from inbounds.running.solver.solver import Solver, designs_of
+
+DESIGNS = 200
+
+
+def _designs(problem: Problem) -> np.ndarray:
+    domain = problem.domain
+    rows = domain.draws() if isinstance(domain, SpaceDomain) else domain.examples
+    return rows[:: 1 + len(rows) // DESIGNS]
+
+
+def middling_design(problem: Problem) -> np.ndarray:
+    """One row that is far from the ends of the ranges."""
+    rows = _designs(problem)
+    rows = rows[allowed] if (allowed := problem.domain.allows(rows)).any() else rows
+    ranks = np.nan_to_num(rows, nan=np.inf).argsort(0).argsort(0) / len(rows)
+    return rows[[np.square(ranks - 0.5).sum(1).argmin()]]
+
+
+def rehearse(problem: Problem) -> None:
+    if not problem.checker or not isinstance(solver := problem.checker.check, Solver):
+        return
+    if odd := [name for name in problem.specification.wanted if name not in solver.outputs]:
+        known = [*solver.outputs, *problem.schema.names]
+        raise CheckerError(
+            f"{odd[0]!r} is no column, and no output of the solver. {suggestion(odd[0], known)}"
+        )
+    if not problem.checker.executor:  # whose workers may have other programs
+        solver.refuse_unknown_programs()
+    if unused := solver.refuse_misfits(designs_of(problem.schema.arguments(_designs(problem))[0])):
+        warn(f"No placeholder names {', '.join(unused)}, so the solver will not see those columns.")

@@ -1,0 +1,80 @@
+"""`inbounds check`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from inbounds.cli import study_file
+from inbounds.cli.learning import read_designs
+from inbounds.cli.options import pairs
+from inbounds.cli.searching import given_option
+from inbounds.errors import InboundsError
+
+SHOWN_LINES, SHOWN_LOG = 200, 15
+
+
+def _shown(title: str, raw: bytes, lines: slice) -> None:
+    from inbounds.files.unicode import any_text
+
+    if whole := any_text(raw).splitlines():
+        part = f" ({len(whole[lines])} of {len(whole):,} lines)" * (len(whole[lines]) < len(whole))
+        click.echo("\n".join([f"--- {title}{part}", *whole[lines], ""]))
+
+
+@click.command()
+@study_file.data_argument
+@given_option
+def check(data: Path, given: tuple[str, ...]) -> None:
+    """Call the solver of a study file once, and show the filled deck and what was read.
+
+    The call is a rehearsal: it does not go into the run folder, so the deck may still be edited.
+    """
+    import pandas as pd
+
+    from inbounds.asking.problem import Problem
+    from inbounds.asking.question import Description, Question
+    from inbounds.asking.rehearsal import middling_design, rehearse
+    from inbounds.files.cells import Reading
+    from inbounds.files.text import read_rules
+    from inbounds.running.solver.solver import ERRORS, PRINTED, designs_of
+    from inbounds.settings import Settings
+    from inbounds.trials.entries import Results
+
+    if not (study := study_file.current()) or not (solver := study.solver()):
+        raise InboundsError(f"{data} has no [solver]. inbounds init writes a study file with one.")
+    flags: dict[str, Any] = {
+        "base": None,
+        "outputs": (),
+        "settings": Settings(),
+        "examples": None,
+    } | study.flags()
+    flags |= {
+        "rules": [*study.rules, *(read_rules(flags["rules"]) if "rules" in flags else [])],
+        "given": pairs("--given", given),
+    }
+    described = Description(
+        read_designs(data, flags["examples"], Reading(), flags)[0],
+        simulate=solver,
+        rules=flags["rules"],
+        outputs=flags["outputs"],
+    )
+    problem = Problem.read(described, Question("check", given=flags["given"]), None)
+    rehearse(problem := problem.to_search())
+    row = middling_design(problem)
+    design = designs_of(problem.schema.arguments(row)[0])[0]
+    click.echo("Design: " + ", ".join(f"{name} = {value}" for name, value in design.items()) + "\n")
+    for place, template in solver.templates.items():
+        _shown(place, template.filled(design).encode(errors="replace"), slice(SHOWN_LINES))
+
+    outputs, failure, folder = solver.solve(design, flags.get("timeout"))
+    for log in (PRINTED, ERRORS) if failure else ():
+        _shown(log, (folder / log).read_bytes(), slice(-SHOWN_LOG, None))
+    for name, value in outputs.items():
+        click.echo(f"{name} = {value:.9g}")
+    if failure:
+        raise InboundsError(f"{failure} The deck and the logs are in {folder}.")
+    broken = problem.specification.broken(row, Results.of(pd.DataFrame([outputs])))
+    for text, rows in broken.items():
+        click.echo(f"{'breaks' if rows[0] else 'meets '}  {text}")
+    click.echo(f"The call's files are in {folder}.")

@@ -1,0 +1,167 @@
+"""A `study.toml`: what the flags would say, with the space and the solver. Reading it runs nothing."""
+
+import inspect
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+from click.core import ParameterSource
+
+from inbounds.errors import InboundsError, suggestion
+
+TEXT, TEXTS, NUMBER, WHOLE, YES_OR_NO, TABLE = (
+    "a text", "a text or a list of texts", "a number", "a whole number", "true or false", "a table",
+)  # fmt: skip
+_TYPES: dict[str, Any] = {
+    TEXT: str,
+    TEXTS: str,
+    NUMBER: (int, float),
+    WHOLE: int,
+    YES_OR_NO: bool,
+    TABLE: dict,
+}
+KEYS = {
+    **dict.fromkeys(["space", "solver", "given", "weights", "settings"], TABLE),
+    **dict.fromkeys(
+        ["data", "examples", "rules_file", "run_dir", "simulate", "valid", "on_error"], TEXT
+    ),
+    **dict.fromkeys(["rules", "minimize", "maximize", "outputs", "keep"], TEXTS),
+    **dict.fromkeys(["workers", "calls", "max_queries", "patience", "batch", "seed", "n"], WHOLE),
+    **dict.fromkeys(["timeout", "time_limit", "stop_at"], NUMBER),
+    **dict.fromkeys(["per_row", "few_changes"], YES_OR_NO),
+}
+PATHS = "data", "examples", "rules_file", "run_dir"
+FLAG_NAMES = {"rules_file": "rules", "settings": "setting"}
+CHECKS = "valid", "valid_cmd", "simulate", "simulate_cmd"
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _refuse_unknown(keys: Iterable[str], known: Iterable[str], where: str) -> None:
+    if odd := [key for key in keys if key not in known]:
+        is_misplaced = where.startswith("[") and odd[0] in KEYS
+        advice = (
+            "It belongs above the first [table]." if is_misplaced else suggestion(odd[0], known)
+        )
+        raise InboundsError(f"{where} has no key {odd[0]!r}. {advice}")
+
+
+def _pair(name: str, value: Any) -> str:
+    return f"{name}={'..'.join(map(str, _listed(value)))}"
+
+
+class StudyFile(NamedTuple):
+    path: Path
+    keys: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "StudyFile | None":
+        """None for any other file, and for one that is only a space."""
+        from inbounds.files.spaces import is_column, read_toml
+
+        if path.suffix.lower() != ".toml":
+            return None
+        keys = read_toml(path)
+        has_table = any(
+            isinstance(keys.get(name), dict) and not is_column(keys[name])
+            for name in ("space", "solver")
+        )
+        if not has_table and not (
+            isinstance(keys.get("data"), str) and (path.parent / keys["data"]).is_file()
+        ):
+            return None
+        _refuse_unknown(keys, KEYS, str(path))
+        for key, value in keys.items():
+            items = _listed(value) if KEYS[key] == TEXTS or key == "stop_at" else [value]
+            if not all(
+                isinstance(each, _TYPES[KEYS[key]])
+                and isinstance(each, bool) == (KEYS[key] == YES_OR_NO)
+                for each in items
+            ):
+                raise InboundsError(f"{key} in {path} must be {KEYS[key]}, not {value!r}.")
+        if ("space" in keys) == ("data" in keys):
+            raise InboundsError(
+                f'{path} needs either a [space] or a table of examples, as data = "designs.csv".'
+            )
+        if sum(key in keys for key in ("solver", "simulate", "valid")) > 1:
+            raise InboundsError(f"{path} may have only one of [solver], simulate and valid.")
+        return cls(path, keys)
+
+    @property
+    def rules(self) -> list[str]:
+        return _listed(self.keys.get("rules", []))
+
+    @property
+    def data(self) -> Path:
+        return self.path.parent / self.keys["data"] if "data" in self.keys else self.path
+
+    def columns(self) -> dict[str, Any]:
+        from inbounds.files.spaces import columns_of
+
+        if misplaced := [
+            key for key in self.keys["space"] if key in ("rules", "minimize", "maximize", "run_dir")
+        ]:
+            _refuse_unknown(misplaced, [], f"[space] in {self.path}")
+        return columns_of(self.keys["space"], self.path)
+
+    def solver(self) -> Any:
+        from inbounds.running.solver.solver import Solver
+
+        if "solver" not in self.keys:
+            return None
+        keys, known = self.keys["solver"], set(inspect.signature(Solver).parameters) - {"home"}
+        _refuse_unknown(keys, known, f"[solver] in {self.path}")
+        if not isinstance(keys.get("keep", False), bool) or not isinstance(
+            keys.get("folder", ""), str
+        ):
+            raise InboundsError(
+                f"In {self.path}, the solver's keep is true or false, and its folder a text."
+            )
+        return Solver(**{"command": [], "folder": "calls"} | keys, home=self.path.parent)
+
+    def _flag(self, key: str, value: Any) -> Any:
+        if key in PATHS:
+            return self.path.parent / value
+        if key in CHECKS and (source := value.rpartition(":")[0]).endswith(".py"):
+            return f"{self.path.parent / source}{value[len(source) :]}"
+        if KEYS[key] == TABLE:
+            return [_pair(*item) for item in value.items()]
+        return _listed(value) if KEYS[key] == TEXTS or key == "stop_at" else value
+
+    def flags(self) -> dict[str, Any]:
+        """By the names that the commands give their flags."""
+        own = {
+            key: value
+            for key, value in self.keys.items()
+            if key not in ("space", "solver", "data", "rules")
+        }
+        return {FLAG_NAMES.get(key, key): self._flag(key, value) for key, value in own.items()}
+
+
+def current() -> StudyFile | None:
+    """That which the running command was given."""
+    return click.get_current_context().meta.get("study")
+
+
+def is_typed(flag: str) -> bool:
+    return click.get_current_context().get_parameter_source(flag) == ParameterSource.COMMANDLINE
+
+
+def overridden(flags: dict[str, Any], group: Sequence[str]) -> dict[str, Any]:
+    """The flags of a `group` that decides one thing. If any was typed, the file has no say in the others."""
+    typed = [name for name in group if is_typed(name)]
+    return {name: flags[name] if name in (typed or group) else () for name in group}
+
+
+def _take_defaults(context: click.Context, _: click.Parameter, path: Path) -> Path:
+    if not context.resilient_parsing and (study := StudyFile.read(path)):
+        context.meta["study"], context.default_map = study, study.flags()
+    return path
+
+
+data_argument = click.argument(
+    "data", type=click.Path(path_type=Path), is_eager=True, callback=_take_defaults
+)

@@ -1,0 +1,1 @@
+"""A solver that reads a deck and writes a log, with no glue."""

@@ -1,0 +1,86 @@
+"""One of a solver's commands. No shell is involved, so a value is always one word."""
+
+import contextlib
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+from inbounds.errors import InboundsError
+from inbounds.running.calls import system
+from inbounds.running.solver.outputs import is_inside
+from inbounds.running.solver.template import Template
+
+SHELL_WORDS = "|", "||", "&&", ";", "&", ">>", "2>", "2>&1", "<<"
+
+
+class Command(NamedTuple):
+    """`reads` and `writes` are the files that `<` and `>` name."""
+
+    text: str
+    words: list[Template]
+    reads: str | None
+    writes: str | None
+
+    @classmethod
+    def of(cls, text: str) -> "Command":
+        words, files = system.split(text), dict[str, str]()
+        for sign in "<>":
+            if sign in words[1:-1]:
+                files[sign] = words.pop(words.index(sign) + 1)
+                words.remove(sign)
+        if not words or any(word in (*SHELL_WORDS, "<", ">") for word in words):
+            raise InboundsError(
+                f"Cannot run {text!r}: no shell is used. Give several commands as a list; only "
+                "'< file' and '> file' are understood."
+            )
+        if ">" in files and (files[">"] == files.get("<") or not is_inside(files[">"])):
+            raise InboundsError(
+                f"{text!r} must write to a file of its own, within the call's folder."
+            )
+        templates = [Template(f"the command {text!r}", word) for word in words]
+        if templates[0].names or (
+            system.is_batch_file(words[0]) and any(each.names for each in templates)
+        ):
+            raise InboundsError(
+                f"In {text!r}, a value would name the program or pass through a shell. Use a template."
+            )
+        return cls(text, templates, files.get("<"), files.get(">"))
+
+    @property
+    def program(self) -> str:
+        return self.words[0].text
+
+    def run(
+        self,
+        design: Mapping[str, Any],
+        folder: Path,
+        logs: tuple[IO[bytes], IO[bytes]],
+        seconds: float | None,
+    ) -> int:
+        """Its exit status. It raises `subprocess.TimeoutExpired`."""
+        words = [word.filled(design) for word in self.words]
+        words[0] = str(folder / words[0]) if (folder / words[0]).is_file() else words[0]
+        with contextlib.ExitStack() as stack:
+            source = (
+                stack.enter_context((folder / self.reads).open("rb"))
+                if self.reads
+                else subprocess.DEVNULL
+            )
+            target = (
+                stack.enter_context((folder / self.writes).open("wb")) if self.writes else logs[0]
+            )
+            process = subprocess.Popen(
+                system.startable(words),
+                cwd=folder,
+                env=system.environment() | {"PWD": str(folder)},
+                stdin=source,
+                stdout=target,
+                stderr=logs[1],
+            )
+            try:
+                return process.wait(seconds)
+            finally:
+                if process.returncode is None:
+                    system.kill_tree(process.pid)
+                    process.wait()

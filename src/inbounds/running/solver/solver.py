@@ -1,0 +1,248 @@
+"""The `Solver`: each call fills in the templates in a folder of its own, runs there, and is read."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from inbounds.errors import CheckerError, InboundsError
+from inbounds.files.unicode import any_text
+from inbounds.running.calls import system
+from inbounds.running.calls.call import Failed, Stopped
+from inbounds.running.solver.command import Command
+from inbounds.running.solver.outputs import Missing, Output, is_inside
+from inbounds.running.solver.template import Template
+
+Name = str | os.PathLike[str]
+PRINTED, ERRORS = "inbounds-stdout.log", "inbounds-stderr.log"
+LARGEST_COPY = 2**24  # bytes; a larger file is linked
+SCRIPTS = ".py", ".sh", ".R", ".jl", ".m", ".js", ".jar", ".pl", ".ps1", ".bat"
+
+
+class Solved(NamedTuple):
+    """What was read, the `failure` if there was one, and the call's `folder`."""
+
+    outputs: dict[str, float]
+    failure: str
+    folder: Path
+
+
+def _listed(given: Any) -> list[str]:
+    names = given if isinstance(given, list | tuple) else [given]
+    if odd := [name for name in names if not isinstance(name, str | os.PathLike)]:
+        raise InboundsError(
+            f"A Solver's commands, templates and files are texts or paths, not {odd[0]!r}."
+        )
+    return list(map(os.fspath, names))
+
+
+def designs_of(batch: Any) -> list[dict[str, Any]]:
+    table = batch if isinstance(batch, pd.DataFrame) else pd.DataFrame(batch).add_prefix("x")
+    return list(table.rename(columns=str).to_dict("records"))
+
+
+class Solver:
+    """A simulator that reads a deck and writes a log. Pass it as `simulate`, or in a `Checker`.
+
+    A crash, a time-out or a missing output is a failed trial, whose folder is kept.
+
+    Args:
+        command: A command line, or several to run in turn. No shell is used, but `< file` and
+            `> file` work. It may hold placeholders.
+        templates: Files in which `{{name}}` or `{{name:10.4f}}` stands for a design's value. They are
+            read now.
+        outputs: For each output, a regular expression whose last match in what is printed holds the
+            number; or a dict with `regex`, `json` or `column`, and perhaps a `file`.
+        files: Other files and folders that each call needs.
+        statuses: The exit statuses that are no crash.
+        keep: Keep the folders of good calls too.
+        folder: Where the calls' folders go; by default among the system's temporary files.
+        home: What those paths are relative to; by default the working folder.
+    """
+
+    def __init__(
+        self,
+        command: str | Sequence[str],
+        templates: Name | Sequence[Name] = (),
+        outputs: Mapping[str, str | Mapping[str, str]] | None = None,
+        *,
+        files: Name | Sequence[Name] = (),
+        statuses: Sequence[int] = (0,),
+        keep: bool = False,
+        folder: Name | None = None,
+        home: Name = ".",
+    ) -> None:
+        self.commands, self._home = list(map(Command.of, _listed(command))), Path(home).absolute()
+        if not self.commands or not isinstance(outputs, Mapping) or not outputs:
+            raise InboundsError(
+                "A Solver needs a command, and outputs such as {'gain': r'gain = (\\S+)'}."
+            )
+        self.outputs = {str(name): Output.of(name, given) for name, given in outputs.items()}
+        if not isinstance(statuses, list | tuple) or not all(
+            isinstance(each, int) for each in statuses
+        ):
+            raise InboundsError(
+                f"statuses is a list of whole numbers, such as [0, 1]; not {statuses!r}."
+            )
+        self.statuses = sorted(statuses)
+        self._keep, self._folder = keep, None if folder is None else self._home / folder
+        placed = self._placed([*_listed(templates), *_listed(files)])
+        self.sources = list(placed.values())
+        self.templates = {
+            place: Template.read(source)
+            for place, source in list(placed.items())[: len(_listed(templates))]
+        }
+        self.files = {
+            place: source
+            for place, source in (self._placed(self._scripts()) | placed).items()
+            if place not in self.templates
+        }
+
+    def _scripts(self) -> list[str]:
+        """The user's own programs and scripts that the commands name."""
+        words = [
+            (i, word.text) for command in self.commands for i, word in enumerate(command.words)
+        ]
+        named = [os.path.normpath(word) for i, word in words if not i or word.endswith(SCRIPTS)]
+        return [
+            name
+            for name in dict.fromkeys(named)
+            if is_inside(name) and os.path.isfile(self._home / name)
+        ]
+
+    def _placed(self, names: list[str]) -> dict[str, Path]:
+        """Each file by its place in a call's folder: the same path if that is inside, or else its name."""
+        placed: dict[str, Path] = {}
+        for name in names:
+            source = self._home / name
+            place = Path(name).as_posix() if is_inside(name) else source.resolve().name
+            if not source.exists():
+                raise InboundsError(f"The solver needs {source}, which is not there.")
+            if place in placed:
+                raise InboundsError(f"The solver is given two files named {place}.")
+            placed[place] = source
+        return placed
+
+    def _with_placeholders(self) -> list[Template]:
+        return [*self.templates.values(), *(word for each in self.commands for word in each.words)]
+
+    def inputs(self) -> Iterator[Path]:
+        """Every file, other than a template, on which the answers rest."""
+        for source in self.files.values():
+            inside = sorted(source.rglob("*")) if source.is_dir() else [source]
+            yield from (
+                each for each in inside if each.is_file() and "__pycache__" not in each.parts
+            )
+        outside = (
+            word.text for each in self.commands for word in each.words if os.path.isabs(word.text)
+        )
+        yield from (
+            Path(word) for word in outside if word.endswith(SCRIPTS) and os.path.isfile(word)
+        )
+
+    def refuse_misfits(self, designs: list[dict[str, Any]]) -> list[str]:
+        """Raise what the typical `designs` would, before any call. Returns the columns that go unused."""
+        for template in self._with_placeholders():
+            template.refuse_misfits(designs)
+        used = {name for template in self._with_placeholders() for name in template.names}
+        return [name for name in designs[0] if name not in used]
+
+    def refuse_unknown_programs(self) -> None:
+        """One that an earlier command may make is not looked for."""
+        for i, command in enumerate(self.commands):
+            place, started = (
+                os.path.normpath(command.program),
+                system.startable([command.program])[0],
+            )
+            is_own = Path(place).as_posix() in self.files and started == command.program
+            may_be_made = i and command.program.startswith("./")
+            if not may_be_made and not shutil.which(str(self._home / place) if is_own else started):
+                raise CheckerError(
+                    f"Cannot start the solver: {started!r} is not found, or may not be run. "
+                    "Install it, or give its full path."
+                )
+
+    def _prepared(self, design: Mapping[str, Any]) -> Path:
+        filled = {place: template.filled(design) for place, template in self.templates.items()}
+        if self._folder:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        folder = Path(
+            tempfile.mkdtemp(prefix=time.strftime("call-%Y%m%d-%H%M%S-"), dir=self._folder)
+        )
+
+        def copy(source: Name, target: Name) -> None:
+            is_large = os.path.getsize(source) > LARGEST_COPY
+            (system.link if is_large else shutil.copy2)(Path(source), Path(target))
+
+        for place, source in self.files.items():
+            (folder / place).parent.mkdir(parents=True, exist_ok=True)
+            if source.is_dir():
+                shutil.copytree(source, folder / place, copy_function=copy, dirs_exist_ok=True)
+            else:
+                copy(source, folder / place)
+        for place in [*filter(None, (output.file for output in self.outputs.values())), *filled]:
+            (folder / place).unlink(missing_ok=True)  # an old result must not pass for a new one
+        for place, text in filled.items():
+            (folder / place).parent.mkdir(parents=True, exist_ok=True)
+            (folder / place).write_bytes(text.encode(errors="surrogateescape"))
+            if text.startswith("#!"):
+                (folder / place).chmod(0o755)
+        return folder
+
+    def _run(self, design: Mapping[str, Any], folder: Path, timeout: float | None) -> str:
+        """Why it failed, if it did."""
+        began = time.monotonic()
+        with (folder / PRINTED).open("wb") as printed, (folder / ERRORS).open("wb") as errors:
+            for command in self.commands:
+                try:
+                    left = timeout and max(1e-3, began + timeout - time.monotonic())
+                    status = command.run(design, folder, (printed, errors), left)
+                except subprocess.TimeoutExpired:
+                    return f"{command.text!r} did not end within the timeout of {timeout:g} s."
+                except OSError as error:  # which says nothing about the design
+                    raise CheckerError(
+                        f"Cannot start {command.text!r} in {folder}: {error}."
+                    ) from error
+                if system.was_stopped(status):
+                    raise Stopped(f"{command.text!r} was told to stop. See {folder}.")
+                if status not in self.statuses:
+                    return f"{command.text!r} exited with status {status}."
+        return ""
+
+    def solve(self, design: Mapping[str, Any], timeout: float | None = None) -> Solved:
+        """One call, whose folder is left in place."""
+        try:
+            folder = self._prepared(design)
+        except OSError as error:
+            raise CheckerError(f"Cannot make the folder for a call: {error}.") from error
+        if failure := self._run(design, folder, timeout):
+            return Solved({}, failure, folder)
+        found, missing = {}, []
+        for name, output in self.outputs.items():
+            try:
+                if not (file := folder / (output.file or PRINTED)).is_file():
+                    raise Missing("that file was not written")
+                found[name] = output.read(any_text(file.read_bytes()))
+            except Missing as error:
+                missing.append(
+                    f"{name} is missing from {output.file or 'what was printed'}: {error}."
+                )
+        return Solved(found, " ".join(missing[:3]), folder)
+
+    def __call__(self, batch: Any, timeout: float | None = None) -> pd.DataFrame:
+        """The outputs of each design of a table. It raises at the first that fails."""
+        found = []
+        for design in designs_of(batch):
+            outputs, failure, folder = self.solve(design, timeout)
+            if failure:
+                raise Failed(f"{failure} The deck and the logs are in {folder}.")
+            found.append(outputs)
+            if not self._keep:
+                shutil.rmtree(folder, ignore_errors=True)
+        return pd.DataFrame(found)

@@ -58,6 +58,21 @@ def test_structure_mixed_columns_and_the_critic_of_outputs_match(tmp_path):
     assert keep.mean() < 0.98
 
 
+def test_verdict_networks_match(tmp_path):
+    model = inbounds.load(ROOT / "tests" / "fixtures" / "v5" / "tubes.safetensors")
+    with pytest.warns(inbounds.InboundsWarning, match="rules"):
+        model.export(tmp_path / "m.onnx")
+    noise = torch.randn(
+        200, *model._sampler.encoding.shape, generator=torch.Generator().manual_seed(0)
+    )
+    values, keep = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(
+        None, {"noise": noise.numpy()}
+    )
+    is_kept = model._sampler.score(values) >= model._sampler.threshold
+    assert 0 < is_kept.mean() < 1
+    assert (keep.ravel() == is_kept).mean() > 0.99
+
+
 def test_images_and_their_screen_match(tmp_path):
     values, keep, expected, screened = run_both(
         inbounds.load(ROOT / "tests/fixtures/v1/images.safetensors"), tmp_path / "m.onnx"

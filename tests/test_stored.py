@@ -14,6 +14,7 @@ import inbounds
 from inbounds.compat.folders import STYLES
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
+from tests.fixtures import tubes
 from tests.fixtures.beam import BEAMS, beam
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
 from tests.test_images import bars
@@ -176,3 +177,21 @@ def test_an_export_still_gives_what_its_model_does():
     session = onnxruntime.InferenceSession(RELEASE / "disc.onnx")
     values, _ = session.run(None, {session.get_inputs()[0].name: noise.numpy()})
     assert np.allclose(values, sampler.from_noise(noise, None), atol=1e-4)
+
+
+def test_a_model_with_options_parts_and_verdict_networks_still_gives_its_rows():
+    model = inbounds.load(FIXTURES / "v5" / "tubes.safetensors")
+    rows, expected = model.sample(5, 0), pd.read_csv(FIXTURES / "v5" / "tubes.csv")
+    found = rows.join(model.predict(rows)).astype({"tube": str})
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=2e-3)
+    assert model._sampler.surrogate.config["with_verdicts"] == [0]
+
+
+def test_a_study_still_knows_its_calls_and_their_question(tmp_path):
+    shutil.copytree(FIXTURES / "v5" / "run", tmp_path / "run")
+    assert inbounds.Study.open(tmp_path / "run").trials.question.nunique() == 1
+    with pytest.warns(inbounds.InboundsWarning, match="No call is left"):
+        best = tubes.study(run_dir=tmp_path / "run", max_queries=9).optimize(maximize="flow")
+    assert best.outputs.flow.tolist() == pytest.approx(
+        pd.read_csv(FIXTURES / "v5" / "best.csv").flow
+    )

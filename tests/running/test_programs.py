@@ -51,11 +51,33 @@ for x in open("scratch/deck").read().split():
     assert sorted(map(float, Path("calls.log").read_text().split())) == ROWS.x.tolist()
 
 
+def test_a_rewritten_file_comes_back_whole_and_an_edit_meanwhile_is_kept():
+    Path("notes").write_text("old")
+    with mirror.private_folder() as one, mirror.private_folder() as other:
+        for folder, text in ((one, "1\n"), (other, "2\n")):
+            (folder / "out.json").write_text(text)
+            (folder / "notes").touch()
+        (one.parent / "up").write_text("kept")
+        Path("notes").write_text("mine")
+    assert [Path(name).read_text() for name in ("out.json", "notes", "../up")] == [
+        "1\n",
+        "mine",
+        "kept",
+    ]
+
+
+def test_a_linked_scratch_folder_is_not_shared():
+    Path("linked").symlink_to(Path("scratch").absolute())
+    with mirror.private_folder() as one, mirror.private_folder() as other:
+        (one / "linked" / "deck").write_text("one")
+        assert not (other / "linked" / "deck").exists()
+
+
 def test_a_scratch_file_too_large_to_copy_is_refused(monkeypatch):
     monkeypatch.setattr(mirror, "MOST_BYTES", 10)
     Path("big").write_text("x" * 99)
     with pytest.raises(Exception, match="one another's results"):
-        SimulatorProgram(f"""{PYTHON} -c 'open("big", "w"); print("y\\n1")'""", overlap=True)(
+        SimulatorProgram(f"""{PYTHON} -c 'open("big", "w"); print("y\\n1")'""", is_apart=True)(
             ROWS[:1]
         )
 

@@ -140,6 +140,18 @@ def test_a_solver_that_never_works_does_not_use_up_the_budget():
     assert len(asked.trials) == 12
 
 
+def test_a_file_that_is_edited_during_a_run_stops_it():
+    made = solver()
+    Path("beam.py").write_text(BEAM.replace("600", "60"))
+    with pytest.raises(CheckerError, match=r"beam\.py has changed"):
+        study(made).find(1)
+
+
+def test_a_small_value_of_a_logarithmic_column_keeps_its_digits():
+    with pytest.raises(CheckerError, match="another design"):
+        Template("", "{{a:f}}").refuse_misfits([{"a": 10.0**-power} for power in range(2, 10)])
+
+
 def test_an_old_output_file_is_never_read():
     Path("out.json").write_text('{"totals": {"mass": [1]}}')
     idle = solver(command=f"{PYTHON} -c pass", outputs={"mass": OUTPUTS["mass"]}, files="out.json")
@@ -168,10 +180,19 @@ def test_after_an_edit_old_results_are_not_taken(file):
     ("text", "options", "message"),
     [
         ("{{ww}} {{h}}", {}, "is no column.*'w'"),
+        ("{{w}} {{h}} {{w}", {}, "closing brace"),
+        ("{{w}} {{h}}", {"files": "."}, "the study itself"),
         ("{{w:.1f}} {{h}}", {}, "another design"),
         ("{{w:5.8f}} {{h}}", {}, "too narrow"),
         ("{{w}} {{h}}", {"command": "no-such-solver beam.inp"}, "is not found"),
         ("{{w}} {{h}}", {"command": "cat a | wc"}, "no shell"),
+        ("{{w}} {{h}}", {"command": "cat a >b"}, "no shell"),
+        ("{{w}} {{h}}", {"command": "sh -c 'echo {{w}}'"}, "run as code"),
+        (
+            "{{w}} {{h}}",
+            {"command": "cat beam.inp > study.toml", "links": "study.toml"},
+            "among the links",
+        ),
         ("{{w}} {{h}}", {"outputs": {"stres": "x"}}, "no output of the solver"),
         ("{{w}} {{h}}", {"outputs": {"stress": {"file": "../x", "regex": "x"}}}, "could mix"),
     ],

@@ -14,7 +14,7 @@ from inbounds.errors import InboundsError
 SHOWN_LINES, SHOWN_LOG = 200, 15
 
 
-def _shown(title: str, raw: bytes, lines: slice) -> None:
+def _show(title: str, raw: bytes, lines: slice) -> None:
     from inbounds.files.unicode import any_text
 
     if whole := any_text(raw).splitlines():
@@ -33,10 +33,9 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     import pandas as pd
 
     from inbounds.asking.problem import Problem
-    from inbounds.asking.question import Description, Question
+    from inbounds.asking.question import Description, Question, read_aims
     from inbounds.asking.rehearsal import middling_design, rehearse
     from inbounds.files.cells import Reading
-    from inbounds.files.text import read_rules
     from inbounds.running.solver.solver import ERRORS, PRINTED, designs_of
     from inbounds.settings import Settings
     from inbounds.trials.entries import Results
@@ -50,26 +49,30 @@ def check(data: Path, given: tuple[str, ...]) -> None:
         "examples": None,
     } | study.flags()
     flags |= {
-        "rules": [*study.rules, *(read_rules(flags["rules"]) if "rules" in flags else [])],
+        "rules": study.rules,
         "given": pairs("--given", given),
     }
+    if given and "data" in study.keys:
+        raise InboundsError("With a table, check runs one of its rows, and takes no --given.")
+    named = [flags.get(name, []) for name in ("minimize", "maximize")]
+    aims = read_aims(*named) if any(named) else []
     described = Description(
         read_designs(data, flags["examples"], Reading(), flags)[0],
         simulate=solver,
         rules=flags["rules"],
         outputs=flags["outputs"],
     )
-    problem = Problem.read(described, Question("check", given=flags["given"]), None)
+    problem = Problem.read(described, Question("check", aims=aims, given=flags["given"]), None)
     rehearse(problem := problem.to_search())
     row = middling_design(problem)
     design = designs_of(problem.schema.arguments(row)[0])[0]
     click.echo("Design: " + ", ".join(f"{name} = {value}" for name, value in design.items()) + "\n")
     for place, template in solver.templates.items():
-        _shown(place, template.filled(design).encode(errors="replace"), slice(SHOWN_LINES))
+        _show(place, template.filled(design).encode(errors="replace"), slice(SHOWN_LINES))
 
     outputs, failure, folder = solver.solve(design, flags.get("timeout"))
     for log in (PRINTED, ERRORS) if failure else ():
-        _shown(log, (folder / log).read_bytes(), slice(-SHOWN_LOG, None))
+        _show(log, (folder / log).read_bytes(), slice(-SHOWN_LOG, None))
     for name, value in outputs.items():
         click.echo(f"{name} = {value:.9g}")
     if failure:

@@ -39,7 +39,7 @@ def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
     from inbounds.running.calls.program import Program
 
     if study := study_file.current():
-        yield study.data
+        yield from (study.data, study.path.parent / study.keys.get("rules_file", study.path.name))
         yield from solver.sources if (solver := study.solver()) else ()
     for name, value in flags.items():
         if not value or name in outputs:

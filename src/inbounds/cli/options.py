@@ -117,6 +117,7 @@ def _checks(
     on_error: Any,
     scheduler: str | None,
     same_checker: bool = False,
+    shared_folder: bool = False,
 ) -> dict[str, Any]:
     from inbounds.running import checker
 
@@ -124,22 +125,22 @@ def _checks(
     valid, valid_cmd, simulate, simulate_cmd = study_file.overridden(
         given, study_file.CHECKS
     ).values()
-    named, command = valid or simulate or None, valid_cmd or simulate_cmd
-    if (study := study_file.current()) and not named and not command:
+    named, program = valid or simulate or None, valid_cmd or simulate_cmd
+    if (study := study_file.current()) and not named and not program:
         if study_file.is_typed("ask"):
             return {"valid": None, "simulate": None}
-        command = study.solver()
+        program = study.solver()
     if sum(map(bool, (valid, valid_cmd, simulate, simulate_cmd))) > 1:
         raise InboundsError(
             "Give one of --valid, --valid-cmd, --simulate and --simulate-cmd, not both."
         )
-    if not named and (per_row or (not command and (workers or timeout or scheduler))):
+    if not named and (per_row or (not program and (workers or timeout or scheduler))):
         raise InboundsError(
             "--per-row needs --valid or --simulate; --workers, --timeout and --scheduler need a checker."
         )
-    if not named and not command:
+    if not named and not program:
         return {"valid": None, "simulate": None}
-    check = command or (
+    check = program or (
         checker.per_row(named_function(named)) if per_row else named_function(named)
     )
     executor, threads = (
@@ -148,7 +149,9 @@ def _checks(
     # One worker by default, so that a checker which crashes or prints cannot harm this process.
     workers = max(1, threads) if workers is None else workers
     how: dict[str, Any] = {"timeout": timeout, "on_error": on_error, "same_as_before": same_checker}
-    made = checker.Checker(check, workers=workers, executor=executor, **how)
+    made = checker.Checker(
+        check, workers=workers, executor=executor, shared_folder=shared_folder, **how
+    )
     return {"valid": None, "simulate": None} | {"valid" if valid or valid_cmd else "simulate": made}
 
 
@@ -181,6 +184,9 @@ checker_options = _group(
     ),
     click.option(
         "--same-checker", is_flag=True, help="Resume a run folder although the checker has changed."
+    ),
+    click.option(
+        "--shared-folder", is_flag=True, help="Run a program's calls in the working folder itself."
     ),
 )
 

@@ -31,8 +31,8 @@ KEYS = {
     **dict.fromkeys(["timeout", "time_limit", "stop_at"], NUMBER),
     **dict.fromkeys(["per_row", "few_changes"], YES_OR_NO),
 }
-PATHS = "data", "examples", "rules_file", "run_dir"
-FLAG_NAMES = {"rules_file": "rules", "settings": "setting"}
+PATHS = "examples", "run_dir"
+FLAG_NAMES = {"settings": "setting"}
 CHECKS = "valid", "valid_cmd", "simulate", "simulate_cmd"
 
 
@@ -92,7 +92,13 @@ class StudyFile(NamedTuple):
 
     @property
     def rules(self) -> list[str]:
-        return _listed(self.keys.get("rules", []))
+        from inbounds.files.text import read_rules
+
+        file = self.keys.get("rules_file")
+        return [
+            *_listed(self.keys.get("rules", [])),
+            *(read_rules(self.path.parent / file) if file else []),
+        ]
 
     @property
     def data(self) -> Path:
@@ -114,6 +120,13 @@ class StudyFile(NamedTuple):
             return None
         keys, known = self.keys["solver"], set(inspect.signature(Solver).parameters) - {"home"}
         _refuse_unknown(keys, known, f"[solver] in {self.path}")
+        if isinstance(outputs := keys.get("outputs"), dict):
+            misplaced = [
+                key
+                for key, value in outputs.items()
+                if key in KEYS and not isinstance(value, str | dict)
+            ]
+            _refuse_unknown(misplaced, [], f"[solver.outputs] in {self.path}")
         if not isinstance(keys.get("keep", False), bool) or not isinstance(
             keys.get("folder", ""), str
         ):
@@ -136,7 +149,7 @@ class StudyFile(NamedTuple):
         own = {
             key: value
             for key, value in self.keys.items()
-            if key not in ("space", "solver", "data", "rules")
+            if key not in ("space", "solver", "data", "rules", "rules_file")
         }
         return {FLAG_NAMES.get(key, key): self._flag(key, value) for key, value in own.items()}
 

@@ -94,7 +94,7 @@ class Best(Found):
         if self.improving:
             text = "The last quarter of the calls brought gains, so more may too."
             return [*verdicts, ("fair", "Still improving", text)]
-        text = "The last calls brought little, but that does not show that more would not."
+        text = "More calls may or may not find a better design."
         return [*verdicts, ("fair", "Not known to have settled", text)]
 
 

@@ -23,6 +23,7 @@ class Checker:
         on_error: "invalid" counts a row on which the checker raises, crashes or hangs as invalid.
         executor: Any `concurrent.futures.Executor` to send the calls to.
         same_as_before: Resume a run folder even though the checker's code has changed.
+        shared_folder: Let a program's calls run side by side in the working folder itself.
     """
 
     check: Callable[..., Any] | str
@@ -32,6 +33,7 @@ class Checker:
     on_error: Literal["raise", "invalid"] = "raise"
     executor: Executor | None = None
     same_as_before: bool = False
+    shared_folder: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.check) and not isinstance(self.check, str):

@@ -43,7 +43,8 @@ class Waiting(Exception):
 def _dispatcher(checker: Checker, trials: Trials) -> Dispatcher:
     (program, read), check = _READERS[trials.specification.answers], checker.check
     if isinstance(check, str):
-        check = program(check, overlap=(checker.workers or 2 * bool(checker.executor)) > 1)
+        may_overlap = checker.workers > 1 or (checker.executor is not None and not checker.workers)
+        check = program(check, is_apart=may_overlap and not checker.shared_folder)
     elif isinstance(
         check, Solver
     ):  # it keeps its own time, so as to say where a hung call's log is

@@ -6,7 +6,6 @@ import io
 import re
 import zipfile
 from bisect import bisect_left
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -72,15 +71,17 @@ def sheets_to_read(path: Path, names: dict[str, bool], reading: Reading) -> list
     )
 
 
-def as_shown(cells: Cells, blocks: Iterable[tuple[range, range]]) -> Cells:
-    """Each merged block shows its first cell alone. Within one column, that stands for every row."""
+def as_shown(cells: Cells, blocks: list[tuple[range, range]]) -> Cells:
+    """Each merged block shows its first cell alone. Below a heading, that stands for every row."""
     used, lines = sorted({column for _, column in cells}), sorted({row for row, _ in cells})
+    tops = {column: row for row, column in sorted(cells, reverse=True)} if blocks else {}
     for rows, columns in blocks:
         first = cells.get((rows[0], columns[0]))
+        is_data = len(columns) == 1 and tops.get(columns[0], rows[0]) < rows[0]
         for row in lines[bisect_left(lines, rows.start) : bisect_left(lines, rows.stop)]:
             for column in used[bisect_left(used, columns.start) : bisect_left(used, columns.stop)]:
                 cells.pop((row, column), None)
-            if first and (row == rows[0] or len(columns) == 1):
+            if first and (row == rows[0] or is_data):
                 cells[row, columns[0]] = first
     return cells
 

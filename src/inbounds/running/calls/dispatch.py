@@ -26,7 +26,7 @@ TRACING = 3  # halving a batch down to one row costs up to this many times the b
 LEAST_GRACE = 30.0  # seconds that a call in flight is waited for after a deadline
 STRAGGLING = 10  # or so many times as long as the slowest call has taken
 START_UP = 60.0  # seconds that an executor may take to start a call which it says is running
-SHOWN, HOPELESS = 3, 12  # failures of a solver
+SHOWN, HOPELESS, BROKEN = 3, 12, 30  # failures of a solver
 
 
 # Takes rows with their answers; None if the checker failed.
@@ -66,6 +66,7 @@ class Dispatcher:
     def __init__(self, checker: Checker, call: Call, trials: Trials) -> None:
         self.schema, self.checker, self.trials, self.errors = trials.schema, checker, trials, 0
         self.runner, self.pace = Runner(checker, call), Pace(checker.timeout)
+        self._failed_in_a_row = 0
         self.stopwatch, self._is_solver = Stopwatch(), isinstance(checker.check, Solver)
 
     def within(self, seconds: float) -> float:
@@ -197,6 +198,7 @@ class Dispatcher:
         self.stopwatch.in_calls += outcome.seconds
         if outcome.answers is not None:
             batch.record(rows, outcome.answers)
+            self._failed_in_a_row = 0
             # Each failure costs a batch's worth of repeats, so frequent failures keep batches small.
             cap = 0.1 * self.trials.calls / self.errors if self.errors else math.inf
             self.pace.answered(len(rows), outcome.seconds, cap)
@@ -218,9 +220,14 @@ class Dispatcher:
             raise self._error(rows, outcome.failure)
 
     def _tell_of(self, failure: str) -> None:
-        """A solver's first failures are shown, and one that has never worked is stopped."""
+        """A solver's first failures are shown, and one that does not work is stopped."""
         if not self._is_solver:
             return
+        self._failed_in_a_row += 1
+        if self._failed_in_a_row >= BROKEN:
+            raise CheckerError(
+                f"The solver failed {BROKEN} times in a row. Has it lost a licence? {failure}"
+            )
         if self.errors >= HOPELESS and not self.trials.names:
             raise CheckerError(
                 f"The solver failed {self.errors} times, and never gave outputs. The last time: {failure}"

@@ -21,17 +21,17 @@ from inbounds.running.calls.mirror import private_folder
 
 @dataclass(frozen=True)
 class Program:
-    """It reads rows as CSV, and prints one verdict a line. Calls that may `overlap` get private folders."""
+    """It reads rows as CSV, and prints one verdict a line. If it `is_apart`, each call has its own folder."""
 
     command: str
-    overlap: bool = False
+    is_apart: bool = False
 
     def words(self) -> list[str]:
         return system.split(self.command)
 
     def _run(self, rows: bytes) -> subprocess.CompletedProcess[bytes]:
         words = system.startable(self.words() or [""])
-        with private_folder() if self.overlap else contextlib.nullcontext(Path.cwd()) as folder:
+        with private_folder() if self.is_apart else contextlib.nullcontext(Path.cwd()) as folder:
             variables = system.environment() | {"PWD": str(folder)}
             try:
                 return subprocess.run(

@@ -1,6 +1,7 @@
 """One of a solver's commands. No shell is involved, so a value is always one word."""
 
 import contextlib
+import re
 import subprocess
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +12,23 @@ from inbounds.running.calls import system
 from inbounds.running.solver.outputs import is_inside
 from inbounds.running.solver.template import Template
 
-SHELL_WORDS = "|", "||", "&&", ";", "&", ">>", "2>", "2>&1", "<<"
+SHELL_WORD = re.compile(r"\|\|?|&&?|;|[\d&]?[<>]\S*")
+INTERPRETER = re.compile(
+    r"(ba|z|da|k|c|tc)?sh|cmd|powershell|pwsh|python[\d.]*|perl|ruby|node|Rscript|julia"
+)
+CODE_FLAG = re.compile(r"-\w*[ce]|/c|-command", re.I)
+
+
+def _runs_a_value(words: list[Template]) -> bool:
+    """Whether a placeholder names the program, or is in a text that would be run as code."""
+    if words[0].names or system.is_batch_file(words[0].text):
+        return any(word.names for word in words)
+    return any(
+        word.names
+        and CODE_FLAG.fullmatch(words[i - 1].text)
+        and any(INTERPRETER.fullmatch(Path(each.text).stem) for each in words[:i])
+        for i, word in enumerate(words)
+    )
 
 
 class Command(NamedTuple):
@@ -29,21 +46,19 @@ class Command(NamedTuple):
             if sign in words[1:-1]:
                 files[sign] = words.pop(words.index(sign) + 1)
                 words.remove(sign)
-        if not words or any(word in (*SHELL_WORDS, "<", ">") for word in words):
+        if not words or any(SHELL_WORD.fullmatch(word) for word in words):
             raise InboundsError(
                 f"Cannot run {text!r}: no shell is used. Give several commands as a list; only "
-                "'< file' and '> file' are understood."
+                "'< file' and '> file' are understood, with spaces."
             )
         if ">" in files and (files[">"] == files.get("<") or not is_inside(files[">"])):
             raise InboundsError(
                 f"{text!r} must write to a file of its own, within the call's folder."
             )
         templates = [Template(f"the command {text!r}", word) for word in words]
-        if templates[0].names or (
-            system.is_batch_file(words[0]) and any(each.names for each in templates)
-        ):
+        if _runs_a_value(templates):
             raise InboundsError(
-                f"In {text!r}, a value would name the program or pass through a shell. Use a template."
+                f"In {text!r}, a value would name the program or be run as code. Use a template."
             )
         return cls(text, templates, files.get("<"), files.get(">"))
 

@@ -15,14 +15,29 @@ from inbounds.errors import CheckerError, InboundsError
 from inbounds.files.unicode import any_text
 from inbounds.running.calls import system
 from inbounds.running.calls.call import Failed, Stopped
+from inbounds.running.calls.mirror import stamp
 from inbounds.running.solver.command import Command
 from inbounds.running.solver.outputs import Missing, Output, is_inside
 from inbounds.running.solver.template import Template
 
 Name = str | os.PathLike[str]
 PRINTED, ERRORS = "inbounds-stdout.log", "inbounds-stderr.log"
-LARGEST_COPY = 2**24  # bytes; a larger file is linked
-SCRIPTS = ".py", ".sh", ".R", ".jl", ".m", ".js", ".jar", ".pl", ".ps1", ".bat"
+SCRIPTS = (
+    ".py",
+    ".sh",
+    ".R",
+    ".jl",
+    ".m",
+    ".js",
+    ".jar",
+    ".pl",
+    ".rb",
+    ".tcl",
+    ".awk",
+    ".lua",
+    ".ps1",
+    ".bat",
+)
 
 
 class Solved(NamedTuple):
@@ -59,7 +74,8 @@ class Solver:
             read now.
         outputs: For each output, a regular expression whose last match in what is printed holds the
             number; or a dict with `regex`, `json` or `column`, and perhaps a `file`.
-        files: Other files and folders that each call needs.
+        files: Other files and folders that each call gets a copy of.
+        links: Those that are too large to copy. The solver must only read them.
         statuses: The exit statuses that are no crash.
         keep: Keep the folders of good calls too.
         folder: Where the calls' folders go; by default among the system's temporary files.
@@ -73,6 +89,7 @@ class Solver:
         outputs: Mapping[str, str | Mapping[str, str]] | None = None,
         *,
         files: Name | Sequence[Name] = (),
+        links: Name | Sequence[Name] = (),
         statuses: Sequence[int] = (0,),
         keep: bool = False,
         folder: Name | None = None,
@@ -92,7 +109,8 @@ class Solver:
             )
         self.statuses = sorted(statuses)
         self._keep, self._folder = keep, None if folder is None else self._home / folder
-        placed = self._placed([*_listed(templates), *_listed(files)])
+        placed = self._placed([*_listed(templates), *_listed(files), *_listed(links)])
+        self._links = list(self._placed(_listed(links)))
         self.sources = list(placed.values())
         self.templates = {
             place: Template.read(source)
@@ -103,6 +121,29 @@ class Solver:
             for place, source in (self._placed(self._scripts()) | placed).items()
             if place not in self.templates
         }
+        self._refuse_writing_through_links()
+        self._stamps = self._stamped()
+
+    def _stamped(self) -> set[tuple[Path, tuple[int, int]]]:
+        return {(file, stamp(file)) for file in self.inputs()}
+
+    def _refuse_edits(self) -> None:
+        if changed := sorted(self._stamps ^ self._stamped()):
+            raise CheckerError(
+                f"{changed[0][0]} has changed since the solver was set up, so results would mix."
+            )
+
+    def _refuse_writing_through_links(self) -> None:
+        written = [
+            *(each.file for each in self.outputs.values()),
+            *(each.writes for each in self.commands),
+            *self.templates,
+        ]
+        for place in filter(None, written):
+            if any(Path(place).is_relative_to(link) for link in self._links):
+                raise InboundsError(
+                    f"{place} is written in each call, so it cannot be among the links."
+                )
 
     def _scripts(self) -> list[str]:
         """The user's own programs and scripts that the commands name."""
@@ -124,6 +165,12 @@ class Solver:
             place = Path(name).as_posix() if is_inside(name) else source.resolve().name
             if not source.exists():
                 raise InboundsError(f"The solver needs {source}, which is not there.")
+            if source.resolve() in (
+                self._folder or self._home
+            ).resolve().parents or source.samefile(self._home):
+                raise InboundsError(
+                    f"{name} holds the study itself. List the files that a call needs."
+                )
             if place in placed:
                 raise InboundsError(f"The solver is given two files named {place}.")
             placed[place] = source
@@ -176,16 +223,14 @@ class Solver:
             tempfile.mkdtemp(prefix=time.strftime("call-%Y%m%d-%H%M%S-"), dir=self._folder)
         )
 
-        def copy(source: Name, target: Name) -> None:
-            is_large = os.path.getsize(source) > LARGEST_COPY
-            (system.link if is_large else shutil.copy2)(Path(source), Path(target))
-
         for place, source in self.files.items():
             (folder / place).parent.mkdir(parents=True, exist_ok=True)
-            if source.is_dir():
-                shutil.copytree(source, folder / place, copy_function=copy, dirs_exist_ok=True)
+            if place in self._links:
+                system.link(source, folder / place)
+            elif source.is_dir():
+                shutil.copytree(source, folder / place, dirs_exist_ok=True)
             else:
-                copy(source, folder / place)
+                shutil.copy2(source, folder / place)
         for place in [*filter(None, (output.file for output in self.outputs.values())), *filled]:
             (folder / place).unlink(missing_ok=True)  # an old result must not pass for a new one
         for place, text in filled.items():
@@ -205,7 +250,9 @@ class Solver:
                     status = command.run(design, folder, (printed, errors), left)
                 except subprocess.TimeoutExpired:
                     return f"{command.text!r} did not end within the timeout of {timeout:g} s."
-                except OSError as error:  # which says nothing about the design
+                except OSError as error:  # at the first command, that says nothing about the design
+                    if isinstance(error, FileNotFoundError) and command is not self.commands[0]:
+                        return f"{command.text!r} needs {Path(error.filename).name}, which was not made."
                     raise CheckerError(
                         f"Cannot start {command.text!r} in {folder}: {error}."
                     ) from error
@@ -221,7 +268,11 @@ class Solver:
             folder = self._prepared(design)
         except OSError as error:
             raise CheckerError(f"Cannot make the folder for a call: {error}.") from error
-        if failure := self._run(design, folder, timeout):
+        self._refuse_edits()
+        failure = self._run(design, folder, timeout)
+        if self._links:  # which the solver read as it ran
+            self._refuse_edits()
+        if failure:
             return Solved({}, failure, folder)
         found, missing = {}, []
         for name, output in self.outputs.items():

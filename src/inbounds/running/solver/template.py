@@ -13,6 +13,7 @@ import pandas as pd
 from inbounds.errors import CheckerError, InboundsError, suggestion
 
 _PLACEHOLDER = re.compile(r"\{\{ *([^{}:\r\n]+?) *(?::([^{}\r\n]*))?\}\}")
+_UNCLOSED = re.compile(r"\{\{ *(\w+) *\}(?!\})")
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?#?(\d*)")
 ROUNDING = 1e-4  # of a column's range: a format that rounds by more would verify another design
 
@@ -30,6 +31,14 @@ def _written(value: Any, form: str) -> str:
 def _width(form: str) -> int:
     found = _WIDTH.match(form)
     return int(found[1] or 0) if found else 0
+
+
+def _allowed_rounding(values: np.ndarray) -> np.ndarray:
+    """Among positive numbers, a small one must keep its digits too."""
+    width = np.ptp(values) or abs(values[0])
+    return ROUNDING * np.minimum(
+        width, 10 * values if values.min() > 0 and np.median(values) < width / 10 else np.inf
+    )
 
 
 class Template(NamedTuple):
@@ -75,6 +84,8 @@ class Template(NamedTuple):
 
     def refuse_misfits(self, designs: list[dict[str, Any]]) -> None:
         """Raise if one of the typical `designs` could not be written, or would be rounded into another."""
+        if slips := [found[0] for found in _UNCLOSED.finditer(self.text) if found[1] in designs[0]]:
+            raise CheckerError(f"{slips[0]} in {self.title} lacks a closing brace.")
         for found in _PLACEHOLDER.finditer(self.text):
             pairs = []
             for design in designs:
@@ -83,10 +94,8 @@ class Template(NamedTuple):
                     with contextlib.suppress(ValueError):
                         pairs.append((float(value), float(text)))
             exact, rounded = np.array(pairs).reshape(-1, 2).T
-            if len(pairs) and abs(exact - rounded).max() > ROUNDING * (
-                np.ptp(exact) or abs(exact[0])
-            ):
-                worst = abs(exact - rounded).argmax()
+            if len(pairs) and (excess := abs(exact - rounded) - _allowed_rounding(exact)).max() > 0:
+                worst = excess.argmax()
                 raise CheckerError(
                     f"{found[0]} in {self.title} rounds {exact[worst]:.9g} to {rounded[worst]:.9g}, "
                     "so the solver "

@@ -16,6 +16,8 @@ from torch import Tensor
 
 from inbounds.surrogates.outputs.surrogate import TAIL, error_cdf
 
+MEAN_SIZE, MEDIAN_SIZE = 1.39, 1.1  # of a logistic error, in its scale
+CLEARLY_WIDER = 1.5
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
@@ -98,3 +100,26 @@ def blend(test: HeldOut, networks: Tensor | None = None, trees: Tensor | None = 
         parts_used = np.count_nonzero([net_share, tree_share])  # each must earn its place
         candidates.append((misfit + parts_used, found))
     return min(candidates)[1]
+
+
+def widening(choices: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Errors are sized on all rows, which flatters a category that is rarer or harder than the rest.
+
+    `choices` (n, c) are the features that are no numbers, and `errors` (k, n) are in their own scales,
+    NaN where unknown. Returns the `cuts` (2c,) above which a row of [choices, −choices] is of a kind,
+    and the factors (k, 2c) on the scale of each kind.
+    """
+    both = torch.cat([choices, -choices], 1)
+    low, high = both.amin(0), both.amax(0)
+    cuts = torch.where(
+        ((both == low) | (both == high)).all(0) & (high > low), (low + high) / 2, 1e30
+    )
+    kinds, sizes = (both > cuts).double(), errors.abs()
+    usual = (
+        (sizes.nanmedian(1, keepdim=True).values * MEAN_SIZE / MEDIAN_SIZE)
+        .nan_to_num()
+        .clamp(min=MEAN_SIZE)
+    )
+    factors = (sizes.nan_to_num() @ kinds / usual + 1) / ((~sizes.isnan()).double() @ kinds + 1)
+    is_minority = kinds.mean(0) <= 1 / 2
+    return cuts, torch.where(is_minority & (factors > CLEARLY_WIDER), factors, 1.0)

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from inbounds.surrogates.outputs.breaking import BreakingNets, Verdicts
-from inbounds.surrogates.outputs.calibration import HeldOut, blend, platt
+from inbounds.surrogates.outputs.calibration import HeldOut, blend, platt, widening
 from inbounds.surrogates.outputs.gaussian import (
     Hyperparameters,
     Process,
@@ -226,18 +226,22 @@ class Regression:
             "forests.nodes": torch.stack(list(forests.values()) or [torch.zeros(0)]),
         }
         tensors |= process.state_dict(prefix="process.") | nets.state_dict(prefix="nets.")
-        surrogate = OutputSurrogate(self.limits, config, tensors)
-        if not schedule.learns_verdicts or len(x) < VERDICT_ROWS:
-            return surrogate
         seen = [
             each.applied(tests[k], by_networks.get(k), by_trees.get(k))
             for k, each in enumerate(blends)
         ]
+        means, scales = map(torch.stack, zip(*seen, strict=True))
+        errors = (warped.z[:, NEWEST] - means) / scales
+        tensors["kinds"], tensors["widening"] = widening(
+            inputs[0, NEWEST, len(self._whiten) :], errors
+        )
+        surrogate = OutputSurrogate(self.limits, config, tensors)
+        if not schedule.learns_verdicts or len(x) < VERDICT_ROWS:
+            return surrogate
         logits = torch.stack(
             [unseen[k][NEWEST, 1] if k in unseen else 0 * tests[0].mean for k in range(len(y))]
         )
         chances = (logits * tensors["odds"][:-1, :1] + tensors["odds"][:-1, 1:]).sigmoid()
-        means, scales = map(torch.stack, zip(*seen, strict=True))
         expected = Expected(means, scales, chances)
         return self._with_verdicts(surrogate, expected, x, columns, warped, held_out)
 

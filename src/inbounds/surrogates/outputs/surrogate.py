@@ -148,6 +148,8 @@ class OutputSurrogate(nn.Module):
     warps: Tensor  # (k, 4) centre, width, and the warped mean and spread
     blend: Tensor  # (k, 5) each quantity's `Blend`
     odds: Tensor  # (k + 1, 2) slope and offset from the networks' logits to true ones
+    kinds: Tensor  # and `widening`: see `calibration.widening`
+    widening: Tensor | None
 
     def __init__(self, limits: Limits, config: dict, tensors: dict[str, Tensor]) -> None:
         super().__init__()
@@ -172,6 +174,8 @@ class OutputSurrogate(nn.Module):
             self.breaking.requires_grad_(False).load_state_dict(own)
         for name in ("whiten", "warps", "blend", "odds"):
             self.register_buffer(name, tensors[name])
+        for name in ("kinds", "widening"):  # which a model before format 5 lacks
+            self.register_buffer(name, tensors.get(name))
         self.forests = Forests(tensors["forests.nodes"])
         places = torch.eye(limits.size + 1, dtype=torch.float64)
         self._network_places = places[:, config["with_networks"]]
@@ -255,6 +259,10 @@ class OutputSurrogate(nn.Module):
         mean = mean + net_share * (value[:-1] - mean) + tree_share * (trees - mean)
         events = 1 / (1 + (-logit * self.odds[:, :1] - self.odds[:, 1:]).exp())
         scale = (of_process * variance + of_nets * doubt[:-1] + beside).sqrt()
+        if self.widening is not None and self.widening.numel():
+            choices = inputs[0, :, len(self.whiten) :]
+            is_of_kind = (torch.cat([choices, -choices], 1) > self.kinds).double()
+            scale = scale * (1 + (is_of_kind * (self.widening[:, None] - 1)).amax(2))
         expected = Expected(mean, scale, events[:-1])
         by_verdict = self._chances_by_verdict(inputs[0].float(), expected)
         return OutputPosterior(self, values.cpu(), *expected, 1 - events[-1], by_verdict)

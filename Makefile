@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint wheel peers optima
+.PHONY: install demo test floors lint wheel peers optima
 
 install: .venv/installed
 
@@ -17,6 +17,11 @@ demo: install
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests again, on the oldest version of each dependency that the package allows.
+floors: install
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/floors pytz tzdata $$($(BIN)/python .ci/floors.py)
+	PYTHONPATH=$(CURDIR)/.venv/floors OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -3,11 +3,12 @@
 import fcntl
 import fnmatch
 import json
+import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,6 +18,13 @@ import torch
 import inbounds
 from inbounds.files.storage import atomic
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
+
+
+@cache
+def commit() -> str:
+    """That of the code which is measured; empty outside a checkout."""
+    command = ["git", "-C", str(Path(__file__).parent), "rev-parse", "--short", "HEAD"]
+    return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class Bench:
             return
         torch.manual_seed(0)
         result = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in measure().items()}
+        result["commit"] = commit()
         print(name, json.dumps(result)[:400], flush=True)
         self.cache.mkdir(parents=True, exist_ok=True)
         with (self.cache / "lock").open("w") as lock:  # suites may run side by side

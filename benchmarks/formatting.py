@@ -122,7 +122,7 @@ def medians(suite: str) -> dict[str, Row]:
         name: {
             key: median(found)
             for key in runs[0]
-            if (found := [r[key] for r in runs if r[key] is not None])
+            if key != "commit" and (found := [r[key] for r in runs if r[key] is not None])
         }
         | {"seeds": len(runs)}
         for name, runs in seeds.items()

@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,17 @@ from torch import Tensor
 from inbounds.errors import InboundsError
 
 PathLike = str | os.PathLike[str]
+
+
+def _replace(temporary: Path, final: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has the file open, which is seldom for long."""
+    for pause in (0.05, 0.25, 1.0):
+        try:
+            temporary.replace(final)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    temporary.replace(final)
 
 
 @contextmanager
@@ -32,7 +44,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(final)
+        _replace(temporary, final)
     except OSError as error:
         raise InboundsError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:

@@ -21,11 +21,21 @@ from inbounds.search.front import unbeaten
 
 PEER_SECONDS = 150  # of thinking, after which a peer is stopped
 SEEDS = 3
+ARRIVED = {"steps": 0.0004} | dict.fromkeys(LARGE, -np.inf)  # the gap at which a run ends
+USUAL_GAP = 0.005
+
+
+def _good_enough(bench: Bench, name: str) -> float:
+    """Only the calls to come near the best known value are published, so a run need go no further."""
+    match bench.read("best-known").get(name):
+        case {"front": [[best]]}:
+            return best + abs(best) * ARRIVED.get(name, USUAL_GAP)
+    return -np.inf
 
 
 def _peer(bench: Bench, name: str, peer: str, seed: int) -> dict[str, Any]:
     task = task_named(name, bench.data)
-    trace = Trace(task, bench.size(task.calls, 24), PEER_SECONDS)
+    trace = Trace(task, bench.size(task.calls, 24), PEER_SECONDS, _good_enough(bench, name))
     with contextlib.suppress(OutOfCalls), warnings.catch_warnings(action="ignore"):
         PEERS[peer](task, trace, seed)
     return trace.saved()
@@ -83,6 +93,8 @@ def _inbounds(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     data = inbounds.Space(task.columns) if task.examples is None else task.examples
     trace = Trace(task, bench.size(task.calls, 24))
     options = {"max_queries": trace.most_calls, "settings": bench.settings(), "progress": False}
+    if np.isfinite(enough := _good_enough(bench, name)):
+        options["stop_at"] = enough
     with warnings.catch_warnings(action="ignore"):
         best = inbounds.optimize(
             data, minimize=task.aims, simulate=trace, rules=task.rules, seed=seed, **options

@@ -45,7 +45,7 @@ class Task:
 
 
 class OutOfCalls(Exception):
-    """An optimiser has had its calls, or its time."""
+    """An optimiser has had its calls or its time, or has arrived."""
 
 
 @dataclass
@@ -55,13 +55,15 @@ class Trace:
     task: Task
     most_calls: int
     most_seconds: float = np.inf
+    good_enough: float = -np.inf  # of the first aim
     aims: list[np.ndarray] = field(default_factory=list)  # NaN for a design that fails
     seconds: list[float] = field(default_factory=list)
     _began: float = field(default_factory=time.process_time)
 
     def _measure(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
         thought = time.process_time() - self._began
-        if len(self.aims) >= self.most_calls or thought > self.most_seconds:
+        has_arrived = any(own[0] <= self.good_enough for own in self.aims)
+        if len(self.aims) >= self.most_calls or thought > self.most_seconds or has_arrived:
             raise OutOfCalls
         outputs = self.task.simulate(rows).set_axis(rows.index)
         aims = np.column_stack([rows.join(outputs).eval(aim) for aim in self.task.aims])

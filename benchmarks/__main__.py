@@ -13,6 +13,7 @@ SUITES = [
     "designs",
     "optima",
     "repairs",
+    "robust",
     "coverage",
     "tables",
     "budget",

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import inbounds
 from benchmarks import publish
 from benchmarks.__main__ import main
-from benchmarks.bench import Bench, threads
+from benchmarks.bench import Bench, commit, threads
 from benchmarks.designs import _regressor
 from benchmarks.digits import frechet_distance
 from benchmarks.tasks import TASKS
@@ -24,6 +24,7 @@ def run(tmp_path, *patterns):
         for file in tmp_path.glob("*.json")
         for key, row in json.loads(file.read_text()).items()
     }
+    assert all(row.pop("commit") == commit() for row in saved.values())
     return {name: row for name, row in saved.items() if f"{name} {{" in output}
 
 

@@ -12,8 +12,8 @@ from tests.helpers import ROOT, cli
 
 ORDER = [
     "errors", "domain", "sets", "settings", "files", "training", "trials", "running", "surrogates",
-    "asking", "search", "reports", "generator", "checking", "study", "verbs",
-    "robustness", "demo", "cli", "__main__",
+    "asking", "search", "reports", "generator", "checking", "relaxing", "study", "verbs",
+    "watching", "serving",    "robustness", "demo", "cli", "__main__",
 ]  # fmt: skip
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -1,15 +1,31 @@
-"""What `check` does and returns."""
+"""The questions about the user's own designs: `check` and `reliability`."""
 
 import numpy as np
 import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
+from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import Job
-from inbounds.errors import warn
+from inbounds.domain.rules.rules import all_hold
+from inbounds.errors import InboundsError, warn
 from inbounds.reports.endings import sentence
 from inbounds.running.oracle import Waiting
+from inbounds.search.goal import Goal
+from inbounds.search.learning import Learning, hand_out
+from inbounds.search.loop import search_for_designs
+from inbounds.search.robust.assessor import assessor_for
+from inbounds.search.robust.assurance import Assurance, Verification
 from inbounds.trials.entries import UNKNOWN
 from inbounds.trials.history import judged_table
+
+
+def _designs_table(values: np.ndarray, job: Job) -> pd.DataFrame:
+    if not job.problem.is_robust:
+        return judged_table(job.trials, values, job.trials.results(values))
+    assessor = assessor_for(Learning.eager(job, encoding_for(job)), job)
+    table = judged_table(assessor.trials, values, assessor.trials.results(values))
+    circumstances = table.columns[list(job.problem.variation.columns)]
+    return table.drop(columns=circumstances).join(assessor.figures(values), rsuffix="_")
 
 
 def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFrame:
@@ -20,14 +36,53 @@ def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFram
             f"{labels[refused[0]]}: {'; '.join(domain.objections(values[refused[0]]))}."
         )
     try:
-        left = job.oracle.states(values, job.clock.left()) == UNKNOWN
-        if left.any():
+        states = job.oracle.states(domain.variation.in_every_case(values), job.clock.left())
+        if (left := (states == UNKNOWN).reshape(len(values), -1).any(1)).any():
             status = Status.TIME if job.budget.remaining else Status.QUERIES
             warn(f"{left.sum():,} of the designs were not run. {sentence(Ending(status), job)}")
     except Waiting as waiting:
         assert job.exchange
         job.exchange.requests.extend_batch(waiting.rows)
-        job.hand_out(waiting.rows)
+        hand_out(waiting.rows, job, Learning.eager(job, encoding_for(job)))
         status = Status.WAITING
     trials.end(status)
-    return judged_table(trials, values, trials.results(values)).set_axis(labels)
+    return _designs_table(values, job).set_axis(labels)
+
+
+def _run(goal: Goal, designs: np.ndarray, labels: pd.Index) -> None:
+    domain = goal.job.problem.domain
+    for i in np.flatnonzero(~all_hold(domain.rules, designs))[:1]:
+        raise InboundsError(
+            f"Design {labels[i]} is not allowed today, so no build of it can be run: "
+            f"{'; '.join(domain.objections(designs[i]))}."
+        )
+    ending = search_for_designs(goal)
+    if ending.status == Status.WAITING or 0 < goal.missing() < np.inf:
+        warn(f"Some builds have not been run. {sentence(ending, goal.job)}")
+    goal.job.trials.end(Status.WAITING if ending.status == Status.WAITING else Status.FOUND)
+
+
+def verify_builds(designs: np.ndarray, labels: pd.Index, count: int, job: Job) -> pd.DataFrame:
+    _run(goal := Verification(designs, count, encoding_for(job), job), designs, labels)
+    return goal.counts()
+
+
+def narrow_reliability(designs: np.ndarray, labels: pd.Index, job: Job) -> None:
+    _run(Assurance(designs, encoding_for(job), job), designs, labels)
+
+
+def reliability_table(designs: np.ndarray, counts: pd.DataFrame | None, job: Job) -> pd.DataFrame:
+    """Where there is no surrogate of outputs, the estimate is that of any real builds."""
+    table = Assurance(designs, encoding_for(job), job).estimates()
+    if counts is not None:
+        return table.fillna(counts[["estimate", "low", "high"]]).join(
+            counts[["builds", "passed", "bound"]]
+        )
+    if table.estimate.isna().all() and not job.problem.elsewhere:
+        remedy = (
+            "calls=30"
+            if job.problem.has_outputs
+            else "verify=100, as the check says only yes or no"
+        )
+        raise InboundsError(f"There is too little to estimate a reliability from. Give {remedy}.")
+    return table

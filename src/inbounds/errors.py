@@ -12,6 +12,7 @@ from typing import Any, cast
 
 MINUTE, HOUR = 60, 3_600
 LIKENESS = 0.75  # of two names, at which one may be a slip of the hand for the other
+IF_NOISY = "If that is noise, give noisy=True (--noisy): designs are then judged by what they do on average."
 SUGGESTED = 12  # names that a message lists
 
 
@@ -46,6 +47,10 @@ class SamplingError(InboundsError):
     ) -> None:
         super().__init__(message)
         self.rows, self.acceptance, self.found = rows, acceptance, found
+
+
+class Contradiction(InboundsError):
+    """No design can keep some rules, as is known before any call."""
 
 
 class InboundsWarning(UserWarning):

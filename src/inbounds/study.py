@@ -1,6 +1,7 @@
 """The study: one problem, every call that has been paid for, and the questions that it answers."""
 
 import contextlib
+import math
 import shutil
 import tempfile
 import weakref
@@ -14,7 +15,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from inbounds.asking.ending import Status
+from inbounds.asking.ending import Ending, Status
 from inbounds.asking.examples import encoding_for, plausible
 from inbounds.asking.job import Job, reading, start
 from inbounds.asking.problem import Problem
@@ -27,12 +28,19 @@ from inbounds.asking.question import (
     read_aims,
     several,
 )
-from inbounds.asking.reading import read_designs
+from inbounds.asking.reading import read_designs, stated_calls
 from inbounds.asking.store import Store
-from inbounds.checking import check_designs
+from inbounds.checking import check_designs, narrow_reliability, reliability_table, verify_builds
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.given import as_mapping
-from inbounds.errors import InboundsError, SamplingError, ShortfallWarning, warn, whole_number
+from inbounds.errors import (
+    Contradiction,
+    InboundsError,
+    SamplingError,
+    ShortfallWarning,
+    warn,
+    whole_number,
+)
 from inbounds.files.storage import PathLike
 from inbounds.generator.editing.editing import fit_editor
 from inbounds.generator.fitting.generating import fit_generator
@@ -40,10 +48,23 @@ from inbounds.generator.later_model import later_model
 from inbounds.generator.methods.choice import choose
 from inbounds.generator.model import Model
 from inbounds.generator.prior import FlowPrior
+from inbounds.relaxing import (
+    NO_LIMIT,
+    NO_OUTPUT,
+    limits_of,
+    question_about,
+    relaxed_row,
+    shares_of,
+    unchecked,
+)
 from inbounds.reports.best import Best, report_best
-from inbounds.reports.found import Found, Later, report_found
+from inbounds.reports.found import Found, MakeModel, report_found
+from inbounds.reports.importance import ERROR, VAGUE, importance_table
+from inbounds.reports.progress import Notary
 from inbounds.reports.repaired import Repaired, report_repairs
+from inbounds.reports.views import save_relaxed
 from inbounds.search.diagnosis import check_sense
+from inbounds.search.goal import Goal
 from inbounds.search.improvement import Improvement
 from inbounds.search.learning import Learning, task_of
 from inbounds.search.loop import search_for_designs
@@ -58,6 +79,7 @@ from inbounds.training.precision import entry_point
 from inbounds.trials.history import history_table
 
 F = TypeVar("F", bound=Found)
+G = TypeVar("G", bound=Goal)
 
 
 class Study:
@@ -82,6 +104,12 @@ class Study:
         progress: Show progress on standard error.
         base: A fitted model whose stage one and rules are reused. `data` may then be None.
         settings: Expert settings.
+        cases: A dict of lists, for every combination; or a DataFrame with a row a case. The check
+            gets them as further columns, and a design passes only if it has passed in every case.
+        tolerances: For some columns, three standard deviations of a build: 0.1, or "3%".
+        uncertain: Inputs that nobody chooses, each a distribution of `scipy.stats`. The check gets
+            them as further columns, at their medians but in a build.
+        noisy: The outputs vary from run to run, so designs are judged by their expected outputs.
 
     Every question also takes `batch`, `draw`, `seed`, and these:
         calls: Its own budget. The same question, asked again, goes on with its count.
@@ -109,10 +137,15 @@ class Study:
         progress: bool = True,
         base: Model | None = None,
         settings: Settings | None = None,
+        cases: Any = None,
+        tolerances: Mapping[Any, float | str] | None = None,
+        uncertain: Mapping[str, Any] | None = None,
+        noisy: bool = False,
     ) -> None:
         self._description = Description(
             data, valid, simulate, several(rules), outputs, invalid, run_dir, ask, batch,
             max_queries, draw, seed, device, progress, base, settings,
+            cases, tolerances, uncertain, noisy,
         )  # fmt: skip
         self._store = self._scratch() if run_dir is None else Store(Path(run_dir).absolute())
         self._learned: tuple[int, Predictor | None] = -1, None  # from so many answers
@@ -137,7 +170,7 @@ class Study:
         study._description, study._store.is_read_only = study._store.description(), True
         return study
 
-    def _problem(self, question: Question, asking: Mapping[str, Any]) -> Problem:
+    def _problem(self, question: Question, asking: Mapping[str, Any], **changed: Any) -> Problem:
         if odd := [name for name in asking if name not in Asking.__annotations__]:
             home = " It describes the problem, so give it to Study." * hasattr(
                 self._description, odd[0]
@@ -145,14 +178,14 @@ class Study:
             raise TypeError(f"{question.verb}() takes no keyword {odd[0]!r}.{home}")
         shared = {name: asking[name] for name in ("batch", "draw", "seed") if name in asking}
         own = {name: value for name, value in asking.items() if name not in shared}
-        description, question = replace(self._description, **shared), replace(question, **own)
-        return Problem.read(description, question, self._store.manifest())
+        description = replace(self._description, **shared | changed)
+        return Problem.read(description, replace(question, **own), self._store.manifest())
 
     @contextlib.contextmanager
-    def _searching(self, problem: Problem, usual_calls: int) -> Iterator[Job]:
+    def _searching(self, problem: Problem, usual: int) -> Iterator[Job]:
         problem.require_limits()
         size = problem.question.size
-        with start(problem.to_search(), self._store, usual_calls if size is None else size) as job:
+        with start(problem.to_search(), self._store, usual if size is None else size) as job:
             yield job
 
     @staticmethod
@@ -163,8 +196,25 @@ class Study:
         return FlowPrior(plausible(job), job)
 
     @staticmethod
-    def _answer(job: Job, prior: Prior | None, search: Callable[[Later], F]) -> F:
-        result = job.once(lambda: search(Later(partial(later_model, job, prior)))._keep(job))
+    def _noted(goal: Goal, search: Callable[[], Ending]) -> Ending:
+        """The search, with notes in the run folder on how it stands."""
+        notary, trials = Notary(goal.job, goal.assessor.as_last_judged), goal.job.trials
+        trials.on_change = notary.note_if_cheap
+        try:
+            return search()
+        finally:
+            trials.on_change = lambda: None
+            notary.note()
+
+    def _answer(
+        self, goal: G, prior: Prior | None, report: Callable[[G, Ending, MakeModel], F]
+    ) -> F:
+        job, train = goal.job, prior.train if prior else lambda meanwhile: None
+        search = partial(search_for_designs, goal, train)
+        if isinstance(goal, Nearness) and not job.problem.asks:
+            search = partial(goal.mend_by_rules)
+        model = partial(later_model, job, prior)
+        result = job.once(lambda: report(goal, self._noted(goal, search), model)._keep(job))
         job.trials.end(result.status)
         return result
 
@@ -178,7 +228,12 @@ class Study:
 
     @entry_point()
     def find(
-        self, n: int, *, given: Mapping[Any, Any] | None = None, **asking: Unpack[Asking]
+        self,
+        n: int,
+        *,
+        given: Mapping[Any, Any] | None = None,
+        reliability: float | None = None,
+        **asking: Unpack[Asking],
     ) -> Found:
         """Find `n` distinct designs that have all passed the real check, and are not examples.
 
@@ -187,24 +242,22 @@ class Study:
 
         Args:
             given: Columns to fix, each at a value or within a pair of them.
+            reliability: The share of a design's builds that should pass, as estimated.
 
         Raises:
             SamplingError: Nothing seems able to pass. Its `found` holds the nearest misses.
         """
         n = whole_number("n", n, 1)
-        problem = self._problem(Question("find", f"find {n}", given=as_mapping(given)), asking)
+        question = Question("find", f"find {n}", given=as_mapping(given), reliability=reliability)
+        problem = self._problem(question, asking)
         if not problem.schema.columns or not problem.asks:
             raise InboundsError(
                 "find takes a table, and needs simulate=, valid= or ask=. For images or for rules on "
                 "columns alone, use fit, and then sample."
             )
-        with self._searching(problem, 20 * n + 1_000) as job:
+        with self._searching(problem, (19 + len(problem.variation.cases)) * n + 1_000) as job:
             goal = Variety(n, prior := self._prior(job), job)
-            found = self._answer(
-                job,
-                prior,
-                lambda model: report_found(goal, search_for_designs(goal, prior.train), model),
-            )
+            found = self._answer(goal, prior, report_found)
         return self._checked(found)
 
     @entry_point()
@@ -216,6 +269,7 @@ class Study:
         stop_at: float | Sequence[float] | None = None,
         patience: int | None = None,
         given: Mapping[Any, Any] | None = None,
+        reliability: float | None = None,
         **asking: Unpack[Asking],
     ) -> Best:
         """Search for the best design that passes the real check or, with several aims, for the front.
@@ -231,6 +285,7 @@ class Study:
                 each, those to minimize first.
             patience: Stop once so many calls in a row have together gained less than 0.1 %.
             given: As for `find`.
+            reliability: As for `find`.
 
         Raises:
             SamplingError: As for `find`.
@@ -246,19 +301,16 @@ class Study:
             stop_at=several(stop_at),
             patience=patience,
             given=as_mapping(given),
+            reliability=reliability,
         )
         problem = self._problem(question, asking)
         if not problem.schema.columns or not problem.asks:
             raise InboundsError(
                 "optimize takes a table or a Space, and needs simulate=, valid= or ask=."
             )
-        with self._searching(problem, 200) as job:
+        with self._searching(problem, max(200, 10 * len(problem.variation.cases))) as job:
             goal = Improvement(prior := self._prior(job), job)
-            best = self._answer(
-                job,
-                prior,
-                lambda model: report_best(goal, search_for_designs(goal, prior.train), model),
-            )
+            best = self._answer(goal, prior, report_best)
         return self._checked(best)
 
     @entry_point()
@@ -269,6 +321,7 @@ class Study:
         keep: str | Sequence[Any] = (),
         weights: Mapping[Any, float] | None = None,
         few_changes: bool = False,
+        reliability: float | None = None,
         **asking: Unpack[Asking],
     ) -> Repaired:
         """For each of `designs`, find the nearest design that passes the real check.
@@ -282,11 +335,11 @@ class Study:
             keep: Columns that must not change.
             weights: For some columns, a factor on their changes; by default 1.
             few_changes: Change as few columns as can be, however far.
+            reliability: As for `find`.
         """
-        problem = self._problem(
-            Question("repair", keep=several(keep), given=self._store.added(self._description.data)),
-            asking,
-        )
+        added = self._store.added(self._description)
+        question = Question("repair", keep=several(keep), given=added, reliability=reliability)
+        problem = self._problem(question, asking)
         if not problem.schema.columns or not problem.can_certify:
             raise InboundsError(
                 "repair takes a table or a Space, and needs simulate=, valid=, ask= or rules=."
@@ -296,12 +349,11 @@ class Study:
         details = originals.tobytes(), metric.weights.tolist(), few_changes
         question = replace(problem.question, words=f"repair {len(originals)}", details=details)
         problem = replace(problem, question=question, domain=problem.domain.around(originals))
-        with self._searching(problem, 100 + 50 * len(originals)) as job:
+        with self._searching(
+            problem, 100 + (46 + 4 * len(problem.variation.cases)) * len(originals)
+        ) as job:
             goal = Nearness(originals, metric, encoding_for(job), job)
-            search = partial(search_for_designs, goal) if problem.asks else goal.mend_by_rules
-            repaired = self._answer(
-                job, None, lambda model: report_repairs(goal, labels, search(), model)
-            )
+            repaired = self._answer(goal, None, partial(report_repairs, labels))
         return self._checked(repaired)
 
     @entry_point()
@@ -330,7 +382,11 @@ class Study:
         question = Question(
             "fit", details=target, conditions=several(conditions), distance=distance, edit=edit
         )
-        problem = self._problem(question, asking)
+        problem = self._problem(question, asking, noisy=False)  # a certificate counts single runs
+        if problem.variation.columns:
+            raise InboundsError(
+                "A generator knows no cases or uncertain inputs. For designs that pass in them, use find."
+            )
         problem.require_limits()
         plan = choose(method, problem, target)
         with start(problem, self._store, plan.budget, plan.name) as job:
@@ -338,11 +394,56 @@ class Study:
             job.trials.end(model.status)
         return model
 
+    @entry_point()
+    def relax(
+        self, *, given: Mapping[Any, Any] | None = None, **asking: Unpack[Asking]
+    ) -> pd.DataFrame:
+        """For each limit, the nearest value at which a verified design exists with the others kept.
+
+        The limits share `calls` evenly; by default each has 20. One that need not move costs none.
+
+        Returns:
+            A row for each rule: the `limit` that it needs, its value `today`, and that design with
+            its outputs. They are empty where no design that keeps the other rules was found.
+        """
+        whole = self._problem(Question("relax", given=as_mapping(given)), asking)
+        if not (rules := limits_of(whole)):
+            raise InboundsError("No rule has a value to move. relax takes those like 'mass <= 5'.")
+        if not whole.asks:
+            free = Study(whole.description.data, **unchecked(whole), progress=False)
+            return free.relax(given=given).drop(index=NO_LIMIT, columns=NO_OUTPUT)
+        problems = [
+            Problem.read(
+                whole.description, question_about(rule, whole.question), self._store.manifest()
+            )
+            for rule in rules
+        ]
+        for problem, size in zip(problems, shares_of(whole.question.size, len(rules)), strict=True):
+            if self._relax(problem, size).status == Status.WAITING:
+                warn(
+                    "relax is waiting. Run the batch that was asked for, tell its results, and ask again."
+                )
+                break
+        table = pd.concat(map(partial(relaxed_row, self._store), rules, problems))
+        if self._store.path:
+            save_relaxed(table, list(whole.description.rules), self._store.path)
+        return table
+
+    def _relax(self, problem: Problem, size: int) -> Ending:
+        try:
+            with start(problem.to_search(), self._store, size) as job:
+                goal = Improvement(prior := self._prior(job), job)
+                ending = job.once(partial(search_for_designs, goal, prior.train))
+                job.trials.end(ending.status)
+        except Contradiction:  # the other rules on columns conflict too
+            return Ending(Status.INFEASIBLE)
+        return ending
+
     def _latest(self, verb: str, **asking: Any) -> Problem:
         """For what is no search. It has the last question's added columns, and asks a laboratory the same."""
         aims = self._store.aims() if self._description.ask else []
         return self._problem(
-            Question(verb, aims=aims, given=self._store.added(self._description.data)), asking
+            Question(verb, aims=aims, given=self._store.added(self._description)), asking
         )
 
     @property
@@ -374,6 +475,39 @@ class Study:
             return job.once(partial(check_designs, values, labels, job))
 
     @entry_point()
+    def reliability(self, rows: Any, *, verify: int = 0, **asking: Unpack[Asking]) -> pd.DataFrame:
+        """Estimate the share of each design's builds that pass, in every case.
+
+        Without `calls` or `verify` it makes no call. `calls` go to the builds that are least sure.
+
+        Args:
+            verify: Also run so many random builds of each design, outside `calls`.
+
+        Returns:
+            `estimate`; `low` and `high`, a 95 % interval that includes the surrogate's doubt; and the
+            `limit` that fails most. With `verify`, the `builds`, how many `passed`, and the exact
+            95 % lower `bound` that follows.
+        """
+        verify, problem = whole_number("verify", verify, 0), self._latest("reliability", **asking)
+        designs, labels = read_designs(rows, problem.domain)
+        question, counts = problem.question, None
+        if (verify or question.size) and not problem.asks:
+            raise InboundsError("To run builds, reliability needs simulate=, valid= or ask=.")
+
+        def asking_for(words: str, size: float) -> contextlib.AbstractContextManager[Job]:
+            own = replace(question, words=f"{words} {len(designs)}", details=designs.tobytes())
+            return start(replace(problem, question=own), self._store, size)
+
+        if verify:
+            with asking_for("verify", math.inf) as job:
+                counts = job.once(partial(verify_builds, designs, labels, verify, job))
+        if problem.has_outputs and (question.size or question.tell is not None):
+            with asking_for("reliability", question.size or 0) as job:
+                job.once(partial(narrow_reliability, designs, labels, job))
+        with reading(problem, self._store) as job:
+            return reliability_table(designs, counts, job).set_axis(labels)
+
+    @entry_point()
     def tell(self, results: Any, *, correct: bool = False) -> list[str]:
         """Take in results from elsewhere, or for a batch that was asked for; all of them or none.
 
@@ -397,10 +531,36 @@ class Study:
         """What the trials so far lead one to expect of `rows`, with no call.
 
         For each output, the expected value and its standard deviation (`name_std`), supposing that
-        the solver converges; and `pass_chance`, which counts failures and all rules.
+        the solver converges; and `pass_chance`, which counts failures and all rules. With cases
+        that `rows` do not state, it is for the one that each is likeliest to fail.
         """
         problem = self._latest("predict")
-        values, labels = read_designs(rows, problem.domain)
+        designs, labels = read_designs(rows, problem.domain)
+        calls = stated_calls(rows, designs, problem.domain)
+        table = self._predictor(problem).table(calls, problem.rules)
+        cases = problem.schema.frame(calls).iloc[:, list(problem.variation.case_columns)]
+        worst = table.pass_chance.groupby(table.index // (len(calls) // len(designs))).idxmin()
+        return cases.join(table).loc[worst].set_axis(labels)
+
+    @entry_point()
+    def importance(self) -> pd.DataFrame:
+        """How much each column moves each output over the ranges, by the surrogate and with no call.
+
+        A row for each column. Each output has its total Sobol indices, which are the shares of its
+        variance that the columns have a part in; and how far each may be off (`name_error`).
+        """
+        problem = self._latest("importance")
+        table = importance_table(self._predictor(problem), problem.domain)
+        errors = table.iloc[:, len(table.columns) // 2 :].max()
+        if vague := [name.removesuffix(ERROR) for name in errors.index[errors > VAGUE]]:
+            warn(
+                f"The importances for {', '.join(vague)} are rough. find spreads more calls widely."
+            )
+        return table
+
+    def _predictor(self, problem: Problem) -> Predictor:
+        if not problem.schema.columns:
+            raise InboundsError("This takes a table or a Space. For images, use fit.")
         with reading(problem, self._store) as job:
             if self._learned[0] != job.trials.revision:
                 learning = Learning(task_of(job, encoding_for(job)), job)
@@ -410,4 +570,4 @@ class Study:
                 "There is too little to predict from. It takes 12 designs with every output or, "
                 "with a yes/no check, some that pass and some that fail."
             )
-        return predictor.table(values, problem.rules).set_axis(labels)
+        return predictor

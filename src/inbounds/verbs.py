@@ -29,6 +29,10 @@ class Keywords(Asking, total=False):
     progress: bool
     base: Model | None
     settings: Settings | None
+    cases: Any
+    tolerances: Mapping[Any, float | str] | None
+    uncertain: Mapping[str, Any] | None
+    noisy: bool
 
 
 class _AskedOnce(Study):
@@ -37,13 +41,21 @@ class _AskedOnce(Study):
         return Store(None)
 
 
-def _study(data: Any, valid: Check | None, options: Mapping[str, Any]) -> tuple[Study, Any]:
+def _study(
+    data: Any, valid: Check | None, options: Mapping[str, Any], kind: type[Study] = _AskedOnce
+) -> tuple[Study, Any]:
     """The study, and the keywords that are left for the question."""
     if options.get("tell") is not None and options.get("run_dir") is None:
         raise InboundsError("ask and tell keep the run in a folder. Give run_dir= (--run-dir).")
     asking = {name: value for name, value in options.items() if name in Asking.__annotations__}
     others = {name: value for name, value in options.items() if name not in asking}
-    return _AskedOnce(data, valid, **others), asking
+    return kind(data, valid, **others), asking
+
+
+def study_of(options: Mapping[str, Any], data: Any) -> tuple[Study, Any]:
+    """The same for a command whose question has several parts, which share their calls."""
+    others = {name: value for name, value in options.items() if name != "valid"}
+    return _study(data, options["valid"], others, Study)
 
 
 def find(
@@ -52,11 +64,12 @@ def find(
     valid: Check | None = None,
     *,
     given: Mapping[Any, Any] | None = None,
+    reliability: float | None = None,
     **options: Unpack[Keywords],
 ) -> Found:
     """Find `n` distinct designs that have all passed the real check. See `Study` and `Study.find`."""
     study, asking = _study(data, valid, options)
-    return study.find(n, given=given, **asking)
+    return study.find(n, given=given, reliability=reliability, **asking)
 
 
 def optimize(
@@ -68,6 +81,7 @@ def optimize(
     stop_at: float | Sequence[float] | None = None,
     patience: int | None = None,
     given: Mapping[Any, Any] | None = None,
+    reliability: float | None = None,
     **options: Unpack[Keywords],
 ) -> Best:
     """Search for the best verified design, or the front. See `Study` and `Study.optimize`."""
@@ -78,6 +92,7 @@ def optimize(
         stop_at=stop_at,
         patience=patience,
         given=given,
+        reliability=reliability,
         **asking,
     )
 
@@ -90,11 +105,19 @@ def repair(
     keep: str | Sequence[Any] = (),
     weights: Mapping[Any, float] | None = None,
     few_changes: bool = False,
+    reliability: float | None = None,
     **options: Unpack[Keywords],
 ) -> Repaired:
     """For each of `designs`, find the nearest that passes. See `Study` and `Study.repair`."""
     study, asking = _study(data, valid, options)
-    return study.repair(designs, keep=keep, weights=weights, few_changes=few_changes, **asking)
+    return study.repair(
+        designs,
+        keep=keep,
+        weights=weights,
+        few_changes=few_changes,
+        reliability=reliability,
+        **asking,
+    )
 
 
 def fit(

@@ -69,7 +69,7 @@ def test_rules_mean_what_they_say(text, expected):
         ("kind > 1", "cannot be compared"),
         ("Wall mm > 1", "in quotes"),
         ("__import__('os').system('true')", "are allowed"),
-        ("a.real > 0", "are allowed"),
+        ("a.real > 0", "no column 'a.real'"),
         ("(" * 500 + "a" + ")" * 500, "well-formed"),
         ("a" + "+a" * 990 + ">0", "well-formed"),
     ],

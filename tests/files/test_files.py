@@ -113,7 +113,7 @@ def test_a_broken_file_names_its_cause(tmp_path, content, name, cause):
 
 def test_accounting_negatives_and_a_small_extra_sheet(tmp_path):
     assert read(tmp_path, "a,b\n1.5-,(2.25)\n3,$4\n").to_numpy().tolist() == [[-1.5, -2.25], [3, 4]]
-    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+    with pd.ExcelWriter(tmp_path / "t.xlsx", engine="openpyxl") as book:
         pd.DataFrame({"Read me": ["hello"]}).to_excel(book, sheet_name="About", index=False)
         orders_table(20).to_excel(book, sheet_name="Data", index=False)
     table, notes = read_data(tmp_path / "t.xlsx")

@@ -18,7 +18,7 @@ from inbounds.asking.store import Opened, Store, in_memory
 from inbounds.domain.catalogue import redescribed
 from inbounds.domain.schema import Schema
 from inbounds.errors import warn
-from inbounds.running.exchange.exchange import Exchange
+from inbounds.running.exchange.exchange import Exchange, Predict
 from inbounds.running.identity.recheck import recheck, recheck_size, rows_in_doubt
 from inbounds.running.oracle import Waiting
 from inbounds.running.shared import SharedOracle
@@ -97,12 +97,12 @@ class Job(Run):
         self.group = copy.copy(self.group)
         self.group.size = 1
 
-    def hand_out(self, rows: np.ndarray) -> None:
+    def hand_out(self, rows: np.ndarray, predict: Predict) -> None:
         assert self.exchange
         if ask := self.problem.description.ask:
-            self.asked = self.exchange.hand_out(rows, self.problem.description.batch)
-        if ask and ask is not True:
-            self.remark(*self.exchange.write(Path(ask)))
+            self.asked = self.exchange.hand_out(rows, self.problem.description.batch, predict)
+            if ask is not True:
+                self.remark(*self.exchange.write(self.asked.copy(), Path(ask)))
 
     def wait_for_rows_out(self) -> None:
         """A run does not end for want of calls while some that it paid for have not come back."""
@@ -145,6 +145,7 @@ def _test_the_check(job: Job, store: Store, opened: Opened) -> None:
         not problem.checker
         or problem.question.verb in DIRECT
         or problem.description.run_dir is None
+        or problem.variation.noisy  # whose answers never repeat
     ):
         return
     size = recheck_size(int(min(budget.size, budget.cap)), oracle)
@@ -159,7 +160,8 @@ def _test_the_check(job: Job, store: Store, opened: Opened) -> None:
                 if problem.question.calls is None
                 else min(recheck_size(max(USUAL, int(budget.size)), oracle), budget.remaining // 4)
             )
-            store.trusted |= recheck(oracle, rows, max(1, int(count)), store.title) | answers
+            tested = recheck(oracle, rows, max(1, int(count)), store.title, job.remark)
+            store.trusted |= tested | answers
         elif len(rows):
             (warn if problem.question.calls is None else job.remark)(
                 "No call is left to test that the checker still gives the stored answers, so the "
@@ -184,10 +186,13 @@ def _take_results(job: Job) -> None:
 
 def _notes_on_outsiders(job: Job) -> Iterator[str]:
     domain = job.problem.domain
-    examples, results = (
-        domain.outsiders(domain.examples),
-        domain.outsiders(job.trials.rows(*CALLED)),
-    )
+    calls = job.trials.rows(*CALLED)
+    examples, results = map(domain.outsiders, (domain.examples, calls[~job.trials.is_build(calls)]))
+    if waiting := job.trials.file.of_other_circumstances():
+        yield (
+            f"{waiting:,} earlier results had other columns of cases, uncertain inputs or replicates. "
+            "They wait in the folder, and count again once the study has those columns."
+        )
     if len(job.problem.earlier.columns):
         examples, results = 0, results + examples
     if results:

@@ -18,6 +18,7 @@ from inbounds.domain.domain import Domain
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.rules.rules import Formula, Rule, all_hold
 from inbounds.domain.schema import Schema
+from inbounds.domain.variation import Variation
 from inbounds.errors import InboundsError
 from inbounds.files.storage import digest
 from inbounds.running.checker import Checker, as_checker
@@ -105,6 +106,7 @@ class Problem:
 
         inherited = [rule.text for rule in given.base._sampler.rules] if given.base else []
         texts, limits = list(dict.fromkeys([*inherited, *several(given.rules)])), []
+        texts = [text for text in texts if text != question.waived]
         if has_outputs or elsewhere:  # a name that is not a column is then an output
             limits = [text for text in texts if outputs_named(text, schema)]
             aimed = any(outputs_named(aim.text, schema, Formula) for aim in question.aims)
@@ -113,6 +115,7 @@ class Problem:
         invalid = domain.examples[:0]
         if given.invalid is not None:
             invalid = domain.canonical(schema.values(given.invalid, strict=False))
+            invalid = domain.variation.designs(invalid)
         return cls(
             description=given,
             question=question,
@@ -142,6 +145,23 @@ class Problem:
             raise InboundsError(
                 "Conditions are fixed in stage one, so a base cannot take new ones."
             )
+        self._refuse_odd_variation()
+
+    def _refuse_odd_variation(self) -> None:
+        question, variation = self.question, self.variation
+        if (question.reliability or question.verb == "reliability") and not variation.scatter:
+            raise InboundsError(
+                "reliability needs something that varies between builds. Give the study tolerances "
+                "(--tolerance) or uncertain inputs (--uncertain)."
+            )
+        if (question.reliability or variation.noisy) and self.can_certify and not self.has_outputs:
+            raise InboundsError(
+                "reliability and noisy need a simulator's numbers, with limits on them as rules. "
+                "With a yes/no check, study.reliability(rows, verify=N) runs real builds."
+            )
+        for name in [*question.given, *question.keep]:
+            if self.schema.index(name) in variation.columns:
+                raise InboundsError(f"{name!r} is no column of the design, so it cannot be fixed.")
 
     def to_search(self) -> "Problem":
         return replace(self, domain=self.domain.to_search(self.question.given))
@@ -157,6 +177,25 @@ class Problem:
     @property
     def schema(self) -> Schema:
         return self.domain.schema
+
+    @property
+    def variation(self) -> Variation:
+        return self.domain.variation
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether it takes more than one call's word for a design to pass."""
+        question = self.question
+        return bool(
+            self.variation.columns or question.reliability or question.verb == "reliability"
+        )
+
+    @property
+    def given(self) -> dict[Any, Any]:
+        """The columns that a search holds: the question's, and the circumstances."""
+        row = self.variation.designs(np.zeros((1, len(self.schema.columns))))
+        held = self.schema.frame(row).iloc[:, list(self.variation.columns)]
+        return dict(self.question.given) | {name: cells[0] for name, cells in held.items()}
 
     @property
     def rules(self) -> list[Rule]:
@@ -190,7 +229,7 @@ class Problem:
     @cached_property
     def conditions(self) -> list[int]:
         """The columns that the flow holds still."""
-        names = [*self.question.conditions, *self.question.keep, *self.question.given]
+        names = [*self.question.conditions, *self.question.keep, *self.given]
         return sorted(set(map(self.schema.index, names)))
 
     @cached_property
@@ -198,7 +237,7 @@ class Problem:
         """Which of the examples pass, if their earlier results tell."""
         specification, examples = self.specification, self.domain.examples
         is_lacking = self.asks and not set(specification.wanted) <= set(self.earlier)
-        if not len(self.earlier.columns) or is_lacking:
+        if not len(self.earlier.columns) or is_lacking or self.is_robust:
             return None
         specification.require(list(self.earlier))
         states = specification.states(examples, Results.of(self.earlier))
@@ -235,7 +274,9 @@ class Problem:
     def key(self, today: Manifest) -> str:
         """It is the same whenever the same question is asked, whatever its budget."""
         question, given = self.question, sorted(map(repr, self.question.given.items()))
-        asked = question.verb, question.words, question.details, given
+        asked: tuple[Any, ...] = question.verb, question.words, question.details, given
+        if self.is_robust:
+            asked += question.reliability, self.variation.to_json()
         ruled_out = _cells(self.invalid) if len(self.invalid) else None
         return _hash(asked, self.scope, today.data, sorted(today.rules), today.settings, ruled_out)
 
@@ -274,8 +315,15 @@ class Problem:
                 "schema": self.schema.to_json(),
                 "axes": list(map(asdict, self.domain.ranges if self.schema.columns else ())),
                 "is_space": not len(self.domain.exemplary),
-                "rules": [*rules, *self.specification.texts],
+                "rules": [*rules, *self.specification.texts, *filter(None, [self.question.waived])],
                 "aims": list(self.question.aims),
+                "held": [
+                    [i, asdict(self.domain.axes[i])]
+                    for i in self.domain.fixed
+                    if i in self.domain.axes
+                ],
+                "variation": self.variation.to_json(),
+                "reliability": self.question.reliability,
                 "added": {
                     name: value for name, value in self.question.given.items() if name not in own
                 },

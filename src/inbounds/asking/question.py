@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from inbounds.generator.model import Model
 
 Check = Callable[..., Any] | Checker
+LEAST_RELIABLE, MOST_RELIABLE = 0.5, 0.999999
 Names = str | Sequence[str]
 
 
@@ -47,6 +48,10 @@ class Description:
     progress: bool = True
     base: "Model | None" = None
     settings: Settings | None = None
+    cases: Any = None
+    tolerances: Mapping[Any, float | str] | None = None
+    uncertain: Mapping[str, Any] | None = None
+    noisy: bool = False
 
     def __post_init__(self) -> None:
         if self.draw is not None and not callable(self.draw):
@@ -75,7 +80,10 @@ class Asking(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Question:
-    """`words` name it for the user. With the `details`, they tell it from any other of the same problem."""
+    """`words` name it for the user. With the `details`, they tell it from any other of the same problem.
+
+    A rule that is `waived` does not count for this question alone.
+    """
 
     verb: str
     words: str = ""
@@ -83,8 +91,10 @@ class Question:
     aims: Sequence[Aim] = ()
     stop_at: Sequence[float] = ()
     patience: int | None = None
+    reliability: float | None = None
     given: Mapping[Any, Any] = field(default_factory=dict)
     keep: Sequence[Any] = ()
+    waived: str = ""
     conditions: Sequence[Any] = ()
     distance: Callable[..., Any] | None = None
     edit: Editing | None = None
@@ -102,6 +112,14 @@ class Question:
         for name, least in {"calls": 0, "max_queries": 0, "patience": 1}.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        share = self.reliability
+        if share is not None and not (
+            isinstance(share, Real) and LEAST_RELIABLE <= share <= MOST_RELIABLE
+        ):
+            raise InboundsError(
+                f"reliability is the share of builds that must pass, from 0.5 to {MOST_RELIABLE}, "
+                f"such as 0.99; not {share!r}."
+            )
         are_numbers = all(isinstance(each, Real) and each == each for each in self.stop_at)
         if len(self.stop_at) not in (0, len(self.aims)) or not are_numbers:
             raise InboundsError(

@@ -15,6 +15,7 @@ from inbounds.domain.encodings.style import Style
 from inbounds.domain.foreign import as_pandas, is_polars
 from inbounds.domain.schema import Schema, infer_schema
 from inbounds.domain.space import Space
+from inbounds.domain.variation import Varied, read_variation
 from inbounds.errors import CheckerError, InboundsError, suggestion
 from inbounds.running.answers import as_outputs
 
@@ -44,6 +45,19 @@ def _without_results(data: Any, names: list[Any]) -> tuple[Any, pd.DataFrame]:
         raise InboundsError(f"In the earlier results: {error}") from error
 
 
+def _varied(given: Description, schema: Schema) -> Varied:
+    return read_variation(schema, given.cases, given.tolerances, given.uncertain, given.noisy)
+
+
+def _refuse_results_of_no_case(varied: Varied, examples: Any, earlier: pd.DataFrame) -> None:
+    names = [varied.schema.names[i] for i in varied.variation.case_columns]
+    if len(earlier.columns) and (missing := [name for name in names if name not in examples]):
+        raise InboundsError(
+            f"The earlier results do not say for which {missing[0]} they hold. Give them with that "
+            "column, as the examples of a Space or by tell."
+        )
+
+
 def _from_table(given: Description, question: Question, style: Style) -> Data:
     data, earlier = _without_results(given.data, several(given.outputs))
     labels, notes = question.edit.labels if question.edit else None, list[str]()
@@ -57,7 +71,14 @@ def _from_table(given: Description, question: Question, style: Style) -> Data:
         named = [name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", texts)]
         schema, notes = infer_schema(data, labels, style.types_by_values, named)
         values = schema.values(data, labels)
-    return Data(Domain(schema, [], values), earlier, notes)
+    varied = _varied(given, schema)
+    _refuse_results_of_no_case(varied, (), earlier)
+    if varied.variation.columns and given.base:
+        raise InboundsError("A base knows no cases, uncertain inputs or noise. Leave it out.")
+    domain = Domain(schema, [], values).varied(varied)
+    if len(earlier.columns):  # which are taken to be at the medians of any uncertain inputs
+        domain = replace(domain, examples=varied.variation.designs(domain.examples))
+    return Data(domain, earlier, notes)
 
 
 def _from_space(given: Description, question: Question, before: Schema | None) -> Data:
@@ -67,21 +88,23 @@ def _from_space(given: Description, question: Question, before: Schema | None) -
     if outputs and space.examples is None:
         raise InboundsError("outputs= names columns of examples. Give Space(..., examples=).")
     designs, earlier = _without_results(space.examples, outputs)
+    old = {column.name: column for column in before.columns} if before else {}
+    columns = (with_retired(each, old.get(each.name, each)) for each in space._schema.columns)
+    varied = _varied(given, replace(space._schema, columns=tuple(columns)))
+    _refuse_results_of_no_case(varied, designs, earlier)
     notes = [
         f"Left out column {name!r} of the examples: it is not in the Space or in outputs."
         for name in getattr(designs, "columns", ())
-        if name not in space.columns
+        if name not in varied.schema.names
     ]
     if added := [name for name in space.columns if name not in given.data.columns]:
         notes.append(
             f"The Space lacks {', '.join(added)}, so each design gets that as it is given."
         )
-    old = {column.name: column for column in before.columns} if before else {}
-    columns = (with_retired(each, old.get(each.name, each)) for each in space._schema.columns)
-    schema, examples = replace(space._schema, columns=tuple(columns)), space._values
-    if len(examples):
-        examples = schema.values(space.examples, strict=False)
-    domain = SpaceDomain.of(schema, [], examples, space._axes)
+    examples = varied.schema.no_values()
+    if len(space._values):
+        examples = varied.schema.values(space.examples, strict=False)
+    domain = SpaceDomain.of(space._schema, [], examples, space._axes).varied(varied)
     return Data(replace(domain, examples=domain.canonical(domain.examples)), earlier, notes)
 
 
@@ -98,10 +121,7 @@ def read_data(
     return _from_table(given, question, style)
 
 
-def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
-    """The values and the index of rows like the data, or of one design as a dict or a Series."""
-    if domain.schema.is_image:
-        raise InboundsError("This takes designs of a table or a Space. For images, use fit.")
+def _as_rows(designs: Any) -> Any:
     designs = as_pandas(designs)
     if isinstance(designs, pd.Series):
         designs = pd.DataFrame([designs.to_dict()], [0 if designs.name is None else designs.name])
@@ -115,8 +135,21 @@ def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
         designs = np.asarray(designs)[None]
     if not np.ndim(designs) or not len(designs):
         raise InboundsError("Give at least one design, with the columns of the data.")
+    return designs
+
+
+def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
+    """The values and the index of rows like the data, or of one design as a dict or a Series.
+
+    Columns of cases or uncertain inputs are passed over.
+    """
+    if domain.schema.is_image:
+        raise InboundsError("This takes designs of a table or a Space. For images, use fit.")
+    designs = _as_rows(designs)
     schema = domain.schema
-    values = domain.canonical(schema.values(designs))
+    own = schema.designs.values(designs)
+    unstated = np.full((len(own), len(domain.variation.columns)), np.nan)
+    values = domain.canonical(np.hstack([own, unstated]))
     labels = designs.index if isinstance(designs, pd.DataFrame) else pd.RangeIndex(len(values))
     for row, i in np.argwhere(domain.gaps(values))[:1]:
         raise InboundsError(f"Design {labels[row]} has no {schema.names[i]}. Fill that cell in.")
@@ -127,3 +160,18 @@ def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
                 f"{cells[column.holds(cells).argmin()]}. Round it, or make that column of the data float."
             )
     return values, labels
+
+
+def stated_calls(rows: Any, designs: np.ndarray, domain: Domain) -> np.ndarray:
+    """The `designs` that `rows` hold, in the circumstances that those state; or else in every case."""
+    variation, stated = domain.variation, np.full(designs.shape, np.nan)
+    if not variation.columns:
+        return designs
+    if isinstance(table := _as_rows(rows), pd.DataFrame):
+        stated = domain.schema.values(table)
+    calls = variation.unrepeated(domain.canonical(np.where(np.isnan(stated), designs, stated)))
+    return (
+        variation.in_every_case(calls)
+        if np.isnan(stated[:, variation.case_columns]).any()
+        else calls
+    )

@@ -11,23 +11,26 @@ import pandas as pd
 import torch
 
 from inbounds.asking.problem import Problem
-from inbounds.asking.question import Description
+from inbounds.asking.question import Description, Question
 from inbounds.asking.reading import Data
 from inbounds.compat.folders import load_manifest, recognised, schema_in, upgrade_checkpoints
 from inbounds.domain.axis import Axis
+from inbounds.domain.cases import read_cases
 from inbounds.domain.domain import Domain, Outline, SpaceDomain
 from inbounds.domain.rules.rules import Aim
 from inbounds.domain.schema import Schema
 from inbounds.domain.space import Space
+from inbounds.domain.variation import Variation
 from inbounds.errors import InboundsError, warn
 from inbounds.training.checkpoints import Checkpoints
+from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import OtherColumns
 from inbounds.trials.entries import Source, row_keys
 from inbounds.trials.file import LedgerFile, Snapshot
 from inbounds.trials.manifest import MANIFEST, Manifest, damaged
 from inbounds.trials.trials import Trials
 
-LEDGER = "ledger.sqlite"
+SEARCHES = "find", "optimize", "repair", "fit"
 
 
 class Opened(NamedTuple):
@@ -161,7 +164,10 @@ class Store:
             Checkpoints(self.path).save("earlier", list(problem.earlier), tensors)
         else:
             (self.path / "earlier.safetensors").unlink(missing_ok=True)
-        opened.manifest.save(self.path)
+        is_search = problem.question.verb in SEARCHES
+        (opened.manifest if is_search else opened.manifest.after_search_of(opened.before)).save(
+            self.path
+        )
 
     @contextmanager
     def read(self, problem: Problem) -> Iterator[Trials]:
@@ -184,15 +190,17 @@ class Store:
                     trials.doubt_all()
             yield trials
 
-    def added(self, space: Any) -> dict[str, Any]:
-        """The columns that the last question gave, and that today's `space` lacks."""
+    def added(self, today: Description) -> dict[str, Any]:
+        """The columns that the last question gave, and that `today` lacks."""
         latest = (manifest := self.manifest()) and manifest.latest
-        if not latest or not isinstance(space, Space):
+        if not latest or not isinstance(today.data, Space):
             return {}
-        return {name: value for name, value in latest["added"].items() if name not in space.columns}
+        cases = (column.name for column in read_cases(today.cases)[0])
+        known = {*today.data.columns, *cases, *(today.uncertain or ())}
+        return {name: value for name, value in latest["added"].items() if name not in known}
 
     def aims(self) -> list[Aim]:
-        """Those of the last question, if a laboratory is asked for their outputs."""
+        """Those of the last search."""
         latest = (manifest := self.manifest()) and manifest.latest
         return [Aim(*aim) for aim in latest["aims"]] if latest else []
 
@@ -209,6 +217,18 @@ class Store:
             raise damaged(self.path) from error
         rules = manifest.latest["rules"] if manifest.latest else manifest.rules
         return Description(data, rules=rules, run_dir=self.path, progress=False)
+
+    def last_search(self) -> Problem:
+        """The problem of the last question, with no check, and with the aims of the last search."""
+        given, manifest = self.description(), self.manifest()
+        if not manifest or not (latest := manifest.latest):
+            return Problem.read(given, Question("status"), manifest)
+        share = latest["reliability"] if given.data.domain.variation.scatter else None
+        problem = Problem.read(
+            given, Question("status", aims=self.aims(), reliability=share), manifest
+        )
+        axes = problem.domain.axes | {i: Axis(**axis) for i, axis in latest["held"]}
+        return replace(problem, domain=replace(problem.domain, axes=axes).under(problem.variation))
 
     def _data(self, manifest: Manifest) -> Data:
         assert self.path
@@ -227,6 +247,8 @@ class Store:
         if saved := Checkpoints(self.path).load("earlier"):
             examples = saved[1]["designs"].numpy()
             earlier = pd.DataFrame(saved[1]["results"].numpy(), columns=saved[0])
+        domain: Domain = Outline(schema, [], examples, declared=axes)
         if manifest.latest and manifest.latest["is_space"]:
-            return Data(SpaceDomain.of(schema, [], examples, axes), earlier, [])
-        return Data(Outline(schema, [], examples, declared=axes), earlier, [])
+            domain = SpaceDomain.of(schema, [], examples, axes)
+        variation = Variation.from_json(manifest.latest and manifest.latest["variation"])
+        return Data(domain.under(variation), earlier, [])

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from inbounds.cli import study_file
+from inbounds.cli.console import read
 from inbounds.cli.learning import read_designs
 from inbounds.cli.options import pairs
 from inbounds.cli.searching import given_option
@@ -61,6 +62,9 @@ def check(data: Path, given: tuple[str, ...]) -> None:
         simulate=solver,
         rules=flags["rules"],
         outputs=flags["outputs"],
+        cases=read(own, Reading()) if isinstance(own := study_file.cases(), Path) else own,
+        tolerances=study_file.table("tolerances"),
+        uncertain=study_file.table("uncertain"),
     )
     problem = Problem.read(described, Question("check", aims=aims, given=flags["given"]), None)
     rehearse(problem := problem.to_search())

@@ -40,6 +40,7 @@ def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
 
     if study := study_file.current():
         yield from (study.data, study.path.parent / study.keys.get("rules_file", study.path.name))
+        yield from [cases] if isinstance(cases := study_file.cases(), Path) else []
         yield from solver.sources if (solver := study.solver()) else ()
     for name, value in flags.items():
         if not value or name in outputs:
@@ -74,6 +75,25 @@ def check_outputs(*names: str) -> None:
                 f"Cannot write {output}: {parent} is not a folder that you can write to."
             )
         taken.append(output)
+
+
+def put_table(table: Any, output: Path | None, emit: Any, text: str = "") -> None:
+    """To `output`, or else to standard output: as CSV, unless there is a `text` for it, or as JSON."""
+    from inbounds.files.writing import as_csv, write_table
+    from inbounds.reports.scene import cells_of
+
+    if output:
+        write_table(table, output)
+        emit(f"{text}\nSaved {output}".strip(), {"rows": len(table), "files": [str(output)]})
+        return
+    cells = {
+        str(name): [None if x is None else x == "True" for x in cells_of(each)]
+        if each.dtype.kind == "b"
+        else cells_of(each)
+        for name, each in table.items()
+    }
+    rows = [dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True)]
+    emit(text or as_csv(table, header=True).removesuffix("\n"), {"rows": rows})
 
 
 def fit_figures(model: Any, path: Path) -> dict[str, Any]:

@@ -24,6 +24,11 @@ timeout = 3600             # seconds, after which a call has failed
 # Also: {{ low = 1, high = 9, step = 1 }}, {{ low = 1e-3, high = 1, log = true }} or ["steel", "brass"].
 {columns}
 
+# [cases]       # a design must pass in every combination; the deck gets them as placeholders too
+# celsius = [-40, 25, 125]
+# [tolerances]  # three deviations; with them, put reliability = 0.99 above the first table
+# width = "3%"
+
 [solver]
 command = {command}  # or a list, run in turn; no shell, but < and > work
 templates = {templates}  # each {{{{name}}}} in them becomes the design's value

@@ -39,6 +39,7 @@ _OPTIONS = [
     click.option("--correct", is_flag=True, help="What is told replaces earlier results."),
     click.option("--batch", type=click.IntRange(1), help="The rows in each batch."),
     click.option("--seed", type=int, default=0, show_default=True),
+    shared.variation_options,
     shared.reading_options,
     shared.settings_option,
     shared.device_option,

@@ -217,6 +217,57 @@ settings_option = _group(
 )
 
 
+def _case_values(text: str) -> list[Any]:
+    """Numbers if they all are."""
+    cells = [each.strip() for each in text.split(",")]
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return list(map(kind, cells))
+    return cells
+
+
+def _variation(
+    case: tuple[str, ...],
+    cases: Path | None,
+    tolerance: tuple[str, ...],
+    uncertain: tuple[str, ...],
+    noisy: bool,
+) -> dict[str, Any]:
+    from inbounds.cli.console import read
+    from inbounds.files.cells import Reading
+
+    own = cases or study_file.cases()
+    listed = {name: _case_values(text) for name, text in pairs("--case", case).items()}
+    if listed and not isinstance(own, dict):
+        raise InboundsError("The cases are the rows of a table, so --case cannot add to them.")
+    return {
+        "cases": read(own, Reading()) if isinstance(own, Path) else own | listed if listed else own,
+        "tolerances": study_file.table("tolerances") | pairs("--tolerance", tolerance, True),
+        "uncertain": study_file.table("uncertain") | pairs("--uncertain", uncertain),
+        "noisy": noisy,
+    }
+
+
+variation_options = _group(
+    None,
+    _variation,
+    click.option(
+        "--case", multiple=True, metavar="COLUMN=A,B", help="Every combination of these is a case."
+    ),
+    click.option("--cases", type=FILE, help="A table with a row for each case."),
+    click.option(
+        "--tolerance", multiple=True, metavar="COLUMN=SIZE", help="Three deviations: 0.1, or 3%."
+    ),
+    click.option(
+        "--uncertain",
+        multiple=True,
+        metavar="NAME=DISTRIBUTION",
+        help='Such as "load=norm(900, 60)".',
+    ),
+    click.option("--noisy/--no-noisy", default=False, help="The outputs vary from run to run."),
+)
+
+
 def _printer(as_json: bool) -> Callable[[str, dict[str, Any]], None]:
     """Keeps standard output for the result: what the user's code prints goes to standard error."""
     output = sys.stdout
@@ -248,3 +299,7 @@ time_option = click.option("--time-limit", type=float, help="Seconds for the who
 folder_option = click.option(
     "--run-dir", type=FILE, help="Keep verdicts and checkpoints here; the same command resumes."
 )
+table_option = click.option(
+    "-o", "--output", type=FILE, help="The table to write.  [default: on standard output]"
+)
+run_argument = click.argument("run_dir", type=FILE, callback=study_file.run_folder)

@@ -6,13 +6,13 @@ from typing import Any
 import click
 
 from inbounds.cli.console import check_outputs
-from inbounds.cli.options import FILE, json_option, named_function
+from inbounds.cli.options import FILE, json_option, named_function, run_argument
 from inbounds.cli.searching import draw_option
 from inbounds.errors import InboundsError
 
 
 @click.command()
-@click.argument("run_dir", type=FILE)
+@run_argument
 @click.option("-o", "--output", type=FILE, required=True, help="The HTML page to write.")
 @click.option(
     "--verb",
@@ -25,13 +25,13 @@ from inbounds.errors import InboundsError
 def page(
     run_dir: Path, output: Path, verb: str | None, question: int | None, draw: str | None, emit: Any
 ) -> None:
-    """Make the page of a search again, from its run folder and with no calls."""
+    """Make the page of a run folder, with no calls: of its last search, or of one that goes on."""
     from inbounds.files.storage import atomic
     from inbounds.reports.pages.explorer import explorer
-    from inbounds.reports.views import load_view
+    from inbounds.watching import Onlooker
 
     check_outputs()
-    view, drawing = load_view(run_dir, verb, question), named_function(draw)
+    view, drawing = Onlooker(run_dir).view(verb, question), named_function(draw)
     try:
         text = explorer(view, drawing)
     except (KeyError, TypeError, IndexError, ValueError) as error:

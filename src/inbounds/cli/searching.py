@@ -35,6 +35,9 @@ _OPTIONS: list[Callable[[Command], Command]] = [
     click.option(
         "--model", "model_file", type=FILE, help="Where to save the model that is learned."
     ),
+    click.option(
+        "--reliability", type=float, help="The share of builds that should pass, as 0.99."
+    ),
     draw_option,
     learning_options,
 ]
@@ -55,6 +58,10 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
     if "given" in flags:
         flags["given"] = pairs("--given", flags["given"])
     data, schema, options = read_problem(flags)
+    if model_file and (options["noisy"] or options["uncertain"] or len(options["cases"])):
+        raise inbounds.InboundsError(
+            "With cases, uncertain inputs or noise there is no --model to save."
+        )
     check_format(schema, output.suffix.lower() if output else "-", most_rows)
     with keeping_results(schema, output or UNNAMED, options):
         found = _search(verb, data, options)

@@ -13,7 +13,9 @@ from inbounds.errors import InboundsError, suggestion
 TEXT, TEXTS, NUMBER, WHOLE, YES_OR_NO, TABLE = (
     "a text", "a text or a list of texts", "a number", "a whole number", "true or false", "a table",
 )  # fmt: skip
+CASES = "a table of lists, a list of tables, or the name of a file"
 _TYPES: dict[str, Any] = {
+    CASES: (dict, list, str),
     TEXT: str,
     TEXTS: str,
     NUMBER: (int, float),
@@ -23,15 +25,18 @@ _TYPES: dict[str, Any] = {
 }
 KEYS = {
     **dict.fromkeys(["space", "solver", "given", "weights", "settings"], TABLE),
+    **dict.fromkeys(["tolerances", "uncertain"], TABLE),
+    "cases": CASES,
     **dict.fromkeys(
         ["data", "examples", "rules_file", "run_dir", "simulate", "valid", "on_error"], TEXT
     ),
     **dict.fromkeys(["rules", "minimize", "maximize", "outputs", "keep"], TEXTS),
     **dict.fromkeys(["workers", "calls", "max_queries", "patience", "batch", "seed", "n"], WHOLE),
-    **dict.fromkeys(["timeout", "time_limit", "stop_at"], NUMBER),
-    **dict.fromkeys(["per_row", "few_changes"], YES_OR_NO),
+    **dict.fromkeys(["timeout", "time_limit", "stop_at", "reliability"], NUMBER),
+    **dict.fromkeys(["per_row", "few_changes", "noisy"], YES_OR_NO),
 }
 PATHS = "examples", "run_dir"
+NO_FLAGS = "space", "solver", "data", "rules", "rules_file", "cases", "tolerances", "uncertain"
 FLAG_NAMES = {"settings": "setting"}
 CHECKS = "valid", "valid_cmd", "simulate", "simulate_cmd"
 
@@ -146,17 +151,35 @@ class StudyFile(NamedTuple):
 
     def flags(self) -> dict[str, Any]:
         """By the names that the commands give their flags."""
-        own = {
-            key: value
-            for key, value in self.keys.items()
-            if key not in ("space", "solver", "data", "rules", "rules_file")
-        }
+        own = {key: value for key, value in self.keys.items() if key not in NO_FLAGS}
         return {FLAG_NAMES.get(key, key): self._flag(key, value) for key, value in own.items()}
 
 
 def current() -> StudyFile | None:
     """That which the running command was given."""
     return click.get_current_context().meta.get("study")
+
+
+def table(key: str) -> dict[str, Any]:
+    """One of the running command's study file, to which flags add."""
+    return dict(study.keys.get(key, {})) if (study := current()) else {}
+
+
+def cases() -> Any:
+    """Likewise: as `Study` takes them, or the path of their table."""
+    study = current()
+    own = study.keys.get("cases", {}) if study else {}
+    return study.path.parent / own if study and isinstance(own, str) else own
+
+
+def run_folder(context: click.Context, _: click.Parameter, path: Path) -> Path:
+    """A study file stands for its run folder."""
+    if context.resilient_parsing or not path.is_file() or not (study := StudyFile.read(path)):
+        return path
+    if "run_dir" not in study.keys:
+        raise InboundsError(f"{path} has no run_dir. Name the run folder itself.")
+    context.meta["study"] = study
+    return Path(study.flags()["run_dir"])
 
 
 def is_typed(flag: str) -> bool:

@@ -131,6 +131,17 @@ def schema_in(file: LedgerFile) -> Schema:
     return Schema("frame", "", tuple(saved["layout"]["shape"]), tuple(columns))
 
 
+def as_view(view: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 did not say which quantities are texts, or tell its designs apart."""
+    texts = [
+        name
+        for name, cells in view["designs"].items()
+        if any(isinstance(cell, str) and cell not in ("inf", "-inf") for cell in cells)
+    ]
+    keys = list(map(str, range(len(view["labels"]))))
+    return {"texts": texts, "keys": keys, "figures": [], "rules": None} | view
+
+
 def verb_of(view: Path) -> str:
     """The view of a repair was once saved as that of `find`."""
     verb = view.name.partition(".")[0].partition("-")[0]

@@ -2,6 +2,7 @@
 
 import decimal
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,15 @@ from inbounds.errors import InboundsError, suggestion
 
 LARGEST = 1e150  # the square of a larger number would overflow
 MAX_CATEGORIES = 1_000
+
+
+class Role(StrEnum):
+    """What a column of a call holds; see `variation`."""
+
+    DESIGN = ""
+    CASE = "case"
+    UNCERTAIN = "uncertain"
+    REPLICATE = "replicate"
 
 
 def plain(value: Any) -> Any:
@@ -41,6 +51,7 @@ class Column:
     edges: list[list[float]] = field(default_factory=list)
     when: str = ""
     described: dict[str, list[Any]] = field(default_factory=dict)
+    role: str = Role.DESIGN
 
     @cached_property
     def properties(self) -> dict[str, tuple["Column", np.ndarray]]:

@@ -19,6 +19,7 @@ from inbounds.domain.linear import conflicting, contradiction, narrowed
 from inbounds.domain.options import Options
 from inbounds.domain.rules.rules import Rule, all_hold
 from inbounds.domain.schema import Schema
+from inbounds.domain.variation import Variation, Varied
 from inbounds.errors import InboundsError
 
 DRAWS, MOST_TRIES = 2_000, 100
@@ -29,7 +30,7 @@ class Domain:
     """That of a table or of images. The `rules` are on columns alone.
 
     `axes` hold the ranges that apply, by column. In a repair, a cell may also stay as it is in the
-    `originals`, and in the `kept` columns it must.
+    `originals`, and in the `kept` columns it must. The `variation` says which calls a design has.
     """
 
     place: ClassVar[str] = "like the examples"
@@ -42,6 +43,19 @@ class Domain:
     given: Mapping[Any, Any] = field(default_factory=dict)
     originals: np.ndarray | None = None
     kept: Sequence[int] = ()
+    variation: Variation = field(default_factory=Variation)
+
+    def varied(self, varied: Varied) -> Self:
+        """With the circumstances of a call as further columns."""
+        variation, schema, _ = varied
+        examples = variation.spanning(self.examples) if variation.columns else self.examples
+        return replace(self, schema=schema, examples=examples).under(variation)
+
+    def under(self, variation: Variation) -> Self:
+        """Its columns include the circumstances, which a design has at their reference."""
+        held = zip(variation.columns, variation.reference.tolist(), strict=True)
+        axes = self.axes | {i: Axis(value, value) for i, value in held}
+        return replace(self, axes=axes, variation=variation)
 
     def _holds(self, values: np.ndarray, i: int) -> np.ndarray:
         return self.axes[i].holds(values[:, i])
@@ -61,7 +75,16 @@ class Domain:
         allowed = all_hold(self.rules, values)
         for i in self.axes:
             allowed &= self._allowed_cells(values, i)
+        if cases := self.variation.case_columns:
+            rules = [rule for rule in self.rules if rule.columns.intersection(cases)]
+            for case in range(len(self.variation.cases) if rules else 0):
+                allowed &= all_hold(rules, self.variation.in_cases(values, case))
         return allowed
+
+    def allows_calls(self, calls: np.ndarray) -> np.ndarray:
+        """Whether each is an allowed design in one of today's cases."""
+        allowed = self.allows(self.variation.designs(calls))
+        return allowed & (self.variation.case_of(calls) >= 0) if self.variation.columns else allowed
 
     def objections(self, row: np.ndarray) -> list[str]:
         """Why one design is not allowed."""
@@ -69,7 +92,8 @@ class Domain:
         for i in (i for i in self.axes if not self._allowed_cells(rows, i)[0]):
             column = self.schema.columns[i]
             found.append(f"{column.name} cannot be {plain(column.series(rows[:, i])[0])!r}")
-        return found + [rule.text for rule in self.rules if not rule(rows)[0]]
+        calls = self.variation.in_every_case(rows)
+        return found + [rule.text for rule in self.rules if not rule(calls).all()]
 
     @cached_property
     def ranges(self) -> list[Axis]:
@@ -86,8 +110,8 @@ class Domain:
 
     @property
     def fixed(self) -> list[int]:
-        """The columns that are `given`."""
-        return [self.schema.index(name) for name in self.given]
+        """The columns that are `given`, and the circumstances."""
+        return [*map(self.schema.index, self.given), *self.variation.columns]
 
     def _given_axis(self, i: int, value: Any) -> Axis:
         return Axis(*ends_of(self.schema.columns[i], value))
@@ -98,11 +122,14 @@ class Domain:
         for name, value in given.items():
             i = self.schema.index(name)
             axes[i] = self._given_axis(i, value)
-        return replace(self, axes=axes, given=given)
+        return replace(self, axes=axes, given=given).under(self.variation)
 
     def canonical(self, values: np.ndarray) -> np.ndarray:
-        """The user's designs, each in one form: with no value where a column does not apply."""
-        return values
+        """The user's designs, each in one form: with no value where a column does not apply.
+
+        A circumstance that is not stated is at its reference.
+        """
+        return np.where(np.isnan(values), self.variation.designs(values), values)
 
     def gaps(self, values: np.ndarray) -> np.ndarray:
         """A mask of the cells that are empty and must not be."""
@@ -154,6 +181,11 @@ class SpaceDomain(Domain):
     def of(cls, schema: Schema, rules: list[Rule], examples: np.ndarray, axes: list[Axis]) -> Self:
         return cls(schema, rules, examples, dict(enumerate(axes)), declared=axes)
 
+    def varied(self, varied: Varied) -> Self:
+        """The `examples` must have their circumstances already."""
+        declared = [*self.declared, *varied.axes]
+        return self.of(varied.schema, self.rules, self.examples, declared).under(varied.variation)
+
     @property
     def ranges(self) -> list[Axis]:
         return self.declared
@@ -163,7 +195,7 @@ class SpaceDomain(Domain):
         return Options(self.schema)
 
     def canonical(self, values: np.ndarray) -> np.ndarray:
-        values = values.copy()
+        values = super().canonical(values)
         for cells, axis in zip(values.T, self.declared, strict=True):
             for choice in axis.choices:  # 8.2 * 100 is not quite 820
                 cells[np.isclose(cells, choice, rtol=1e-12, atol=0)] = choice
@@ -184,7 +216,8 @@ class SpaceDomain(Domain):
         )
 
     def outsiders(self, values: np.ndarray) -> int:
-        return int((~self.of(self.schema, [], values, self.declared).allows(values)).sum())
+        whole = self.of(self.schema, [], values, self.declared)
+        return int((~whole.allows(self.variation.designs(values))).sum())
 
     def as_declared(self) -> Self:
         return self
@@ -241,7 +274,8 @@ class SpaceDomain(Domain):
 
     @property
     def first_to_try(self) -> np.ndarray:
-        return self.examples[self.allows(self.examples)]
+        designs = self.variation.designs(self.examples)
+        return designs[self.allows(designs)]
 
     @property
     def exemplary(self) -> np.ndarray:

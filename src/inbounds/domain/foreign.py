@@ -57,4 +57,4 @@ def polars_types(frame: Any) -> str:
 def to_polars(frame: pd.DataFrame, saved: str) -> Any:
     polars = require("polars", "polars")
     types = polars.read_ipc(io.BytesIO(base64.b64decode(saved))).schema
-    return polars.from_pandas(frame).cast({name: types[name] for name in frame})
+    return polars.from_pandas(frame).cast({name: types[name] for name in frame if name in types})

@@ -15,7 +15,7 @@ from scipy import optimize
 from inbounds.domain.axis import ON_STEP, Axis
 from inbounds.domain.rules.margins import Comparison, comparisons
 from inbounds.domain.rules.rules import Rule
-from inbounds.errors import InboundsError
+from inbounds.errors import Contradiction
 
 T = TypeVar("T")
 INFEASIBLE = 2  # SciPy's status
@@ -31,15 +31,15 @@ def conflicting(things: Sequence[T], can_hold: Callable[[list[T]], bool]) -> lis
     return needed
 
 
-def contradiction(rules: Sequence[Rule], finding: str) -> InboundsError:
+def contradiction(rules: Sequence[Rule], finding: str) -> Contradiction:
     if not rules:
-        return InboundsError(f"{finding} has the given values. Give others.")
+        return Contradiction(f"{finding} has the given values. Give others.")
     if len(rules) == 1:
-        return InboundsError(
+        return Contradiction(
             f"{finding} keeps the rules: {rules[0].text[:200]!r} cannot be met. Loosen it or the ranges."
         )
     listed = "; ".join(repr(rule.text[:200]) for rule in rules)
-    return InboundsError(
+    return Contradiction(
         f"{finding} keeps the rules, since these contradict one another: {listed}. Loosen one of "
         "them, or change the ranges."
     )

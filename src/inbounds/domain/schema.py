@@ -5,7 +5,7 @@ its index among the column's levels, a date is seconds since 1970, and an empty 
 """
 
 from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import torch
 
 from inbounds.domain import foreign
 from inbounds.domain.catalogue import part_features
-from inbounds.domain.columns import Column
+from inbounds.domain.columns import Column, Role
 from inbounds.domain.describing import describe_columns
 from inbounds.errors import InboundsError, suggestion
 
@@ -53,6 +53,17 @@ class Schema:
     @property
     def names(self) -> list[Any]:
         return [column.name for column in self.columns]
+
+    def only(self, *roles: Role) -> "Schema":
+        """The leading columns, which have those `roles`. It takes values of all columns too."""
+        if len(kept := tuple(c for c in self.columns if c.role in roles)) == len(self.columns):
+            return self
+        return replace(self, shape=(len(kept),), columns=kept)
+
+    @property
+    def designs(self) -> "Schema":
+        """Without the circumstances of a call."""
+        return self.only(Role.DESIGN)
 
     @property
     def numeric(self) -> int:
@@ -108,7 +119,7 @@ class Schema:
         for i, column in enumerate(self.columns):
             if str(column.name) in by_text:
                 values[:, i] = column.values(data[by_text[str(column.name)]], strict, finite)
-            elif not column.when:
+            elif not column.when and not column.role:
                 raise InboundsError(
                     f"The table lacks the column {column.name!r}. {suggestion(column.name, by_text)}"
                 )
@@ -131,7 +142,7 @@ class Schema:
     def arguments(self, values: np.ndarray) -> tuple[Any, ...]:
         """What the checker is called with: the batch, and its labels if there are any."""
         if self.labels is None:
-            return (self.batch(values),)
+            return (self.only(Role.DESIGN, Role.CASE, Role.UNCERTAIN).batch(values),)
         return self.batch(values), self.labels.series(values[:, -1].astype(float)).to_numpy(
             copy=True
         )

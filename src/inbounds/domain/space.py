@@ -166,7 +166,7 @@ def _from_form(name: str, given: Any) -> tuple[Column, Axis]:
     raise InboundsError(f"Column {name!r}: {given!r} is neither a range nor choices. {_FORMS}")
 
 
-def _read(name: Any, given: Any) -> tuple[Column, Axis]:
+def read_column(name: Any, given: Any) -> tuple[Column, Axis]:
     if not isinstance(name, str) or not name:
         raise InboundsError(f"A column's name must be a text, not {name!r}.")
     column, axis = _from_form(name, given)
@@ -197,7 +197,7 @@ class Space:
             raise InboundsError(
                 f"A Space takes a dict of 1 to {MAX_COLUMNS:,} columns, as in {{'width': (10, 80)}}."
             )
-        described, axes = zip(*(_read(*each) for each in columns.items()), strict=True)
+        described, axes = zip(*(read_column(*each) for each in columns.items()), strict=True)
         self._schema, self._axes = Schema("frame", "", (len(axes),), described), list(axes)
         self.columns, self.examples = dict(columns), foreign.as_pandas(examples)
         if isinstance(examples, list) and all(isinstance(row, Mapping) for row in examples):

@@ -15,7 +15,7 @@ from inbounds.search.prior import PLAUSIBLE, Prior
 
 def conditioned(flow: PlainFlow, job: Job) -> PlainFlow:
     """Its sampler then holds the given columns, and turns away rows that break a rule on columns."""
-    conditions = read_given(flow.sampler, job.problem.question.given)[0]
+    conditions = read_given(flow.sampler, job.problem.given)[0]
     flow.sampler = replace(
         flow.sampler, conditions=conditions, filters_by_rules=bool(job.problem.rules)
     )

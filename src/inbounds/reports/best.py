@@ -9,12 +9,14 @@ import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.domain.rules.rules import Aim
+from inbounds.errors import IF_NOISY
+from inbounds.reports.assessed import assessed
 from inbounds.reports.binding import binding
-from inbounds.reports.found import Found, Later, calls_when_found, gather
+from inbounds.reports.found import Found, MakeModel, calls_when_found, gather
 from inbounds.reports.scene import cells_of, progress_of
 from inbounds.search.front import finite, unbeaten, volumes
 from inbounds.search.improvement import Improvement
-from inbounds.search.trust_region import Survey
+from inbounds.search.survey import Survey
 
 LATE = 0.25  # the last share of the calls
 NOISY = 0.03  # of an aim's spread
@@ -74,12 +76,17 @@ class Best(Found):
     def _verdicts(self) -> list[tuple[str, str, str]]:
         if not len(self.aims):
             return [("poor", self._heading(), self._ending)]
-        passed = f"Each design passed the real check. {self._ending}".strip()
+        passed = f"{self._meaning} {self._ending}".strip()
         verdicts = [("good", self._heading(), passed)]
+        if not self._is_front and (text := assessed(self.assessment.iloc[0], self.aims.columns[0])):
+            verdicts.append(("none", "The best design", text))
         if self.binding:
             more = f"; and {len(self.binding) - MOST_NAMED} more" * (len(self.binding) > MOST_NAMED)
-            text = f"It touches {'; '.join(self.binding[:MOST_NAMED])}{more}. Loosening those may help."
-            verdicts.append(("none", "Held back by its limits", text))
+            who = "Much of the front" if self._is_front else "The best design"
+            text = f"{who} touches {'; '.join(self.binding[:MOST_NAMED])}{more}."
+            verdicts.append(
+                ("none", "Held back by its limits", f"{text} Loosening those may help.")
+            )
         leading = self.aims if self._is_front else self.aims.head(1)
         if (
             self.status == Status.WAITING
@@ -94,7 +101,7 @@ class Best(Found):
         if self.improving:
             text = "The last quarter of the calls brought gains, so more may too."
             return [*verdicts, ("fair", "Still improving", text)]
-        text = "More calls may or may not find a better design."
+        text = f"More calls may or may not find a better {'front' if self._is_front else 'design'}."
         return [*verdicts, ("fair", "Not known to have settled", text)]
 
 
@@ -113,16 +120,16 @@ def _notes_on_noise(survey: Survey, costs: np.ndarray, aim: Aim) -> Iterator[str
     """The luckiest of many noisy results is better than its design deserves."""
     if survey.noisy_limits:
         yield (
-            f"Like designs differ in {', '.join(survey.noisy_limits)}. If that is noise, the best design may "
-            "have passed by chance, and fail when it is run again. Tighten the limit to leave a margin."
+            f"Like designs differ in {', '.join(survey.noisy_limits)}, so the best design may have "
+            f"passed by chance, and fail when it is run again. {IF_NOISY}"
         )
     if not survey.expected or not np.isfinite(draws := survey.expected.costs[0, :, 0]).all():
         return
     low, usual, high = np.quantile(draws, [0.16, 0.5, 0.84])
     if (noise := (high - low) / 2) > NOISY * finite(costs).std() > 0:
         yield (
-            f"Like designs differ in {aim.text} by about {noise:.2g}. If that is noise, the best value is "
-            f"flattered by chance: expect about {aim.sign * usual:.4g} of the first design."
+            f"Like designs differ in {aim.text} by about {noise:.2g}, so the best value may be "
+            f"flattered by chance: expect about {aim.sign * usual:.4g} of the first design. {IF_NOISY}"
         )
 
 
@@ -146,7 +153,7 @@ def _notes_on_examples(goal: Improvement, costs: np.ndarray) -> list[str]:
     return [note] if count else []
 
 
-def report_best(goal: Improvement, ending: Ending, model: Later) -> Best:
+def report_best(goal: Improvement, ending: Ending, model: MakeModel) -> Best:
     job, trials, aims = goal.job, goal.trials, goal.specification.aims
     (values, costs), is_front = goal.verified(), len(aims) > 1
     listed = unbeaten(costs) if is_front else costs[:, 0].argsort(kind="stable")

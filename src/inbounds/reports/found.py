@@ -1,45 +1,56 @@
 """What `find` returns."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
+from inbounds.domain.encodings.encoding import Encoding
 from inbounds.errors import InboundsError, warn
 from inbounds.files.writing import csv_lines
-from inbounds.reports.endings import sentence
+from inbounds.reports.endings import advice
+from inbounds.reports.importance import BRIEF_WORK, importance_lines, importance_table
 from inbounds.reports.pages.drawings import Draw
 from inbounds.reports.pages.explorer import explorer
 from inbounds.reports.pages.page import Page
-from inbounds.reports.scene import progress_of, scene_of
+from inbounds.reports.scene import cells_of, progress_of, scene_of, with_results
 from inbounds.reports.views import save_view
 from inbounds.running.calls.usage import TimeUse
+from inbounds.search.assessor import Assessor
 from inbounds.search.goal import Goal
+from inbounds.search.learning import Learning, task_of
 from inbounds.search.obstacles import obstacles, shortfall
 from inbounds.search.variety import Variety
+from inbounds.surrogates.surrogate import Effort
+from inbounds.training.precision import entry_point
 from inbounds.trials.entries import CALLED, row_keys
 from inbounds.trials.trials import Trials
 
 if TYPE_CHECKING:
     from inbounds.generator.model import Model
 
+T = TypeVar("T")
 MISSES = 20
+IMPORTANCE = "What moves each output, over the ranges"
+MakeModel = Callable[[Status], "Model"]
 
 
-class Later:
-    """A model that is made when it is first used, or pickled."""
+class Later(Generic[T]):
+    """Something that is made when it is first used, or pickled."""
 
-    def __init__(self, make: Callable[[Status], "Model"], model: "Model | None" = None) -> None:
-        self._make, self._model, self.status = make, model, Status.FOUND
+    def __init__(self, make: Callable[[], T], made: T | None = None) -> None:
+        self._make, self._made = make, made
 
-    def get(self) -> "Model":
-        self._model = self._model or self._make(self.status)
-        return self._model
+    def get(self) -> T:
+        if self._made is None:
+            self._made = self._make()
+        return self._made
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Later, (None, self.get())
@@ -60,6 +71,8 @@ class Found(Page):
         calls: For each design, the calls spent when it was found.
         misses: The failed rows that came nearest, with their outputs.
         obstacles: For each rule on outputs, the rows that broke it.
+        assessment: For each design: with cases, the one that governs and the margin there; with
+            `reliability`, its estimate and interval; under noise, each aim's interval.
         asked: When waiting, the batch to run, with its identifiers.
     """
 
@@ -75,7 +88,10 @@ class Found(Page):
     obstacles: dict[str, int] = field(repr=False)
     asked: pd.DataFrame | None = field(repr=False)
     notes: list[str] = field(repr=False)
-    _model: Later = field(repr=False, compare=False)
+    assessment: pd.DataFrame = field(repr=False)
+    _meaning: str = field(repr=False)
+    _model: Later["Model"] | None = field(repr=False, compare=False)
+    _drivers: Later[list[list[str]]] = field(repr=False, compare=False)
     _frame: pd.DataFrame = field(repr=False, compare=False)
     _ending: str = field(repr=False)
     _time_use: TimeUse | None = field(repr=False, compare=False)
@@ -88,17 +104,21 @@ class Found(Page):
     @property
     def model(self) -> "Model":
         """The generator that was learned on the way, with no certificate. Its first use finishes it."""
+        if not self._model:
+            raise InboundsError(
+                "A search with cases, uncertain inputs or noise learns no generator."
+            )
         return self._model.get()
 
     def __str__(self) -> str:
         return f"{super().__str__()}\n{self._time_use}" if self._time_use else super().__str__()
 
     def table(self) -> pd.DataFrame:
-        """The designs with their outputs."""
-        parts = [
-            each.reset_index(drop=True) for each in (self._frame, self.outputs) if each is not None
-        ]
-        return pd.concat(parts, axis=1).set_axis(self._frame.index)
+        """The designs with their outputs, and any assessment."""
+        parts = (each for each in (self._frame, self.outputs) if each is not None)
+        table = pd.concat([each.reset_index(drop=True) for each in parts], axis=1)
+        more = self.assessment.reset_index(drop=True)
+        return table.join(more, rsuffix="_").set_axis(self._frame.index)
 
     def summary(self) -> str:
         return str(self)
@@ -129,16 +149,19 @@ class Found(Page):
         """Every figure, as JSON values."""
         names = "status", "wanted", "queries", "spent", "rejection_queries", "obstacles", "notes"
         figures = {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
+        if len(self.assessment.columns):
+            figures["assessment"] = {name: cells_of(each) for name, each in self.assessment.items()}
         return figures | {"seconds": self._time_use and self._time_use._asdict()}
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
         count, rejection = len(self.rows), self.rejection_queries
-        first = "good", self._heading(), "Each passed the real check."
+        first = "good", self._heading(), self._meaning
         if self.status != Status.FOUND:
-            first = "fair" if count else "poor", self._heading(), self._ending
+            text = f"{self._meaning * bool(count)} {self._ending}".strip()
+            first = "fair" if count else "poor", self._heading(), text
         if not count or rejection is None:
             return [first]
-        text = f"That is an estimate, for drawing from the plain flow until {count:,} pass."
+        text = f"That is an estimate, for drawing plausible designs until {count:,} pass."
         if self.outputs is None and rejection > 10 * count:
             text += " It rests on a few passes, and can be ten times off."
         grade = "good" if rejection > self.queries else "none"
@@ -148,7 +171,7 @@ class Found(Page):
         broken = [[rule, f"{count:,}"] for rule, count in self.obstacles.items()]
         tables = {"Limits": [["Rule", "Rows tried that broke it"], *broken]}
         if self.status != Status.FOUND:
-            tables["Nearest misses"] = turned(self.misses.head(5).iloc[:, ::-1])
+            tables["Nearest misses"] = turned(self.misses.head(5))
         return tables
 
     def _view(self) -> dict[str, Any]:
@@ -156,7 +179,9 @@ class Found(Page):
         return self._scene | told | {"title": self.title, "csv": csv_lines(self.table())}
 
     def to_html(self) -> str:
-        return explorer(self._view(), self._draw)
+        view = self._view()
+        view["tables"][IMPORTANCE] = self._drivers.get()
+        return explorer(view, self._draw)
 
     def _keep(self, job: Job) -> Self:
         """Leave its view in the run folder. Only a page depends on that, so it may fail."""
@@ -168,27 +193,36 @@ class Found(Page):
         return self
 
 
-def turned(rows: pd.DataFrame) -> list[list[str]]:
+def turned(rows: pd.DataFrame, titles: Sequence[Any] = ()) -> list[list[str]]:
     """A few rows side by side, with a line for each column."""
     lines = [
         [str(name), *(f"{x:.5g}" if isinstance(x, float) else str(x) for x in cells)]
         for name, cells in rows.items()
     ]
-    return [["", *(str(i + 1) for i in range(len(rows)))], *(lines if len(rows) else [])]
+    return [["", *map(str, titles or range(1, len(rows) + 1))], *(lines if len(rows) else [])]
 
 
-def nearest_first(failed: np.ndarray, goal: Goal) -> np.ndarray:
+def nearest_first(failed: np.ndarray, assessor: Assessor) -> np.ndarray:
     """Designs in the order of how near they came to passing."""
-    gaps, predictor = np.zeros(len(failed)), goal.learning.latest
-    if goal.trials.names and len(failed):
-        gaps = shortfall(goal.trials, failed)
+    gaps, predictor = np.zeros(len(failed)), assessor.learning.latest
+    if assessor.trials.names and len(failed):
+        gaps = shortfall(assessor.trials, failed)
     elif predictor:
         gaps = -predictor.score(failed)
     return failed[gaps.argsort(kind="stable")]
 
 
-def with_results(designs: np.ndarray, trials: Trials) -> pd.DataFrame:
-    return trials.schema.frame(designs).join(trials.results(designs).frame())
+@entry_point()
+def drivers(job: Job, encoding: Encoding) -> list[list[str]]:
+    """A page's table of importances; no lines while there is too little to learn from."""
+    job.detach()
+    job.progress = False
+    predictor = Learning(task_of(job, encoding), job).predictor(Effort.QUICK)
+    return (
+        importance_lines(importance_table(predictor, job.problem.domain, BRIEF_WORK))
+        if predictor
+        else []
+    )
 
 
 def calls_when_found(designs: np.ndarray, trials: Trials) -> np.ndarray:
@@ -198,7 +232,7 @@ def calls_when_found(designs: np.ndarray, trials: Trials) -> np.ndarray:
     return (found * trials.calls / max(1, len(places))).round().astype(int)
 
 
-def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: Later) -> Found:
+def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: MakeModel) -> Found:
     """What every search reports."""
     job, trials, outputs = goal.job, goal.trials, None
     if infinite := trials.note_on_infinity(designs):
@@ -207,9 +241,9 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
     if trials.names:
         names = list(dict.fromkeys([*trials.names, *trials.specification.wanted]))
         outputs = trials.results(designs).select(names).frame()
-    (tried, passed), model.status = trials.tried(), ending.status
+    tried, passed = trials.tried()
     return Found(
-        rows=trials.schema.batch(designs),
+        rows=trials.schema.designs.batch(designs),
         outputs=outputs,
         queries=trials.calls,
         spent=trials.own_calls,
@@ -217,20 +251,23 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         wanted=wanted,
         rejection_queries=None,
         calls=calls_when_found(designs, trials),
-        misses=with_results(nearest_first(tried[~passed], goal)[:MISSES], trials),
+        misses=with_results(nearest_first(tried[~passed], goal.assessor)[:MISSES], trials),
         obstacles=obstacles(trials),
         asked=job.asked,
         notes=job.notes + job.remarks,
-        _model=model,
-        _frame=trials.schema.frame(designs),
-        _ending=sentence(ending, job),
+        assessment=goal.assessor.figures(designs),
+        _meaning=goal.assessor.meaning,
+        _model=None if job.problem.variation.columns else Later(partial(model, ending.status)),
+        _drivers=Later(partial(drivers, job, goal.learning.task.encoding)),
+        _frame=trials.schema.designs.frame(designs),
+        _ending=advice(ending, goal, len(designs) > 0),
         _time_use=job.oracle.time_use(job.clock.elapsed()),
-        _scene=scene_of(designs, goal.learning.places(designs), job) | {"progress": None},
+        _scene=scene_of(designs, goal.assessor),
         _draw=job.problem.description.draw,
     )
 
 
-def report_found(goal: Variety, ending: Ending, model: Later) -> Found:
+def report_found(goal: Variety, ending: Ending, model: MakeModel) -> Found:
     designs = goal.verified()[: goal.wanted]
     rate = goal.plain_rate() if len(designs) else None
     found = gather(designs, goal.wanted, ending, goal, model)

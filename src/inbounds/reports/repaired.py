@@ -8,8 +8,8 @@ import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.domain.schema import Schema
-from inbounds.reports.found import Found, Later, gather, nearest_first, with_results
-from inbounds.reports.scene import cells_of, table_of
+from inbounds.reports.found import Found, MakeModel, gather, nearest_first, turned
+from inbounds.reports.scene import cells_of, table_of, with_results
 from inbounds.search.nearness import Nearness
 from inbounds.trials.trials import Trials
 
@@ -57,14 +57,26 @@ class Repaired(Found):
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
         grade = "good" if len(self.rows) == self.wanted else "fair" if len(self.rows) else "poor"
-        return [(grade, self._heading(), f"Each passed the real check. {self._ending}".strip())]
+        return [
+            (
+                grade,
+                self._heading(),
+                f"{self._meaning * bool(len(self.rows))} {self._ending}".strip(),
+            )
+        ]
 
     def __str__(self) -> str:
         more = ["The page and `changes` have the others."] * (len(self._stories) > MOST_TOLD)
         return "\n".join([super().__str__(), *self._stories[:MOST_TOLD], *more])
 
     def _tables(self) -> dict[str, list[list[str]]]:
-        return {"What changed": [[""], *([story] for story in self._stories)]}
+        misses = self.misses.head(MOST_TOLD)
+        return {
+            "What changed": [[""], *([story] for story in self._stories)],
+            "The nearest miss of each design that was not mended": turned(
+                misses, list(misses.index)
+            ),
+        }
 
 
 def _broken(rows: np.ndarray, trials: Trials) -> list[list[str]]:
@@ -75,7 +87,7 @@ def _broken(rows: np.ndarray, trials: Trials) -> list[list[str]]:
 
 def _nearest_miss(i: int, goal: Nearness) -> np.ndarray:
     tried = goal.allowed(i, goal.trials.tried()[0])
-    return nearest_first(tried, goal)[0] if len(tried) else goal.originals[i]
+    return nearest_first(tried, goal.assessor)[0] if len(tried) else goal.originals[i]
 
 
 def _kept_in_the_way(i: int, goal: Nearness) -> list[str]:
@@ -132,7 +144,7 @@ def _ending(ending: Ending, is_complete: bool, goal: Nearness) -> Ending:
     return Ending(Status.FOUND, "It was stopped early, and more calls may find smaller changes.")
 
 
-def report_repairs(goal: Nearness, labels: pd.Index, ending: Ending, model: Later) -> Repaired:
+def report_repairs(labels: pd.Index, goal: Nearness, ending: Ending, model: MakeModel) -> Repaired:
     """`labels` are the index of the user's designs."""
     trials, originals, passing = goal.trials, goal.originals, goal.passing()
     nearest = [goal.nearest(i, passing) for i in range(len(originals))]
@@ -152,13 +164,24 @@ def report_repairs(goal: Nearness, labels: pd.Index, ending: Ending, model: Late
         for i, label in enumerate(labels)
     ]
     found = gather(designs, len(originals), ending, goal, model)
+    distances = pd.Series(
+        goal.metric.distance(originals[places], designs), labels[places], name="distance"
+    )
     own = {
+        "designs": {"distance": cells_of(distances)} | found._scene["designs"],
+        "figures": ["distance", *found._scene["figures"]],
+        "keys": list(map(str, places)),
         "before": table_of(originals[places], trials),
         "labels": list(map(str, labels[places])),
     }
     before = (
         None if found.outputs is None else trials.results(originals).select(list(found.outputs))
     )
+
+    if not goal.job.problem.asks:
+        found = replace(
+            found, _meaning="Each keeps the rules on columns; there was no check to run."
+        )
 
     def labelled(table: Any, at: list[int]) -> Any:
         return table.set_axis(labels[at]) if isinstance(table, pd.DataFrame) else table
@@ -167,15 +190,14 @@ def report_repairs(goal: Nearness, labels: pd.Index, ending: Ending, model: Late
         found,
         rows=labelled(found.rows, places),
         outputs=labelled(found.outputs, places),
+        assessment=labelled(found.assessment, places),
         misses=labelled(with_results(misses, trials), left),
         _frame=labelled(found._frame, places),
         _scene=found._scene | own,
     )
     return Repaired(
         **vars(found),
-        distances=pd.Series(
-            goal.metric.distance(originals[places], designs), labels[places], name="distance"
-        ),
+        distances=distances,
         changes=changes.drop(columns="place"),
         broke=pd.Series(broke, labels, dtype=object),
         before=before and before.frame().set_axis(labels),

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inbounds.asking.job import Job
-from inbounds.surrogates.outputs.limits import Limits
-from inbounds.trials.entries import Results
+from inbounds.domain.rules.bounds import Bound, bounds
+from inbounds.domain.rules.rules import Formula
+from inbounds.search.assessor import Assessor
+from inbounds.trials.entries import Results, row_keys
+from inbounds.trials.specification import with_outputs
 from inbounds.trials.trials import Trials
 
 MOST_BEHIND = 2_000  # rows of each kind behind the designs
@@ -16,7 +18,7 @@ Table = dict[str, list[Any]]
 
 
 def cells_of(column: pd.Series) -> list[Any]:
-    """Numbers as they are, an empty cell as None, and anything else as text."""
+    """Numbers as they are, an empty cell as None, and anything else as text: "inf" too."""
     if column.dtype.kind in "iuf" and np.isfinite(column.to_numpy(float, na_value=np.nan)).all():
         return list(column.tolist())
     is_number = column.dtype.kind in "iuf"
@@ -26,17 +28,40 @@ def cells_of(column: pd.Series) -> list[Any]:
     ]
 
 
-def table_of(rows: np.ndarray, trials: Trials, results: Results | None = None) -> Table:
-    """Their columns, outputs and aims, and the margin to each limit."""
-    specification, results = trials.specification, results or trials.results(rows)
-    columns = {str(name): cells for name, cells in trials.schema.frame(rows).items()}
+def with_results(designs: np.ndarray, trials: Trials) -> pd.DataFrame:
+    return trials.schema.designs.frame(designs).join(trials.results(designs).frame())
+
+
+def _bounds(trials: Trials) -> list[Bound]:
+    rules = [*trials.specification.rules, *trials.domain.rules]
+    return [bound for rule in rules for bound in bounds(rule) if np.isfinite(bound.value)]
+
+
+def _columns(rows: np.ndarray, trials: Trials, earlier: Results | None) -> dict[str, pd.Series]:
+    """Their columns, outputs and aims, what the limits bound, and the margin to each limit."""
+    specification, results = trials.specification, earlier or trials.results(rows)
+    costs, margins = trials.costs(rows), trials.margins(rows)
+    if earlier:
+        costs, margins = (
+            specification.costs(rows, earlier),
+            margins | specification.margins(rows, earlier),
+        )
+    columns = {str(name): cells for name, cells in trials.schema.designs.frame(rows).items()}
     columns |= results.frame().items()
-    for aim, costs in zip(specification.aims, specification.costs(rows, results).T, strict=True):
-        columns.setdefault(aim.text, pd.Series(aim.sign * costs))
-    for text, room in (trials.margins(rows) | specification.margins(rows, results)).items():
-        if room.shape[1]:
-            columns[f"margin: {text}"] = pd.Series(room.min(1))
-    return {name: cells_of(cells) for name, cells in columns.items()}
+    for aim, own in zip(specification.aims, costs.T, strict=True):
+        columns.setdefault(aim.text, pd.Series(aim.sign * own))
+    schema = with_outputs(trials.schema, specification.names)
+    cells = np.hstack([rows, results.select(specification.names).outputs])
+    for bound in _bounds(trials):
+        if bound.label not in columns and not trials.domain.variation.case_columns:
+            columns[bound.label] = pd.Series(Formula(bound.quantity, schema)(cells))
+    rooms = {f"margin: {text}": room.min(1) for text, room in margins.items() if room.shape[1]}
+    return columns | {name: pd.Series(room) for name, room in rooms.items()}
+
+
+def table_of(rows: np.ndarray, trials: Trials, earlier: Results | None = None) -> Table:
+    """`earlier` are the results of rows that are no trials."""
+    return {name: cells_of(cells) for name, cells in _columns(rows, trials, earlier).items()}
 
 
 def _some(rows: np.ndarray) -> np.ndarray:
@@ -52,24 +77,41 @@ def _most_different(places: np.ndarray) -> list[int]:
     return chosen
 
 
-def scene_of(designs: np.ndarray, places: np.ndarray, job: Job) -> dict[str, Any]:
-    """`places` are the designs, standardised."""
-    problem, trials, (tried, passed) = job.problem, job.trials, job.trials.tried()
+def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
+    """`texts` are the quantities that are no numbers. `keys` tell the designs apart as calls come."""
+    problem, trials, (tried, passed) = (
+        assessor.job.problem,
+        assessor.trials,
+        assessor.trials.tried(),
+    )
     earlier = Results.of(problem.earlier[:MOST_BEHIND]) if len(problem.earlier) else None
-    limits = Limits(trials.specification)
+    figures, limits = assessor.figures(designs), dict[str, list[float]]()
+    columns = dict(figures.items()) | _columns(designs, trials, None)
+    for bound in _bounds(trials):
+        limits.setdefault(bound.label, []).append(bound.value)
+    if problem.question.reliability:
+        limits["reliability_estimate"] = [problem.question.reliability]
+    categories = [str(c.name) for c in trials.schema.columns if c.kind == "category"]
     return {
-        "columns": list(map(str, trials.schema.names)),
+        "columns": list(map(str, trials.schema.designs.names)),
         "outputs": trials.names,
         "aims": [aim.text for aim in trials.specification.aims],
-        "limits": {limits.label(k): edges for k, edges in limits.edges().items()},
-        "designs": table_of(designs, trials),
+        "figures": list(figures),
+        "texts": [
+            n for n, cells in columns.items() if cells.dtype.kind not in "iuf" or n in categories
+        ],
+        "limits": limits,
+        "designs": {name: cells_of(cells) for name, cells in columns.items()},
         "labels": [str(i + 1) for i in range(len(designs))],
-        "shortList": _most_different(places),
+        "keys": [key[:6].hex() for key in row_keys(designs)],
+        "shortList": _most_different(assessor.learning.places(designs)),
         "behind": {
             "examples": table_of(problem.domain.examples[:MOST_BEHIND], trials, earlier),
             "failed": table_of(_some(tried[~passed]), trials),
             "passed": table_of(_some(tried[passed]), trials),
         },
+        "rules": sorted([*trials.specification.texts, *(rule.text for rule in problem.rules)]),
+        "progress": None,
     }
 
 

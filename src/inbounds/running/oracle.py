@@ -150,7 +150,7 @@ class Oracle:
         self, values: np.ndarray, seconds: float = math.inf, source: Source = Source.ASKED
     ) -> np.ndarray:
         """For each row: `VALID`, `INVALID`, `UNKNOWN` or `UNJUDGED`."""
-        states = self.trials.domain.allows(values).astype(np.int8)
+        states = self.trials.may_call(values).astype(np.int8)
         if not self.checker and not self.requests:
             return states
         open_rows = np.flatnonzero(states)

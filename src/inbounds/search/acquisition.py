@@ -4,6 +4,7 @@ Only outputs are learned. An aim is computed from draws of them, so a kink such 
 `abs(viscosity - 55)` is exact, and a placeholder counts as the value that it is.
 """
 
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -38,9 +39,9 @@ class Forecast(NamedTuple):
 
 
 @cache
-def even_shares(count: int) -> Tensor:
-    """(count, DRAWS): evenly spaced quantiles for each of some quantities, in unrelated orders."""
-    shares = np.tile((np.arange(DRAWS) + 0.5) / DRAWS, (count, 1))
+def even_shares(count: int, draws: int = DRAWS) -> Tensor:
+    """(count, draws): evenly spaced quantiles for each of some quantities, in unrelated orders."""
+    shares = np.tile((np.arange(draws) + 0.5) / draws, (count, 1))
     return torch.tensor(np.random.default_rng(0).permuted(shares, axis=1))
 
 
@@ -53,15 +54,28 @@ def costs_of(specification: Specification, values: np.ndarray, outputs: np.ndarr
     return np.where(np.isnan(costs), np.inf, costs).reshape(count, draws, len(specification.aims))
 
 
-def forecast(predictor: Predictor, specification: Specification, values: np.ndarray) -> Forecast:
-    def read(posterior: Posterior) -> Tensor:
-        draws = posterior.draws(even_shares)
-        return torch.cat(
-            [posterior.log_chance[:, None, None].expand(-1, draws.shape[1], 1), draws], 2
-        )
+@dataclass(frozen=True)
+class Forecaster:
+    """What the surrogate of all calls expects of designs."""
 
-    found = predictor.each(values, read)
-    return Forecast(found[:, 0, 0], costs_of(specification, values, found[..., 1:]))
+    predictor: Predictor
+    specification: Specification
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        """The logit of passing."""
+        return self.predictor.score(values)
+
+    def limit_logits(self, values: np.ndarray) -> np.ndarray:
+        return self.predictor.each(values, lambda posterior: posterior.limit_logits())
+
+    def forecast(self, values: np.ndarray) -> Forecast:
+        def read(posterior: Posterior) -> Tensor:
+            draws = posterior.draws(even_shares)
+            log_chance = posterior.log_chance[:, None, None].expand(-1, draws.shape[1], 1)
+            return torch.cat([log_chance, draws], 2)
+
+        found = self.predictor.each(values, read)
+        return Forecast(found[:, 0, 0], costs_of(self.specification, values, found[..., 1:]))
 
 
 class Target(NamedTuple):

@@ -9,10 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.special import log_expit
 from scipy.stats import chi2
 from torch import Tensor
 
-from inbounds.search.prior import NoiseMap, Tempering
+from inbounds.search.acquisition import Forecaster
+from inbounds.search.prior import NoiseMap, Prior, Tempering
 
 POOL, MOST_POOLS = 512, 20
 PARTICLES, STEPS = 96, 40
@@ -93,3 +95,11 @@ class Climber:
                 given = None if given is None else given[kept]
         values, weights = zip(*self._seen, strict=True)
         return np.concatenate(values), np.concatenate(weights)
+
+
+def best_chance(prior: Prior, forecaster: Forecaster | None, seed: int) -> float:
+    """Of passing, for any design of the `prior`; NaN with no surrogate."""
+    if not forecaster:
+        return np.nan
+    climber = Climber(prior, lambda rows: log_expit(forecaster.score(rows)), prior.tempering, seed)
+    return float(np.exp(climber.climb(prior.domain.schema.no_values())[1].max(initial=-np.inf)))

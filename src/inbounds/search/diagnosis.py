@@ -10,9 +10,9 @@ from inbounds.asking.job import Job
 from inbounds.domain.encodings.choice import fit_encoding
 from inbounds.domain.encodings.style import STYLES
 from inbounds.errors import InboundsError
-from inbounds.search.obstacles import in_the_way
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.trials.entries import INVALID, UNKNOWN, Source
+from inbounds.trials.trials import Trials
 
 FIRST_EXAMPLES, MORE_EXAMPLES, SCRAMBLED = 16, 100, 24
 FAIR_TRIAL = 100  # calls to a simulator before its surrogate may say that nothing will pass
@@ -76,7 +76,7 @@ def _why_hopeless(log_chances: np.ndarray | None, tried: int, job: Job) -> str:
         return ""
     return (
         f"No design {domain.place} seems able to meet the rules, after {tried:,} calls. "
-        f"{in_the_way(job.trials)} Check those limits and their units, or {domain.widening}."
+        f"Check the limits and their units, or {domain.widening}."
     )
 
 
@@ -95,10 +95,10 @@ def _unmet_equality(job: Job) -> str:
     return ""
 
 
-def hopeless(log_chances: np.ndarray | None, job: Job) -> Ending | None:
+def hopeless(log_chances: np.ndarray | None, trials: Trials, job: Job) -> Ending | None:
     """Judged on this question's own calls. `log_chances` are those of the best proposals."""
-    tried = int((job.trials.states(job.trials.own()) == INVALID).sum())
-    if not tried or len(job.trials.passing()) or np.any(job.problem.examples_judged):
+    tried = int((trials.states(trials.own()) == INVALID).sum())
+    if not tried or len(trials.passing()) or np.any(job.problem.examples_judged):
         return None
     cause = _unmet_equality(job)
     if not cause and tried >= (FAIR_TRIAL if job.problem.has_outputs else patience(job)):
@@ -109,7 +109,7 @@ def hopeless(log_chances: np.ndarray | None, job: Job) -> Ending | None:
 def check_sense(job: Job) -> None:
     """Before a search, a new yes/no checker is shown a few examples, in case it is reversed."""
     problem, trials = job.problem, job.trials
-    if problem.checker and not problem.has_outputs and not trials.calls:
+    if problem.checker and not problem.has_outputs and not trials.calls and not problem.is_robust:
         examples = np.random.default_rng(job.seed).permutation(problem.domain.exemplary)
         if len(
             examples := examples[

@@ -7,10 +7,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from inbounds.asking.ending import Ending
-from inbounds.asking.job import Job
-from inbounds.search.learning import Learning
+from inbounds.search.acquisition import Forecaster
+from inbounds.search.assessor import Assessor
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.trials.entries import Source, among
+from inbounds.trials.trials import Trials
 
 WIDENING = 4  # each retry draws so many times the rows
 EXAMPLE_SHARE, MOST_SHARED = 0.1, 500  # of up to so many calls may go on a space's examples
@@ -45,8 +46,18 @@ class Goal(ABC):
     kept_time: ClassVar[float] = 0.15
     reserve = 0
 
-    def __init__(self, learning: Learning, job: Job) -> None:
-        self.learning, self.job, self.trials = learning, job, job.trials
+    def __init__(self, assessor: Assessor) -> None:
+        self.assessor, self.learning, self.job = assessor, assessor.learning, assessor.job
+
+    @property
+    def trials(self) -> Trials:
+        """With an entry for each design, however many calls it takes."""
+        return self.assessor.trials
+
+    def forecaster(self) -> Forecaster | None:
+        """None while there is too little to learn from."""
+        predictor = self.learning.predictor()
+        return self.assessor.forecaster(predictor) if predictor else None
 
     @property
     def seconds(self) -> float:
@@ -64,11 +75,23 @@ class Goal(ABC):
         problem = self.job.problem
         count = max(LEAST_ROWS, int(EXAMPLE_SHARE * min(self.job.budget.size, MOST_SHARED)))
         examples = problem.domain.first_to_try[: 0 if len(problem.earlier.columns) else count]
-        return self.job.oracle.unasked(examples[~among(examples, pending)])
+        return self.assessor.unasked(examples[~among(examples, pending)])
 
     def missing(self) -> float:
         """How many more designs should count. The search ends when that is 0."""
         return math.inf
+
+    def best_chance(self) -> float:
+        """The most that the surrogate gives any design that would count; NaN if it cannot tell."""
+        return math.nan
+
+    def shortlist(self, trials: Trials) -> np.ndarray:
+        """The designs that would be the answer, if `trials` were all that is known."""
+        return trials.passing()
+
+    def may_improve(self, trials: Trials) -> bool:
+        """Whether that shortlist is likely to be replaced before the search ends."""
+        return False
 
     @abstractmethod
     def round_size(self) -> int:

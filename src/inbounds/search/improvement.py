@@ -12,20 +12,23 @@ import numpy as np
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.domain import SpaceDomain
-from inbounds.search.acquisition import Target, forecast
+from inbounds.search.acquisition import Target
+from inbounds.search.climbing import best_chance
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.front import Rays, unbeaten
 from inbounds.search.goal import WIDENING, Goal, Proposals, Request
 from inbounds.search.learning import Learning
-from inbounds.search.local_model import LocalLearning
 from inbounds.search.obstacles import shortfall
 from inbounds.search.prior import Prior
 from inbounds.search.roaming import Roaming
+from inbounds.search.robust.assessor import assessor_for
 from inbounds.search.standing import LEAST_GAIN, Standing
-from inbounds.search.trust_region import Survey, TrustRegion, radius_after
+from inbounds.search.survey import Survey, survey
+from inbounds.search.trust_region import TrustRegion, radius_after
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Results, Source, among
+from inbounds.trials.trials import Trials
 
 ROUND_SHARE = 0.2  # of the growth that suits `find`
 LOCAL_GROWTH = 0.02  # of the calls so far, so that thinking stays flat
@@ -42,16 +45,12 @@ def _defined(values: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 class Improvement(Goal):
     def __init__(self, prior: Prior, job: Job) -> None:
-        super().__init__(Learning.eager(job, prior.encoding), job)
+        super().__init__(assessor_for(Learning.eager(job, prior.encoding), job))
         problem, self._prior, self.specification = job.problem, prior, job.problem.specification
-        self._local: LocalLearning | None = None
         self._first_calls, self._least_round = LEAST_ROWS, 2
-        if (
-            isinstance(problem.domain, SpaceDomain)
-            and problem.has_outputs
-            and self.specification.names
-        ):
-            self._local, columns = LocalLearning(prior.encoding, job), int(prior.free.sum())
+        self._is_local = isinstance(problem.domain, SpaceDomain) and bool(self.specification.names)
+        if self._is_local:
+            columns = int(prior.free.sum())
             self._first_calls = int(np.clip(columns + 2, *FIRST_CALLS))
             self._least_round = max(1, columns // COLUMNS_A_CALL)
 
@@ -59,6 +58,16 @@ class Improvement(Goal):
         """The designs that have passed the real check, oldest first, and their costs."""
         values = self.trials.passing()
         return _defined(values, self.trials.costs(values))
+
+    def best_chance(self) -> float:
+        return best_chance(self._prior, self.forecaster(), self.job.seed)
+
+    def shortlist(self, trials: Trials) -> np.ndarray:
+        values, costs = _defined(passing := trials.passing(), trials.costs(passing))
+        return values[unbeaten(costs)]
+
+    def may_improve(self, trials: Trials) -> bool:
+        return not self._is_enough(trials.costs(trials.passing()))
 
     def earlier(self) -> tuple[np.ndarray, np.ndarray]:
         """The examples that pass by their earlier results, and their costs."""
@@ -70,11 +79,10 @@ class Improvement(Goal):
         return _defined(examples[kept], self.specification.costs(examples[kept], results))
 
     def standing(self) -> Standing:
-        (values, passed), (verified, own) = self.trials.tried(), self.verified()
-        costs, is_told = (
-            np.where(passed[:, None], self.trials.costs(values), np.nan),
-            ~among(verified, values),
-        )
+        trials = self.assessor.hopeful
+        (values, passed), (verified, own) = trials.tried(), self.verified()
+        costs = np.where(passed[:, None], trials.costs(values), np.nan)
+        is_told = ~among(verified, values)
         parts = self.earlier(), (verified[is_told], own[is_told]), (values, costs)
         return Standing(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -86,13 +94,16 @@ class Improvement(Goal):
             patience and min(standing.calls_since_gain, len(self.trials.own()), guided) >= patience
         )
 
-    def missing(self) -> float:
+    def _is_enough(self, costs: np.ndarray) -> bool:
         """A design that is good enough ends the search, and nothing beats an infinite gain."""
         stop_at = self.job.problem.question.stop_at
         enough = [
             aim.sign * value for aim, value in zip(self.specification.aims, stop_at, strict=False)
         ]
-        return 0 if (self.verified()[1] <= (enough or -np.inf)).all(1).any() else np.inf
+        return bool((costs <= (enough or -np.inf)).all(1).any())
+
+    def missing(self) -> float:
+        return 0 if self._is_enough(self.verified()[1]) else np.inf
 
     def progress(self) -> str:
         costs, aims = self.verified()[1], self.specification.aims
@@ -114,7 +125,7 @@ class Improvement(Goal):
     def round_size(self) -> int:
         pacing = self.job.pacing
         least = self._least_round if self.job.learns_by_the_call else pacing.least_round // 2
-        share = LOCAL_GROWTH if self._local else ROUND_SHARE * pacing.growth
+        share = LOCAL_GROWTH if self._is_local else ROUND_SHARE * pacing.growth
         return max(least, self._first_calls_left, int(share * self.learning.answers))
 
     def _untried(self, rows: np.ndarray, pending: np.ndarray) -> np.ndarray:
@@ -122,15 +133,11 @@ class Improvement(Goal):
         problem = self.job.problem
         if problem.examples_judged is not None:
             pending = np.concatenate([pending, problem.domain.examples])
-        return self.job.oracle.unasked(rows[~among(rows, pending)])
-
-    def _region(self, centre: np.ndarray, target: Target | None, seed: int) -> TrustRegion | None:
-        model = self._local and self._local.around(centre)
-        return TrustRegion(model, self._prior, target, seed) if model else None
+        return self.assessor.unasked(rows[~among(rows, pending)])
 
     def _local_count(self, standing: Standing, size: int) -> int:
         """How many of a round of `size` are local steps."""
-        if not self._local or not len(standing.values):
+        if not self._is_local or not len(standing.values):
             return 0
         usual = self.round_size()
         is_stalled = standing.calls_since_gain >= STALLED * usual
@@ -153,11 +160,12 @@ class Improvement(Goal):
                 values[rays.along_first(costs).argmax()],
             )
         else:
-            misses = shortfall(self.trials, standing.values)
+            misses = shortfall(self.assessor.hopeful, standing.values)
             target, centre = None, standing.values[misses.argmin()]
             idle = len(misses) - 1 - int(misses.argmin())
-        if not (region := self._region(centre, target, seed)):
+        if not (model := self.assessor.around(centre)):
             return standing.values[:0]
+        region = TrustRegion(model, self._prior, target, seed)
         size, untried = (
             max(request.size, self.round_size()),
             partial(self._untried, pending=request.pending),
@@ -168,15 +176,14 @@ class Improvement(Goal):
         return steps
 
     def _roam(self, standing: Standing, request: Request, seed: int) -> Proposals:
-        if request.retries or not (predictor := self.learning.predictor()):
-            return Proposals(standing.values[:0], None, Source.UNGUIDED, hopeless(None, self.job))
-        roaming = Roaming(
-            self._prior, predictor, self.specification, standing.passing()[0], standing.values, seed
-        )
+        if request.retries or not (forecaster := self.forecaster()):
+            ending = hopeless(None, self.trials, self.job)
+            return Proposals(standing.values[:0], None, Source.UNGUIDED, ending)
+        roaming = Roaming(self._prior, forecaster, standing.passing()[0], standing.values, seed)
         if not len(values := self._untried(roaming.candidates(), request.pending)):
             return Proposals(values)
         rows, log_chances = roaming.choose(values, request)
-        return Proposals(rows, ending=hopeless(log_chances, self.job))
+        return Proposals(rows, ending=hopeless(log_chances, self.trials, self.job))
 
     def _filled(self, rows: np.ndarray, request: Request, seed: int) -> np.ndarray:
         """A batch is as large as was asked, even where the surrogates like few designs."""
@@ -209,10 +216,14 @@ class Improvement(Goal):
 
     def survey(self, best: np.ndarray) -> Survey:
         """What the models say of the `best` design of one aim."""
-        costs = self.standing().passing()[1]
-        if region := self._region(
-            best, Target(Rays.around(costs, 0), costs[unbeaten(costs)]), self.job.seed
-        ):
-            return region.survey(LEAST_GAIN * self.standing().unit())
-        predictor = None if self._local else self.learning.predictor()
-        return Survey(forecast(predictor, self.specification, best[None]) if predictor else None)
+        if self.job.problem.is_robust:
+            return Survey(None)
+        if not self._is_local:
+            forecaster = self.forecaster()
+            return Survey(forecaster.forecast(best[None]) if forecaster else None)
+        if not (model := self.assessor.local.around(best[None])):
+            return Survey(None)
+        costs = (standing := self.standing()).passing()[1]
+        target = Target(Rays.around(costs, 0), costs[unbeaten(costs)])
+        region = TrustRegion(model, self._prior, target, self.job.seed)
+        return survey(region, model, LEAST_GAIN * standing.unit())

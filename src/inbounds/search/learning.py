@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from inbounds.asking.job import Job
 from inbounds.domain.encodings.encoding import Encoding
@@ -59,7 +60,8 @@ class Learning:
         # A row that the user merely says is invalid tells nothing of any output.
         with trials.lock:
             values = trials.rows(*CALLED) if self._job.problem.has_outputs else trials.rows()
-            return Evidence(values, trials.states(values), trials.results(values))
+            inputs = self._job.problem.variation.unrepeated(values)
+            return Evidence(inputs, trials.states(values), trials.results(values))
 
     @property
     def has_news(self) -> bool:
@@ -80,3 +82,14 @@ class Learning:
     def places(self, values: np.ndarray) -> np.ndarray:
         """Points between which distances are meaningful."""
         return self.task.encoding.places(values)
+
+
+def hand_out(rows: np.ndarray, job: Job, learning: Learning) -> None:
+    """Give the user a batch to run, with what is expected of it."""
+
+    def predict(batch: np.ndarray) -> pd.DataFrame:
+        if not job.problem.schema.columns or not (predictor := learning.predictor()):
+            return pd.DataFrame(index=range(len(batch)))
+        return predictor.table(job.problem.variation.unrepeated(batch), job.problem.rules)
+
+    job.hand_out(rows, predict)

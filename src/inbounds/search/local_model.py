@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from inbounds.asking.job import Job
 from inbounds.domain.domain import Domain
 from inbounds.domain.encodings.encoding import Encoding
+from inbounds.domain.rules.margins import inequalities, margins
 from inbounds.search.acquisition import Forecast, costs_of, even_shares
 from inbounds.surrogates.outputs.learner import minimiser
 from inbounds.surrogates.outputs.limits import Exact, Group, Limit, Limits, Part
@@ -23,6 +24,8 @@ from inbounds.trials.entries import CALLED, VALID, Results
 from inbounds.trials.specification import Specification
 
 ROWS_A_COLUMN, NEAR_ROWS = 4, (60, 240)  # and the least and the most
+ROBUST_ROWS = 200  # where a design takes many calls
+LEAST_REACH = 0.5  # there: a standardised distance within which no call counts as remote
 NOISY, SURE = 0.03, 2.0  # of a quantity's spread; and deviations
 LEAST_SOLVED = 4
 FIRST_STEPS, STEPS, RATE = 60, 20, 0.3
@@ -104,15 +107,46 @@ def _sides(
             yield from _sides(each, design, quantities, whole)
 
 
+class Expectation(NamedTuple):
+    """Of n calls: their `costs` (n, aims), and their `room` to each side with its `doubt` (n, sides)."""
+
+    costs: np.ndarray
+    room: np.ndarray
+    doubt: np.ndarray
+
+
+class StepModel(Protocol):
+    """What a trust region needs of a model: a `LocalModel`, or one of designs at their worst."""
+
+    @property
+    def centre(self) -> np.ndarray: ...
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    @property
+    def rows(self) -> np.ndarray: ...
+
+    def expected(
+        self, values: np.ndarray, caution: float, is_tangent: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def forecast(self, values: np.ndarray) -> Forecast: ...
+
+
 @dataclass
 class LocalModel:
     """A quantity is its `offsets` plus its `units` times the process's v, each (k, 1).
 
-    Its `rows` are the nearest first. One `is_lost` if it failed without numbers to learn from.
+    Its `rows` are the nearest first. One `is_lost` if it failed without numbers to learn from: it
+    `has_failed` in the solver, or a quantity `is_placeholder` (k, n). `applies` (cases, sides) is false
+    where a rule spares a case.
     """
 
     centre: np.ndarray
+    domain: Domain
     specification: Specification
+    limits: Limits
     encoding: Encoding
     inputs: Inputs
     process: LocalProcess
@@ -121,7 +155,11 @@ class LocalModel:
     units: Tensor
     rows: np.ndarray
     is_lost: np.ndarray
-    labels: list[str]
+    has_failed: np.ndarray
+    placeholders: list[float | None]
+    is_placeholder: np.ndarray
+    whole: list[bool]
+    applies: np.ndarray
 
     @cached_property
     def _bent_edges(self) -> tuple[list[int], Tensor, Tensor]:
@@ -137,13 +175,45 @@ class LocalModel:
         at, signs, edges = self._bent_edges
         return (signs * (mean[at].T - edges)).numpy(), deviation[at].T.numpy()
 
+    def bent(self, quantity: int, value: float) -> Tensor:
+        return self.process.bent((value - self.offsets) / self.units)[quantity, 0]
+
+    def unbent(self, bent: Tensor) -> Tensor:
+        return self.offsets + self.units * self.process.unbent(bent)
+
+    def outputs(self, bent: Tensor) -> np.ndarray:
+        """(n, draws, names), for quantities that are `bent` (k, n, draws)."""
+        outputs = self.unbent(bent.flatten(1)).view(bent.shape)
+        return outputs[: len(self.specification.names)].permute(1, 2, 0).numpy()
+
     def _costs(self, values: np.ndarray, bent: Tensor) -> np.ndarray:
-        """For quantities that are `bent` (k, n, draws)."""
-        outputs = (self.offsets + self.units * self.process.unbent(bent.flatten(1))).view(
-            bent.shape
-        )
-        wanted = outputs[: len(self.specification.names)].permute(1, 2, 0)
-        return costs_of(self.specification, values, wanted.numpy())
+        return costs_of(self.specification, values, self.outputs(bent))
+
+    @torch.no_grad()
+    def posterior(self, calls: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Each bent quantity's mean and deviation, (k, n)."""
+        parts = self.inputs(calls).split(max(64, CELLS // 3 // len(self.rows) // len(self.units)))
+        means, deviations = zip(*map(self.process, parts), strict=True)
+        return torch.cat(means, 1), torch.cat(deviations, 1)
+
+    def expect(self, calls: np.ndarray) -> Expectation:
+        """The inequalities on columns are further sides, with no doubt."""
+        mean, deviation = self.posterior(calls)
+        room, doubt = self._rooms(mean, deviation)
+        if not self.applies.all():
+            room[~self.applies[self.domain.variation.case_at(calls)]] = np.inf
+        exact = [margins(rule, calls) for rule in inequalities(self.domain.rules)]
+        room = np.nan_to_num(np.hstack([room, *exact]), nan=1e300, posinf=1e300)
+        doubt = np.pad(doubt, ((0, 0), (0, room.shape[1] - doubt.shape[1])))
+        return Expectation(self._costs(calls, mean[..., None])[:, 0], room, doubt)
+
+    def log_solved(self, values: np.ndarray) -> np.ndarray:
+        """A design is likely to share the fate of its nearest neighbour."""
+        if not self.is_lost.any():
+            return np.zeros(len(values))
+        apart = cdist(*map(self.encoding.places, (values, self.rows))) ** 4 + 1e-300
+        good, bad = (apart[:, each].min(1) for each in (~self.is_lost, self.is_lost))
+        return 3 * np.log(bad / (good + bad))
 
     @torch.no_grad()
     def expected(
@@ -166,7 +236,7 @@ class LocalModel:
         is_close = np.divide(*self._rooms(mean, deviation))[0] < SURE
         is_noisy = deviation[:, 0] > NOISY * self.process.spread[:, 0]
         return [
-            self.labels[side.quantity]
+            self.limits.label(side.quantity)
             for side, close in zip(self.sides, is_close, strict=True)
             if close and is_noisy[side.quantity]
         ]
@@ -175,10 +245,7 @@ class LocalModel:
     def forecast(self, values: np.ndarray) -> Forecast:
         mean, deviation = self.process(self.inputs(values))
         log_chance = log_ndtr(np.divide(*self._rooms(mean, deviation))).sum(1)
-        if self.is_lost.any():  # a design is likely to share the fate of its nearest neighbour
-            apart = cdist(*map(self.encoding.places, (values, self.rows))) ** 4 + 1e-300
-            good, bad = (apart[:, each].min(1) for each in (~self.is_lost, self.is_lost))
-            log_chance += 3 * np.log(bad / (good + bad))
+        log_chance += self.log_solved(values)
         errors = torch.special.ndtri(even_shares(len(mean)))[:, None]
         return Forecast(
             log_chance, self._costs(values, mean[..., None] + deviation[..., None] * errors)
@@ -209,24 +276,38 @@ class LocalLearning:
         earlier = Results.of(problem.earlier).select(names).outputs
         return np.concatenate([problem.domain.examples, values]), np.concatenate([earlier, outputs])
 
-    def around(self, centre: np.ndarray) -> LocalModel | None:
+    def _nearest(self, centres: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the calls whose designs are nearest to any of `centres`, and their remoteness."""
+        problem = self._job.problem
+        places = self._encoding.places(np.concatenate([centres, problem.variation.designs(values)]))
+        distances = cdist(places[len(centres) :], places[: len(centres)]).min(1)
+        count, reach = np.clip(ROWS_A_COLUMN * self._coordinates.numeric.sum(), *NEAR_ROWS), 1e-6
+        if problem.is_robust:
+            count, reach = max(count, ROBUST_ROWS), LEAST_REACH
+        near = distances.argsort(kind="stable")[:count]
+        return near, (distances[near] / max(np.median(distances[near]), reach)).clip(max=30)
+
+    def around(self, centres: np.ndarray) -> LocalModel | None:
         """None if too few of the near calls gave numbers."""
         limits, coordinates, (values, outputs) = self._limits, self._coordinates, self._known()
-        places = self._encoding.places(np.concatenate([centre[None], values]))
-        distances = np.linalg.norm(places[1:] - places[0], axis=1)
-        count = np.clip(ROWS_A_COLUMN * coordinates.numeric.sum(), *NEAR_ROWS)
-        near = distances.argsort(kind="stable")[:count]
-        rows, quantities = values[near], limits.measure(values[near], outputs[near])
+        if len(values) < LEAST_SOLVED:
+            return None
+        centre, variation = centres[0], self._job.problem.variation
+        near, remoteness = self._nearest(centres, values)
+        rows = variation.unrepeated(values[near])
+        quantities = limits.measure(rows, outputs[near])
         y, placeholders = as_numbers(quantities, limits, rows)
         if np.isnan(quantities[0]).any() or (~np.isnan(y)).sum(1).min() < LEAST_SOLVED:
             return None
 
-        every_side = _sides(
-            limits.whole, centre, quantities[0], [is_whole(each) for each in quantities.T]
-        )
+        whole = [is_whole(each) for each in quantities.T]
+        by_case = [
+            list(_sides(limits.whole, call, quantities[0], whole))
+            for call in variation.in_every_case(centre[None])
+        ]
         sides = [
             side
-            for side in every_side
+            for side in dict.fromkeys(side for each in by_case for side in each)
             if quantities[0, side.quantity] != placeholders[side.quantity]
         ]
         offsets = np.nanmedian(y, axis=1, keepdims=True)
@@ -236,7 +317,6 @@ class LocalLearning:
         # The first features are the numbers, which the coordinates stand for.
         skipped = self._job.problem.schema.numeric + int(coordinates.numeric.sum())
         inputs = Inputs(coordinates, self._encoding, skipped, centre)
-        remoteness = (distances[near] / max(np.median(distances[near]), 1e-6)).clip(max=30)
         known = Rows(
             inputs(rows),
             inputs.is_log,
@@ -248,16 +328,22 @@ class LocalLearning:
         )
         return LocalModel(
             centre=centre,
+            domain=self._job.problem.domain,
             specification=self._job.problem.specification,
+            limits=limits,
             encoding=self._encoding,
             inputs=inputs,
-            process=LocalProcess(self._trained(known, sides), known),
+            process=LocalProcess(self._trained(known, sides), known, variation.noisy),
             sides=sides,
             offsets=torch.tensor(offsets),
             units=torch.tensor(units),
             rows=rows,
             is_lost=is_lost,
-            labels=list(map(limits.label, range(limits.size))),
+            has_failed=self._job.trials.results(values[near]).failed,
+            placeholders=placeholders,
+            is_placeholder=np.isnan(y) & ~np.isnan(quantities.T),
+            whole=whole,
+            applies=np.array([[side in each for side in sides] for each in by_case], dtype=bool),
         )
 
     def _due(self, rows: Rows, sides: list[Side], varied: np.ndarray, count: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from inbounds.errors import in_words
 from inbounds.running.calls.stream import POLL
 from inbounds.running.oracle import Waiting
 from inbounds.search.goal import Goal
+from inbounds.search.learning import hand_out
 from inbounds.search.schedules import Overlapping, Rounds, Schedule
 
 EARLY_STEPS = 150  # of its training, after which a flow's samples are worth a slow call
@@ -37,23 +38,33 @@ class _Search:
         self._goal, self._schedule, self._oracle = goal, schedule, goal.job.oracle
         self._shown = self._trains_until = self._pass_rate = 0.0
         self._retries = 0  # proposals in a row that held nothing new
+        self._proposed_at = 0  # the revision of the trials
         self._advised: Ending | None = None
 
     def ending(self) -> Ending | None:
         goal = self._goal
         if not goal.missing():
-            return Ending(Status.FOUND)
+            goal.assessor.refresh()
+            if not goal.missing():
+                return Ending(Status.FOUND)
         if self._advised:
             return self._advised
         if goal.calls <= 0:
             return Ending(Status.QUERIES)
         if goal.seconds <= 0 or self._oracle.affordable(goal.seconds) < 1:
             return Ending(Status.TIME)
-        return Ending(Status.EXHAUSTED) if self._retries > MOST_RETRIES else None
+        is_exhausted = not self._schedule.in_flight and self._is_stuck()
+        return Ending(Status.EXHAUSTED) if is_exhausted else None
+
+    def _is_stuck(self) -> bool:
+        """Nothing new could be proposed, and no answer has come since."""
+        if self._retries > MOST_RETRIES and self._oracle.trials.revision != self._proposed_at:
+            self._retries = 0
+        return self._retries > MOST_RETRIES
 
     def _status(self) -> str:
         goal = self._goal
-        text = f"{goal.progress()} in {goal.trials.own_calls:,} calls"
+        text = f"{goal.progress()} in {goal.job.trials.own_calls:,} calls"
         if in_flight := self._schedule.in_flight:
             text += f", {in_flight:,} of them in flight"
         needed = goal.missing() / self._pass_rate if self._pass_rate else math.inf
@@ -67,8 +78,9 @@ class _Search:
             self._goal.job.show(self._status())
 
     def _take_turn(self) -> None:
+        self._proposed_at = self._oracle.trials.revision
         request = self._schedule.request()._replace(retries=self._retries)
-        proposals = self._goal.propose(request)
+        proposals = self._goal.assessor.calls(self._goal, request)
         if proposals.ending:
             self._advised = proposals.ending
             return
@@ -92,7 +104,7 @@ class _Search:
 
     def run(self) -> Ending:
         while not (end := self.ending()):
-            if self._schedule.is_due():
+            if self._schedule.is_due() and not self._is_stuck():
                 self._take_turn()
             else:
                 time.sleep(POLL)
@@ -107,6 +119,7 @@ def search(goal: Goal, train: Training = lambda meanwhile: None) -> Ending:
         with contextlib.suppress(_GoalMet):
             train(under_way.while_training)
         end = under_way.run()
+    goal.assessor.refresh()
     end = under_way.ending() or end  # the calls that were in flight may have met the goal
     if end.status != Status.FOUND:
         goal.job.wait_for_rows_out()
@@ -118,5 +131,5 @@ def search_for_designs(goal: Goal, train: Training = lambda meanwhile: None) -> 
     try:
         return search(goal, train)
     except Waiting as waiting:
-        goal.job.hand_out(waiting.rows)
+        hand_out(waiting.rows, goal.job, goal.learning)
         return Ending(Status.WAITING)

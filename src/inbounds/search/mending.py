@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import log_expit
 
 from inbounds.domain.rules.margins import gaps, margins
+from inbounds.search.acquisition import Forecaster
 from inbounds.search.climbing import Climber
 from inbounds.search.neighbourhood import Neighbourhood
 from inbounds.search.prior import OPEN
 from inbounds.search.slsqp import least
-from inbounds.surrogates.predictor import Predictor
 
 LIKELY = 1.5  # the logit that SLSQP asks of each limit
 SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
@@ -34,16 +34,16 @@ class Changes(NamedTuple):
 
 
 class Mender:
-    """With no `predictor`, only the rules on columns count."""
+    """With no `forecaster`, only the rules on columns count."""
 
     def __init__(
-        self, around: Neighbourhood, predictor: Predictor | None, cost_to_beat: float
+        self, around: Neighbourhood, forecaster: Forecaster | None, cost_to_beat: float
     ) -> None:
-        self._around, self._predictor, self._cost_to_beat = around, predictor, cost_to_beat
+        self._around, self._forecaster, self._cost_to_beat = around, forecaster, cost_to_beat
         self._original, self._metric = around.original, around.metric
 
     def _log_chances(self, rows: np.ndarray) -> np.ndarray:
-        return log_expit(self._predictor.score(rows)) if self._predictor else np.zeros(len(rows))
+        return log_expit(self._forecaster.score(rows)) if self._forecaster else np.zeros(len(rows))
 
     def _log_worth(self, rows: np.ndarray) -> np.ndarray:
         """The expected saving; or, until the design is mended, the chance for each squared cost."""
@@ -58,8 +58,8 @@ class Mender:
     def _room(self, rows: np.ndarray) -> np.ndarray:
         """(n, k): numbers that are all above 0 where a row probably passes."""
         parts = [margins(rule, rows) for rule in self._around.domain.rules]
-        if self._predictor:
-            parts.append(self._predictor.each(rows, lambda each: each.limit_logits()) - LIKELY)
+        if self._forecaster:
+            parts.append(self._forecaster.limit_logits(rows) - LIKELY)
         return np.nan_to_num(np.column_stack([rows[:, :0], *parts]))
 
     def _by_slsqp(self, start: np.ndarray) -> np.ndarray:

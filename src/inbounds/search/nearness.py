@@ -5,14 +5,17 @@ import numpy as np
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.encodings.encoding import Encoding
+from inbounds.search.acquisition import Forecaster
 from inbounds.search.goal import Goal, Proposals, Request
 from inbounds.search.learning import Learning
 from inbounds.search.mending import Changes, Mender
 from inbounds.search.metric import Metric
 from inbounds.search.neighbourhood import Neighbourhood, neighbourhood
+from inbounds.search.robust.assessor import assessor_for
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import among
+from inbounds.trials.trials import Trials
 
 LEAST_SAVING = 0.01  # of the cost: a design that one more call should bring no nearer is done
 FAINT, FAIR_TRIAL = 1e-3, 60  # the chance below which a design is given up, after so many calls
@@ -22,11 +25,13 @@ FREE_PASSES = 3  # over each design, when only rules judge it
 
 class Nearness(Goal):
     def __init__(self, originals: np.ndarray, metric: Metric, encoding: Encoding, job: Job) -> None:
-        super().__init__(Learning.eager(job, encoding), job)
+        super().__init__(assessor_for(Learning.eager(job, encoding), job))
         self.originals, self.metric, self.kept = originals, metric, job.problem.conditions
         self._around = [self.neighbourhood(i, self.kept) for i in range(len(originals))]
         self._costs, self._is_done = np.full(len(originals), np.inf), np.zeros(len(originals), bool)
-        self._passed = -1, originals[:0]
+        self._passed: tuple[object, np.ndarray] = None, originals[:0]
+        self._listed = originals[:0]
+        self._forecaster: tuple[int, Forecaster | None] = -1, None
         self._turns = np.zeros(len(originals), dtype=int)
         self._by_rules = originals[job.problem.domain.allows(originals) & (not job.problem.asks)]
 
@@ -36,8 +41,8 @@ class Nearness(Goal):
 
     def passing(self) -> np.ndarray:
         """Every row that has passed the real check and the rules."""
-        if self._passed[0] != self.trials.revision:
-            self._passed = self.trials.revision, self.trials.passing()
+        if self._passed[0] != (state := (self.trials, self.trials.revision)):
+            self._passed = state, self.trials.passing()
         return (
             np.concatenate([self._by_rules, self._passed[1]])
             if len(self._by_rules)
@@ -57,6 +62,18 @@ class Nearness(Goal):
                 return rows[part[allowed][:1]]
         return rows[:0]
 
+    def best_chance(self) -> float:
+        if not self._is_guided():
+            return np.nan
+        return float(
+            np.exp(self.changes(0, self._around[0], np.inf).log_chances.max(initial=-np.inf))
+        )
+
+    def shortlist(self, trials: Trials) -> np.ndarray:
+        passing = trials.passing()
+        nearest = np.concatenate([self.nearest(i, passing) for i in range(len(self.originals))])
+        return passing[among(passing, nearest) & ~among(passing, self.passing())]
+
     def _cost(self, i: int) -> float:
         """Of design `i`'s nearest mended form. It is brought up to date only on that design's turn."""
         nearest = self.nearest(i, self.passing())
@@ -66,6 +83,12 @@ class Nearness(Goal):
     def _note_passing_originals(self) -> None:
         if not self._turns.any():
             self._costs[among(self.originals, self.passing())] = 0
+
+    def _reopen(self) -> None:
+        """A verdict that rests on the surrogate can change with later calls."""
+        if not among(self._listed, self.passing()).all():
+            self._costs[:], self._is_done[:] = np.inf, False
+        self._listed = self.passing()
 
     def _open(self) -> list[int]:
         """The designs that may still gain from a call, those that have had the fewest turns first."""
@@ -99,7 +122,9 @@ class Nearness(Goal):
 
     def changes(self, i: int, around: Neighbourhood, cost: float) -> Changes:
         seed = seed_for(self.job.seed, "repair", self.trials.calls, i, int(self._turns[i]))
-        return Mender(around, self.learning.latest, cost).changes(self._anchors(i), seed)
+        if self._forecaster[0] != (revision := self.trials.revision):
+            self._forecaster = revision, self.forecaster() if self.learning.latest else None
+        return Mender(around, self._forecaster[1], cost).changes(self._anchors(i), seed)
 
     def mend_by_rules(self) -> Ending:
         """With no check to call, a row is verified as soon as it is made."""
@@ -124,7 +149,7 @@ class Nearness(Goal):
             share = min(1.0, rng.uniform(0.3, 1.5))
             row = self._around[i].tidied(self.metric.along(original, example, np.array([share])))
             found.append(row[self._around[i].admitted(row)])
-        rows = self.job.oracle.unasked(np.concatenate(found))
+        rows = self.assessor.unasked(np.concatenate(found))
         return Proposals(rows)
 
     def _has_no_more(self, found: Changes, cost: float) -> bool:
@@ -141,9 +166,7 @@ class Nearness(Goal):
         if not cost:
             return []
         found = self.changes(i, self._around[i], cost)
-        is_new = among(found.rows, self.job.oracle.unasked(found.rows)) & ~among(
-            found.rows, pending
-        )
+        is_new = among(found.rows, self.assessor.unasked(found.rows)) & ~among(found.rows, pending)
         found = Changes(*(each[is_new] for each in found))
         if self._has_no_more(found, cost):
             self._is_done[i] = True
@@ -156,9 +179,10 @@ class Nearness(Goal):
 
     def propose(self, request: Request) -> Proposals:
         originals = self.originals[~among(self.originals, request.pending)]
-        if len(rows := self.job.oracle.unasked(originals)):
+        if len(rows := self.assessor.unasked(originals)):
             return Proposals(rows)
         self._note_passing_originals()
+        self._reopen()
         places, picks = self._open(), list[np.ndarray]()
         if places and not self._is_guided():
             return self._unguided(places, request)

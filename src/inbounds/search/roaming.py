@@ -3,13 +3,11 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from inbounds.search.acquisition import Forecast, Target, forecast, log_worth
+from inbounds.search.acquisition import Forecaster, Target, log_worth
 from inbounds.search.climbing import Climber
 from inbounds.search.front import Rays, finite, unbeaten
 from inbounds.search.goal import Request
 from inbounds.search.prior import Prior
-from inbounds.surrogates.predictor import Predictor
-from inbounds.trials.specification import Specification
 
 STARTS = 12  # of the best designs, from which particles set out
 CANDIDATES = 1_000
@@ -24,22 +22,18 @@ class Roaming:
     def __init__(
         self,
         prior: Prior,
-        predictor: Predictor,
-        specification: Specification,
+        forecaster: Forecaster,
         passed: np.ndarray,
         known: np.ndarray,
         seed: int,
     ) -> None:
-        self._prior, self._predictor, self._specification = prior, predictor, specification
+        self._prior, self.forecast = prior, forecaster.forecast
         self._known, self._seed, self._front = known, seed, passed
         self._target: Target | None = None
         if len(passed):
             costs = finite(self.forecast(passed).usual)
             self._front = passed[best := unbeaten(costs)]
             self._target = Target(Rays.around(costs, seed), costs[best])
-
-    def forecast(self, values: np.ndarray) -> Forecast:
-        return forecast(self._predictor, self._specification, values)
 
     def _log_worth(self, values: np.ndarray) -> np.ndarray:
         return log_worth(self.forecast(values), self._target)

@@ -21,8 +21,8 @@ class Schedule(ABC):
 
     def _round_size(self) -> int:
         """The user's batch size, or the goal's rounded up to keep every worker busy."""
-        slots = self.job.oracle.slots
-        return self.job.problem.description.batch or -(-self.goal.round_size() // slots) * slots
+        slots, size = self.job.oracle.slots, self.goal.assessor.round_size(self.goal)
+        return self.job.problem.description.batch or -(-size // slots) * slots
 
     @property
     def calls_are_slow(self) -> bool:

@@ -1,5 +1,6 @@
 """SLSQP on functions that take a batch of points, so that their slopes cost one call."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,9 +10,14 @@ from scipy import linalg, optimize
 
 DIFFERENCE = 1e-5  # the step of the finite differences
 ITERATIONS = 25
+STILL = 2e-5  # a step so short is lost in the rounding of a surrogate
 DEPENDENT = 1e-6
 
 Batched = Callable[[np.ndarray], np.ndarray]
+
+
+class _Arrived(Exception):
+    """Further line searches would only chase rounding errors."""
 
 
 class _Linearised:
@@ -68,14 +74,25 @@ def least(
                 "jac": lambda x: equal.slopes(x)[kept] / sizes[:, None],
             }
         )
-    with warnings.catch_warnings(action="ignore"):  # about steps that are clipped to the bounds
+    path: list[np.ndarray] = []
+
+    def slope_of_cost(x: np.ndarray) -> np.ndarray:
+        """It is asked for once at each point that a line search ends on."""
+        path.append(x.copy())
+        if len(path) > 1 and abs(path[-1] - path[-2]).max() < STILL:
+            raise _Arrived
+        return main.slopes(x)[0]
+
+    # The warnings are about steps that are clipped to the bounds.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(_Arrived):
         found = optimize.minimize(
             lambda x: main.values(x)[0],
             start,
-            jac=lambda x: main.slopes(x)[0],
+            jac=slope_of_cost,
             method="SLSQP",
             bounds=optimize.Bounds(*bounds),
             constraints=constraints,
             options={"maxiter": min(ITERATIONS, 1 + most_rows // len(start)), "ftol": 1e-6},
         )
-    return np.where(np.isfinite(found.x), found.x, start)
+        path.append(found.x)
+    return np.where(np.isfinite(path[-1]), path[-1], start)

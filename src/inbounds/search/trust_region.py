@@ -4,20 +4,19 @@ SLSQP finds the best point of the model under its limits, once for each degree o
 between those answers are then weighed by their expected improvement.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.margins import gaps, margins
-from inbounds.search.acquisition import Forecast, Target, log_worth
-from inbounds.search.local_model import LocalModel
+from inbounds.search.acquisition import Target, log_worth
+from inbounds.search.local_model import StepModel
 from inbounds.search.prior import Prior
 from inbounds.search.slsqp import least
-from inbounds.trials.entries import among, row_keys
+from inbounds.trials.entries import row_keys
 
 CAUTIONS = 0.0, 1.0, 2.2  # the deviations by which each limit is kept
 CHANCE_POWER = 0.3  # a step that just fails still teaches where the limit is
@@ -25,19 +24,9 @@ WIDEST, NARROWEST, HALVING, CYCLE = 0.5, 0.002, 3, 30  # shares of each range; a
 SHAKES, KEPT_SHAKES = 64, 8  # roundings of the stepped columns
 LEAST_PROBE, PROBED_SHARE = 0.02, 0.3  # of a range; and of the columns
 BOLD_FROM = 3  # designs in a round
-SLACK = 1e-5  # by which SLSQP may miss a limit
 SURVEYED = 0.1  # of each range: where no gain must be seen, for a search to have settled
-LEAST_CLOSE = 3  # calls within that, beside one for each column
 MOST_LEVERAGE = 9  # a probe with more lies over three times as far out as the calls that way
 SMOOTHING = 0.01  # of the kink between several aims, in a ray's unit
-
-
-class Survey(NamedTuple):
-    """What is `expected` of the best design; whether no gain is seen near it; and noisy limits."""
-
-    expected: Forecast | None
-    has_settled: bool = False
-    noisy_limits: Sequence[str] = ()
 
 
 def radius_after(idle_rounds: float) -> float:
@@ -52,15 +41,15 @@ def _distinct(rows: np.ndarray) -> np.ndarray:
 class TrustRegion:
     """With no `target`, nothing has passed yet, and the steps only seek to pass."""
 
-    def __init__(self, model: LocalModel, prior: Prior, target: Target | None, seed: int) -> None:
+    def __init__(self, model: StepModel, prior: Prior, target: Target | None, seed: int) -> None:
         assert isinstance(prior.domain, SpaceDomain)
         self.model, self._target, self._rng = model, target, np.random.default_rng(seed)
-        self._domain, self._box = prior.domain, prior.domain.box()
+        self.domain, self._box = prior.domain, prior.domain.box()
         self._coordinates = coordinates = model.inputs.coordinates
         self._low, self._high = (
             coordinates.of(end.numpy()) for end in (self._box.low, self._box.high)
         )
-        self._is_smooth = self._box.is_smooth.numpy()[coordinates.numeric]
+        self.is_smooth = self._box.is_smooth.numpy()[coordinates.numeric]
 
     def _movable(self, row: np.ndarray) -> np.ndarray:
         return (self._high > self._low) & ~np.isnan(row[self._coordinates.numeric])
@@ -90,7 +79,7 @@ class TrustRegion:
     ) -> np.ndarray:
         if not moves.any():
             return start
-        rules, centre = self._domain.rules, self.model.centre
+        rules, centre = self.domain.rules, self.model.centre
         middle = self._coordinates.of(np.where(np.isnan(centre), start, centre))
 
         def cost_and_room(shares: np.ndarray) -> np.ndarray:
@@ -112,10 +101,10 @@ class TrustRegion:
 
     def _variants(self, row: np.ndarray) -> np.ndarray:
         """`row` with its stepped columns at values round it, and with one choice or another changed."""
-        rounded, stepped = self._tidied(row[None]), self._movable(row) & ~self._is_smooth
+        rounded, stepped = self._tidied(row[None]), self._movable(row) & ~self.is_smooth
         others = self._box.alternatives(rounded[0])
         if stepped.any():
-            axes = np.array(list(self._domain.axes.values()), dtype=object)[
+            axes = np.array(list(self.domain.axes.values()), dtype=object)[
                 self._coordinates.numeric
             ][stepped]
             counts = [
@@ -136,12 +125,12 @@ class TrustRegion:
         costs, room = self.model.expected(variants, caution)
         best = variants[(self._scalar(costs) + 3 * (-room).clip(0).sum(1)).argsort()[:KEPT_SHAKES]]
         solved = [
-            self._solved(each, self._movable(each) & self._is_smooth, radius, caution)
+            self._solved(each, self._movable(each) & self.is_smooth, radius, caution)
             for each in _distinct(np.concatenate([best[:2], variants[:1]]))
         ]
         return np.concatenate([self._tidied(np.array(solved)), best])
 
-    def _candidates(self, radius: float) -> np.ndarray:
+    def candidates(self, radius: float) -> np.ndarray:
         """The boldest comes first."""
         start = centre = self.model.centre
         moves, found = self._movable(centre), []
@@ -154,9 +143,9 @@ class TrustRegion:
         lines = [*pairwise(there), *((here, end) for end in there)]
         between = np.array([a + share * (b - a) for a, b in lines for share in (0.3, 0.65)])
         rows = np.concatenate([rows, self._tidied(self._rows(centre, moves, between))])
-        return rows[self._domain.allows(rows)]
+        return rows[self.domain.allows(rows)]
 
-    def _probes(self, row: np.ndarray, count: int, size: float) -> np.ndarray:
+    def probes(self, row: np.ndarray, count: int, size: float) -> np.ndarray:
         """Rows that teach the slopes: a few columns of `row` move by about `size`."""
         moves = self._movable(row)
         here, shape = self._coordinates.of(row)[moves], (count, moves.sum())
@@ -170,68 +159,39 @@ class TrustRegion:
         self, radius: float, count: int, untried: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """Up to `count` new designs: the best step, in a batch the boldest too, and then probes."""
-        best = bold = untried(self._candidates(radius))
+        best = bold = untried(self.candidates(radius))
         if len(best):
             best = best[[log_worth(self.model.forecast(best), self._target, CHANCE_POWER).argmax()]]
         start = best[0] if len(best) else self.model.centre
         size = max(
             LEAST_PROBE,
-            np.sqrt(np.square(self._offsets(start)).mean()) if self._is_smooth.size else 0,
+            np.sqrt(np.square(self._offsets(start)).mean()) if self.is_smooth.size else 0,
         )
-        probes = self._probes(start, 16 * count, size)
+        probes = self.probes(start, 16 * count, size)
         return untried(np.concatenate([best, bold[: int(count >= BOLD_FROM)], probes]))[:count]
 
     def _offsets(self, rows: np.ndarray) -> np.ndarray:
         return np.nan_to_num(self._coordinates.of(rows) - self._coordinates.of(self.model.centre))
 
-    def _near(self, rows: np.ndarray, radius: float) -> np.ndarray:
+    def near(self, rows: np.ndarray, radius: float) -> np.ndarray:
         return abs(self._offsets(rows)).max(1, initial=0) <= radius
 
     def is_stride(self, rows: np.ndarray) -> bool:
         """Whether any of `rows` is far enough from the centre to teach a slope."""
-        return not self._near(rows, LEAST_PROBE).all()
+        return not self.near(rows, LEAST_PROBE).all()
 
     def unexplored(self) -> np.ndarray:
         """A probe in a direction that the near calls leave open, if there is one.
 
         A model may take a column for idle by mistake, and its own steps would never show that.
         """
-        probes = self._probes(self.model.centre, 256, SURVEYED / 2)
-        probes = probes[self._domain.allows(probes) & self._near(probes, SURVEYED)]
+        probes = self.probes(self.model.centre, 256, SURVEYED / 2)
+        probes = probes[self.domain.allows(probes) & self.near(probes, SURVEYED)]
         known, tried = (
-            self._offsets(self.model.rows[self._near(self.model.rows, 2 * SURVEYED)]),
+            self._offsets(self.model.rows[self.near(self.model.rows, 2 * SURVEYED)]),
             self._offsets(probes),
         )
         leverages = (
             tried * np.linalg.solve(known.T @ known + 1e-9 * np.eye(known.shape[1]), tried.T).T
         ).sum(1)
         return probes[(-leverages).argsort()[: int((leverages > MOST_LEVERAGE).any())]]
-
-    def _hoped_gain(self) -> float:
-        """The most that the model hopes for, with one chance in ten; infinite where it cannot tell."""
-        model, rows = self.model, self._candidates(SURVEYED)
-        rows = np.concatenate([rows, self._probes(model.centre, 64, SURVEYED / 2)])
-        rows = rows[self._domain.allows(rows) & ~among(rows, model.centre[None])]
-        seen = model.forecast(model.rows).usual[:, 0]
-        is_broken = (model.is_lost | np.isinf(seen)) & self._near(model.rows, SURVEYED)
-        if not len(rows) or is_broken.any() or len(np.unique(seen.round(12))) <= 1:
-            return np.inf
-        found = model.forecast(rows)
-        is_likely = (model.expected(rows, 0.0)[1] > -SLACK).all(1) | (
-            found.log_chance > np.log(0.1)
-        )
-        lucky = np.sort(found.costs[..., 0], axis=1)[:, found.costs.shape[1] // 10]
-        return float((seen[0] - lucky)[is_likely].max(initial=0))
-
-    def survey(self, least_gain: float) -> Survey:
-        """With few calls close by, noise cannot be told from a poor fit, nor an optimum from ignorance."""
-        model, columns = self.model, len(self.model.centre)
-        if self._near(model.rows, SURVEYED).sum() < columns + LEAST_CLOSE and self._is_smooth.any():
-            return Survey(None)
-        noisy = model.noisy_limits()
-        is_known = len(model.rows) >= 2 * (columns + 1) and not noisy and not len(self.unexplored())
-        return Survey(
-            model.forecast(model.centre[None]),
-            bool(is_known and self._hoped_gain() < least_gain),
-            noisy,
-        )

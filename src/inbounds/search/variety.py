@@ -4,14 +4,17 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from inbounds.asking.job import Job
+from inbounds.search.acquisition import Forecaster
+from inbounds.search.climbing import best_chance
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.goal import WIDENING, Goal, Proposals, Request
 from inbounds.search.learning import LEAST_ROUND, Learning, task_of
 from inbounds.search.prior import Prior
+from inbounds.search.robust.assessor import assessor_for
 from inbounds.search.tilting import TiltedSampler
-from inbounds.surrogates.predictor import Predictor
 from inbounds.training.run import seed_for
-from inbounds.trials.entries import Source, row_keys
+from inbounds.trials.entries import Source, among, row_keys
+from inbounds.trials.trials import Trials
 
 COUNTED_PASSES = 30  # so many plain samples that pass tell their rate better than a surrogate
 
@@ -23,19 +26,26 @@ class Variety(Goal):
     """
 
     def __init__(self, wanted: int, prior: Prior, job: Job) -> None:
-        super().__init__(Learning(task_of(job, prior.encoding), job), job)
+        super().__init__(assessor_for(Learning(task_of(job, prior.encoding), job), job))
         self.wanted, self._prior = wanted, prior
-        self._examples = set(row_keys(prior.domain.examples))
-        self._verified = -1, prior.domain.examples[:0]  # at so many trials
+        self._examples = set(row_keys(job.problem.variation.designs(prior.domain.examples)))
+        self._verified: tuple[object, np.ndarray] = None, prior.domain.examples[:0]
         self._expected_rate: float | None = None
 
     def _new(self, rows: np.ndarray) -> np.ndarray:
         return rows[np.array([key not in self._examples for key in row_keys(rows)], dtype=bool)]
 
     def verified(self) -> np.ndarray:
-        if (size := self.trials.revision) != self._verified[0]:
-            self._verified = size, self._new(self.trials.passing())
+        if (state := (self.trials, self.trials.revision)) != self._verified[0]:
+            self._verified = state, self._new(self.trials.passing())
         return self._verified[1]
+
+    def best_chance(self) -> float:
+        return best_chance(self._prior, self.forecaster(), self.job.seed)
+
+    def shortlist(self, trials: Trials) -> np.ndarray:
+        designs = self._new(trials.passing())
+        return designs[~among(designs, self.verified())][: int(self.missing())]
 
     def missing(self) -> float:
         return max(0, self.wanted - len(self.verified()))
@@ -48,39 +58,41 @@ class Variety(Goal):
         return max(pacing.least_round, int(pacing.growth * self.learning.answers))
 
     def _unguided(self, count: int, seed: int) -> Proposals:
-        rows = self.job.oracle.unasked(self._new(self._prior.draw(count, seed)))
+        rows = self.assessor.unasked(self._new(self._prior.draw(count, seed)))
         verdicts = self.trials.tried()[1]
         chances = np.full(len(rows), (verdicts.sum() + 1) / (len(verdicts) + 1))
-        return Proposals(rows, chances, Source.UNGUIDED, hopeless(None, self.job))
+        return Proposals(rows, chances, Source.UNGUIDED, hopeless(None, self.trials, self.job))
 
-    def _tilted(self, predictor: Predictor, count: int, power: float, seed: int) -> Proposals:
+    def _tilted(self, forecaster: Forecaster, count: int, power: float, seed: int) -> Proposals:
         def log_weight(rows: np.ndarray) -> np.ndarray:
-            return power * log_expit(predictor.score(rows))
+            return power * log_expit(forecaster.score(rows))
 
         drawn = TiltedSampler(self._prior, log_weight, seed).draw(count)
         if power >= 1:
             self._expected_rate = float(np.exp(drawn.log_mean(1 / power)))
-        rows = self.job.oracle.unasked(self._new(drawn.values))
-        ending = hopeless(drawn.log_weights / power, self.job)
-        return Proposals(rows, expit(predictor.score(rows)), ending=ending)
+        rows = self.assessor.unasked(self._new(drawn.values))
+        ending = hopeless(drawn.log_weights / power, self.trials, self.job)
+        return Proposals(rows, expit(forecaster.score(rows)), ending=ending)
 
     def propose(self, request: Request) -> Proposals:
         if len(examples := self.examples_to_try(request.pending)):
             return Proposals(examples)
-        predictor, wider = self.learning.predictor(), WIDENING**request.retries
+        forecaster, wider = self.forecaster(), WIDENING**request.retries
         seed = seed_for(self.job.seed, "find", self.trials.calls, request.retries)
-        if predictor is None:
+        if forecaster is None:
             return self._unguided(wider * max(2 * request.size, 256), seed)
         power = self.learning.learner.tilt_power / wider
-        return self._tilted(predictor, wider * (request.size + request.size // 4), power, seed)
+        return self._tilted(forecaster, wider * (request.size + request.size // 4), power, seed)
 
     def plain_rate(self) -> float | None:
         """The share of the prior's draws that pass: as counted, or as the surrogate expects."""
+        if self.job.problem.is_robust:
+            return None
         values, verdicts = self.trials.entries(Source.UNGUIDED)
         verdicts, learner = verdicts[self._prior.domain.allows(values)], self.learning.learner
         counted = float(verdicts.mean()) if verdicts.any() else None
         if not learner.calibrated or verdicts.sum() >= COUNTED_PASSES:
             return counted
-        if self._expected_rate is None and (predictor := self.learning.predictor()):
-            self._tilted(predictor, LEAST_ROUND, learner.tilt_power, self.job.seed)
+        if self._expected_rate is None and (forecaster := self.forecaster()):
+            self._tilted(forecaster, LEAST_ROUND, learner.tilt_power, self.job.seed)
         return self._expected_rate or counted

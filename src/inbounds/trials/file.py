@@ -13,6 +13,7 @@ import numpy as np
 
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
+from inbounds.trials.activity import counts_of, is_in_use, lock_of
 from inbounds.trials.codebook import Codebook
 
 _MIGRATIONS = [  # from each version to the next
@@ -36,10 +37,12 @@ _MIGRATIONS = [  # from each version to the next
         "ALTER TABLE calls ADD COLUMN question INTEGER",
         "ALTER TABLE calls ADD COLUMN designs BLOB",
         "ALTER TABLE verdicts ADD COLUMN call INTEGER DEFAULT 0",
+        "CREATE TABLE builds (row BLOB)",
     ],
 ]
 LEDGER_VERSION = len(_MIGRATIONS)
 PATIENCE = 60.0  # seconds that a reader and a writer wait for each other
+LOOK = 0.5  # seconds that a run waits for the lock, which a reader may be testing
 READ_ROWS = 2_000  # at a time, so that a ledger of images is never in memory whole
 
 
@@ -50,8 +53,7 @@ class LedgerFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        # SQLite's own lock is lost when any code in this process closes the file, as a backup does.
-        self._lock = filelock.FileLock(path.with_suffix(".lock"), timeout=0, thread_local=False)
+        self._lock = lock_of(path, LOOK)
         self._database = sqlite3.connect("", isolation_level=None)  # a private, temporary one
         try:
             with self._errors():
@@ -104,6 +106,19 @@ class LedgerFile:
             ) from error
 
     @property
+    def is_in_use(self) -> bool:
+        """Whether a run has the folder."""
+        return True
+
+    @property
+    def in_transaction(self) -> bool:
+        return self._database.in_transaction
+
+    def counts(self) -> list[int]:
+        with self._errors():
+            return counts_of(self._database)
+
+    @property
     def has_results(self) -> bool:
         return bool(self.column("verdicts", "count(*)")[0])
 
@@ -133,6 +148,12 @@ class LedgerFile:
             while entries := found.fetchmany(READ_ROWS):
                 values, held = self.codebook.from_file([entry[0] for entry in entries])
                 yield values[held], [entries[i][1:] for i in np.flatnonzero(held)]
+
+    def of_other_circumstances(self) -> int:
+        """How many rows with an answer today's columns of circumstances leave out."""
+        if not self.codebook.has_circumstances:
+            return 0
+        return int((~self.codebook.rows(list(set(self.column("verdicts", "row"))))[1]).sum())
 
     def every_design(self) -> np.ndarray:
         """Those that have an answer or were handed out."""
@@ -167,6 +188,10 @@ class LedgerFile:
 class Snapshot(LedgerFile):
     """A private copy. It takes no lock, and so can be made while a run writes to the file."""
 
+    @property
+    def is_in_use(self) -> bool:
+        return is_in_use(self.path)
+
     def _connect(self) -> None:
         # A reader that may not write could not undo the half-made write of a killed run.
         address = f"{self.path.resolve().as_uri()}?mode=rw"
@@ -185,6 +210,9 @@ class NoFile(LedgerFile):
 
     def designs(self, table: str) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
         yield from ()
+
+    def of_other_circumstances(self) -> int:
+        return 0
 
     def encoded(self, values: np.ndarray) -> list[bytes]:
         return [b""] * len(values)

@@ -28,6 +28,7 @@ class Trial:
     question: str = ""
     batch: int = 0
     outputs: Outputs | None = None
+    is_handed_out: bool = False
 
 
 def _sent(trials: Trials) -> list[Trial]:
@@ -35,11 +36,12 @@ def _sent(trials: Trials) -> list[Trial]:
     file, found = trials.file, []
     questions = file.rows("questions", "key, words, ending")
     numbers = list(dict.fromkeys(key for key, _, _ in questions))
-    width = trials.domain.examples.itemsize * trials.domain.examples.shape[1]
-    for batch, (asker, cells) in enumerate(file.rows("calls", "question, designs"), 1):
+    running = len(questions) if questions and not questions[-1][2] and file.is_in_use else None
+    for batch, (count, asker, cells) in enumerate(file.rows("calls", "rows, question, designs"), 1):
         if cells:
-            key, words, ending = questions[asker - 1]
-            state = State.PENDING if asker == len(questions) and not ending else State.LOST
+            width = len(cells) // count
+            key, words, _ = questions[asker - 1]
+            state = State.PENDING if asker == running else State.LOST
             rows = [cells[i : i + width] for i in range(0, len(cells), width)]
             values, held = file.codebook.from_file(rows)
             name = f"{numbers.index(key) + 1}: {words}"
@@ -60,7 +62,7 @@ def history(trials: Trials) -> list[Trial]:
     requests = _keyed(trials, "requests")
     for key, design in requests.items():
         for trial in by_design.setdefault(key, [Trial(design, State.PENDING)]):
-            trial.state = State.PENDING
+            trial.state, trial.is_handed_out = State.PENDING, True
     for values, entries in trials.file.designs("verdicts"):
         for key, design, entry in zip(row_keys(values), values, entries, strict=True):
             verdict, source, numbers, measured, batch = entry
@@ -95,7 +97,10 @@ def judged_table(
     verdicts = np.where(all_hold(trials.domain.rules, designs), trials.states(designs), INVALID)
     passes = pd.array(verdicts == VALID, dtype="boolean")
     passes[verdicts == UNKNOWN] = pd.NA
-    own = pd.DataFrame(columns | {"passes": passes, "allowed": trials.domain.allows(designs)})
+    is_build = trials.is_build(designs)
+    allowed = trials.domain.allows_calls(designs) & ~is_build
+    own = pd.DataFrame(columns | {"passes": passes, "allowed": allowed})
+    own = own.assign(build=is_build) if trials.domain.variation.scatter or is_build.any() else own
     table = trials.schema.frame(designs).join(results.frame())
     return table.join(own.rename(columns=lambda name: f"{name}_" if name in table else name))
 

@@ -64,6 +64,7 @@ class Ledger:
         self.old_calls = sum(rows for rows, asker in batches if not asker)
         self._batches, self._asker, self._key = len(batches), len(keys) + 1, key
 
+        self.on_change: Callable[[], object] = lambda: None
         self.revision = 0  # the answers so far, those that replace others too
         self._places: dict[bytes, int] = {}
         self._outputs: dict[bytes, Outputs] = {}  # as many as there were names at the time
@@ -138,6 +139,7 @@ class Ledger:
         self.file.add("calls", [(rows, self._asker, sent)])
         self.calls, self.own_calls = self.calls + rows, self.own_calls + rows
         self._batches += 1
+        self.on_change()
 
     @_locked
     def record(
@@ -165,6 +167,7 @@ class Ledger:
             [each and each[1].tobytes() for each in outputs],
             [self._batches] * len(values),
         )
+        self.on_change()
 
     @_locked
     def lookup(self, keys: list[bytes]) -> np.ndarray:

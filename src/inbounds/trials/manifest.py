@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 from inbounds.errors import InboundsError
 from inbounds.files.storage import atomic
@@ -14,14 +14,20 @@ MANIFEST = "run.json"
 
 
 class Latest(TypedDict):
-    """The problem as the last question had it. `added` are the columns that it gave and the `Space` lacks."""
+    """The problem as the last question had it. `added` are the columns that it gave and the `Space` lacks.
+
+    `aims`, `reliability` and the axes of the columns that were `held` are those of the last search.
+    """
 
     schema: dict[str, Any]
     axes: list[dict[str, Any]]
     is_space: bool
     rules: list[str]
     aims: list[tuple[str, int]]
+    held: list[Any]
     added: dict[str, Any]
+    variation: dict[str, Any]
+    reliability: float | None
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,15 @@ class Manifest:
     def resumed_by(self, today: "Manifest") -> "Manifest":
         first = {name: getattr(self, name) for name in ("data", "rules", "settings", "began")}
         return replace(today, **first)
+
+    def after_search_of(self, before: "Manifest | None") -> "Manifest":
+        """For a question that is no search, and so leaves the last one's aims in force."""
+        assert self.latest
+        search: dict[str, Any] = {"aims": [], "held": [], "reliability": None}
+        if before and (old := before.latest):
+            search |= {"aims": old["aims"], "reliability": old["reliability"]}
+            search |= {"held": old["held"]} if old["axes"] == self.latest["axes"] else {}
+        return replace(self, latest=cast(Latest, self.latest | search))
 
     def scope_of(self, today: "Manifest") -> str:
         """Tells apart the checkpoints of other examples, rules or settings than the first."""

@@ -66,6 +66,10 @@ class Specification:
         ]
         self.formulas = [Formula(aim.text, with_outputs(schema, self.names)) for aim in aims]
 
+    def outputs_of(self, text: str) -> list[str]:
+        """Those that one of its rules or aims names."""
+        return self._reads[text]
+
     def naming(self, names: Sequence[str]) -> "Specification":
         """The same, with the outputs `names` first."""
         return Specification(self.texts, self.schema, [*names, *self.wanted], self.aims)

@@ -26,6 +26,7 @@ class Trials(Ledger):
     ) -> None:
         super().__init__(domain.examples, file, key)
         self.domain, self.specification, self.schema = domain, specification, domain.schema
+        self._builds = {key for rows, _ in self.file.designs("builds") for key in row_keys(rows)}
         specification.recognise(self.names)
         places = [self._places[key] for key in self._outputs]
         if (
@@ -64,6 +65,21 @@ class Trials(Ledger):
     def doubt_all(self) -> None:
         self._states[:] = UNKNOWN
 
+    def add_builds(self, rows: np.ndarray) -> None:
+        """Before they are called. A build may leave the domain, and is never a design."""
+        with self.lock:
+            new = rows[~self.is_build(rows) & (self.states(rows) == UNKNOWN)]
+            self.file.add_designs("builds", new)
+            self._builds |= set(row_keys(new))
+
+    def is_build(self, rows: np.ndarray) -> np.ndarray:
+        if not self._builds:
+            return np.zeros(len(rows), dtype=bool)
+        return np.array([key in self._builds for key in row_keys(rows)], dtype=bool)
+
+    def may_call(self, rows: np.ndarray) -> np.ndarray:
+        return self.domain.allows_calls(rows) | self.is_build(rows)
+
     def passing(self) -> np.ndarray:
         """The designs that may be called verified, oldest first."""
         with self.lock:
@@ -71,19 +87,19 @@ class Trials(Ledger):
         allowed = self.domain.allows(values)
         if len(told):
             allowed |= among(values, told[self.domain.as_declared().allows(told)])
-        return values[verdicts & allowed]
+        return values[verdicts & allowed & ~self.is_build(values)]
 
     def tried(self) -> tuple[np.ndarray, np.ndarray]:
         """The allowed designs that the check has had its word on, and whether each passes."""
         values, verdicts = self.entries(*CALLED)
-        allowed = self.domain.allows(values)
+        allowed = self.domain.allows(values) & ~self.is_build(values)
         return values[allowed], verdicts[allowed]
 
     def unknown(self, values: np.ndarray) -> np.ndarray:
         """The distinct, allowed ones among `values` that have no verdict."""
         first = {key: i for i, key in reversed(list(enumerate(row_keys(values))))}
         values = values[sorted(first.values())]
-        return values[(self.states(values) == UNKNOWN) & self.domain.allows(values)]
+        return values[(self.states(values) == UNKNOWN) & self.may_call(values)]
 
     def costs(self, values: np.ndarray) -> np.ndarray:
         """Each aim's, shape (n, aims). Less is better."""
@@ -94,11 +110,14 @@ class Trials(Ledger):
         on_outputs = self.specification.margins(values, self.results(values))
         return on_outputs | {rule.text: margins(rule, values) for rule in self.domain.rules}
 
+    def broken(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """For each limit on outputs, the designs that are known to break it."""
+        return self.specification.broken(values, self.results(values))
+
     def failures(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """For each reason to fail the check, the designs that are known to have it."""
         results = self.results(values)
-        broken = self.specification.broken(values, results)
-        found = {text: rows & ~results.failed for text, rows in broken.items()}
+        found = {text: rows & ~results.failed for text, rows in self.broken(values).items()}
         found[SOLVER] = results.failed
         explained = np.any(list(found.values()), axis=0)
         return found | {CHECK: (self.states(values) == INVALID) & ~explained}

@@ -103,6 +103,11 @@ def margins(rule: Rule, values: np.ndarray) -> np.ndarray:
     return np.column_stack([values[:, :0], *found])
 
 
+def inequalities(rules: Sequence[Rule]) -> list[Rule]:
+    """The rules that require no equality, and so can hold for a part that is a little off size."""
+    return [rule for rule in rules if not any(each.is_equality for each in comparisons(rule))]
+
+
 def gaps(rules: Sequence[Rule], values: np.ndarray) -> np.ndarray:
     """(n, k): for each equality that the `rules` require, how far its sides are apart."""
     cells, each = torch.tensor(values), (part for rule in rules for part in comparisons(rule))

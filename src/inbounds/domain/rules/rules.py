@@ -81,6 +81,10 @@ class Rule:
         """The columns of catalogues that it names alone."""
         return self._read().properties
 
+    def text_of(self, node: ast.expr) -> str:
+        """A part of its tree, as the user would write it."""
+        return re.sub(r"_quoted_\d+", lambda name: self.quoted[name[0]], ast.unparse(node))
+
     def on(self, values: Tensor) -> Evaluation:
         return Evaluation(self.title, self.quoted, self.schema, values)
 

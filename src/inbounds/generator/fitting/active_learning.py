@@ -21,6 +21,8 @@ from inbounds.generator.methods.critic import SETTLED_LOSS
 from inbounds.generator.methods.method import HOPELESS, Method
 from inbounds.generator.plain_flow import PlainFlow
 from inbounds.generator.sampler import Sampler, take
+from inbounds.reports.endings import advice
+from inbounds.search.assessor import Assessor
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.goal import Goal, Proposals, Request
 from inbounds.search.learning import LEAST_ROUND, Learning
@@ -42,7 +44,7 @@ class Uncertainty(Goal):
     kept_time = 0.45  # for the final surrogate, the screen and the certificate
 
     def __init__(self, method: Method, plain: Sampler, valid: np.ndarray, job: Job) -> None:
-        super().__init__(Learning(task_for(plain, plain.medium, valid, job), job), job)
+        super().__init__(Assessor(Learning(task_for(plain, plain.medium, valid, job), job), job))
         self._plain = plain
         self._method, self.reserve = method, method.reserve
         self._for_learning, self._failing = (
@@ -81,7 +83,7 @@ class Uncertainty(Goal):
         return Proposals(self.job.oracle.unasked(rows), None, source, ending)
 
     def _unguided(self, sampler: Sampler, count: int, seed: int) -> Proposals:
-        ending = hopeless(None, self.job)
+        ending = hopeless(None, self.trials, self.job)
         if self.learning.answers >= 3 / self._method.aim and self.job.trials.all_passed():
             ending = REACHED
         return self._proposals(take(sampler.stream(seed), 2 * count), Source.UNGUIDED, ending)
@@ -94,7 +96,7 @@ class Uncertainty(Goal):
             return passing + np.log1p(-0.8 * np.exp(passing))
 
         tilted = TiltedSampler(sampler, log_doubt, seed).draw(count)
-        ending = hopeless(tilted.log_weights, self.job)
+        ending = hopeless(tilted.log_weights, self.trials, self.job)
         return self._proposals(tilted.values, Source.ASKED, ending)
 
     def propose(self, request: Request) -> Proposals:
@@ -117,7 +119,7 @@ def _learn(method: Method, flow: PlainFlow, plain: Sampler, valid: np.ndarray, j
     goal = Uncertainty(method, plain, valid, job)
     ending, learning = search(goal, flow.train), goal.learning
     if ending.status == Status.INFEASIBLE:
-        raise SamplingError(ending.cause)
+        raise SamplingError(advice(ending, goal, has_designs=False))
 
     state = Progress(stopped="time" if ending.status == Status.TIME else "queries")
     state.stopped = "reached" if ending == REACHED else state.stopped

@@ -20,6 +20,7 @@ from inbounds.generator.sampler import Sampler
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
 from inbounds.generator.trainers.settling import SettlerTrainer
 from inbounds.running.oracle import Waiting
+from inbounds.search.learning import Learning, hand_out, task_of
 from inbounds.training.threads import use_idle_cores
 
 
@@ -38,7 +39,7 @@ def fit_generator(plan: Method, job: Job) -> Model:
         sampler = distil(sampler, state, job)
         certificate = certify(fresh(sampler), plan, state, job)
     except Waiting as waiting:
-        job.hand_out(waiting.rows)
+        hand_out(waiting.rows, job, Learning(task_of(job, sampler.encoding), job))
         state = Progress(stopped="waiting")
     job.remark(job.trials.note_on_infinity(job.trials.rows()) if job.trials.names else "")
     note_selection_bias(sampler, rows.real, job)

@@ -3,36 +3,14 @@
 from importlib import resources
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from markupsafe import Markup
-from sklearn.ensemble import ExtraTreesRegressor
 
 from inbounds.reports.pages.drawings import Draw, drawings
 from inbounds.reports.pages.page import template
 
 MOST_DRAWN = 40
-MOST_EXPLAINED, LEAST_ROWS, MOST_ROWS = 12, 20, 600  # outputs, and the rows to explain one from
-LEAST_SHARE = 0.1
-
-
-def _drivers(view: dict[str, Any]) -> list[list[str]]:
-    """For each output, the columns that trees fitted to the calls split on most."""
-    tried = pd.concat([pd.DataFrame(view["behind"][kind]) for kind in ("failed", "passed")])
-    tried = tried.iloc[:: 1 + len(tried) // MOST_ROWS].infer_objects()
-    ranks = tried.apply(lambda cells: pd.Series(pd.factorize(cells, sort=True)[0], cells.index))
-    lines = [["Output", "Columns, with their share of its variation among the calls"]]
-    for name in view["outputs"][:MOST_EXPLAINED]:
-        if name in tried and (known := tried[name].notna().to_numpy()).sum() >= LEAST_ROWS:
-            trees = ExtraTreesRegressor(20, min_samples_leaf=2, max_features=0.5, random_state=0)
-            shares = trees.fit(
-                ranks[view["columns"]].to_numpy()[known], ranks[name].to_numpy()[known]
-            ).feature_importances_
-            first = [
-                i for i in np.argsort(-shares)[:4] if shares[i] >= min(LEAST_SHARE, shares.max())
-            ]
-            lines.append([name, ", ".join(f"{view['columns'][i]} {shares[i]:.0%}" for i in first)])
-    return lines
+SCRIPTS = "dom quantities state axis parallel table compare chart scatter main"  # in this order
 
 
 def _to_draw(view: dict[str, Any]) -> dict[str, pd.Series]:
@@ -45,21 +23,16 @@ def _to_draw(view: dict[str, Any]) -> dict[str, pd.Series]:
     }
 
 
-def explorer(view: dict[str, Any], draw: Draw | None) -> str:
+def explorer(view: dict[str, Any], draw: Draw | None, tag: str = "") -> str:
+    """A page with a `tag` is served live, and asks whether there is one with another."""
     drawn, notes = drawings(draw, _to_draw(view)) if draw else ({}, [])
-    files = {
-        "plotly": ("plotly", "package_data/plotly.min.js"),
-        "script": (__package__, "explorer.js"),
-    }
-    scripts = {
-        name: Markup(resources.files(package).joinpath(path).read_text(encoding="utf-8"))
-        for name, (package, path) in files.items()
-    }
+    folder = resources.files(__package__) / "script"
+    script = "\n".join((folder / f"{name}.js").read_text("utf-8") for name in SCRIPTS.split())
     return template("explorer.html").render(
         title=view["title"],
         verdicts=view["verdicts"],
-        tables=view["tables"] | {"What drives each output": _drivers(view)},
+        tables=view["tables"],
         notes=view["notes"] + notes,
-        view=view | {"drawn": drawn},
-        **scripts,
+        view=view | {"drawn": drawn, "tag": tag},
+        script=Markup(script),
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jinja2
 
 from inbounds.files.storage import PathLike, atomic
+from inbounds.reports.status import as_text
 
 Pictures = Callable[[], list[tuple[str, str, str]]]  # heading, caption and data URI
 
@@ -43,7 +44,7 @@ class Page:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return "\n".join(f"{heading}. {text}" for _, heading, text in self._verdicts())
+        return as_text(self._verdicts())
 
     def save(self, path: PathLike) -> None:
         """Write the page, which needs no other file and no network."""

@@ -82,3 +82,9 @@ def watch(leader: int) -> None:
     """Ends a tree once standard input closes, which happens however this process's parent dies."""
     sys.stdin.read()
     kill_tree(leader)
+
+
+def give_way() -> None:
+    """Let every other process, a running study among them, have the processor first."""
+    with contextlib.suppress(psutil.Error, OSError):
+        psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))

@@ -2,7 +2,7 @@
 
 import difflib
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,12 @@ from inbounds.files.writing import write_table
 from inbounds.running.exchange.intake import Intake
 from inbounds.running.exchange.placing import Placer
 from inbounds.running.exchange.requests import Requests
-from inbounds.running.exchange.told import ID, VERDICT, ToldReader, ToldTable
+from inbounds.running.exchange.told import ID, PREDICTED, VERDICT, ToldReader, ToldTable
 from inbounds.trials.trials import Trials
 
 USUAL_BATCH = 100
+
+Predict = Callable[[np.ndarray], pd.DataFrame]  # as `Study.predict` does; perhaps with no columns
 
 
 class Exchange:
@@ -53,7 +55,9 @@ class Exchange:
     def _intake(self, told: Any, correct: bool = False) -> tuple[ToldTable, Intake]:
         rows = self.requests.rows
         asked = dict(zip(self.requests.identifiers(rows), rows, strict=True))
-        table = ToldReader(self._schema, self.names, asked).read(told)
+        table = ToldReader(
+            self._schema, self.names, asked, [*self.names, *self._trials.names]
+        ).read(told)
         placer = Placer(self._trials.domain, asked)
         intake = Intake(self._trials, self.requests, placer, correct)
         for row in table.rows:
@@ -77,19 +81,19 @@ class Exchange:
         took = f"Took the results of {intake.taken:,} of {len(table.rows):,} rows."
         return [took, *table.notes, *intake.notes()]
 
-    def _table(self) -> pd.DataFrame:
-        """The open rows of the batch, with their identifiers and the results that they have so far."""
+    def hand_out(self, wanted: np.ndarray, size: int | None, predict: Predict) -> pd.DataFrame:
+        """What is left of the current batch, or else a new one with the `wanted` rows.
+
+        Each row has its identifier, the results that it has so far, and what is expected of it.
+        """
+        if not len(self.requests.current()):
+            self.requests.begin_batch(wanted, size or USUAL_BATCH)
         rows = self.requests.current()
         results = self._trials.results(rows).select(self.names)
         table = self._schema.frame(rows).join(results.frame())
         table.insert(0, ID, self.requests.identifiers(rows))
-        return table
-
-    def hand_out(self, wanted: np.ndarray, size: int | None) -> pd.DataFrame:
-        """What is left of the current batch, or else a new one with the `wanted` rows."""
-        if not len(self.requests.current()):
-            self.requests.begin_batch(wanted, size or USUAL_BATCH)
-        return self._table()
+        expected = predict(rows).map(lambda x: float(f"{x:.4g}")).add_prefix(PREDICTED)
+        return table.join(expected.drop(columns=table.columns, errors="ignore"))
 
     def refuse_to_overwrite(self, path: Path) -> None:
         if not path.is_file() or not path.stat().st_size:
@@ -104,9 +108,9 @@ class Exchange:
                 "overwritten. Tell it first, or ask for another file."
             )
 
-    def write(self, path: Path) -> list[str]:
+    def write(self, batch: pd.DataFrame, path: Path) -> list[str]:
         """Write the batch. What the user has added to the file is kept, and the notes say where."""
-        batch, notes = self._table(), []
+        notes = []
         if path.is_file() and path.stat().st_size:
             old, intake = self._intake(path)
             same_rows = sorted(row.identifier for row in old.rows) == sorted(batch[ID])

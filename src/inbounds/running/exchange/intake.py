@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from inbounds.errors import IF_NOISY
 from inbounds.running.exchange.placing import NoDesign, Placed, Placer
 from inbounds.running.exchange.readings import Readings, as_results
 from inbounds.running.exchange.requests import Requests, key_of
@@ -25,6 +26,7 @@ _REMARKS = {
     "contradicted": "differ from what was told before, and are not verified until that is settled. "
     "Tell the right values with --correct (correct=True), or number repeated runs in a column "
     "`replicate`",
+    "scattered": f"have replicates that disagree, and are judged by their mean. {IF_NOISY[:-1]}",
     "unreadable": "were not understood: a result is not a number or a verdict",
 }
 
@@ -119,8 +121,11 @@ class Intake:
             return ["known"]
         self.taken += 1
         remarks = [] if self._requests.includes(design[None])[0] else ["new"]
-        if not self._trials.domain.as_declared().allows(design[None])[0]:
+        declared = self._trials.domain.as_declared()
+        if not (declared.allows_calls(design[None]) | self._trials.is_build(design[None]))[0]:
             remarks.append("forbidden")
+        if readings.disagree and self._has_outputs:
+            remarks.append("scattered")
         if np.isnan(list(readings.numbers().values())).any():
             remarks.append("failed")
         elif self._state(design, readings.numbers()) == UNKNOWN:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inbounds.domain.columns import Column
+from inbounds.domain.columns import Column, Role
 from inbounds.domain.domain import Domain
 from inbounds.errors import suggestion
 from inbounds.files.words import EMPTY_WORDS, TRUTHS, plainly, says_summary
@@ -102,7 +102,9 @@ class Placer:
     def _whole(self, cells: np.ndarray) -> np.ndarray:
         """A design of the user's own making, with no cell that is idle or missing."""
         design = self._domain.canonical(cells[None])
-        for i in np.flatnonzero(self._domain.gaps(design)[0])[:1]:
+        gaps, cases = self._domain.gaps(design)[0], self._domain.variation.case_columns
+        gaps[cases] = np.isnan(cells[cases])
+        for i in np.flatnonzero(gaps)[:1]:
             raise NoDesign(
                 f"It has no {self._schema.names[i]}, and is no design that was asked for."
             )
@@ -124,7 +126,7 @@ class Placer:
     def _check_cell(self, i: int, value: float, asked: float) -> None:
         """Refuse a changed cell that no laboratory would have meant."""
         column, low, high = self._schema.columns[i], self._low[i], self._high[i]
-        if math.isnan(value) or column.kind != "number":
+        if math.isnan(value) or column.kind != "number" or column.role == Role.REPLICATE:
             return
         said = f"{column.name} is {value:.12g}"
         if math.isfinite(value * asked) and _lost_its_mark(value, asked):
@@ -160,10 +162,8 @@ class Placer:
             raise NoDesign("It looks like a summary of the other rows.")
         cells = self._cells(row, asked)
         if asked is None:
-            if (
-                not all(str(c.name) in row.texts or c.when for c in self._schema.columns)
-                or np.isnan(cells).all()
-            ):
+            needed = self._schema.only(Role.DESIGN, Role.CASE).columns
+            if not all(str(c.name) in row.texts or c.when for c in needed) or np.isnan(cells).all():
                 raise NoDesign("It has neither a known identifier nor a whole design.")
             if (found := self._asked_like(cells)) is not None:
                 return Placed(found, found)

@@ -43,6 +43,12 @@ class Readings:
         """How often the design was run."""
         return max([1, *map(len, self.told.values())])
 
+    @property
+    def disagree(self) -> bool:
+        """Whether its replicates differ."""
+        firsts = ([values[0] for values in each.values()] for each in self.told.values())
+        return any(np.ptp(each) > 0 for each in firsts if each)
+
     def contradicted(self) -> list[str]:
         return [name for name, each in self.told.items() if any(len(v) > 1 for v in each.values())]
 

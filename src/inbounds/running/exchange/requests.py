@@ -36,7 +36,7 @@ class Requests:
 
     def identifiers(self, values: np.ndarray) -> list[str]:
         """They follow from the cells, so those of another run mean nothing here; and stay text."""
-        return [f"id-{key[:5].hex()}" for key in row_keys(self._file.codebook.to_file(values))]
+        return [f"id-{key[:5].hex()}" for key in self._file.codebook.keys(values)]
 
     def includes(self, values: np.ndarray) -> np.ndarray:
         return np.array([key in self._listings for key in row_keys(values)], dtype=bool)

@@ -18,6 +18,7 @@ from inbounds.files.reading import read_cells, types_like
 from inbounds.files.words import TRUTHS, VERDICTS, plainly, says_failure
 
 ID, VERDICT, REPLICATE = "design_id", "valid", "replicate"
+PREDICTED = "predicted_"  # begins the name of a column that a batch was handed out with
 
 
 class ToldFile(NamedTuple):
@@ -89,11 +90,19 @@ def _as_words(name: str) -> str:
 
 
 class ToldReader:
-    """`names` are the results that are asked for, and `asked` the designs by their identifiers."""
+    """`names` are the results that are asked for, and `asked` the designs by their identifiers.
 
-    def __init__(self, schema: Schema, names: list[str], asked: dict[str, np.ndarray]) -> None:
+    What a batch said that it expected of the `outputs` is passed over.
+    """
+
+    def __init__(
+        self, schema: Schema, names: list[str], asked: dict[str, np.ndarray], outputs: list[str]
+    ) -> None:
         self._schema, self._names, self._asked = schema, names, asked
         self._design_names = [str(name) for name in schema.names]
+        expected = ["pass_chance", *outputs, *(f"{name}_std" for name in outputs)]
+        guesses = {PREDICTED + name for name in expected} - {*self._design_names, *names}
+        self._predictions = set(map(_as_words, guesses))
 
     def _own_name(self, name: str, header: list[str]) -> str:
         own = [ID, *self._design_names, *self._names, REPLICATE]
@@ -155,7 +164,9 @@ class ToldReader:
         cells = pd.DataFrame(
             {name: mapped(texts.cells[name], str.strip) for name in texts.cells}
         ).set_axis(header, axis=1)
-        is_nan, extra = texts.is_nan.set_axis(header, axis=1), self._extra_results(cells)
+        guesses = [name for name in header if _as_words(name) in self._predictions]
+        cells, is_nan = cells.drop(columns=guesses), texts.is_nan.set_axis(header, axis=1)
+        extra = self._extra_results(cells)
         asked_for = [name for name in self._names if name in cells]
         if self._names and not asked_for:
             name = self._names[0]

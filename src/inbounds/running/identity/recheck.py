@@ -1,13 +1,14 @@
 """On resuming: is this still the checker whose answers the ledger holds? Ask it again and see."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
 from inbounds.domain.schema import Schema
-from inbounds.errors import InboundsError
+from inbounds.errors import IF_NOISY, InboundsError
 from inbounds.running.oracle import Oracle
 from inbounds.trials.entries import VALID, Results, Source, among, row_keys
 from inbounds.trials.trials import Trials
@@ -17,6 +18,8 @@ CONSIDERED = 2_000  # of the newest rows of each verdict
 NOISE = 0.25  # of an output's spread: how far a noisy solver may differ from itself
 ROUNDING = 1e-6
 END = 0.1  # the share of a column's rows that counts as each end of its range
+
+Say = Callable[[str], object]
 
 
 def recheck_size(budget: int, oracle: Oracle) -> int:
@@ -88,7 +91,7 @@ def _fresh_results(oracle: Oracle, rows: np.ndarray) -> Results:
     return Results(names, table.reindex(columns=names).to_numpy(float), reached)
 
 
-def _same_outputs(oracle: Oracle, rows: np.ndarray) -> set[str] | None:
+def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str] | None:
     """Those that agree, or None if one that today's question names does not.
 
     A change that does not come again is noise, unless it is large on every row.
@@ -111,6 +114,10 @@ def _same_outputs(oracle: Oracle, rows: np.ndarray) -> set[str] | None:
         large = apart(before.outputs, now.outputs, NOISE) & changed & ~np.isnan(now.outputs)
         if (changed[at] & ~noisy).any() or large.all(0).any():
             return None
+        names = itertools.compress(now.names, changed.any(0))
+        say(
+            f"Asked again about a design, the simulator gave another {', '.join(names)}. {IF_NOISY}"
+        )
     # The latest word on a row stands, so one that noise now makes fail is no longer verified. An
     # output that nothing names keeps its old value, for the question that does name it to compare.
     latest = now._replace(outputs=np.where(is_named | ~compared, now.outputs, before.outputs))
@@ -134,7 +141,7 @@ def rows_in_doubt(trials: Trials, invalid: np.ndarray) -> np.ndarray:
     The user says that the `invalid` ones fail, and the oldest ledgers do not mark that.
     """
     values = trials.rows(Source.ASKED, Source.UNGUIDED, Source.WITHHELD)
-    values = values[trials.domain.allows(values)]
+    values = values[trials.domain.allows_calls(values) & ~trials.is_build(values)]
     values = values[~among(values, invalid)] if len(invalid) else values
     if trials.specification.answers == "verdicts":
         return values
@@ -142,16 +149,17 @@ def rows_in_doubt(trials: Trials, invalid: np.ndarray) -> np.ndarray:
     return values[results.measured.any(1) & ~results.failed]
 
 
-def recheck(oracle: Oracle, values: np.ndarray, count: int, folder: str) -> set[str]:
+def recheck(oracle: Oracle, values: np.ndarray, count: int, folder: str, say: Say) -> set[str]:
     """Ask again about `count` of `values`, and refuse `folder` if an answer differs.
 
     Returns the outputs whose stored values can be trusted.
     """
     count = int(min(count, oracle.remaining))
     rows = rows_to_recheck(oracle, values, oracle.trials.states(values) == VALID, count)
-    if (same := (_same_outputs if oracle.trials.names else _same_verdicts)(oracle, rows)) is None:
+    same = _same_outputs(oracle, rows, say) if oracle.trials.names else _same_verdicts(oracle, rows)
+    if same is None:
         raise InboundsError(
             f"{folder} was made with another checker: asked again about a stored row, this one "
-            "gives another answer. Use another folder."
+            f"gives another answer. Use another folder. {IF_NOISY * bool(oracle.trials.names)}".strip()
         )
     return same

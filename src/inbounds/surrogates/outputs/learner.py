@@ -78,7 +78,9 @@ class OutputLearner(Learner):
         regression = self._regression_for(specification)
         values, outputs, failed = (each[-MOST_ROWS:] for each in (values, outputs, failed))
         quantities = regression.limits.measure(values, outputs)
-        bounded = values if task.encoding.piles_on_bounds else values[:, :0]
+        # The calls of one design in many circumstances repeat some outputs, as those on a bound do.
+        is_piled = task.encoding.piles_on_bounds or task.schema.designs != task.schema
+        bounded = values if is_piled else values[:, :0]
         return regression.fit(Calls(task.features(values), bounded, quantities, failed), effort)
 
     @classmethod

@@ -7,7 +7,6 @@ or a placeholder is priced exactly; conditions on columns alone are not learned 
 
 import ast
 import math
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -173,7 +172,7 @@ class Limits:
         if quantity < len(self.names):
             return self.names[quantity]
         rule, node = list(self.derived.values())[quantity - len(self.names)]
-        return re.sub(r"_quoted_\d+", lambda name: rule.quoted[name[0]], ast.unparse(node))
+        return rule.text_of(node)
 
     @property
     def needed(self) -> list[Part]:

@@ -145,10 +145,13 @@ def _warped(v: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class LocalProcess:
-    """Calling it on t (m, d) gives each quantity's mean and deviation, (k, m), bent but not standardised."""
+    """Calling it on t (m, d) gives each quantity's mean and deviation, (k, m), bent but not standardised.
+
+    They are those of one more call or, `without_noise`, of the mean of many.
+    """
 
     @torch.no_grad()
-    def __init__(self, prior: LocalPrior, rows: Rows) -> None:
+    def __init__(self, prior: LocalPrior, rows: Rows, without_noise: bool = False) -> None:
         self._prior, self._rows, self._every = prior, rows, torch.arange(len(rows.v))
         self._a = _slope(rows.v, prior.bend)
         z, self._mean, self.spread = standardised(self.bent(rows.v.nan_to_num()), ~rows.v.isnan())
@@ -162,6 +165,9 @@ class LocalProcess:
         # The scale that makes the rows likeliest, which makes up for hyperparameters that lag.
         self._scale = whitened.square().sum(1) / (~rows.v.isnan()).sum(1, keepdim=True).clamp(min=1)
         self._noise = (prior.variance(torch.zeros(1), self._every) * self._scale).sqrt()
+        if without_noise:  # which is skewed once it is unbent
+            self._mean = self._mean + self._a * (self.spread * self._noise) ** 2 / 2
+            self._noise = 1e-3 * self._noise
 
     def bent(self, v: Tensor) -> Tensor:
         return _bent(v, self._a)

@@ -1,0 +1,169 @@
+"""What varies between the calls of one design: its case, its build, and the noise of a repeat.
+
+The columns of a call are those of the design, and then its *circumstances*: the case, the uncertain
+inputs, and the number of the replicate. A design is written as the call with the `reference`
+circumstances, which are the first case, each input's median, and replicate 1.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inbounds.domain.axis import Axis
+from inbounds.domain.cases import read_cases
+from inbounds.domain.columns import Column, Role
+from inbounds.domain.scatter import Tolerance, Uncertain, quantiles_of, read_tolerances
+from inbounds.domain.schema import Schema
+from inbounds.errors import InboundsError
+
+REPLICATE = "replicate"
+REACH = 3.0  # the scores between which an uncertain input has its range
+
+
+@dataclass(frozen=True)
+class Variation:
+    """`first` is the first column of the circumstances. `cases` has a row for each."""
+
+    first: int = 0
+    cases: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
+    tolerances: list[Tolerance] = field(default_factory=list)
+    uncertain: list[Uncertain] = field(default_factory=list)
+    noisy: bool = False
+
+    @property
+    def reference(self) -> np.ndarray:
+        medians = [each.at(0) for each in self.uncertain]
+        return np.array([*self.cases[0], *medians, *[1] * self.noisy], dtype=float)
+
+    @property
+    def columns(self) -> range:
+        """Those of the circumstances."""
+        return range(self.first, self.first + len(self.reference))
+
+    @property
+    def case_columns(self) -> range:
+        return self.columns[: self.cases.shape[1]]
+
+    @property
+    def scatter(self) -> list[Tolerance | Uncertain]:
+        """What differs between builds, in the order of their scores."""
+        return [*self.tolerances, *self.uncertain]
+
+    def designs(self, calls: np.ndarray) -> np.ndarray:
+        if not self.columns:
+            return calls
+        designs = calls.copy()
+        designs[..., self.columns] = self.reference
+        return designs
+
+    def unrepeated(self, calls: np.ndarray) -> np.ndarray:
+        """As a surrogate must see them: a replicate's number explains nothing."""
+        return self.repeated(calls, 1) if self.noisy else calls
+
+    def repeated(self, calls: np.ndarray, numbers: Any) -> np.ndarray:
+        calls = calls.copy()
+        calls[..., -1] = numbers
+        return calls
+
+    def in_cases(self, rows: np.ndarray, cases: Any) -> np.ndarray:
+        """Each of `rows` in the case with that index."""
+        rows = rows.copy()
+        rows[..., self.case_columns] = self.cases[cases]
+        return rows
+
+    def in_every_case(self, rows: np.ndarray) -> np.ndarray:
+        """Shape (rows · cases, columns), with the calls of one row together."""
+        count = len(self.cases)
+        return self.in_cases(rows.repeat(count, 0), np.tile(np.arange(count), len(rows)))
+
+    def case_at(self, calls: np.ndarray) -> np.ndarray:
+        """Each one's index among today's cases, or -1."""
+        same = (calls[:, None, self.case_columns] == self.cases).all(2)
+        return np.where(same.any(1), same.argmax(1), -1)
+
+    def case_of(self, calls: np.ndarray) -> np.ndarray:
+        """The same, but -1 too for a call with an uncertain input off its median."""
+        inputs = [each.column for each in self.uncertain]
+        is_nominal = (calls[:, inputs] == self.designs(calls)[:, inputs]).all(1)
+        return np.where(is_nominal, self.case_at(calls), -1)
+
+    def built(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """A build of each of `rows`, by a row of `scores` each."""
+        rows = rows.copy()
+        for each, own in zip(self.scatter, scores.T, strict=True):
+            rows[:, each.column] = each.built(rows[:, each.column], own)
+        return rows
+
+    def spanning(self, rows: np.ndarray) -> np.ndarray:
+        """`rows` of designs alone, with circumstances of every kind, which give a surrogate its scale."""
+        rng, count = np.random.default_rng(0), len(rows)
+        inputs = [each.at(rng.normal(size=count)) for each in self.uncertain]
+        cases = self.cases[np.arange(count) % len(self.cases)]
+        return np.column_stack([rows, cases, *inputs, np.ones((count, int(self.noisy)))])
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"cases": self.cases.tolist()}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any] | None) -> "Variation":
+        if not saved:
+            return cls()
+        return cls(
+            int(saved["first"]),
+            np.array(saved["cases"], dtype=float),
+            [Tolerance(*each) for each in saved["tolerances"]],
+            [Uncertain(*each) for each in saved["uncertain"]],
+            bool(saved["noisy"]),
+        )
+
+
+class Varied(NamedTuple):
+    """The `schema` of a call, and the `axes` of its circumstances."""
+
+    variation: Variation
+    schema: Schema
+    axes: list[Axis]
+
+
+def _refuse_namesakes(columns: list[Column], schema: Schema) -> None:
+    taken = dict.fromkeys(map(str, schema.names), "a column of the design")
+    nouns = {
+        Role.CASE: "a column of the cases",
+        Role.UNCERTAIN: "an uncertain input",
+        Role.REPLICATE: "the number of a repeat under noisy=True",
+    }
+    for column in columns:
+        if column.name in taken:
+            hint = " To let a column scatter, use tolerances." * (column.role == Role.UNCERTAIN)
+            raise InboundsError(
+                f"{column.name!r} is both {taken[column.name]} and {nouns[Role(column.role)]}. "
+                f"Rename or drop one.{hint}"
+            )
+        taken[column.name] = nouns[Role(column.role)]
+
+
+def read_variation(
+    schema: Schema, cases: Any, tolerances: Any, uncertain: Any, noisy: Any
+) -> Varied:
+    """`schema` is that of a design, and the others are the user's keywords."""
+    if not isinstance(uncertain, Mapping | None):
+        raise InboundsError("uncertain takes a dict, as in {'load': scipy.stats.norm(900, 60)}.")
+    if not isinstance(noisy, bool | np.bool_):
+        raise InboundsError(f"noisy is True or False, not {noisy!r}. The noise's size is learned.")
+    (columns, axes, values), first, inputs = read_cases(cases), len(schema.columns), []
+    for name, distribution in (uncertain or {}).items():
+        inputs.append(Uncertain(first + len(columns), quantiles_of(name, distribution)))
+        columns.append(Column(str(name), "number", "float64", role=Role.UNCERTAIN))
+        axes.append(Axis(*inputs[-1].at([-REACH, REACH]).tolist()))
+    if noisy:
+        columns.append(Column(REPLICATE, "number", "int64", role=Role.REPLICATE))
+        axes.append(Axis(1.0, 1.0, step=1.0))
+    if columns and schema.kind != "frame":
+        raise InboundsError("cases, uncertain and noisy need a Space or a DataFrame as the data.")
+    _refuse_namesakes(columns, schema)
+    variation = Variation(first, values, read_tolerances(tolerances, schema), inputs, bool(noisy))
+    if columns:
+        schema = replace(schema, shape=(first + len(columns),), columns=(*schema.columns, *columns))
+    return Varied(variation, schema, axes)

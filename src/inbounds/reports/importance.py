@@ -1,0 +1,63 @@
+"""How much each column moves each output: total Sobol indices of the surrogate, by Jansen's estimator."""
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import expit
+
+from inbounds.domain.domain import Domain
+from inbounds.domain.encodings.box import box_of
+from inbounds.surrogates.predictor import Predictor
+
+POINTS = 32, 1_024  # the least and the most, of which each is moved in each column
+FULL_WORK, BRIEF_WORK = 400_000, 40_000  # predictions of one output
+ERROR, VAGUE = "_error", 0.2
+
+
+def _designs(domain: Domain, count: int) -> np.ndarray:
+    """(2 + columns, count, columns): two even samples, and the first with each column from the second."""
+    box, width = box_of(domain.schema, domain.ranges, [], []), len(domain.ranges)
+    shares = torch.quasirandom.SobolEngine(2 * width, scramble=True, seed=0).draw(count)
+    first, second = torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6)).split(width, 1)
+    crossed = torch.where(torch.eye(width, dtype=torch.bool)[:, None], second, first)
+    noise = torch.cat([first[None], second[None], crossed]).flatten(0, 1)
+    values = box.decode(noise).numpy()
+    for each in domain.variation.uncertain:
+        values[:, each.column] = each.at(noise[:, each.column].numpy())
+    return values.reshape(2 + width, count, width)
+
+
+def importance_table(predictor: Predictor, domain: Domain, work: int = FULL_WORK) -> pd.DataFrame:
+    """A row for each column. Each output has its indices, and how far each may be off (`name_error`).
+
+    That error follows from the share of the output's variance which the surrogate cannot foresee.
+    """
+    width, outputs = len(domain.ranges), len(predictor.outputs(domain.schema.no_values()).names)
+    count = 2 ** int(np.log2(np.clip(work / (width + 2) / max(1, outputs), *POINTS)))
+    values = _designs(domain, count).reshape(-1, width)
+    names, means, deviations = predictor.outputs(values)
+    if not names:
+        names, means = ["pass_chance"], expit(predictor.score(values))[:, None]
+        deviations = (means * (1 - means)) ** 0.5
+    means = means.reshape(2 + width, count, -1)
+    variance = means[:2].var((0, 1)).clip(1e-300)
+    effects = np.square(means[2:] - means[0]) / 2 / variance
+    unforeseen = 1 - variance / (variance + np.square(deviations[: 2 * count]).mean(0))
+    indices = effects.mean(1).clip(0, 1)
+    errors = unforeseen + (indices * unforeseen) ** 0.5 / 2 + effects.std(1) / count**0.5
+    columns = [*names, *(name + ERROR for name in names)]
+    table = pd.DataFrame(np.hstack([indices, errors.clip(max=1)]), domain.schema.names, columns)
+    return table[: width - domain.variation.noisy].rename_axis("column")
+
+
+def importance_lines(table: pd.DataFrame) -> list[list[str]]:
+    """For a page: each output with the columns that move it most."""
+    lines = [["Output", "Columns, with the share of its variance that each has a part in"]]
+    for name in table.columns[: len(table.columns) // 2]:
+        leading = table[name].nlargest(5)
+        leading = leading[leading >= min(0.03, leading.max())]
+        told = (
+            f"{c} {100 * x:.0f} ± {100 * table[name + ERROR][c]:.0f} %" for c, x in leading.items()
+        )
+        lines.append([name, "; ".join(told) if leading.max() else "None"])
+    return lines

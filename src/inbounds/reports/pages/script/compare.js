@@ -1,0 +1,41 @@
+// The short list, and the chosen designs side by side.
+
+const CAPTIONS = 5;
+
+function drawing(kind, i) {
+  const source = state.view.drawn[`${kind} ${i}`];
+  return source ? element("img", { src: source, alt: `Design ${state.view.labels[i]}` }) : null;
+}
+
+function drawShortList() {
+  const { view } = state, first = leading(view, CAPTIONS).map(quantity);
+  const writers = first.map(({ cells, levels }) => writerFor(view.shortList.map((i) => cells[i]), !!levels));
+  const card = (i) => element(
+    "button",
+    { ariaPressed: String(chosenRows().includes(i)), onclick: () => choose(i), handle: `card ${view.keys[i]}` },
+    drawing("designs", i),
+    element("b", {}, `Design ${view.labels[i]}`),
+    ...first.map(({ name, cells }, k) => element("span", {}, `${name} ${writers[k](cells[i])}`)),
+  );
+  byId("short-list").replaceChildren(...view.shortList.map(card));
+}
+
+// After a repair, each is shown before and after. With none chosen, the short list stands in.
+function drawComparison() {
+  const { view } = state, rows = chosenRows().length ? chosenRows() : view.shortList.slice(0, view.before ? 1 : 2);
+  const sides = rows.flatMap((i) => (view.before
+    ? [["before", i, `${view.labels[i]}, before`], ["designs", i, `${view.labels[i]}, after`]]
+    : [["designs", i, `Design ${view.labels[i]}`]]));
+  const line = (name) => {
+    const cells = sides.map(([kind, i]) => view[kind][name]?.[i] ?? null), isText = view.texts.includes(name), write = writerFor(cells, isText);
+    const className = distinct(cells).length > 1 ? "differs" : "";
+    return element("tr", { className }, element("th", { scope: "row" }, name), ...cells.map((each) => cell(write(each), isText)));
+  };
+  const header = sides.map(([kind, i, title]) => element("th", { scope: "col" }, drawing(kind, i), title));
+  byId("comparison").replaceChildren(
+    element("thead", {}, element("tr", {}, element("td", {}), ...header)),
+    element("tbody", {}, ...state.names.map(line)),
+  );
+}
+
+drawers.push(drawShortList, drawComparison);

@@ -1,0 +1,71 @@
+"""What `status` says, from the figures of `progress`. It imports nothing slow."""
+
+from typing import Any
+
+from inbounds.trials.activity import Activity, Glance
+
+MOST_NAMED = 8
+_NEXT = {
+    Activity.RUNNING: "",
+    Activity.WAITING: "Run the batch that was asked for, and tell its results.",
+    Activity.INTERRUPTED: "The same command goes on from here.",
+    Activity.FINISHED: "",
+}
+
+
+def status_of(glance: Glance, figures: dict[str, Any]) -> dict[str, Any]:
+    """Calls that were in flight when a run died will not come back."""
+    status: dict[str, Any] = {"state": glance.activity, "question": glance.question} | figures
+    dead = status.pop("in_flight") * (glance.activity != Activity.RUNNING)
+    return status | {"pending": status["pending"] - dead, "lost": status["lost"] + dead}
+
+
+def _shown(cell: Any) -> str:
+    return f"{cell:.6g}" if isinstance(cell, float) else "empty" if cell is None else str(cell)
+
+
+def _so_far(status: dict[str, Any]) -> tuple[str, str, str]:
+    best, passing = (
+        status["best"],
+        f"{status['passing']:,} of the {status['tried']:,} designs tried pass",
+    )
+    if not status["passing"]:
+        return "poor", "Nothing has passed", f"{status['tried']:,} designs have been tried."
+    if status["front"]:
+        return "good", f"{status['front']:,} designs are on the front so far", f"{passing}."
+    if not best:
+        return "good", passing, ""
+    aim = status["aims"][0]
+    cells = [f"{name} = {_shown(cell)}" for name, cell in best.items() if name != aim]
+    more = f", and {len(cells) - MOST_NAMED} more" * (len(cells) > MOST_NAMED)
+    text = f"It has {', '.join(cells[:MOST_NAMED])}{more}. {passing}."
+    return "good", f"The best so far has {aim} = {_shown(best[aim])}", text
+
+
+def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """As a `Page` has them."""
+    state, heading = (
+        status["state"],
+        ": ".join(filter(None, [status["state"].title(), status["question"]])),
+    )
+    lost = f", {status['lost']:,} lost" * bool(status["lost"])
+    made, pending, failed = (status[name] for name in ("calls", "pending", "failed"))
+    calls = f"{made:,} calls made, {pending:,} pending, {failed:,} failed{lost}."
+    verdicts = [
+        (
+            "none" if state == Activity.FINISHED else "fair",
+            heading,
+            f"{calls} {_NEXT[state]}".strip(),
+        )
+    ]
+    verdicts.append(_so_far(status))
+    if worst := list(status["obstacles"].items())[:3]:
+        listed = "; ".join(
+            f"{text} ({count:,} of {status['tried']:,} fail)" for text, count in worst
+        )
+        verdicts.append(("none", "Most in the way", f"{listed}."))
+    return verdicts
+
+
+def as_text(verdicts: list[tuple[str, str, str]]) -> str:
+    return "\n".join(f"{heading}. {text}".strip() for _, heading, text in verdicts)

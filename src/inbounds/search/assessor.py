@@ -1,0 +1,70 @@
+"""What stands between a goal, which thinks of designs, and the calls that they take."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from inbounds.asking.job import Job
+from inbounds.search.acquisition import Forecaster
+from inbounds.search.learning import Learning
+from inbounds.search.local_model import LocalLearning, StepModel
+from inbounds.surrogates.predictor import Predictor
+from inbounds.trials.trials import Trials
+
+if TYPE_CHECKING:
+    from inbounds.search.goal import Goal, Proposals, Request
+
+
+class Assessor:
+    """Here a design is one call, and passes by the check's word on it. See `robust` for the others."""
+
+    def __init__(self, learning: Learning, job: Job) -> None:
+        self.learning, self.job = learning, job
+        self._local: LocalLearning | None = None
+
+    @property
+    def trials(self) -> Trials:
+        """With an entry for each design."""
+        return self.job.trials
+
+    def as_last_judged(self) -> Trials | None:
+        """The same, with no thought taken, for another thread."""
+        return self.job.trials
+
+    @property
+    def hopeful(self) -> Trials:
+        """The same, if the designs that are under way turn out as they are expected to."""
+        return self.trials
+
+    @property
+    def meaning(self) -> str:
+        """A sentence on what passing means."""
+        return "Each passed the real check."
+
+    def refresh(self) -> None:
+        """Before the answer is read: every verdict then rests on all the calls."""
+
+    def figures(self, designs: np.ndarray) -> pd.DataFrame:
+        """What is known of each beside its outputs."""
+        return pd.DataFrame(index=range(len(designs)))
+
+    def unasked(self, designs: np.ndarray) -> np.ndarray:
+        return self.job.oracle.unasked(designs)
+
+    def forecaster(self, predictor: Predictor) -> Forecaster:
+        return Forecaster(predictor, self.job.problem.specification)
+
+    @property
+    def local(self) -> LocalLearning:
+        self._local = self._local or LocalLearning(self.learning.task.encoding, self.job)
+        return self._local
+
+    def around(self, design: np.ndarray) -> StepModel | None:
+        return self.local.around(design[None])
+
+    def round_size(self, goal: "Goal") -> int:
+        return goal.round_size()
+
+    def calls(self, goal: "Goal", request: "Request") -> "Proposals":
+        return goal.propose(request)

@@ -1,0 +1,1 @@
+"""Designs that need more than one call to pass: in every case, within tolerances, despite noise."""

@@ -1,0 +1,262 @@
+"""Turning a goal's designs into calls, and those calls into a verdict on each design.
+
+A round first follows up the designs that the goal would list: in the cases that they lack, and by the
+calls that a `Criterion` wants. The goal's new designs get what is left of it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from inbounds.asking.ending import Ending, Status
+from inbounds.asking.job import Job
+from inbounds.errors import InboundsError
+from inbounds.search.acquisition import Forecaster
+from inbounds.search.assessor import Assessor
+from inbounds.search.goal import Goal, Proposals, Request
+from inbounds.search.learning import Learning
+from inbounds.search.local_model import LocalModel, StepModel
+from inbounds.search.robust.belief import Belief, models_for
+from inbounds.search.robust.cases import SAFE, CasePlan
+from inbounds.search.robust.criterion import Criterion
+from inbounds.search.robust.noise import Noise
+from inbounds.search.robust.reliability import Reliability
+from inbounds.search.robust.tail import Tail
+from inbounds.search.robust.worst import WorstForecaster, WorstModel
+from inbounds.surrogates.predictor import Predictor
+from inbounds.trials.designs import DesignTrials, Grid
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
+from inbounds.trials.trials import Trials
+
+LEAST_ROUND = 3  # calls, of which a criterion may have all but a third
+SPARE = 0.5  # of the cases: the calls beyond those lacking at which designs can wait no longer
+FIRST_WAIT, WAIT = 2, 4  # times the cases: calls after which a leader is run in all of them
+PROBED = 24  # of the newest designs, which show the cases that govern
+FURTHER = 0.1  # deviations of scatter, for each design in a row that was not reliable enough
+
+
+class _Assessment(NamedTuple):
+    """At one `revision` of the trials. `by_criteria` are the verdicts that leave the cases aside."""
+
+    revision: int
+    grid: Grid
+    by_criteria: np.ndarray
+    objections: dict[str, np.ndarray]
+    figures: pd.DataFrame
+    views: dict[str, DesignTrials]
+
+
+class RobustAssessor(Assessor):
+    def __init__(self, learning: Learning, job: Job) -> None:
+        super().__init__(learning, job)
+        problem, self.variation = job.problem, job.problem.variation
+        self.criteria: list[Criterion] = [Noise(job)] if self.variation.noisy else []
+        self.criteria += [Reliability(job)] if problem.question.reliability else []
+        self._caution = sum(each.caution for each in self.criteria)
+        self._assessment: _Assessment | None = None
+        self._model: LocalModel | None = None
+        self._modelled_at = 0
+
+    def _assessed(self) -> _Assessment:
+        job, revision = self.job, self.job.trials.revision
+        if self._assessment and self._assessment.revision == revision:
+            return self._assessment
+        grid, objections, models = Grid.of(job.trials), {}, []
+        for criterion in self.criteria:
+            grid = criterion.candidates(grid)
+        alive, figures = np.flatnonzero(grid.verdicts != INVALID), [super().figures(grid.designs)]
+        if self.criteria:
+            found = models_for(grid.designs[alive], self.learning.task.encoding, job)
+            models = [(alive[places], model) for places, model in found]
+        verdicts = np.where(among(grid.designs, job.problem.invalid), INVALID, VALID)
+        for criterion in self.criteria:
+            grid, own, table = criterion.judge(grid, models)
+            verdicts = np.where((own == VALID) | (verdicts == INVALID), verdicts, own)
+            objections[criterion.objection] = (own != VALID) & (grid.verdicts != INVALID)
+            figures.append(table)
+        self._assessment = _Assessment(
+            revision, grid, verdicts, objections, pd.concat(figures, axis=1), {}
+        )
+        return self._assessment
+
+    def refresh(self) -> None:
+        if [criterion for criterion in self.criteria if criterion.forget()]:
+            self._assessment = None
+
+    def _view(self, name: str) -> DesignTrials:
+        """Verified designs pass in all. Hopeful ones may lack cases, and open ones are not ruled out."""
+        _, grid, by_criteria, objections, figures, views = self._assessed()
+        if name not in views:
+            is_out = by_criteria == INVALID if name == "open" else by_criteria != VALID
+            verdicts = np.where(is_out, INVALID, grid.verdicts)
+            costs = None
+            if name != "verified":
+                verdicts, costs = np.where(verdicts == UNKNOWN, VALID, verdicts), self._costs(grid)
+            views[name] = DesignTrials(self.job.trials, grid, verdicts, objections, figures, costs)
+        return views[name]
+
+    @property
+    def trials(self) -> DesignTrials:
+        return self._view("verified")
+
+    def as_last_judged(self) -> Trials | None:
+        return self._assessment and self._assessment.views.get("verified")
+
+    @property
+    def hopeful(self) -> Trials:
+        return self._view("hopeful")
+
+    @property
+    def meaning(self) -> str:
+        where = f" in all {len(self.variation.cases):,} cases" * (len(self.variation.cases) > 1)
+        own = f"Each {'was run on' if self.variation.noisy else 'passed'} the real check{where}."
+        return " ".join([own, *(each.meaning for each in self.criteria)])
+
+    def figures(self, designs: np.ndarray) -> pd.DataFrame:
+        return self.trials.figures(designs)
+
+    def unasked(self, designs: np.ndarray) -> np.ndarray:
+        requests, designs = self.job.oracle.requests, self.trials.unknown(designs)
+        designs = designs[self.job.problem.domain.allows(designs)]
+        return (
+            designs[~among(designs, self.variation.designs(requests.rows))] if requests else designs
+        )
+
+    def _fitted(self, designs: np.ndarray) -> LocalModel | None:
+        self._model, self._modelled_at = self.local.around(designs), self.job.trials.revision
+        return self._model
+
+    def _recent_model(self, designs: np.ndarray) -> LocalModel | None:
+        """It only puts cases in order, so it may lag a little."""
+        if not self.job.problem.has_outputs or not len(designs):
+            return None
+        age = self.job.trials.revision - self._modelled_at
+        is_recent = age <= max(len(self.variation.cases), self._modelled_at // 10)
+        return self._model if self._model and is_recent else self._fitted(designs)
+
+    def _costs(self, grid: Grid) -> np.ndarray | None:
+        """Those of the cases that a design lacks are expected, and moved by the error in the others."""
+        specification, calls = (
+            self.job.problem.specification,
+            self.variation.in_every_case(grid.designs),
+        )
+        waiting = grid.designs[grid.verdicts == UNKNOWN]
+        if not specification.aims or not (model := self._recent_model(waiting)):
+            return None
+        known = grid.by_case(specification.costs(calls, grid.results))
+        expected, is_run = grid.by_case(model.expect(calls).costs), (grid.runs > 0)[..., None]
+        with np.errstate(invalid="ignore"):
+            errors = np.nan_to_num(np.where(is_run, known - expected, 0))
+        return np.where(
+            is_run, known, expected + errors.sum(1, keepdims=True) / is_run.sum(1)[:, None]
+        )
+
+    def _risks(self, designs: np.ndarray) -> np.ndarray:
+        """(designs, cases): the chance to fail, which is a half where nothing is known."""
+        calls, shape = (
+            self.variation.in_every_case(designs),
+            (len(designs), len(self.variation.cases)),
+        )
+        if shape[1] > 1 and (model := self._recent_model(designs)):
+            return 1 - Belief.of(model, calls).passes().reshape(shape).clip(0, 1)
+        if shape[1] > 1 and (predictor := self.learning.latest):
+            return expit(-predictor.score(calls)).reshape(shape)
+        return np.full(shape, 0.5)
+
+    def _plan(self, designs: np.ndarray) -> CasePlan:
+        return CasePlan.of(designs, self._risks(designs), self._assessed().grid, self.variation)
+
+    def _tail(self, model: LocalModel, design: np.ndarray) -> Tail | None:
+        return next(filter(None, (each.tail(model, design) for each in self.criteria)), None)
+
+    def around(self, design: np.ndarray) -> StepModel | None:
+        if not (model := self._fitted(design[None])):
+            return None
+        return WorstModel(model, self.variation, self._caution, self._tail(model, design))
+
+    def forecaster(self, predictor: Predictor) -> Forecaster:
+        _, grid, by_criteria, *_ = self._assessed()
+        own, count = Forecaster(predictor, self.job.problem.specification), grid.runs.shape[1]
+        cases, tail, is_alive = np.arange(count), None, grid.verdicts != INVALID
+        if count > 1 and len(grid.designs):
+            calls = self.variation.in_every_case(grid.designs[-PROBED:])
+            worst = [-own.limit_logits(calls), own.forecast(calls).usual]
+            cases = np.unique(np.hstack(worst).reshape(len(calls) // count, count, -1).argmax(1))
+        newest = grid.designs[is_alive][-1:] if is_alive.any() else grid.designs[-1:]
+        if self.criteria and (model := self._recent_model(newest)):
+            tail = self._tail(model, newest[0])
+        misses = np.append(by_criteria[is_alive][::-1] == INVALID, False).argmin()
+        parts = self.variation, self._caution, cases, tail, FURTHER * min(int(misses), 10)
+        return WorstForecaster(predictor, own.specification, *parts)
+
+    def round_size(self, goal: Goal) -> int:
+        return max(goal.round_size(), LEAST_ROUND * bool(self.criteria))
+
+    def _affordable(self, goal: Goal) -> float:
+        return min(goal.calls, self.job.oracle.affordable(goal.seconds))
+
+    def _can_wait(self, goal: Goal, plan: CasePlan) -> bool:
+        """Whether the leaders' safe cases may be put off, as a better design may come first."""
+        grid, count = self._assessed().grid, len(self.variation.cases)
+        whole = np.flatnonzero(grid.verdicts == VALID)
+        since = grid.runs[whole[-1] + 1 if len(whole) else 0 :].sum()
+        wait = max(WAIT * count, grid.runs.sum() / 2) if len(whole) else FIRST_WAIT * count
+        has_room = self._affordable(goal) > plan.lacking + SPARE * count
+        return has_room and since < wait and goal.may_improve(self.hopeful)
+
+    def _refuse_small_budget(self, goal: Goal) -> None:
+        grid, count = self._assessed().grid, len(self.variation.cases)
+        needed = (grid.states == UNKNOWN).sum(1)[grid.verdicts != INVALID].min(initial=count)
+        if count > 1 and not self.job.trials.own_calls and goal.calls < needed:
+            raise InboundsError(
+                f"A design takes {count:,} calls, one in each case, but the budget has "
+                f"{goal.calls:,.0f}. Raise {self.job.budget.keyword}."
+            )
+
+    def _new_calls(self, goal: Goal, request: Request, size: int) -> Proposals:
+        """The goal's next designs, each in its riskiest case."""
+        pending = request.pending[~self.job.trials.is_build(request.pending)]
+        pending = self.variation.designs(pending)
+        found = goal.propose(Request(size, pending, request.retries))
+        is_new = ~among(found.rows, pending)
+        if found.chances is not None:  # no more than should give the designs that are missing
+            size = min(
+                size, int(np.searchsorted(found.chances[is_new].cumsum(), goal.missing())) + 1
+            )
+        calls = self._plan(found.rows[is_new][:size]).calls[:, 0]
+        return Proposals(calls, None, found.source, found.ending)
+
+    def calls(self, goal: Goal, request: Request) -> Proposals:
+        self._refuse_small_budget(goal)
+        job, pending, count = self.job, request.pending, len(self.variation.cases)
+        slots = request.size + len(pending) if job.problem.elsewhere else job.oracle.slots
+        leaders = goal.shortlist(self.hopeful)
+        plan = self._plan(leaders[self.trials.states(leaders) == UNKNOWN])
+        can_wait = self._can_wait(goal, plan)
+        rows = plan.next(SAFE * can_wait, pending, slots)
+        if len(rows) >= min(request.size, slots) or (plan.lacking and not can_wait):
+            return Proposals(rows)
+        doubtful = np.concatenate([goal.shortlist(self._view("open")), leaders])
+        doubtful = doubtful[
+            np.sort(np.unique(self.trials.grid.places(doubtful), return_index=True)[1])
+        ]
+        for criterion in self.criteria:
+            room = max(1, 2 * request.size // LEAST_ROUND) - len(rows)
+            more = job.oracle.unasked(criterion.calls(doubtful, room)) if room > 0 else rows[:0]
+            rows = np.concatenate([rows, more[~among(more, pending)]])
+        new = Proposals(rows[:0], ending=Ending(Status.QUERIES))
+        if self._affordable(goal) >= count and len(rows) < request.size:
+            size = request.size - len(rows)
+            size = min(size, goal.round_size()) if slots == 1 else size
+            new = self._new_calls(
+                goal, request._replace(pending=np.concatenate([pending, rows])), size
+            )
+        if new.ending and (len(rows) or plan.lacking):  # what is under way is finished first
+            return Proposals(rows if len(rows) else plan.next(0, pending, slots))
+        return new._replace(rows=np.concatenate([rows, new.rows]))
+
+
+def assessor_for(learning: Learning, job: Job) -> Assessor:
+    return (RobustAssessor if job.problem.is_robust else Assessor)(learning, job)

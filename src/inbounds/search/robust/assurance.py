@@ -1,0 +1,126 @@
+"""What `study.reliability` wants: to know how many builds of the user's own designs pass."""
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binomtest
+
+from inbounds.asking.ending import Ending, Status
+from inbounds.asking.job import Job
+from inbounds.domain.encodings.encoding import Encoding
+from inbounds.domain.rules.margins import inequalities
+from inbounds.domain.rules.rules import all_hold
+from inbounds.search.assessor import Assessor
+from inbounds.search.goal import Goal, Proposals, Request
+from inbounds.search.learning import Learning
+from inbounds.search.robust.belief import models_for
+from inbounds.search.robust.builds import Builds, estimates_table
+from inbounds.search.robust.reliability import builds_of, callable_builds
+from inbounds.training.run import seed_for
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
+
+LEAST_ROUND, GROWTH = 4, 0.25  # of this question's calls so far
+WIDER = 2.0  # deviations, of the builds that a first model learns from
+
+
+class Assurance(Goal):
+    """Each design in turn gets the builds whose verdict is least sure, the vaguest design first."""
+
+    def __init__(self, designs: np.ndarray, encoding: Encoding, job: Job) -> None:
+        super().__init__(Assessor(Learning.eager(job, encoding), job))
+        self.designs, self._variation = designs, job.problem.variation
+
+    def _builds(self) -> dict[int, Builds]:
+        """For each design that a model can speak of."""
+        if not self.job.problem.has_outputs:
+            return {}
+        return {
+            i: builds_of(model, self.designs[i], self.job)
+            for places, model in models_for(self.designs, self.learning.task.encoding, self.job)
+            for i in places.tolist()
+        }
+
+    def estimates(self) -> pd.DataFrame:
+        found = {i: builds.estimate() for i, builds in self._builds().items()}
+        return estimates_table(found, len(self.designs))
+
+    def progress(self) -> str:
+        return "Ran builds"
+
+    def round_size(self) -> int:
+        first = len(self._variation.scatter) + 2
+        return max(LEAST_ROUND, first, int(GROWTH * self.job.trials.own_calls))
+
+    def _scattered(self, design: np.ndarray, count: int) -> np.ndarray:
+        rng = np.random.default_rng(seed_for(self.job.seed, "scattered", self.job.trials.calls))
+        rows = self._variation.in_cases(
+            np.tile(design, (count, 1)), rng.integers(len(self._variation.cases), size=count)
+        )
+        scores = WIDER * rng.normal(size=(count, len(self._variation.scatter)))
+        calls = self._variation.built(rows, scores.clip(-2 * WIDER, 2 * WIDER))
+        return calls[all_hold(inequalities(self.job.problem.rules), calls)]
+
+    def propose(self, request: Request) -> Proposals:
+        builds, calls = self._builds(), [self.designs[:0]]
+        doubts = [
+            builds[i].estimate().doubt if i in builds else 2 for i in range(len(self.designs))
+        ]
+        turns = np.argsort(doubts, kind="stable")[::-1][: max(1, request.size // 2)]
+        count = -(-request.size // len(turns))
+        for i, design in zip(turns, self.designs[turns], strict=True):
+            rows = builds[i].least_sure(count) if i in builds else self._scattered(design, count)
+            calls.append(callable_builds(rows, design, self.job))
+        rows = self.job.oracle.unasked(np.concatenate(calls))
+        return Proposals(rows[~among(rows, request.pending)])
+
+
+class Verification(Goal):
+    """`count` independent builds of each design, in every case until one fails.
+
+    They follow from the seed and the design, so asking again for more pays only for the new ones.
+    """
+
+    def __init__(self, designs: np.ndarray, count: int, encoding: Encoding, job: Job) -> None:
+        super().__init__(Assessor(Learning.eager(job, encoding), job))
+        variation, self._shape = job.problem.variation, (len(designs), count, -1)
+        calls = []
+        for design in designs:
+            rng = np.random.default_rng(seed_for(job.seed, "verify", design.tolist()))
+            scores = rng.normal(size=(count, len(variation.scatter)))
+            rows = variation.in_every_case(variation.built(np.tile(design, (count, 1)), scores))
+            calls.append(callable_builds(rows, design, job))
+        self._calls = np.concatenate(calls)
+        self._is_lawful = all_hold(inequalities(job.problem.rules), self._calls)
+
+    def _states(self) -> np.ndarray:
+        """(designs, builds, cases). A build that breaks a rule on columns fails with no call."""
+        states = np.where(self._is_lawful, self.job.trials.states(self._calls), INVALID)
+        return states.reshape(self._shape)
+
+    def _lacking(self) -> np.ndarray:
+        states = self._states()
+        return (states == UNKNOWN) & ~(states == INVALID).any(2, keepdims=True)
+
+    def missing(self) -> float:
+        return int(self._lacking().sum())
+
+    def progress(self) -> str:
+        return f"Ran {(~self._lacking().any(2)).sum():,} builds"
+
+    def round_size(self) -> int:
+        return int(self._lacking().any(2).sum())
+
+    def propose(self, request: Request) -> Proposals:
+        lacking = self._lacking()
+        calls = self._calls[(lacking & (lacking.cumsum(2) == 1)).ravel()]
+        if not len(calls):
+            return Proposals(calls, ending=Ending(Status.FOUND))
+        return Proposals(self.job.oracle.unasked(calls[~among(calls, request.pending)]))
+
+    def counts(self) -> pd.DataFrame:
+        """`bound` is the exact one-sided 95 % bound. A build that was not finished counts as failing."""
+        passed, count = (self._states() == VALID).all(2).sum(1), self._shape[1]
+        table = pd.DataFrame(
+            [binomtest(k, count).proportion_ci() for k in passed], columns=["low", "high"]
+        )
+        bounds = [binomtest(k, count, alternative="greater").proportion_ci().low for k in passed]
+        return table.assign(estimate=passed / count, builds=count, passed=passed, bound=bounds)

@@ -1,0 +1,129 @@
+"""Tolerances: a design passes when the estimated share of its builds that pass is high enough."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from inbounds.asking.job import Job
+from inbounds.search.local_model import LocalModel
+from inbounds.search.robust.builds import Builds, Estimate, estimates_table
+from inbounds.search.robust.criterion import Criterion, Judgement, Models
+from inbounds.search.robust.tail import Tail
+from inbounds.training.run import seed_for
+from inbounds.trials.designs import Grid
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among, row_keys
+
+# As shares of the builds that may fail:
+LOWEST = 1.2  # those that may at the interval's lower end
+AIMED = 0.93  # those that a new design is made for, so that its estimate is seldom just short
+SETTLED = 0.1  # the doubt at which no more builds are called for
+MOST_BUILDS = 12  # for one design
+MOST_OVERSTATED = 5
+LIFETIME = 1.25  # times the calls, until which an estimate serves the search
+
+
+def callable_builds(calls: np.ndarray, design: np.ndarray, job: Job) -> np.ndarray:
+    """`calls` with digits that any deck or sheet keeps, and marked as builds."""
+    variation = job.problem.variation
+    for each in variation.scatter:
+        calls[:, each.column] = [float(f"{cell:.7g}") for cell in calls[:, each.column]]
+    is_itself = among(variation.designs(calls), design[None]) & (variation.case_of(calls) >= 0)
+    job.trials.add_builds(calls[~is_itself])
+    return calls
+
+
+def builds_of(model: LocalModel, design: np.ndarray, job: Job) -> Builds:
+    """They are fresh after each call, so no search can fit itself to them."""
+    seed = seed_for(job.seed, "builds", job.trials.revision)
+    return Builds(model, design, job.problem.domain, seed)
+
+
+class _Judged(NamedTuple):
+    """By the `model` of the trials at one `revision`."""
+
+    found: Estimate
+    model: LocalModel
+    revision: int
+
+
+class Reliability(Criterion):
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._share = job.problem.question.reliability or 0.0
+        self._allowed = 1 - self._share
+        self.objection = f"an estimated reliability of {100 * self._share:g} %"
+        self.meaning = (
+            f"At least {100 * self._share:g} % of each one's builds should pass; that is an estimate, "
+            "from the surrogate."
+        )
+        self._judged: dict[bytes, _Judged] = {}
+        self._called = Counter[bytes]()
+
+    def _verdict(self, found: Estimate, has_seen_builds: bool) -> int:
+        if found.estimate >= self._share and found.low >= 1 - LOWEST * self._allowed:
+            return VALID if has_seen_builds else UNKNOWN
+        return UNKNOWN if found.high >= self._share else INVALID
+
+    def _has_seen_builds(self) -> bool:
+        """A model that has seen none may be sure, and wrong, that the scatter does nothing."""
+        trials = self.job.trials
+        return bool(trials.is_build(trials.rows()).sum() >= min(len(self.variation.scatter) + 1, 8))
+
+    def forget(self) -> bool:
+        revision, count = self.job.trials.revision, len(self._judged)
+        self._judged = {
+            key: each for key, each in self._judged.items() if each.revision == revision
+        }
+        return len(self._judged) < count
+
+    def _estimate(self, design: np.ndarray, model: LocalModel) -> Estimate:
+        key, revision = row_keys(design[None])[0], self.job.trials.revision
+        if key not in self._judged or revision > LIFETIME * self._judged[key].revision:
+            self._judged[key] = _Judged(
+                builds_of(model, design, self.job).estimate(), model, revision
+            )
+        return self._judged[key].found
+
+    def judge(self, grid: Grid, models: Models) -> Judgement:
+        keys, found = row_keys(grid.designs), {}
+        verdicts, has_seen = np.full(len(keys), UNKNOWN), self._has_seen_builds()
+        for places, model in models:
+            for i in places[grid.verdicts[places] != INVALID].tolist():
+                found[i] = self._estimate(grid.designs[i], model)
+                verdicts[i] = self._verdict(found[i], has_seen)
+        figures = estimates_table(found, len(keys)).add_prefix("reliability_")
+        return Judgement(grid, verdicts, figures)
+
+    def _needs_builds(self, key: bytes) -> bool:
+        if key not in self._judged or self._called[key] >= MOST_BUILDS:
+            return False
+        return (
+            self._judged[key].found.doubt > SETTLED * self._allowed or not self._has_seen_builds()
+        )
+
+    def calls(self, designs: np.ndarray, count: int) -> np.ndarray:
+        keyed = zip(row_keys(designs), designs, strict=True)
+        wanted = [(key, design) for key, design in keyed if self._needs_builds(key)][:count]
+        found = [designs[:0]]
+        for key, design in wanted:
+            builds = builds_of(self._judged.pop(key).model, design, self.job)
+            found.append(callable_builds(builds.least_sure(count // len(wanted)), design, self.job))
+            self._called[key] += len(found[-1])
+        return np.concatenate(found)
+
+    def tail(self, model: LocalModel, design: np.ndarray) -> Tail | None:
+        builds = builds_of(model, design, self.job)
+        if not len(builds.directions.sides):
+            return None
+        tail, failing = (
+            Tail(builds.directions, AIMED * self._allowed),
+            1 - builds.estimate().estimate,
+        )
+        summed = tail.failing(model.expect(tail.calls(design[None], self.variation)).room)[0]
+        if not self._allowed / 100 < failing < min(10 * self._allowed, 0.6):
+            return tail  # the ratio so far from the aim says nothing of that at the aim
+        return replace(
+            tail, overstated=np.clip(summed / failing, 1 / MOST_OVERSTATED, MOST_OVERSTATED)
+        )

@@ -1,0 +1,85 @@
+"""A run folder as its readers see it, with no simulator, whatever is writing to it."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from inbounds.asking.examples import encoding_for
+from inbounds.asking.job import reading
+from inbounds.asking.store import Store
+from inbounds.errors import InboundsError
+from inbounds.files.writing import csv_lines
+from inbounds.reports.found import IMPORTANCE, drivers, nearest_first, turned
+from inbounds.reports.progress import figures_of, ranked
+from inbounds.reports.scene import scene_of, with_results
+from inbounds.reports.status import status_of, status_verdicts
+from inbounds.reports.views import load_relaxed, load_view, view_files
+from inbounds.search.assessor import Assessor
+from inbounds.search.learning import Learning
+from inbounds.search.robust.assessor import assessor_for
+from inbounds.training.precision import entry_point
+from inbounds.trials.activity import LEDGER, Activity, Glance
+
+GROWTH = 1.25  # of the calls, after which the importances are taken anew
+
+
+class Onlooker:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._store = folder, Store(folder)
+        self._drivers: tuple[int, list[list[str]]] = 0, []  # at so many calls
+
+    @contextlib.contextmanager
+    def _assessor(self) -> Iterator[Assessor]:
+        problem = self._store.last_search()
+        with reading(problem, self._store) as job:
+            yield assessor_for(Learning.eager(job, encoding_for(job)), job)
+
+    @entry_point()
+    def status(self, glance: Glance) -> dict[str, Any]:
+        with self._assessor() as assessor:
+            return status_of(glance, figures_of(assessor.job.trials, assessor.trials))
+
+    def _importances(self, assessor: Assessor) -> list[list[str]]:
+        if (calls := assessor.job.trials.calls) > GROWTH * self._drivers[0] or not self._drivers[1]:
+            self._drivers = calls, drivers(assessor.job, assessor.learning.task.encoding)
+        return self._drivers[1]
+
+    def _live_view(self, glance: Glance) -> dict[str, Any]:
+        with self._assessor() as assessor:
+            trials, (tried, passed) = assessor.trials, assessor.trials.tried()
+            designs, figures = ranked(trials), figures_of(assessor.job.trials, trials)
+            verdicts = status_verdicts(status_of(glance, figures))
+            tables = {IMPORTANCE: self._importances(assessor)}
+            if not len(designs):
+                misses = nearest_first(tried[~passed], assessor)[:5]
+                tables["Nearest misses"] = turned(with_results(misses, trials))
+            table = with_results(designs, trials).join(assessor.figures(designs), rsuffix="_")
+            return scene_of(designs, assessor) | {
+                "title": "The designs so far",
+                "verdicts": verdicts,
+                "tables": tables,
+                "notes": [assessor.meaning] * bool(len(designs)),
+                "csv": csv_lines(table),
+            }
+
+    def _saved_view(self, verb: str | None, question: int | None) -> dict[str, Any]:
+        view = load_view(self._folder, verb, question)
+        with (
+            contextlib.suppress(InboundsError),
+            self._assessor() as assessor,
+        ):  # a view needs no ledger
+            view["tables"][IMPORTANCE] = self._importances(assessor)
+        return view
+
+    @entry_point()
+    def view(self, verb: str | None = None, question: int | None = None) -> dict[str, Any]:
+        """That of a question which has ended; or, if none is named, of whatever goes on now."""
+        glance = Glance.at(self._folder)
+        has_ended = glance.activity == Activity.FINISHED and view_files(self._folder)
+        if verb or question or has_ended or not (self._folder / LEDGER).exists():
+            view = self._saved_view(verb, question)
+        else:
+            view = self._live_view(glance)
+        relaxed = {"How far each limit must give": load_relaxed(self._folder, view["rules"])}
+        return view | {"tables": relaxed | view["tables"]}

@@ -1,11 +1,13 @@
 """What `relax` asks of each limit, and the table that it makes of the answers."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from inbounds.asking.ending import Ending, Status
 from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import Job, reading
 from inbounds.asking.problem import Problem
@@ -13,8 +15,9 @@ from inbounds.asking.question import Question
 from inbounds.asking.store import Store
 from inbounds.domain.rules.bounds import Bound, bounds
 from inbounds.domain.rules.rules import Aim, Formula, Rule
-from inbounds.errors import Contradiction
+from inbounds.errors import Contradiction, InboundsError, warn
 from inbounds.reports.scene import with_results
+from inbounds.reports.views import save_relaxed
 from inbounds.search.learning import Learning
 from inbounds.search.robust.assessor import assessor_for
 from inbounds.trials.specification import with_outputs
@@ -30,20 +33,11 @@ def unchecked(problem: Problem) -> dict[str, Any]:
     return {"simulate": lambda rows: {NO_OUTPUT: np.zeros(len(rows))}, "rules": rules}
 
 
-def shares_of(calls: int | None, limits: int) -> list[int]:
-    return [CALLS_A_LIMIT if calls is None else (calls + i) // limits for i in range(limits)]
-
-
-def limits_of(problem: Problem) -> list[Rule]:
-    """The rules that have a value to move."""
-    return [rule for rule in [*problem.specification.rules, *problem.rules] if bounds(rule)]
-
-
 def _excess(bound: Bound) -> str:
     return f"{bound.sign} * (({bound.quantity}) - ({bound.value!r}))"
 
 
-def question_about(rule: Rule, asked: Question) -> Question:
+def _question_about(rule: Rule, asked: Question) -> Question:
     """To come as near to `rule` as the others allow. The aim is by how much it is broken."""
     parts = list(map(_excess, bounds(rule)))
     aim = Aim(parts[0] if len(parts) == 1 else f"max({', '.join(parts)})", 1)
@@ -70,11 +64,42 @@ def _nearest(rule: Rule, job: Job) -> pd.DataFrame:
     return own.join(with_results(design, trials), rsuffix="_")
 
 
-def relaxed_row(store: Store, rule: Rule, problem: Problem) -> pd.DataFrame:
-    """The `problem` is that of the `question_about` the rule."""
+def _problem_about(rule: Rule, whole: Problem, store: Store) -> Problem | None:
+    """None if the other rules on columns leave no design either."""
+    question = _question_about(rule, whole.question)
     try:
-        with reading(problem.to_search(), store) as job:
-            row = _nearest(rule, job)
+        problem = Problem.read(whole.description, question, store.manifest()).to_search()
+        return problem if len(problem.values) else None
     except Contradiction:
-        row = _no_design(rule)
-    return row.set_axis(pd.Index([rule.text], name="rule"))
+        return None
+
+
+def _row(rule: Rule, problem: Problem | None, store: Store) -> pd.DataFrame:
+    if not problem:
+        return _no_design(rule)
+    with reading(problem, store) as job:
+        return _nearest(rule, job)
+
+
+def relax(whole: Problem, store: Store, approach: Callable[[Problem, int], Ending]) -> pd.DataFrame:
+    """`approach` runs one limit's search with so many calls. All end before any answer is read."""
+    rules = [rule for rule in [*whole.specification.rules, *whole.rules] if bounds(rule)]
+    if not rules:
+        raise InboundsError("No rule has a value to move. relax takes those like 'mass <= 5'.")
+    problems, calls = [_problem_about(rule, whole, store) for rule in rules], whole.question.size
+    for i, problem in enumerate(problems):
+        share = (
+            CALLS_A_LIMIT * len(whole.variation.cases)
+            if calls is None
+            else (calls + i) // len(rules)
+        )
+        if problem and approach(problem, share).status == Status.WAITING:
+            warn(
+                "relax is waiting. Run the batch that was asked for, tell its results, and ask again."
+            )
+            break
+    table = pd.concat([_row(*each, store) for each in zip(rules, problems, strict=True)])
+    table = table.set_axis(pd.Index([rule.text for rule in rules], name="rule"))
+    if store.path and store.path.exists():
+        save_relaxed(table, list(whole.description.rules), store.path)
+    return table

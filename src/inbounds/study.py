@@ -34,7 +34,6 @@ from inbounds.checking import check_designs, narrow_reliability, reliability_tab
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.given import as_mapping
 from inbounds.errors import (
-    Contradiction,
     InboundsError,
     SamplingError,
     ShortfallWarning,
@@ -48,21 +47,12 @@ from inbounds.generator.later_model import later_model
 from inbounds.generator.methods.choice import choose
 from inbounds.generator.model import Model
 from inbounds.generator.prior import FlowPrior
-from inbounds.relaxing import (
-    NO_LIMIT,
-    NO_OUTPUT,
-    limits_of,
-    question_about,
-    relaxed_row,
-    shares_of,
-    unchecked,
-)
+from inbounds.relaxing import NO_LIMIT, NO_OUTPUT, relax, unchecked
 from inbounds.reports.best import Best, report_best
 from inbounds.reports.found import Found, MakeModel, report_found
 from inbounds.reports.importance import ERROR, VAGUE, importance_table
 from inbounds.reports.progress import Notary
 from inbounds.reports.repaired import Repaired, report_repairs
-from inbounds.reports.views import save_relaxed
 from inbounds.search.diagnosis import check_sense
 from inbounds.search.goal import Goal
 from inbounds.search.improvement import Improvement
@@ -407,36 +397,16 @@ class Study:
             its outputs. They are empty where no design that keeps the other rules was found.
         """
         whole = self._problem(Question("relax", given=as_mapping(given)), asking)
-        if not (rules := limits_of(whole)):
-            raise InboundsError("No rule has a value to move. relax takes those like 'mass <= 5'.")
-        if not whole.asks:
-            free = Study(whole.description.data, **unchecked(whole), progress=False)
-            return free.relax(given=given).drop(index=NO_LIMIT, columns=NO_OUTPUT)
-        problems = [
-            Problem.read(
-                whole.description, question_about(rule, whole.question), self._store.manifest()
-            )
-            for rule in rules
-        ]
-        for problem, size in zip(problems, shares_of(whole.question.size, len(rules)), strict=True):
-            if self._relax(problem, size).status == Status.WAITING:
-                warn(
-                    "relax is waiting. Run the batch that was asked for, tell its results, and ask again."
-                )
-                break
-        table = pd.concat(map(partial(relaxed_row, self._store), rules, problems))
-        if self._store.path:
-            save_relaxed(table, list(whole.description.rules), self._store.path)
-        return table
+        if whole.asks:
+            return relax(whole, self._store, self._approach)
+        free = Study(whole.description.data, **unchecked(whole), progress=False)
+        return free.relax(given=given).drop(index=NO_LIMIT).drop(columns=NO_OUTPUT, errors="ignore")
 
-    def _relax(self, problem: Problem, size: int) -> Ending:
-        try:
-            with start(problem.to_search(), self._store, size) as job:
-                goal = Improvement(prior := self._prior(job), job)
-                ending = job.once(partial(search_for_designs, goal, prior.train))
-                job.trials.end(ending.status)
-        except Contradiction:  # the other rules on columns conflict too
-            return Ending(Status.INFEASIBLE)
+    def _approach(self, problem: Problem, calls: int) -> Ending:
+        with start(problem, self._store, calls) as job:
+            goal = Improvement(prior := self._prior(job), job)
+            ending = job.once(partial(search_for_designs, goal, prior.train))
+            job.trials.end(ending.status)
         return ending
 
     def _latest(self, verb: str, **asking: Any) -> Problem:
@@ -537,10 +507,12 @@ class Study:
         problem = self._latest("predict")
         designs, labels = read_designs(rows, problem.domain)
         calls = stated_calls(rows, designs, problem.domain)
-        table = self._predictor(problem).table(calls, problem.rules)
+        predictor = self._predictor(problem)
+        if (count := len(calls) // len(designs)) > 1:
+            worst = predictor.score(calls).reshape(-1, count).argmin(1)
+            calls = problem.variation.in_cases(calls[::count], worst)
         cases = problem.schema.frame(calls).iloc[:, list(problem.variation.case_columns)]
-        worst = table.pass_chance.groupby(table.index // (len(calls) // len(designs))).idxmin()
-        return cases.join(table).loc[worst].set_axis(labels)
+        return cases.join(predictor.table(calls, problem.rules)).set_axis(labels)
 
     @entry_point()
     def importance(self) -> pd.DataFrame:

@@ -33,7 +33,11 @@ from inbounds.trials.manifest import Manifest
 from inbounds.trials.trials import Trials
 
 RESUMES = 2  # calls are kept back to test the checker on so many resumptions
-DIRECT = "check", "tell"  # which run only the rows that they are given
+DIRECT = (
+    "check",
+    "tell",
+    "reliability",
+)  # which run only the rows that they are given, or their builds
 USUAL = 200  # calls in a budget
 COSTLY_SECONDS = 10  # a row, from which a check gets the thorough effort
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from inbounds.generator.model import Model
 
 Check = Callable[..., Any] | Checker
-LEAST_RELIABLE, MOST_RELIABLE = 0.5, 0.999999
+LEAST_RELIABLE, MOST_RELIABLE = 0.5, 0.99999
 Names = str | Sequence[str]
 
 

@@ -28,6 +28,7 @@ from inbounds.study import Study
 from inbounds.verbs import fit
 
 DESIGNS, OPTIMISING_CALLS = 60, 40
+TOLERANCES, RELIABILITY = {"diameter_mm": 1.5, "wall_mm": "10%"}, 0.99
 BRIEF = Settings(flow_steps=1_500)  # four columns need no more
 RULES = [
     "length_mm >= 700",
@@ -53,6 +54,8 @@ class Results(NamedTuple):
     found: Found
     best: Best
     repaired: Repaired
+    nominal: pd.Series  # the reliability of the best design
+    signed: Best
     model: Model
     report: Report
 
@@ -111,7 +114,7 @@ def _write(path: Path, write: Callable[[Path], Any]) -> None:
             path.rename(unused(path.with_stem(f"{path.stem}.earlier")))
 
 
-def _story(folder: Path, progress: bool) -> tuple[Found, Best, Repaired]:
+def _story(folder: Path, progress: bool) -> tuple[Found, Best, Repaired, pd.Series, Best]:
     """From ranges alone, on one run folder."""
     space, mine = Space(read_columns(folder / "space.toml")), pd.read_csv(folder / "mine.csv")
     study = Study(
@@ -119,16 +122,20 @@ def _story(folder: Path, progress: bool) -> tuple[Found, Best, Repaired]:
         simulate=NamedFunction.parse(f"{folder / 'simulator.py'}:simulate"),
         rules=RULES,
         run_dir=folder / "beam-study",
+        tolerances=TOLERANCES,
         draw=drawing.draw,
         progress=progress,
     )
     found = study.find(DESIGNS)
     best = study.optimize(minimize="mass_kg", calls=OPTIMISING_CALLS)
     repaired = study.repair(mine, keep="length_mm", calls=40)
-    for name, result in {"found": found, "best": best, "mended": repaired}.items():
+    nominal = study.reliability(best.rows[:1]).iloc[0]
+    signed = study.optimize(minimize="mass_kg", reliability=RELIABILITY, calls=15)
+    results = {"found": found, "best": best, "mended": repaired, "signed": signed}
+    for name, result in results.items():
         _write(folder / f"{name}.csv", partial(write_table, result.table()))
         _write(folder / f"{name}.html", result.save)
-    return found, best, repaired
+    return found, best, repaired, nominal, signed
 
 
 def run(folder: Path, progress: bool) -> Results:
@@ -147,7 +154,7 @@ def run(folder: Path, progress: bool) -> Results:
         with atomic(folder / name) as file:
             file.write_bytes(text.encode())
 
-    found, best, repaired = _story(folder, progress)
+    found, best, repaired, nominal, signed = _story(folder, progress)
     _write(
         folder / "before_after.png", lambda file: _picture(found, examples).savefig(file, dpi=110)
     )
@@ -166,4 +173,4 @@ def run(folder: Path, progress: bool) -> Results:
     _write(
         folder / "samples.csv", lambda file: model.sample(1_000, seed=0).to_csv(file, index=False)
     )
-    return Results(found, best, repaired, model, report)
+    return Results(found, best, repaired, nominal, signed, model, report)

@@ -173,7 +173,7 @@ class LocalModel:
 
     def _rooms(self, mean: Tensor, deviation: Tensor) -> tuple[np.ndarray, np.ndarray]:
         at, signs, edges = self._bent_edges
-        return (signs * (mean[at].T - edges)).numpy(), deviation[at].T.numpy()
+        return (signs * (mean[at].T - edges)).numpy(), deviation[at].T.clamp(min=1e-150).numpy()
 
     def bent(self, quantity: int, value: float) -> Tensor:
         return self.process.bent((value - self.offsets) / self.units)[quantity, 0]

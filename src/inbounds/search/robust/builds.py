@@ -22,6 +22,7 @@ MOST_CENTRES, MOST_CASES = 12, 6
 REMOTE = 6.0  # an index at which no build fails
 WIDER = 1.7  # the deviation of the builds that look for failures in other directions
 DOUBT = 2.0  # with less, the intervals cover too seldom
+SUREST = 0.999999  # so few builds cannot rule out a rarer failure
 COLUMNS = "estimate", "low", "high", "limit"
 
 
@@ -87,7 +88,7 @@ class Builds:
         holding = dict(zip(texts, map(belief.holds, belief.model.limits.rules), strict=True))
         holding |= self._kept | {SOLVER: belief.is_solved}
         shares = {text: self._failing(1.0 * each) @ self._weights for text, each in holding.items()}
-        return max(shares, key=shares.__getitem__) if max(shares.values()) > ndtr(-REMOTE) else ""
+        return max(shares, key=shares.__getitem__) if max(shares.values()) > 1 - SUREST else ""
 
     def estimate(self) -> Estimate:
         errors = _even(DRAWS, len(self._belief.mean) + 1, self._seed).T
@@ -96,8 +97,9 @@ class Builds:
         shares, mean = failing @ self._weights, failing.mean(0) @ self._weights
         sampling = np.linalg.norm(self._weights * (failing - shares[:, None]), axis=1)
         high, low = 1 - np.quantile(shares + sampling * errors[0], [0.025, 0.975]).clip(0, 1)
-        doubt, share = np.ptp(np.quantile(shares, [0.025, 0.975])), float(np.clip(1 - mean, 0, 1))
-        return Estimate(share, min(low, share), max(high, share), self._worst_limit(), doubt)
+        doubt, share = np.ptp(np.quantile(shares, [0.025, 0.975])), np.clip(1 - mean, 0, SUREST)
+        figures = np.round([share, min(low, share), max(high, share)], 7).tolist()
+        return Estimate(figures[0], figures[1], figures[2], self._worst_limit(), doubt)
 
     def least_sure(self, count: int) -> np.ndarray:
         """Calls whose verdict is most in doubt, among likely builds, and apart from one another."""

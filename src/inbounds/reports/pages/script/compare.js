@@ -27,14 +27,14 @@ function drawComparison() {
     ? [["before", i, `${view.labels[i]}, before`], ["designs", i, `${view.labels[i]}, after`]]
     : [["designs", i, `Design ${view.labels[i]}`]]));
   const line = (name) => {
-    const cells = sides.map(([kind, i]) => view[kind][name]?.[i] ?? null), isText = view.texts.includes(name), write = writerFor(cells, isText);
+    const cells = sides.map(([kind, i]) => view[kind][name][i]), isText = view.texts.includes(name), write = writerFor(cells, isText);
     const className = distinct(cells).length > 1 ? "differs" : "";
     return element("tr", { className }, element("th", { scope: "row" }, name), ...cells.map((each) => cell(write(each), isText)));
   };
   const header = sides.map(([kind, i, title]) => element("th", { scope: "col" }, drawing(kind, i), title));
   byId("comparison").replaceChildren(
     element("thead", {}, element("tr", {}, element("td", {}), ...header)),
-    element("tbody", {}, ...state.names.map(line)),
+    element("tbody", {}, ...state.names.filter((name) => sides.every(([kind]) => name in view[kind])).map(line)),
   );
 }
 

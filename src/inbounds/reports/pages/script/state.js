@@ -33,7 +33,7 @@ function quantity(name) {
 // Up to `count` names, of which those that a choice turns on get about half.
 function leading(view, count) {
   const has = (name) => Object.hasOwn(view.designs, name);
-  const figures = view.figures.filter((name) => !/_(low|high|limit)$|^runs$/.test(name));
+  const figures = view.figures.filter((name) => ["distance", "reliability_estimate"].includes(name));
   const telling = distinct([...view.aims, ...figures, ...Object.keys(view.limits), ...view.outputs]).filter(has);
   const others = telling.filter((name) => !view.columns.includes(name));
   const kept = others.slice(0, Math.max(Math.floor(count / 2), count - view.columns.length));
@@ -42,7 +42,7 @@ function leading(view, count) {
 
 // What the user has done is kept, as far as the new `view` has its quantities.
 function load(view) {
-  const names = distinct([...view.aims, ...view.columns, ...view.figures, ...view.outputs, ...Object.keys(view.designs)]);
+  const names = distinct([...view.aims, ...view.columns, ...view.outputs, ...view.figures, ...Object.keys(view.designs)]);
   const kept = (before, first) => (names.join() === state.names.join() || state.filters.size ? before.filter((name) => names.includes(name)) : first);
   const numbers = distinct([...view.aims, ...Object.keys(view.limits), ...view.outputs, ...view.columns])
     .filter((name) => names.includes(name) && !view.texts.includes(name));
@@ -51,7 +51,7 @@ function load(view) {
     view, names, x, y,
     quantities: new Map(),
     axes: kept(state.axes, leading(view, FIRST_AXES)),
-    columns: kept(state.columns, names.length > FIRST_COLUMNS ? leading(view, FIRST_COLUMNS) : names),
+    columns: kept(state.columns, names.length > FIRST_COLUMNS ? [...leading(view, FIRST_COLUMNS), ...view.figures] : names),
     filters: new Map([...state.filters].filter(([name]) => names.includes(name))),
     sort: names.includes(state.sort) ? state.sort : null,
   });

@@ -55,7 +55,7 @@ function drawCount(rows) {
 function drawColumnChoice() {
   const box = (name) => checkbox(name, state.columns.includes(name), () => change({ columns: toggled(state.columns, name) }), `column ${name}`);
   byId("column-choice").replaceChildren(...state.names.map(box));
-  byId("column-count").textContent = `Columns: ${state.columns.length} of ${state.names.length}`;
+  byId("column-count").textContent = `Columns: ${distinct(state.columns).length} of ${state.names.length}`;
 }
 
 drawers.push(drawTable, drawCount, drawColumnChoice);

@@ -27,10 +27,17 @@ USUAL_GAP = 0.005
 
 def _good_enough(bench: Bench, name: str) -> float:
     """Only the calls to come near the best known value are published, so a run need go no further."""
-    match bench.read("best-known").get(name):
-        case {"front": [[best]]}:
-            return best + abs(best) * ARRIVED.get(name, USUAL_GAP)
-    return -np.inf
+    known = np.array(best_known(bench.read("best-known"), name))
+    if known.shape[1:] != (1,):
+        return -np.inf
+    return known.min() + abs(known.min()) * ARRIVED.get(name, USUAL_GAP)
+
+
+def best_known(cells: dict[str, Any], name: str) -> list[list[float]]:
+    """The aims that the long runs on a task reached."""
+    return [
+        aims for key, row in cells.items() if key.partition("/")[0] == name for aims in row["front"]
+    ]
 
 
 def _peer(bench: Bench, name: str, peer: str, seed: int) -> dict[str, Any]:
@@ -88,12 +95,17 @@ def _reference(bench: Bench, name: str) -> dict[str, Any]:
     return {"front": front[:: max(1, len(front) // 200)]}
 
 
-def _inbounds(bench: Bench, name: str, seed: int) -> dict[str, Any]:
+def _whole_run(bench: Bench, name: str) -> dict[str, Any]:
+    """Our own best with the whole budget, which is often better than NSGA-II's."""
+    return {"front": [_inbounds(bench, name, 0, -np.inf)["steps"][-1][1:]]}
+
+
+def _inbounds(bench: Bench, name: str, seed: int, enough: float) -> dict[str, Any]:
     task = task_named(name, bench.data)
     data = inbounds.Space(task.columns) if task.examples is None else task.examples
     trace = Trace(task, bench.size(task.calls, 24))
     options = {"max_queries": trace.most_calls, "settings": bench.settings(), "progress": False}
-    if np.isfinite(enough := _good_enough(bench, name)):
+    if np.isfinite(enough):
         options["stop_at"] = enough
     with warnings.catch_warnings(action="ignore"):
         best = inbounds.optimize(
@@ -149,9 +161,12 @@ def run(bench: Bench) -> None:
     for name in [*theirs, "steps"]:
         if name != "wind-farm":  # it has many optima, and no method is known to find the best
             bench.cell(f"best-known/{name}", partial(_reference, bench, name))
+        if name not in ("brake", "weld-front", *LARGE):
+            bench.cell(f"best-known/{name}/inbounds", partial(_whole_run, bench, name))
     for seed in range(bench.size(SEEDS, 1)):
         for name in [*theirs, *ours]:
-            bench.cell(f"optima/{name}/inbounds/{seed}", partial(_inbounds, bench, name, seed))
+            ours_cell = partial(_inbounds, bench, name, seed, _good_enough(bench, name))
+            bench.cell(f"optima/{name}/inbounds/{seed}", ours_cell)
             for peer in PEERS if theirs else ():
                 if peer != "slsqp" or name not in ("brake", "weld-front"):  # it has one aim
                     bench.cell(

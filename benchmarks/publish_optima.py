@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.formatting import RESULTS, Row, medians, read, table
-from benchmarks.optima_tasks import OURS, SET_ASIDE, TUNED
+from benchmarks.optima import best_known
+from benchmarks.optima_tasks import LARGE, OURS, SET_ASIDE, TUNED
 from examples import xfoil
 
 SOLVERS = {
@@ -54,7 +55,7 @@ def _area(points: np.ndarray) -> float:
 
 def _gaps(task: str) -> dict[str, np.ndarray]:
     """(seeds, calls): the share by which the best so far misses the best known. NaN once stopped."""
-    runs, reference = _runs(task), read("best-known").get(task, {}).get("front", [])
+    runs, reference = _runs(task), best_known(read("best-known"), task)
     known = np.array(
         reference + [s[1:] for each in runs.values() for r in each for s in r["steps"]]
     )

@@ -28,7 +28,8 @@ from inbounds.study import Study
 from inbounds.verbs import fit
 
 DESIGNS, OPTIMISING_CALLS = 60, 40
-TOLERANCES, RELIABILITY = {"diameter_mm": 1.5, "wall_mm": "10%"}, 0.99
+TOLERANCES: dict[str, float | str] = {"diameter_mm": 1.5, "wall_mm": "10%"}
+RELIABILITY = 0.99
 BRIEF = Settings(flow_steps=1_500)  # four columns need no more
 RULES = [
     "length_mm >= 700",

@@ -1,7 +1,9 @@
 """The page of a search, in a real browser with no network."""
 
 import shutil
+import threading
 
+import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
@@ -9,6 +11,7 @@ from playwright.sync_api import sync_playwright
 import inbounds
 from examples import draw_airfoil, xfoil
 from inbounds.reports.pages.drawings import drawings
+from inbounds.serving import PageServer
 
 ODD = "<img src=x onerror=alert(1)></script>"
 
@@ -36,46 +39,166 @@ def test_the_airfoil_example_draws():
     assert (list(drawn), notes) == (["one"], [])
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
-def test_brush_sort_choose_and_save(found, tmp_path):
-    found.save(tmp_path / "page.html")
-    verified, troubles = found.table(), []
-    verified[ODD] = verified[ODD].replace("=1+1", "'=1+1")
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium")):
+        pytest.skip("needs chromium on PATH")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=shutil.which("chromium"), args=["--enable-unsafe-swiftshader"]
-        )
-        page = browser.new_context(offline=True).new_page()
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-3d-apis"])
+
+
+class Visit:
+    def __init__(self, browser, folder):
+        self.page, self._folder, self.troubles = browser.new_page(), folder, []
+        self.page.set_viewport_size({"width": 1_440, "height": 1_400})
         for event in ("pageerror", "dialog", "requestfailed"):
-            page.on(event, lambda trouble: troubles.append(trouble))
-        page.goto((tmp_path / "page.html").as_uri())
-        page.wait_for_selector("body[data-ready]", timeout=90_000)
+            self.page.on(event, lambda trouble: self.troubles.append(trouble))
 
-        def saved():
-            with page.expect_download() as download:
-                page.click("#save")
-            return pd.read_csv(
-                download.value.path(), converters={name: float for name in ("x", "y", "third")}
-            )
+    def open(self, result):
+        if not isinstance(result, str):
+            result.save(file := self._folder / "page.html")
+        self.page.goto(result if isinstance(result, str) else file.as_uri())
+        self.page.wait_for_selector("body[data-ready]")
+        return self.page
 
-        pd.testing.assert_frame_equal(saved(), verified, check_exact=True)
+    def axis(self, name):
+        return self.page.locator(".axis", has=self.page.locator(f".title:text-is('{name}')"))
 
-        page.locator("#parallel").scroll_into_view_if_needed()
-        box = page.locator("#parallel .axis-brush .background").first.bounding_box()
-        page.mouse.move(x := box["x"] + box["width"] / 2, box["y"] + 0.5 * box["height"])
-        page.mouse.down()
-        page.mouse.move(x, box["y"] - 5, steps=3)
-        page.mouse.up()
-        page.wait_for_function("!document.getElementById('count').textContent.startsWith('24')")
-        page.locator("#designs th button", has_text="y").first.click()
-        upper = saved()
-        assert 3 < len(upper) < 21
-        expected = verified.nlargest(len(upper), "x").sort_values("y", ignore_index=True)
-        pd.testing.assert_frame_equal(upper, expected, check_exact=True)
+    def drag(self, start, end):
+        self.page.mouse.move(*start)
+        self.page.mouse.down()
+        self.page.mouse.move(*end, steps=3)
+        self.page.mouse.up()
 
-        for row in (0, 2):
-            page.locator("#designs input").nth(row).check()
-        assert sorted(saved().y) == upper.y[[0, 2]].tolist()
-        assert ODD in page.inner_text("#pair")
-        assert not page.locator("img[src=x]").count()
-    assert troubles == []
+    def brush(self, name, low, high):
+        """Between two shares of the axis. Gives the ends that the boxes then show."""
+        box = self.axis(name).locator(".track").bounding_box()
+        self.drag(*((box["x"] + 16, box["y"] + (1 - s) * box["height"]) for s in (low, high)))
+        ends = [each.input_value() for each in self.axis(name).locator("[type=number]").all()]
+        return [
+            float(end or default) for end, default in zip(ends[::-1], ("-inf", "inf"), strict=False)
+        ]
+
+    def shown(self):
+        return [
+            int(text) - 1 for text in self.page.locator("#designs tbody label").all_inner_texts()
+        ]
+
+    def expect(self, rows):
+        """Those are what is shown, and what is saved."""
+        assert self.shown() == list(rows.index) != []
+        with self.page.expect_download() as download:
+            self.page.click("#save")
+        saved = pd.read_csv(
+            download.value.path(), dtype={"code": str}, float_precision="round_trip"
+        )
+        pd.testing.assert_frame_equal(saved, rows.reset_index(drop=True), check_exact=True)
+
+
+@pytest.fixture
+def visit(browser, tmp_path):
+    yield (made := Visit(browser, tmp_path))
+    made.page.close()
+    assert made.troubles == []
+
+
+@pytest.fixture(scope="module")
+def parts():
+    def simulate(rows):
+        return {"life": np.where(rows.x > 0.8, np.inf, 9 * rows.y), "close": 1 + rows.x * 1e-8}
+
+    space = inbounds.Space({"code": ["007", "10", "1e3", "7"], "x": (0, 1), "y": (0, 1)})
+    with pytest.warns(inbounds.InboundsWarning, match="infinite"):
+        return inbounds.find(
+            space, 28, simulate=simulate, rules=["life >= 0", "x >= 0.1"], progress=False
+        )
+
+
+def test_brushes_and_typed_ends_filter_as_pandas_does(visit, parts):
+    page, table = visit.open(parts), parts.table()
+    visit.expect(table)
+    for ends, code in {(0.2, -0.02): "007", (0.8, 1.02): "1e3"}.items():
+        visit.brush("code", *ends)
+        visit.expect(table[table.code == code])
+    page.click("#unfilter")
+
+    box = visit.axis("y").locator(".title").bounding_box()
+    visit.drag((box["x"] + 9, box["y"] + 9), (box["x"] + 9 - 2 * box["width"], box["y"] + 9))
+    assert page.locator(".title").all_inner_texts()[:3] == ["y", "code", "x"]
+    table = table[table.y.between(*visit.brush("y", 0.1, 0.9))]
+    visit.expect(table)
+    visit.axis("x").get_by_placeholder("minimum").fill("0.45")
+    page.locator("#designs th button", has_text="close").click()
+    visit.expect(table[table.x >= 0.45].sort_values("close", kind="stable"))
+    assert visit.axis("x").locator(".limit").inner_text() == "0.1"
+
+
+def test_cells_are_shown_as_they_are(visit, parts):
+    page, table = visit.open(parts), parts.table()
+
+    def column(k):
+        return page.locator(f"#designs tbody td:nth-of-type({k})").all_inner_texts()
+
+    assert column(1) == table.code.tolist()
+    assert len(set(column(5))) == table.close.nunique()
+    assert column(4).count("∞") == np.isinf(table.life).sum() > 0
+    visit.brush("life", 0.96, 1.02)
+    visit.expect(table[np.isinf(table.life)])
+
+
+def test_chosen_designs_stay_in_sight_are_compared_and_need_no_mouse(visit, parts):
+    page, table = visit.open(parts), parts.table()
+    page.locator("#designs input").first.focus()
+    for _ in range(3):
+        page.keyboard.press("Space")
+        page.keyboard.press("Tab")
+    assert page.locator("#comparison thead th").all_inner_texts() == [f"Design {i}" for i in "123"]
+    visit.axis("y").get_by_placeholder("maximum").press_sequentially("-0.5")
+    assert "0 of 28 within the filters. 3 chosen, of which 3 outside" in page.inner_text("#count")
+    visit.expect(table[:3])
+    visit.axis("code").locator(".title").press("ArrowRight")
+    page.keyboard.press("ArrowRight")
+    assert page.locator(".title").all_inner_texts()[:3] == ["x", "y", "code"]
+
+
+def test_a_users_text_stays_text(visit, found):
+    page, table = visit.open(found), found.table()
+    table[ODD] = table[ODD].replace("=1+1", "'=1+1")
+    visit.expect(table)
+    assert ODD in page.inner_text("#comparison")
+    assert not page.locator("img[src=x]").count()
+
+
+def test_many_columns_fit_a_narrow_screen(visit, brief):
+    space = inbounds.Space({f"the_thickness_of_panel_{i}": (0, 1) for i in range(64)})
+    page = visit.open(
+        inbounds.find(space, 5, lambda rows: np.ones(len(rows), bool), progress=False)
+    )
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert page.inner_text("#column-count") == "Columns: 14 of 64"
+    assert page.eval_on_selector_all(
+        ".title", "all => all.every(e => e.scrollWidth <= e.clientWidth)"
+    )
+    before = (first := page.locator("#designs tbody th").first).bounding_box()["x"]
+    page.eval_on_selector("#designs", "table => table.parentElement.scrollBy(500, 0)")
+    assert first.bounding_box()["x"] == before
+
+
+def test_a_watched_page_keeps_filters_and_choices_and_is_framed_on_the_designs(visit, tmp_path):
+    space = inbounds.Space({"x": (0, 1_000), "y": (0, 1_000)})
+    options = {"rules": "total <= 20", "run_dir": tmp_path / "run", "progress": False}
+    study = inbounds.Study(space, simulate=lambda rows: {"total": rows.x + rows.y}, **options)
+    study.check(pd.DataFrame({"x": [1, 5, 900], "y": [2, 6, 900]}))
+    with PageServer(tmp_path / "run", 0, None) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        page = visit.open(server.address)
+        assert max(map(float, page.get_attribute("#scatter", "data-frame").split())) < 30
+        page.locator("#designs input").nth(1).check()
+        visit.axis("x").get_by_placeholder("minimum").fill("3")
+        study.check(pd.DataFrame({"x": [2, 7], "y": [2, 2]}))
+        page.wait_for_selector("text=5 calls made")
+        assert page.inner_text("#count") == "2 of 4 within the filters. 1 chosen."
+        assert visit.shown() == [1, 3]
+        page.goto("about:blank")
+        server.shutdown()

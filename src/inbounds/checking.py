@@ -13,19 +13,21 @@ from inbounds.running.oracle import Waiting
 from inbounds.search.goal import Goal
 from inbounds.search.learning import Learning, hand_out
 from inbounds.search.loop import search_for_designs
-from inbounds.search.robust.assessor import assessor_for
-from inbounds.search.robust.assurance import Assurance, Verification
-from inbounds.trials.entries import UNKNOWN
+from inbounds.search.robust.assessor import RobustAssessor, View
+from inbounds.search.robust.assurance import Assurance, Verification, estimates
+from inbounds.trials.entries import UNKNOWN, beside
 from inbounds.trials.history import judged_table
 
 
 def _designs_table(values: np.ndarray, job: Job) -> pd.DataFrame:
     if not job.problem.is_robust:
         return judged_table(job.trials, values, job.trials.results(values))
-    assessor = assessor_for(Learning.eager(job, encoding_for(job)), job)
-    table = judged_table(assessor.trials, values, assessor.trials.results(values))
+    trials = RobustAssessor(Learning.eager(job, encoding_for(job)), job).view(View.KNOWN)
+    table = judged_table(trials, values, trials.results(values))
     circumstances = table.columns[list(job.problem.variation.columns)]
-    return table.drop(columns=circumstances).join(assessor.figures(values), rsuffix="_")
+    return beside(
+        table.drop(columns=[*circumstances, "build"], errors="ignore"), trials.figures(values)
+    )
 
 
 def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFrame:
@@ -73,7 +75,7 @@ def narrow_reliability(designs: np.ndarray, labels: pd.Index, job: Job) -> None:
 
 def reliability_table(designs: np.ndarray, counts: pd.DataFrame | None, job: Job) -> pd.DataFrame:
     """Where there is no surrogate of outputs, the estimate is that of any real builds."""
-    table = Assurance(designs, encoding_for(job), job).estimates()
+    table = estimates(designs, encoding_for(job), job)
     if counts is not None:
         return table.fillna(counts[["estimate", "low", "high"]]).join(
             counts[["builds", "passed", "bound"]]

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
-from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import Job, reading
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import Question
@@ -18,8 +17,8 @@ from inbounds.domain.rules.rules import Aim, Formula, Rule
 from inbounds.errors import Contradiction, InboundsError, warn
 from inbounds.reports.scene import with_results
 from inbounds.reports.views import save_relaxed
-from inbounds.search.learning import Learning
-from inbounds.search.robust.assessor import assessor_for
+from inbounds.search.robust.assessor import assessor_of
+from inbounds.trials.entries import beside
 from inbounds.trials.specification import with_outputs
 
 CALLS_A_LIMIT = 20
@@ -30,7 +29,8 @@ NO_LIMIT = f"{NO_OUTPUT} <= 1"
 def unchecked(problem: Problem) -> dict[str, Any]:
     """The keywords of a study for rules on columns alone: its simulator is free, and passes all."""
     rules = [*(rule.text for rule in problem.rules), NO_LIMIT]
-    return {"simulate": lambda rows: {NO_OUTPUT: np.zeros(len(rows))}, "rules": rules}
+    varying = {"cases": problem.description.cases, "uncertain": problem.description.uncertain}
+    return {"simulate": lambda rows: {NO_OUTPUT: np.zeros(len(rows))}, "rules": rules} | varying
 
 
 def _excess(bound: Bound) -> str:
@@ -49,7 +49,7 @@ def _no_design(rule: Rule) -> pd.DataFrame:
 
 
 def _nearest(rule: Rule, job: Job) -> pd.DataFrame:
-    trials = assessor_for(Learning.eager(job, encoding_for(job)), job).trials
+    trials = assessor_of(job).trials
     designs, each = trials.passing(), bounds(rule)
     excesses = trials.costs(designs)[:, 0]
     if np.isnan(excesses).all():
@@ -61,7 +61,7 @@ def _nearest(rule: Rule, job: Job) -> pd.DataFrame:
     if len(job.problem.variation.cases) == 1 and limit != worst.value:  # exactly, with no rounding
         limit = Formula(worst.quantity, schema)(cells)[0]
     own = pd.DataFrame({"limit": [limit], "today": worst.value})
-    return own.join(with_results(design, trials), rsuffix="_")
+    return beside(own, with_results(design, trials))
 
 
 def _problem_about(rule: Rule, whole: Problem, store: Store) -> Problem | None:
@@ -86,13 +86,13 @@ def relax(whole: Problem, store: Store, approach: Callable[[Problem, int], Endin
     rules = [rule for rule in [*whole.specification.rules, *whole.rules] if bounds(rule)]
     if not rules:
         raise InboundsError("No rule has a value to move. relax takes those like 'mass <= 5'.")
-    problems, calls = [_problem_about(rule, whole, store) for rule in rules], whole.question.size
-    for i, problem in enumerate(problems):
-        share = (
-            CALLS_A_LIMIT * len(whole.variation.cases)
-            if calls is None
-            else (calls + i) // len(rules)
+    problems, calls = [_problem_about(rule, whole, store) for rule in rules], whole.question.calls
+    if (cases := len(whole.variation.cases)) > 1 and calls and calls < cases * len(rules):
+        raise InboundsError(
+            f"Each of the {len(rules)} limits takes at least {cases} calls, one in each case. Raise calls."
         )
+    for i, problem in enumerate(problems):
+        share = CALLS_A_LIMIT * cases if calls is None else (calls + i) // len(rules)
         if problem and approach(problem, share).status == Status.WAITING:
             warn(
                 "relax is waiting. Run the batch that was asked for, tell its results, and ask again."

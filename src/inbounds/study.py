@@ -50,7 +50,7 @@ from inbounds.generator.prior import FlowPrior
 from inbounds.relaxing import NO_LIMIT, NO_OUTPUT, relax, unchecked
 from inbounds.reports.best import Best, report_best
 from inbounds.reports.found import Found, MakeModel, report_found
-from inbounds.reports.importance import ERROR, VAGUE, importance_table
+from inbounds.reports.importance import VAGUE, importances
 from inbounds.reports.progress import Notary
 from inbounds.reports.repaired import Repaired, report_repairs
 from inbounds.search.diagnosis import check_sense
@@ -66,6 +66,7 @@ from inbounds.settings import Editing, Settings
 from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.precision import entry_point
+from inbounds.trials.entries import beside
 from inbounds.trials.history import history_table
 
 F = TypeVar("F", bound=Found)
@@ -399,8 +400,10 @@ class Study:
         whole = self._problem(Question("relax", given=as_mapping(given)), asking)
         if whole.asks:
             return relax(whole, self._store, self._approach)
-        free = Study(whole.description.data, **unchecked(whole), progress=False)
-        return free.relax(given=given).drop(index=NO_LIMIT).drop(columns=NO_OUTPUT, errors="ignore")
+        if whole.has_outputs or self._store.is_read_only:
+            raise InboundsError("relax needs simulate=, valid= or ask=, to verify its designs.")
+        table = Study(whole.description.data, **unchecked(whole), progress=False).relax(given=given)
+        return table.drop(index=NO_LIMIT, columns=NO_OUTPUT, errors="ignore")
 
     def _approach(self, problem: Problem, calls: int) -> Ending:
         with start(problem, self._store, calls) as job:
@@ -459,9 +462,11 @@ class Study:
             95 % lower `bound` that follows.
         """
         verify, problem = whole_number("verify", verify, 0), self._latest("reliability", **asking)
+        if problem.question.tell is not None:
+            self.tell(problem.question.tell, correct=problem.question.correct)
         designs, labels = read_designs(rows, problem.domain)
-        question, counts = problem.question, None
-        if (verify or question.size) and not problem.asks:
+        question, counts = replace(problem.question, tell=None, correct=False), None
+        if (verify or question.calls) and not problem.asks:
             raise InboundsError("To run builds, reliability needs simulate=, valid= or ask=.")
 
         def asking_for(words: str, size: float) -> contextlib.AbstractContextManager[Job]:
@@ -471,8 +476,8 @@ class Study:
         if verify:
             with asking_for("verify", math.inf) as job:
                 counts = job.once(partial(verify_builds, designs, labels, verify, job))
-        if problem.has_outputs and (question.size or question.tell is not None):
-            with asking_for("reliability", question.size or 0) as job:
+        if problem.has_outputs and question.calls:
+            with asking_for("reliability", question.calls) as job:
                 job.once(partial(narrow_reliability, designs, labels, job))
         with reading(problem, self._store) as job:
             return reliability_table(designs, counts, job).set_axis(labels)
@@ -522,13 +527,12 @@ class Study:
         variance that the columns have a part in; and how far each may be off (`name_error`).
         """
         problem = self._latest("importance")
-        table = importance_table(self._predictor(problem), problem.domain)
-        errors = table.iloc[:, len(table.columns) // 2 :].max()
-        if vague := [name.removesuffix(ERROR) for name in errors.index[errors > VAGUE]]:
+        indices, errors = importances(self._predictor(problem), problem.domain)
+        if vague := list(errors.columns[errors.max() > VAGUE]):
             warn(
                 f"The importances for {', '.join(vague)} are rough. find spreads more calls widely."
             )
-        return table
+        return beside(indices, errors.add_suffix("_error"))
 
     def _predictor(self, problem: Problem) -> Predictor:
         if not problem.schema.columns:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import reading
 from inbounds.asking.store import Store
 from inbounds.errors import InboundsError
@@ -16,10 +15,10 @@ from inbounds.reports.scene import scene_of, with_results
 from inbounds.reports.status import status_of, status_verdicts
 from inbounds.reports.views import load_relaxed, load_view, view_files
 from inbounds.search.assessor import Assessor
-from inbounds.search.learning import Learning
-from inbounds.search.robust.assessor import assessor_for
+from inbounds.search.robust.assessor import assessor_of
 from inbounds.training.precision import entry_point
 from inbounds.trials.activity import LEDGER, Activity, Glance
+from inbounds.trials.entries import beside
 
 GROWTH = 1.25  # of the calls, after which the importances are taken anew
 
@@ -33,7 +32,7 @@ class Onlooker:
     def _assessor(self) -> Iterator[Assessor]:
         problem = self._store.last_search()
         with reading(problem, self._store) as job:
-            yield assessor_for(Learning.eager(job, encoding_for(job)), job)
+            yield assessor_of(job)
 
     @entry_point()
     def status(self, glance: Glance) -> dict[str, Any]:
@@ -54,7 +53,7 @@ class Onlooker:
             if not len(designs):
                 misses = nearest_first(tried[~passed], assessor)[:5]
                 tables["Nearest misses"] = turned(with_results(misses, trials))
-            table = with_results(designs, trials).join(assessor.figures(designs), rsuffix="_")
+            table = beside(with_results(designs, trials), assessor.figures(designs))
             return scene_of(designs, assessor) | {
                 "title": "The designs so far",
                 "verdicts": verdicts,

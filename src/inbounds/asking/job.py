@@ -14,7 +14,7 @@ import pandas as pd
 
 from inbounds.asking.problem import Problem
 from inbounds.asking.rehearsal import rehearse
-from inbounds.asking.store import Opened, Store, in_memory
+from inbounds.asking.store import SEARCHES, Opened, Store, in_memory
 from inbounds.domain.catalogue import redescribed
 from inbounds.domain.schema import Schema
 from inbounds.errors import warn
@@ -118,7 +118,8 @@ def _budget(problem: Problem, trials: Trials, size: float) -> Budget:
     caps = problem.description.max_queries, problem.question.max_queries
     cap = min((each for each in caps if each is not None), default=math.inf)
     # A usual budget once counted every call in the folder, and a script must not pay twice for that.
-    used = trials.old_calls if problem.question.size is None else 0
+    is_usual = problem.question.size is None and problem.question.verb in SEARCHES
+    used = trials.old_calls if is_usual else 0
     return Budget(trials, size, cap, used)
 
 

@@ -164,6 +164,10 @@ class Store:
             Checkpoints(self.path).save("earlier", list(problem.earlier), tensors)
         else:
             (self.path / "earlier.safetensors").unlink(missing_ok=True)
+        if len(problem.invalid) and problem.schema.columns:
+            Checkpoints(self.path).save("invalid", None, {"designs": torch.tensor(problem.invalid)})
+        else:
+            (self.path / "invalid.safetensors").unlink(missing_ok=True)
         is_search = problem.question.verb in SEARCHES
         (opened.manifest if is_search else opened.manifest.after_search_of(opened.before)).save(
             self.path
@@ -216,7 +220,9 @@ class Store:
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(self.path) from error
         rules = manifest.latest["rules"] if manifest.latest else manifest.rules
-        return Description(data, rules=rules, run_dir=self.path, progress=False)
+        saved = Checkpoints(self.path).load("invalid")
+        invalid = saved and data.domain.schema.frame(saved[1]["designs"].numpy())
+        return Description(data, rules=rules, invalid=invalid, run_dir=self.path, progress=False)
 
     def last_search(self) -> Problem:
         """The problem of the last question, with no check, and with the aims of the last search."""

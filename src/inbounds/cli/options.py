@@ -5,6 +5,7 @@ import functools
 import inspect
 import io
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -220,7 +221,8 @@ settings_option = _group(
 def _case_values(text: str) -> list[Any]:
     """Numbers if they all are."""
     cells = [each.strip() for each in text.split(",")]
-    for kind in (int, float):
+    is_padded = any(re.match(r"0\d", cell) for cell in cells)  # as 007 is
+    for kind in () if is_padded else (int, float):
         with contextlib.suppress(ValueError):
             return list(map(kind, cells))
     return cells

@@ -20,10 +20,12 @@ def predict(run_dir: Path, designs: Path, output: Path | None, reading: Any, emi
     """Give the expected outputs of DESIGNS, and each one's chance of passing, with no call."""
     import pandas as pd
 
+    from inbounds.trials.entries import beside
+
     check_outputs()
     study = inbounds.Study.open(run_dir)
     schema = study._description.data.domain.schema
     rows = read(designs, reading, schema)
     table, expected = pd.DataFrame(rows).reset_index(drop=True), study.predict(rows)
     expected = expected.drop(columns=[n for n in schema.names if n in table], errors="ignore")
-    put_table(table.join(expected.reset_index(drop=True), lsuffix="_given"), output, emit)
+    put_table(beside(table, expected.reset_index(drop=True)), output, emit)

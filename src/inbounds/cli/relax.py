@@ -27,8 +27,7 @@ def relax(output: Path | None, emit: Any, **flags: Any) -> None:
     from inbounds.verbs import study_of
 
     check_outputs("ask")
-    if not study_file.is_typed("calls"):
-        flags["calls"] = None  # the file's is for its search
+    flags["calls"] = study_file.typed_calls()
     flags["given"] = pairs("--given", flags["given"])
     data, schema, options = read_problem(flags)
     given = options.pop("given")

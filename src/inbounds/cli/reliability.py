@@ -25,14 +25,14 @@ def reliability(verify: int, output: Path | None, emit: Any, **flags: Any) -> No
 
     DATA is a table of examples or a .toml file of ranges or of a whole study.
     """
+    from inbounds.trials.entries import beside
     from inbounds.verbs import study_of
 
     check_outputs("ask")
-    if not study_file.is_typed("calls"):
-        flags["calls"] = None  # the file's is for its search
+    flags["calls"] = study_file.typed_calls()
     data, schema, options = read_problem(flags)
     designs = options.pop("designs")
     with keeping_results(schema, output or Path("reliability.csv"), options):
         study, asking = study_of(options, data)
         table = study.reliability(designs, verify=verify, **asking).reset_index(drop=True)
-    put_table(schema.frame(schema.values(designs)).join(table, rsuffix="_"), output, emit)
+    put_table(beside(schema.frame(schema.values(designs)), table), output, emit)

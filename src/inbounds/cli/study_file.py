@@ -186,6 +186,11 @@ def is_typed(flag: str) -> bool:
     return click.get_current_context().get_parameter_source(flag) == ParameterSource.COMMANDLINE
 
 
+def typed_calls() -> int | None:
+    """For a question that is no search: the file's budget is not for that."""
+    return click.get_current_context().params["calls"] if is_typed("calls") else None
+
+
 def overridden(flags: dict[str, Any], group: Sequence[str]) -> dict[str, Any]:
     """The flags of a `group` that decides one thing. If any was typed, the file has no say in the others."""
     typed = [name for name in group if is_typed(name)]

@@ -39,15 +39,16 @@ def _table(cases: Any) -> pd.DataFrame:
 
 def read_cases(cases: Any) -> tuple[list[Column], list[Axis], np.ndarray]:
     """Their columns, and their values with a row a case. With no cases there is one, of no columns."""
-    if cases is None or not len((table := _table(cases)).columns):
+    if cases is None or (isinstance(cases, Mapping) and not cases):
         return [], [], np.zeros((1, 0))
+    table = _table(cases)
     if not 0 < len(table) <= MOST_CASES or table.columns.has_duplicates:
         raise InboundsError(f"Give from 1 to {MOST_CASES:,} cases, and name each column once.")
     columns, axes = [], []
     for name, cells in table.items():
         if cells.isna().any():
             raise InboundsError(f"A case has no value for {name!r}. Fill that cell in.")
-        column, axis = read_column(name, Choice(list(dict.fromkeys(map(plain, cells)))))
+        column, axis = read_column(name, Choice([plain(cell) for cell in cells]))
         columns.append(replace(column, role=Role.CASE))
         axes.append(axis)
     values = np.column_stack([column.values(table[column.name]) for column in columns])

@@ -67,6 +67,14 @@ class Variation:
         calls[..., -1] = numbers
         return calls
 
+    def next_repeat(self, calls: np.ndarray) -> np.ndarray:
+        return self.repeated(calls, calls[..., -1] + 1)
+
+    def is_off_median(self, calls: np.ndarray) -> np.ndarray:
+        """Whether any uncertain input is, which makes a call a build."""
+        inputs = [each.column for each in self.uncertain]
+        return (calls[:, inputs] != self.designs(calls)[:, inputs]).any(1)
+
     def in_cases(self, rows: np.ndarray, cases: Any) -> np.ndarray:
         """Each of `rows` in the case with that index."""
         rows = rows.copy()
@@ -85,9 +93,7 @@ class Variation:
 
     def case_of(self, calls: np.ndarray) -> np.ndarray:
         """The same, but -1 too for a call with an uncertain input off its median."""
-        inputs = [each.column for each in self.uncertain]
-        is_nominal = (calls[:, inputs] == self.designs(calls)[:, inputs]).all(1)
-        return np.where(is_nominal, self.case_at(calls), -1)
+        return np.where(self.is_off_median(calls), -1, self.case_at(calls))
 
     def built(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """A build of each of `rows`, by a row of `scores` each."""

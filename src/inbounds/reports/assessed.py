@@ -16,12 +16,12 @@ def as_percent(share: float) -> str:
 def assessed(figures: pd.Series, aim: str) -> str:
     """From one row of a result's `assessment`."""
     told = []
-    if "governing_limit" in figures:
-        names = [name for name in figures.index if name.startswith(GOVERNING)][:-1]
+    if "tightest_limit" in figures:
+        names = [name for name in figures.index if name.startswith(GOVERNING)]
         case = ", ".join(f"{name.removeprefix(GOVERNING)} = {figures[name]}" for name in names)
         told.append(
             f"Its governing case is {case}, with a margin of {figures['margin']:.3g} to "
-            f"{figures['governing_limit']}."
+            f"{figures['tightest_limit']}."
         )
     if "reliability_estimate" in figures:
         share, low, high = (
@@ -30,7 +30,7 @@ def assessed(figures: pd.Series, aim: str) -> str:
         worst = figures["reliability_limit"]
         told.append(f"An estimated {share} of its builds pass, within {low} to {high}.")
         told += [f"Most of the others break {worst}."] * bool(worst)
-    if f"{aim}_low" in figures:
-        low, high = figures[f"{aim}_low"], figures[f"{aim}_high"]
+    if f"expected_{aim}_low" in figures:
+        low, high = figures[f"expected_{aim}_low"], figures[f"expected_{aim}_high"]
         told.append(f"Its expected {aim} is from {low:.5g} to {high:.5g}, with 95 % confidence.")
     return " ".join(told)

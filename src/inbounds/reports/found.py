@@ -15,7 +15,7 @@ from inbounds.domain.encodings.encoding import Encoding
 from inbounds.errors import InboundsError, warn
 from inbounds.files.writing import csv_lines
 from inbounds.reports.endings import advice
-from inbounds.reports.importance import BRIEF_WORK, importance_lines, importance_table
+from inbounds.reports.importance import BRIEF_WORK, importance_lines, importances
 from inbounds.reports.pages.drawings import Draw
 from inbounds.reports.pages.explorer import explorer
 from inbounds.reports.pages.page import Page
@@ -29,7 +29,7 @@ from inbounds.search.obstacles import obstacles, shortfall
 from inbounds.search.variety import Variety
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.precision import entry_point
-from inbounds.trials.entries import CALLED, row_keys
+from inbounds.trials.entries import CALLED, beside, row_keys
 from inbounds.trials.trials import Trials
 
 if TYPE_CHECKING:
@@ -118,7 +118,7 @@ class Found(Page):
         parts = (each for each in (self._frame, self.outputs) if each is not None)
         table = pd.concat([each.reset_index(drop=True) for each in parts], axis=1)
         more = self.assessment.reset_index(drop=True)
-        return table.join(more, rsuffix="_").set_axis(self._frame.index)
+        return beside(table, more).set_axis(self._frame.index)
 
     def summary(self) -> str:
         return str(self)
@@ -219,7 +219,7 @@ def drivers(job: Job, encoding: Encoding) -> list[list[str]]:
     job.progress = False
     predictor = Learning(task_of(job, encoding), job).predictor(Effort.QUICK)
     return (
-        importance_lines(importance_table(predictor, job.problem.domain, BRIEF_WORK))
+        importance_lines(importances(predictor, job.problem.domain, BRIEF_WORK))
         if predictor
         else []
     )

@@ -1,5 +1,7 @@
 """How much each column moves each output: total Sobol indices of the surrogate, by Jansen's estimator."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import torch
@@ -9,9 +11,9 @@ from inbounds.domain.domain import Domain
 from inbounds.domain.encodings.box import box_of
 from inbounds.surrogates.predictor import Predictor
 
-POINTS = 32, 1_024  # the least and the most, of which each is moved in each column
+POINTS = 32, 4_096  # the least and the most, of which each is moved in each column
 FULL_WORK, BRIEF_WORK = 400_000, 40_000  # predictions of one output
-ERROR, VAGUE = "_error", 0.2
+VAGUE = 0.2  # an error that is warned of
 
 
 def _designs(domain: Domain, count: int) -> np.ndarray:
@@ -27,11 +29,17 @@ def _designs(domain: Domain, count: int) -> np.ndarray:
     return values.reshape(2 + width, count, width)
 
 
-def importance_table(predictor: Predictor, domain: Domain, work: int = FULL_WORK) -> pd.DataFrame:
-    """A row for each column. Each output has its indices, and how far each may be off (`name_error`).
+class Importances(NamedTuple):
+    """A row for each column, and a column for each output.
 
-    That error follows from the share of the output's variance which the surrogate cannot foresee.
+    The `errors` follow from the share of an output's variance which the surrogate cannot foresee.
     """
+
+    indices: pd.DataFrame
+    errors: pd.DataFrame
+
+
+def importances(predictor: Predictor, domain: Domain, work: int = FULL_WORK) -> Importances:
     width, outputs = len(domain.ranges), len(predictor.outputs(domain.schema.no_values()).names)
     count = 2 ** int(np.log2(np.clip(work / (width + 2) / max(1, outputs), *POINTS)))
     values = _designs(domain, count).reshape(-1, width)
@@ -45,19 +53,20 @@ def importance_table(predictor: Predictor, domain: Domain, work: int = FULL_WORK
     unforeseen = 1 - variance / (variance + np.square(deviations[: 2 * count]).mean(0))
     indices = effects.mean(1).clip(0, 1)
     errors = unforeseen + (indices * unforeseen) ** 0.5 / 2 + effects.std(1) / count**0.5
-    columns = [*names, *(name + ERROR for name in names)]
-    table = pd.DataFrame(np.hstack([indices, errors.clip(max=1)]), domain.schema.names, columns)
-    return table[: width - domain.variation.noisy].rename_axis("column")
+    columns = pd.Index(domain.schema.names[: width - domain.variation.noisy], name="column")
+    tables = (
+        pd.DataFrame(each[: len(columns)], columns, names) for each in (indices, errors.clip(max=1))
+    )
+    return Importances(*tables)
 
 
-def importance_lines(table: pd.DataFrame) -> list[list[str]]:
+def importance_lines(found: Importances) -> list[list[str]]:
     """For a page: each output with the columns that move it most."""
     lines = [["Output", "Columns, with the share of its variance that each has a part in"]]
-    for name in table.columns[: len(table.columns) // 2]:
-        leading = table[name].nlargest(5)
-        leading = leading[leading >= min(0.03, leading.max())]
+    for name, indices in found.indices.items():
+        leading = indices[indices >= min(0.03, indices.max())].nlargest(5)
         told = (
-            f"{c} {100 * x:.0f} ± {100 * table[name + ERROR][c]:.0f} %" for c, x in leading.items()
+            f"{c} {100 * x:.0f} ± {100 * found.errors[name][c]:.0f} %" for c, x in leading.items()
         )
         lines.append([name, "; ".join(told) if leading.max() else "None"])
     return lines

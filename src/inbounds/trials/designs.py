@@ -134,7 +134,7 @@ class DesignTrials(Trials):
         table = self.schema.frame(variation.in_cases(self.grid.designs, cases))
         table = table.iloc[:, list(variation.case_columns)].add_prefix("governing_")
         return cases, table.assign(
-            governing_limit=np.array(list(self._rooms))[rules],
+            tightest_limit=np.array(list(self._rooms))[rules],
             margin=rooms[np.arange(count), cases, rules],
         )
 

@@ -32,6 +32,11 @@ def among(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.array([key in known for key in row_keys(values)], dtype=bool)
 
 
+def beside(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
+    """Joined by their index. A name of `more` that `table` has taken gets a trailing underscore."""
+    return table.join(more.rename(columns=lambda name: f"{name}_" if name in table else name))
+
+
 class Source(IntEnum):
     """Where a verdict came from."""
 

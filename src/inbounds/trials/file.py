@@ -106,8 +106,8 @@ class LedgerFile:
             ) from error
 
     @property
-    def is_in_use(self) -> bool:
-        """Whether a run has the folder."""
+    def has_a_run(self) -> bool:
+        """Whether a question has the folder now. This one has, unless it only reads."""
         return True
 
     @property
@@ -189,7 +189,7 @@ class Snapshot(LedgerFile):
     """A private copy. It takes no lock, and so can be made while a run writes to the file."""
 
     @property
-    def is_in_use(self) -> bool:
+    def has_a_run(self) -> bool:
         return is_in_use(self.path)
 
     def _connect(self) -> None:
@@ -210,6 +210,10 @@ class NoFile(LedgerFile):
 
     def designs(self, table: str) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
         yield from ()
+
+    @property
+    def in_transaction(self) -> bool:
+        return False
 
     def of_other_circumstances(self) -> int:
         return 0

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.domain.rules.rules import all_hold
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Results, Source, beside, row_keys
 from inbounds.trials.ledger import Outputs, stored_outputs
 from inbounds.trials.trials import Trials
 
@@ -36,7 +36,7 @@ def _sent(trials: Trials) -> list[Trial]:
     file, found = trials.file, []
     questions = file.rows("questions", "key, words, ending")
     numbers = list(dict.fromkeys(key for key, _, _ in questions))
-    running = len(questions) if questions and not questions[-1][2] and file.is_in_use else None
+    running = len(questions) if questions and not questions[-1][2] and file.has_a_run else None
     for batch, (count, asker, cells) in enumerate(file.rows("calls", "rows, question, designs"), 1):
         if cells:
             width = len(cells) // count
@@ -102,7 +102,7 @@ def judged_table(
     own = pd.DataFrame(columns | {"passes": passes, "allowed": allowed})
     own = own.assign(build=is_build) if trials.domain.variation.scatter or is_build.any() else own
     table = trials.schema.frame(designs).join(results.frame())
-    return table.join(own.rename(columns=lambda name: f"{name}_" if name in table else name))
+    return beside(table, own)
 
 
 def history_table(trials: Trials) -> pd.DataFrame:

@@ -66,16 +66,18 @@ class Trials(Ledger):
         self._states[:] = UNKNOWN
 
     def add_builds(self, rows: np.ndarray) -> None:
-        """Before they are called. A build may leave the domain, and is never a design."""
+        """Calls whose columns are off their design's, before they are made. A build may leave the domain, and is never a design."""
         with self.lock:
-            new = rows[~self.is_build(rows) & (self.states(rows) == UNKNOWN)]
+            is_new = np.array([key not in self._builds for key in row_keys(rows)], dtype=bool)
+            new = rows[is_new & (self.states(rows) == UNKNOWN)]
             self.file.add_designs("builds", new)
             self._builds |= set(row_keys(new))
 
     def is_build(self, rows: np.ndarray) -> np.ndarray:
-        if not self._builds:
-            return np.zeros(len(rows), dtype=bool)
-        return np.array([key in self._builds for key in row_keys(rows)], dtype=bool)
+        variation, is_marked = self.domain.variation, np.zeros(len(rows), dtype=bool)
+        if self._builds:
+            is_marked[:] = [key in self._builds for key in row_keys(rows)]
+        return is_marked | variation.is_off_median(rows) if variation.uncertain else is_marked
 
     def may_call(self, rows: np.ndarray) -> np.ndarray:
         return self.domain.allows_calls(rows) | self.is_build(rows)

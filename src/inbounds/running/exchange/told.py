@@ -12,12 +12,13 @@ import pandas as pd
 
 from inbounds.domain.foreign import as_pandas
 from inbounds.domain.schema import Schema
+from inbounds.domain.variation import REPLICATE
 from inbounds.errors import InboundsError, suggestion
 from inbounds.files.cells import Numeral, Reading, TextColumn, as_cells, mapped, typed_table
 from inbounds.files.reading import read_cells, types_like
 from inbounds.files.words import TRUTHS, VERDICTS, plainly, says_failure
 
-ID, VERDICT, REPLICATE = "design_id", "valid", "replicate"
+ID, VERDICT = "design_id", "valid"
 PREDICTED = "predicted_"  # begins the name of a column that a batch was handed out with
 
 

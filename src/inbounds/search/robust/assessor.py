@@ -4,6 +4,7 @@ A round first follows up the designs that the goal would list: in the cases that
 calls that a `Criterion` wants. The goal's new designs get what is left of it.
 """
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from scipy.special import expit
 
 from inbounds.asking.ending import Ending, Status
+from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import Job
 from inbounds.errors import InboundsError
 from inbounds.search.acquisition import Forecaster
@@ -37,6 +39,15 @@ PROBED = 24  # of the newest designs, which show the cases that govern
 FURTHER = 0.1  # deviations of scatter, for each design in a row that was not reliable enough
 
 
+class View(Enum):
+    """Which designs count as passing, or as failing, while some of their verdict is in doubt."""
+
+    KNOWN = auto()  # none
+    VERIFIED = auto()  # one that a criterion doubts fails
+    HOPEFUL = auto()  # likewise, but one that only lacks cases passes
+    OPEN = auto()  # every one passes that is not ruled out
+
+
 class _Assessment(NamedTuple):
     """At one `revision` of the trials. `by_criteria` are the verdicts that leave the cases aside."""
 
@@ -45,7 +56,11 @@ class _Assessment(NamedTuple):
     by_criteria: np.ndarray
     objections: dict[str, np.ndarray]
     figures: pd.DataFrame
-    views: dict[str, DesignTrials]
+    views: dict[View, DesignTrials]
+
+
+def _together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.where((second == VALID) | (first == INVALID), first, second)
 
 
 class RobustAssessor(Assessor):
@@ -73,7 +88,7 @@ class RobustAssessor(Assessor):
         verdicts = np.where(among(grid.designs, job.problem.invalid), INVALID, VALID)
         for criterion in self.criteria:
             grid, own, table = criterion.judge(grid, models)
-            verdicts = np.where((own == VALID) | (verdicts == INVALID), verdicts, own)
+            verdicts = _together(verdicts, own)
             objections[criterion.objection] = (own != VALID) & (grid.verdicts != INVALID)
             figures.append(table)
         self._assessment = _Assessment(
@@ -82,31 +97,31 @@ class RobustAssessor(Assessor):
         return self._assessment
 
     def refresh(self) -> None:
-        if [criterion for criterion in self.criteria if criterion.forget()]:
-            self._assessment = None
+        for criterion in self.criteria:
+            if criterion.forget():
+                self._assessment = None
 
-    def _view(self, name: str) -> DesignTrials:
-        """Verified designs pass in all. Hopeful ones may lack cases, and open ones are not ruled out."""
+    def view(self, view: View) -> DesignTrials:
         _, grid, by_criteria, objections, figures, views = self._assessed()
-        if name not in views:
-            is_out = by_criteria == INVALID if name == "open" else by_criteria != VALID
-            verdicts = np.where(is_out, INVALID, grid.verdicts)
-            costs = None
-            if name != "verified":
+        if view not in views:
+            if view in (View.VERIFIED, View.HOPEFUL):
+                by_criteria = np.where(by_criteria == VALID, VALID, INVALID)
+            verdicts, costs = _together(grid.verdicts, by_criteria), None
+            if view in (View.HOPEFUL, View.OPEN):
                 verdicts, costs = np.where(verdicts == UNKNOWN, VALID, verdicts), self._costs(grid)
-            views[name] = DesignTrials(self.job.trials, grid, verdicts, objections, figures, costs)
-        return views[name]
+            views[view] = DesignTrials(self.job.trials, grid, verdicts, objections, figures, costs)
+        return views[view]
 
     @property
     def trials(self) -> DesignTrials:
-        return self._view("verified")
+        return self.view(View.VERIFIED)
 
     def as_last_judged(self) -> Trials | None:
-        return self._assessment and self._assessment.views.get("verified")
+        return self._assessment and self._assessment.views.get(View.VERIFIED)
 
     @property
     def hopeful(self) -> Trials:
-        return self._view("hopeful")
+        return self.view(View.HOPEFUL)
 
     @property
     def meaning(self) -> str:
@@ -228,31 +243,37 @@ class RobustAssessor(Assessor):
         calls = self._plan(found.rows[is_new][:size]).calls[:, 0]
         return Proposals(calls, None, found.source, found.ending)
 
+    def _doubts(self, goal: Goal, leaders: np.ndarray, count: int) -> np.ndarray:
+        """Up to `count` calls for the criteria: on designs that may yet lead, and on those that do."""
+        designs, rows = np.concatenate([goal.shortlist(self.view(View.OPEN)), leaders]), leaders[:0]
+        designs = designs[
+            np.sort(np.unique(self.trials.grid.places(designs), return_index=True)[1])
+        ]
+        for criterion in self.criteria:
+            if len(rows) < count:
+                more = self.job.oracle.unasked(criterion.calls(designs, count - len(rows)))
+                rows = np.concatenate([rows, more])
+        return rows
+
     def calls(self, goal: Goal, request: Request) -> Proposals:
         self._refuse_small_budget(goal)
-        job, pending, count = self.job, request.pending, len(self.variation.cases)
+        job, pending = self.job, request.pending
         slots = request.size + len(pending) if job.problem.elsewhere else job.oracle.slots
         leaders = goal.shortlist(self.hopeful)
         plan = self._plan(leaders[self.trials.states(leaders) == UNKNOWN])
         can_wait = self._can_wait(goal, plan)
-        rows = plan.next(SAFE * can_wait, pending, slots)
+        rows = plan.next(SAFE if can_wait else 0, pending, slots)
         if len(rows) >= min(request.size, slots) or (plan.lacking and not can_wait):
             return Proposals(rows)
-        doubtful = np.concatenate([goal.shortlist(self._view("open")), leaders])
-        doubtful = doubtful[
-            np.sort(np.unique(self.trials.grid.places(doubtful), return_index=True)[1])
-        ]
-        for criterion in self.criteria:
-            room = max(1, 2 * request.size // LEAST_ROUND) - len(rows)
-            more = job.oracle.unasked(criterion.calls(doubtful, room)) if room > 0 else rows[:0]
-            rows = np.concatenate([rows, more[~among(more, pending)]])
+
+        doubts = self._doubts(goal, leaders, max(1, 2 * request.size // LEAST_ROUND) - len(rows))
+        rows = np.concatenate([rows, doubts[~among(doubts, pending)]])
+        size = request.size - len(rows)
+
         new = Proposals(rows[:0], ending=Ending(Status.QUERIES))
-        if self._affordable(goal) >= count and len(rows) < request.size:
-            size = request.size - len(rows)
-            size = min(size, goal.round_size()) if slots == 1 else size
-            new = self._new_calls(
-                goal, request._replace(pending=np.concatenate([pending, rows])), size
-            )
+        if size > 0 and self._affordable(goal) >= len(self.variation.cases):
+            rest = request._replace(pending=np.concatenate([pending, rows]))
+            new = self._new_calls(goal, rest, min(size, goal.round_size()) if slots == 1 else size)
         if new.ending and (len(rows) or plan.lacking):  # what is under way is finished first
             return Proposals(rows if len(rows) else plan.next(0, pending, slots))
         return new._replace(rows=np.concatenate([rows, new.rows]))
@@ -260,3 +281,8 @@ class RobustAssessor(Assessor):
 
 def assessor_for(learning: Learning, job: Job) -> Assessor:
     return (RobustAssessor if job.problem.is_robust else Assessor)(learning, job)
+
+
+def assessor_of(job: Job) -> Assessor:
+    """For reading the trials, with no search."""
+    return assessor_for(Learning.eager(job, encoding_for(job)), job)

@@ -16,10 +16,23 @@ from inbounds.search.robust.belief import models_for
 from inbounds.search.robust.builds import Builds, estimates_table
 from inbounds.search.robust.reliability import builds_of, callable_builds
 from inbounds.training.run import seed_for
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among, row_keys
 
 LEAST_ROUND, GROWTH = 4, 0.25  # of this question's calls so far
 WIDER = 2.0  # deviations, of the builds that a first model learns from
+
+
+def _builds(designs: np.ndarray, encoding: Encoding, job: Job) -> dict[int, Builds]:
+    """For each design that a model can speak of."""
+    models = models_for(designs, encoding, job) if job.problem.has_outputs else ()
+    return {
+        i: builds_of(model, designs[i], job) for places, model in models for i in places.tolist()
+    }
+
+
+def estimates(designs: np.ndarray, encoding: Encoding, job: Job) -> pd.DataFrame:
+    found = {i: builds.estimate() for i, builds in _builds(designs, encoding, job).items()}
+    return estimates_table(found, len(designs))
 
 
 class Assurance(Goal):
@@ -28,20 +41,6 @@ class Assurance(Goal):
     def __init__(self, designs: np.ndarray, encoding: Encoding, job: Job) -> None:
         super().__init__(Assessor(Learning.eager(job, encoding), job))
         self.designs, self._variation = designs, job.problem.variation
-
-    def _builds(self) -> dict[int, Builds]:
-        """For each design that a model can speak of."""
-        if not self.job.problem.has_outputs:
-            return {}
-        return {
-            i: builds_of(model, self.designs[i], self.job)
-            for places, model in models_for(self.designs, self.learning.task.encoding, self.job)
-            for i in places.tolist()
-        }
-
-    def estimates(self) -> pd.DataFrame:
-        found = {i: builds.estimate() for i, builds in self._builds().items()}
-        return estimates_table(found, len(self.designs))
 
     def progress(self) -> str:
         return "Ran builds"
@@ -60,7 +59,10 @@ class Assurance(Goal):
         return calls[all_hold(inequalities(self.job.problem.rules), calls)]
 
     def propose(self, request: Request) -> Proposals:
-        builds, calls = self._builds(), [self.designs[:0]]
+        builds, calls = (
+            _builds(self.designs, self.learning.task.encoding, self.job),
+            [self.designs[:0]],
+        )
         doubts = [
             builds[i].estimate().doubt if i in builds else 2 for i in range(len(self.designs))
         ]
@@ -84,10 +86,17 @@ class Verification(Goal):
         variation, self._shape = job.problem.variation, (len(designs), count, -1)
         calls = []
         for design in designs:
-            rng = np.random.default_rng(seed_for(job.seed, "verify", design.tolist()))
+            rng = np.random.default_rng(
+                seed_for(job.seed, "verify", design[: variation.first].tolist())
+            )
             scores = rng.normal(size=(count, len(variation.scatter)))
             rows = variation.in_every_case(variation.built(np.tile(design, (count, 1)), scores))
-            calls.append(callable_builds(rows, design, job))
+            rows = callable_builds(rows, design, job)
+            if variation.noisy:  # builds that are alike must still be runs of their own
+                keys = pd.Series(row_keys(rows))
+                rows = variation.repeated(rows, keys.groupby(keys).cumcount() + 1)
+                rows = callable_builds(rows, design, job)
+            calls.append(rows)
         self._calls = np.concatenate(calls)
         self._is_lawful = all_hold(inequalities(job.problem.rules), self._calls)
 
@@ -117,10 +126,18 @@ class Verification(Goal):
         return Proposals(self.job.oracle.unasked(calls[~among(calls, request.pending)]))
 
     def counts(self) -> pd.DataFrame:
-        """`bound` is the exact one-sided 95 % bound. A build that was not finished counts as failing."""
+        """`bound` is the exact one-sided 95 % bound. For that and `low`, an unfinished build fails."""
         passed, count = (self._states() == VALID).all(2).sum(1), self._shape[1]
-        table = pd.DataFrame(
-            [binomtest(k, count).proportion_ci() for k in passed], columns=["low", "high"]
+        builds = count - self._lacking().any(2).sum(1)
+        return pd.DataFrame(
+            {
+                "estimate": passed / np.where(builds, builds, np.nan),
+                "low": [binomtest(k, count).proportion_ci().low for k in passed],
+                "high": [binomtest(k, count).proportion_ci().high for k in passed + count - builds],
+                "builds": builds,
+                "passed": passed,
+                "bound": [
+                    binomtest(k, count, alternative="greater").proportion_ci().low for k in passed
+                ],
+            }
         )
-        bounds = [binomtest(k, count, alternative="greater").proportion_ci().low for k in passed]
-        return table.assign(estimate=passed / count, builds=count, passed=passed, bound=bounds)

@@ -66,7 +66,7 @@ class Noise(Criterion):
             [confidence >= CONFIDENCE, confidence < DOUBTFUL], [VALID, INVALID], UNKNOWN
         )
         figures = {
-            f"{aim.text}_{word}": ends[side, :, k]
+            f"expected_{aim.text}_{word}": ends[side, :, k]
             for k, aim in enumerate(aims)
             for side, word in enumerate(("low", "high"))
         }
@@ -85,5 +85,5 @@ class Noise(Criterion):
         wanted = np.flatnonzero(worths.max(1, initial=0) > 0)[:count]
         calls = self.variation.in_cases(designs[wanted], worths[wanted].argmax(1))
         while (is_known := self.job.trials.states(calls) != UNKNOWN).any():
-            calls = self.variation.repeated(calls, calls[:, -1] + is_known)
+            calls[is_known] = self.variation.next_repeat(calls[is_known])
         return calls

@@ -25,12 +25,14 @@ LIFETIME = 1.25  # times the calls, until which an estimate serves the search
 
 
 def callable_builds(calls: np.ndarray, design: np.ndarray, job: Job) -> np.ndarray:
-    """`calls` with digits that any deck or sheet keeps, and marked as builds."""
+    """`calls` with no more digits than their scatter needs, which a deck may keep; marked as builds."""
     variation = job.problem.variation
     for each in variation.scatter:
-        calls[:, each.column] = [float(f"{cell:.7g}") for cell in calls[:, each.column]]
-    is_itself = among(variation.designs(calls), design[None]) & (variation.case_of(calls) >= 0)
-    job.trials.add_builds(calls[~is_itself])
+        own = design[[each.column] * 2]
+        spread = np.nan_to_num(np.ptp(each.built(own, np.array([-3, 3]))))
+        digits = 7 + int(np.log10(abs(own[0]) / spread / 100 + 1)) if spread else 17
+        calls[:, each.column] = [float(f"{cell:.{digits}g}") for cell in calls[:, each.column]]
+    job.trials.add_builds(calls[~among(variation.designs(calls), design[None])])
     return calls
 
 

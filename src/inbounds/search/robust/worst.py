@@ -42,7 +42,10 @@ class WorstModel:
     def expected(
         self, values: np.ndarray, caution: float, is_tangent: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each side has its room in every case, so that SLSQP meets no kink where the worst changes."""
+        """Each side has its room in every case, so that SLSQP meets no kink where the worst changes.
+
+        The calls of one design lie far apart, so there is no tangent to take.
+        """
         calls, count = self.variation.in_every_case(values), len(values)
         builds = self.tail.calls(values, self.variation) if self.tail else calls[:0]
         costs, room, doubt = self.model.expect(np.concatenate([calls, builds]))

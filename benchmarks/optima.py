@@ -81,9 +81,40 @@ def _least_size(task: Task, iterations: int) -> float:
     return float(np.exp(found.fun)) if at(found.x.tobytes(), False)[1:].min() > -1e-4 else np.inf
 
 
+def _least_truss(task: Task, rounds: int) -> float:
+    """A truss's weight is linear in its areas, and its limits nearly so in their reciprocals."""
+    low, high = np.array(list(task.columns.values())).T
+    areas, step = np.sqrt(low * high), 1e-2
+
+    def measured(points: np.ndarray) -> np.ndarray:
+        outputs = task.simulate(rows := pd.DataFrame(points, columns=list(task.columns)))
+        return np.column_stack([outputs.f0, task.excesses(rows, outputs)])
+
+    for reach in np.geomspace(3, 1.05, rounds):
+        found = measured(areas * (1 + step * np.eye(len(areas) + 1)[:, 1:]))
+        slopes, unit = (found[1:] - found[0]).T / step, abs(found[:, 1:]).max(0) + 1e-12
+        weights, falls = slopes[0] / slopes[0].sum(), slopes[1:] * (1 + step) / unit[:, None]
+        inverse = optimize.minimize(
+            lambda x, weights=weights: (weights @ (1 / x), -weights / x**2),
+            np.ones(len(areas)),
+            jac=True,
+            method="SLSQP",
+            bounds=optimize.Bounds((areas / high).clip(1 / reach), (areas / low).clip(max=reach)),
+            constraints=optimize.LinearConstraint(falls, lb=found[0, 1:] / unit + falls.sum(1)),
+            options={"maxiter": 200, "ftol": 1e-9},
+        ).x
+        areas = (areas / inverse).clip(low, high)
+    found = measured((areas * np.geomspace(1, 1.05, 200)[:, None]).clip(low, high))
+    return float(found[(found[:, 1:] <= 0).all(1), 0].min(initial=np.inf))
+
+
 def _reference(bench: Bench, name: str) -> dict[str, Any]:
     """The best value, or the front, with far more calls: by SLSQP for sizes, and else by NSGA-II."""
     task = task_named(name, bench.data)
+    if name == "truss-72":
+        return {
+            "front": [[_least_truss(from_bocode(TUNED[name][0], 0, np.inf), bench.size(18, 1))]]
+        }
     if "truss" in name or name == "steps":
         whole = from_bocode(TUNED[name][0], 0, np.inf) if name in TUNED else task
         return {"front": [[_least_size(whole, bench.size(150, 2))]]}

@@ -163,7 +163,7 @@ def _despite_noise(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     best, seconds = timed(lambda: _best(task, _noisy(task, seed), calls, seed, noisy=True))
     truth, figures = task.outputs(best.rows), best.assessment.iloc[0]
     return _errors(name, best.rows[:1], best.aims.cost[0]) | {
-        "covered": int(figures.cost_low <= truth.cost[0] <= figures.cost_high),
+        "covered": int(figures.expected_cost_low <= truth.cost[0] <= figures.expected_cost_high),
         "listed": len(truth),
         "listed_failing": int((truth.drop(columns="cost") > 0).any(axis=1).sum()),
         "seconds": seconds,

@@ -89,9 +89,8 @@ class Visit:
         assert self.shown() == list(rows.index) != []
         with self.page.expect_download() as download:
             self.page.click("#save")
-        saved = pd.read_csv(
-            download.value.path(), dtype={"code": str}, float_precision="round_trip"
-        )
+        exact = {name: float if rows[name].dtype == float else str for name in rows}
+        saved = pd.read_csv(download.value.path(), converters=exact)
         pd.testing.assert_frame_equal(saved, rows.reset_index(drop=True), check_exact=True)
 
 
@@ -117,7 +116,7 @@ def parts():
 def test_brushes_and_typed_ends_filter_as_pandas_does(visit, parts):
     page, table = visit.open(parts), parts.table()
     visit.expect(table)
-    for ends, code in {(0.2, -0.02): "007", (0.8, 1.02): "1e3"}.items():
+    for ends, code in {(0.2, -0.02): "1e3", (0.8, 1.02): "10"}.items():
         visit.brush("code", *ends)
         visit.expect(table[table.code == code])
     page.click("#unfilter")

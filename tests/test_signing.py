@@ -102,6 +102,35 @@ def test_the_riskiest_case_comes_first_and_a_new_case_costs_only_its_own_calls(b
     assert again.rows.merge(first.rows).equals(again.rows)
 
 
+def test_after_a_new_case_the_calls_go_to_a_stored_design_that_can_pass(tmp_path):
+    simulate = inbounds.Checker(bend, same_as_before=True)
+    first = beams(simulate, run_dir=tmp_path, cases={"angle": [0], "load": [1.0, 1.2]})
+    first.check(pd.DataFrame({"w": [*np.linspace(1, 1.1, 7), 6, 2], "h": [*[8] * 7, 7, 4]}))
+    second = beams(simulate, run_dir=tmp_path, cases={"angle": [0], "load": [1.0, 1.2, 2.0]})
+    best = second.optimize(minimize="mass", calls=4)
+    assert best.rows.to_numpy().tolist()[-1] == [6, 7]
+    assert ("stress <= 5" in best.binding) <= (best.outputs.stress[0] > 4.9)
+
+
+def test_a_round_leaves_the_calls_that_the_leader_still_needs():
+    rng = np.random.default_rng(0)
+    study = beams(
+        lambda rows: bend(rows) + rng.normal(0, 0.05, (len(rows), 2)),
+        cases={"angle": [0], "load": [1.0, 2.0]},
+        noisy=True,
+    )
+    assert study.optimize(minimize="mass", calls=30).aims.mass[0] < 20
+
+
+def test_real_builds_wait_for_a_laboratory(brief):
+    study = beams(ask=True, run_dir="lab", tolerances={"w": 0.2}, cases={"angle": [0], "load": [1]})
+    with pytest.warns(inbounds.InboundsWarning, match="Run the batch"):
+        assert study.reliability({"w": 8, "h": 8}, verify=3).estimate.isna().all()
+    study.tell(study.asked.assign(stress=1))
+    assert study.reliability({"w": 8, "h": 8}, verify=3).passed[0] == 3
+    assert study.asked.empty
+
+
 def test_cases_work_with_a_table_a_yes_or_no_and_workers(brief):
     table = pd.DataFrame(np.random.default_rng(0).uniform(3, 9, (60, 2)), columns=["w", "h"])
     valid = inbounds.Checker(lambda rows: bend(rows).stress <= 5, workers=2)
@@ -276,7 +305,7 @@ def test_replicates_that_disagree_suggest_noisy_and_it_keeps_them(brief):
     told = pd.DataFrame({"x": 1, "y": 2, "replicate": [1, 2], "total": [9, 11]})
     options = {"rules": "total >= 8", "ask": True, "run_dir": "lab", "progress": False}
     assert "noisy=True" in " ".join(inbounds.Study(LINE, **options).tell(told))
-    asked = inbounds.Study(LINE, **options).find(2, batch=4).asked
+    asked = inbounds.Study(LINE, **options).find(9, batch=4).asked
     noisy = inbounds.Study(LINE, noisy=True, **options)
     assert "Took the results of 4 of 4 rows." in noisy.tell(asked[["design_id"]].assign(total=9))
     assert noisy.trials.total.tolist() == [10, 10, 9, 9, 9, 9]

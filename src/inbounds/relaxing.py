@@ -34,7 +34,8 @@ def unchecked(problem: Problem) -> dict[str, Any]:
 
 
 def _excess(bound: Bound) -> str:
-    return f"{bound.sign} * (({bound.quantity}) - ({bound.value!r}))"
+    quantity = bound.quantity if bound.quantity.isidentifier() else f"({bound.quantity})"
+    return f"{quantity} - {bound.value!r}" if bound.sign > 0 else f"{bound.value!r} - {quantity}"
 
 
 def _question_about(rule: Rule, asked: Question) -> Question:
@@ -101,5 +102,5 @@ def relax(whole: Problem, store: Store, approach: Callable[[Problem, int], Endin
     table = pd.concat([_row(*each, store) for each in zip(rules, problems, strict=True)])
     table = table.set_axis(pd.Index([rule.text for rule in rules], name="rule"))
     if store.path and store.path.exists():
-        save_relaxed(table, list(whole.description.rules), store.path)
+        save_relaxed(table, list(dict.fromkeys(whole.description.rules)), store.path)
     return table

@@ -53,10 +53,11 @@ from inbounds.reports.found import Found, MakeModel, report_found
 from inbounds.reports.importance import VAGUE, importances
 from inbounds.reports.progress import Notary
 from inbounds.reports.repaired import Repaired, report_repairs
+from inbounds.running.exchange.exchange import Exchange
 from inbounds.search.diagnosis import check_sense
 from inbounds.search.goal import Goal
 from inbounds.search.improvement import Improvement
-from inbounds.search.learning import Learning, task_of
+from inbounds.search.learning import Learning, predictions, task_of
 from inbounds.search.loop import search_for_designs
 from inbounds.search.metric import Metric
 from inbounds.search.nearness import Nearness
@@ -432,6 +433,14 @@ class Study:
         with self._store.read(problem) as trials:
             return history_table(trials)
 
+    @property
+    @entry_point()
+    def asked(self) -> pd.DataFrame:
+        """With `ask`: the rows of the batch that still lack results, whichever question asked for them."""
+        with reading(self._latest("asked"), self._store) as job:
+            predict = partial(predictions, Learning.eager(job, encoding_for(job)), job)
+            return Exchange(job.trials, list(job.problem.earlier)).batch(predict)
+
     @entry_point()
     def check(self, rows: Any, **asking: Unpack[Asking]) -> pd.DataFrame:
         """Run these designs, unless their results are known, and return them as `trials` has them.
@@ -443,6 +452,9 @@ class Study:
         if not problem.asks:
             raise InboundsError("check needs simulate=, valid= or ask=.")
         values, labels = read_designs(rows, problem.domain)
+        cases = [problem.schema.names[i] for i in problem.variation.case_columns]
+        if stated := [name for name in cases if name in getattr(rows, "keys", tuple)()]:
+            warn(f"check runs a design in every case of the study, whatever {stated[0]} it states.")
         question = replace(problem.question, words=f"check {len(values)}", details=values.tobytes())
         with start(replace(problem, question=question), self._store, question.size) as job:
             return job.once(partial(check_designs, values, labels, job))

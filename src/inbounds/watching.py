@@ -71,12 +71,19 @@ class Onlooker:
             view["tables"][IMPORTANCE] = self._importances(assessor)
         return view
 
+    def _has_ended(self, glance: Glance) -> bool:
+        """Whether the last search's own view is the one to show: nothing goes on, and its rules hold."""
+        if glance.activity != Activity.FINISHED or not view_files(self._folder):
+            return False
+        latest = (manifest := self._store.manifest()) and manifest.latest
+        rules = load_view(self._folder, None, None)["rules"]
+        return not latest or rules in (None, sorted(latest["rules"]))
+
     @entry_point()
     def view(self, verb: str | None = None, question: int | None = None) -> dict[str, Any]:
         """That of a question which has ended; or, if none is named, of whatever goes on now."""
         glance = Glance.at(self._folder)
-        has_ended = glance.activity == Activity.FINISHED and view_files(self._folder)
-        if verb or question or has_ended or not (self._folder / LEDGER).exists():
+        if verb or question or not (self._folder / LEDGER).exists() or self._has_ended(glance):
             view = self._saved_view(verb, question)
         else:
             view = self._live_view(glance)

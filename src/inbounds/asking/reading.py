@@ -53,8 +53,8 @@ def _refuse_results_of_no_case(varied: Varied, examples: Any, earlier: pd.DataFr
     names = [varied.schema.names[i] for i in varied.variation.case_columns]
     if len(earlier.columns) and (missing := [name for name in names if name not in examples]):
         raise InboundsError(
-            f"The earlier results do not say for which {missing[0]} they hold. Give them with that "
-            "column, as the examples of a Space or by tell."
+            f"The earlier results do not say for which {missing[0]} they hold. Add that column. "
+            "They can then be told, or be the examples of a Space."
         )
 
 

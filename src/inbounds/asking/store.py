@@ -145,7 +145,7 @@ class Store:
                     trials,
                     checkpoints,
                     before.resumed_by(today),
-                    note * (before.data != today.data),
+                    note * (before.data != today.data and not problem.question.waived),
                     before,
                 )
             finally:

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from inbounds.domain.domain import Domain
+from inbounds.domain.rules.bounds import bounds
 from inbounds.trials.trials import Trials
 
 NEAR = 0.01  # of a range
 WIDTH = 12**0.5  # of a range, when it is standardised
-NEAR_MARGIN = 0.02  # of the larger margins among the rows tried
+NEAR_MARGIN = 0.02  # of the limit, and of the larger margins among the rows tried
 OFTEN = 0.25  # of the designs must touch it
 
 
@@ -23,7 +24,10 @@ def _limits(
     apart[apart == 0] = np.inf
     neighbours = apart.argsort(1)[:, : 2 * designs.shape[1] + 2]
     steps = np.take_along_axis(apart, neighbours, 1)[..., None]
-    theirs = trials.margins(tried)
+    theirs, rules = trials.margins(tried), [*trials.specification.rules, *trials.domain.rules]
+    sizes = {
+        rule.text: max((abs(each.value) for each in bounds(rule)), default=0) for rule in rules
+    }
     for text, own in trials.margins(designs).items():
         others = np.ma.masked_invalid(theirs[text])
         with np.errstate(invalid="ignore"):
@@ -31,12 +35,14 @@ def _limits(
         larger = [
             np.quantile(abs(each.compressed()), 0.8) if each.count() else 0 for each in others.T
         ]
-        touches = abs(own) <= np.minimum(NEAR * slopes, NEAR_MARGIN * np.array(larger))
+        touches = abs(own) <= np.minimum(
+            NEAR * slopes, NEAR_MARGIN * np.minimum(larger, sizes[text] or np.inf)
+        )
         if (touches.mean(0) >= OFTEN).any():
             yield text
 
 
-def _bounds(designs: np.ndarray, domain: Domain) -> Iterator[str]:
+def _ends(designs: np.ndarray, domain: Domain) -> Iterator[str]:
     for i, axis in domain.axes.items():
         column = domain.schema.columns[i]
         if column.kind == "category" or not axis.low < axis.high:
@@ -57,4 +63,4 @@ def binding(
     """`places` gives points between which distances are meaningful."""
     if not len(designs):
         return []
-    return [*_limits(designs, trials, places), *_bounds(designs, trials.domain)]
+    return [*_limits(designs, trials, places), *_ends(designs, trials.domain)]

@@ -1,6 +1,7 @@
 """Keeping a surrogate up to date with the trials."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -84,12 +85,13 @@ class Learning:
         return self.task.encoding.places(values)
 
 
+def predictions(learning: Learning, job: Job, batch: np.ndarray) -> pd.DataFrame:
+    """With no columns while there is too little to learn from."""
+    if not job.problem.schema.columns or not len(batch) or not (predictor := learning.predictor()):
+        return pd.DataFrame(index=range(len(batch)))
+    return predictor.table(job.problem.variation.unrepeated(batch), job.problem.rules)
+
+
 def hand_out(rows: np.ndarray, job: Job, learning: Learning) -> None:
     """Give the user a batch to run, with what is expected of it."""
-
-    def predict(batch: np.ndarray) -> pd.DataFrame:
-        if not job.problem.schema.columns or not (predictor := learning.predictor()):
-            return pd.DataFrame(index=range(len(batch)))
-        return predictor.table(job.problem.variation.unrepeated(batch), job.problem.rules)
-
-    job.hand_out(rows, predict)
+    job.hand_out(rows, partial(predictions, learning, job))

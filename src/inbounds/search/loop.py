@@ -68,7 +68,8 @@ class _Search:
         if in_flight := self._schedule.in_flight:
             text += f", {in_flight:,} of them in flight"
         needed = goal.missing() / self._pass_rate if self._pass_rate else math.inf
-        if (seconds := min(goal.seconds, self._oracle.seconds_for(min(needed, goal.calls)))) >= 1:
+        seconds = min(goal.seconds, self._oracle.seconds_for(min(needed, goal.calls)))
+        if 1 <= seconds < math.inf:
             text += f"; at most about {in_words(seconds)} to go"
         return text
 

@@ -135,7 +135,7 @@ class DesignTrials(Trials):
         table = table.iloc[:, list(variation.case_columns)].add_prefix("governing_")
         return cases, table.assign(
             tightest_limit=np.array(list(self._rooms))[rules],
-            margin=rooms[np.arange(count), cases, rules],
+            margin=rooms[np.arange(count), cases, rules] + 0.0,  # not −0
         )
 
     def _worst_outputs(self, governing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

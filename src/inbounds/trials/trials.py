@@ -66,7 +66,7 @@ class Trials(Ledger):
         self._states[:] = UNKNOWN
 
     def add_builds(self, rows: np.ndarray) -> None:
-        """Before they are called. They are off their design's size, may leave the domain, and are no designs."""
+        """Before they are called. They are off size, may leave the domain, and are no designs."""
         with self.lock:
             is_new = np.array([key not in self._builds for key in row_keys(rows)], dtype=bool)
             new = rows[is_new & (self.states(rows) == UNKNOWN)]

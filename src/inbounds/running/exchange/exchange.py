@@ -82,12 +82,13 @@ class Exchange:
         return [took, *table.notes, *intake.notes()]
 
     def hand_out(self, wanted: np.ndarray, size: int | None, predict: Predict) -> pd.DataFrame:
-        """What is left of the current batch, or else a new one with the `wanted` rows.
-
-        Each row has its identifier, the results that it has so far, and what is expected of it.
-        """
+        """What is left of the current batch, or else a new one with the `wanted` rows."""
         if not len(self.requests.current()):
             self.requests.begin_batch(wanted, size or USUAL_BATCH)
+        return self.batch(predict)
+
+    def batch(self, predict: Predict) -> pd.DataFrame:
+        """Its open rows, each with its identifier, its results so far, and what is expected of it."""
         rows = self.requests.current()
         results = self._trials.results(rows).select(self.names)
         table = self._schema.frame(rows).join(results.frame())

@@ -164,7 +164,10 @@ class Placer:
         if asked is None:
             needed = self._schema.only(Role.DESIGN, Role.CASE).columns
             if not all(str(c.name) in row.texts or c.when for c in needed) or np.isnan(cells).all():
-                raise NoDesign("It has neither a known identifier nor a whole design.")
+                lacking = [f" It lacks {c.name}." for c in needed if str(c.name) not in row.texts]
+                raise NoDesign(
+                    f"It has neither a known identifier nor a whole design.{''.join(lacking[:1])}"
+                )
             if (found := self._asked_like(cells)) is not None:
                 return Placed(found, found)
             for i, value in enumerate(cells):

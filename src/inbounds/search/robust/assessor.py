@@ -35,6 +35,7 @@ from inbounds.trials.trials import Trials
 LEAST_ROUND = 3  # calls, of which a criterion may have all but a third
 SPARE = 0.5  # of the cases: the calls beyond those lacking at which designs can wait no longer
 FIRST_WAIT, WAIT = 2, 4  # times the cases: calls after which a leader is run in all of them
+DOOMED = 0.95  # the risk at which a case is not worth its call
 PROBED = 24  # of the newest designs, which show the cases that govern
 FURTHER = 0.1  # deviations of scatter, for each design in a row that was not reliable enough
 
@@ -108,7 +109,8 @@ class RobustAssessor(Assessor):
                 by_criteria = np.where(by_criteria == VALID, VALID, INVALID)
             verdicts, costs = _together(grid.verdicts, by_criteria), None
             if view in (View.HOPEFUL, View.OPEN):
-                verdicts, costs = np.where(verdicts == UNKNOWN, VALID, verdicts), self._costs(grid)
+                verdicts = np.where(self._is_doomed(grid) | (verdicts == INVALID), INVALID, VALID)
+                costs = self._costs(grid)
             views[view] = DesignTrials(self.job.trials, grid, verdicts, objections, figures, costs)
         return views[view]
 
@@ -125,7 +127,9 @@ class RobustAssessor(Assessor):
 
     @property
     def meaning(self) -> str:
-        where = f" in all {len(self.variation.cases):,} cases" * (len(self.variation.cases) > 1)
+        where = {1: "", 2: " in both cases"}.get(
+            count := len(self.variation.cases), f" in all {count:,} cases"
+        )
         own = f"Each {'was run on' if self.variation.noisy else 'passed'} the real check{where}."
         return " ".join([own, *(each.meaning for each in self.criteria)])
 
@@ -144,11 +148,13 @@ class RobustAssessor(Assessor):
         return self._model
 
     def _recent_model(self, designs: np.ndarray) -> LocalModel | None:
-        """It only puts cases in order, so it may lag a little."""
+        """It only puts cases in order, so it may lag a little while calls pass."""
         if not self.job.problem.has_outputs or not len(designs):
             return None
-        age = self.job.trials.revision - self._modelled_at
+        trials = self.job.trials
+        age = trials.revision - self._modelled_at
         is_recent = age <= max(len(self.variation.cases), self._modelled_at // 10)
+        is_recent &= not age or bool(trials.entries()[1][-age:].all())
         return self._model if self._model and is_recent else self._fitted(designs)
 
     def _costs(self, grid: Grid) -> np.ndarray | None:
@@ -179,6 +185,16 @@ class RobustAssessor(Assessor):
         if shape[1] > 1 and (predictor := self.learning.latest):
             return expit(-predictor.score(calls)).reshape(shape)
         return np.full(shape, 0.5)
+
+    def _is_doomed(self, grid: Grid) -> np.ndarray:
+        """Which designs would almost surely fail a case that they lack. The user's own are run anyway."""
+        is_waiting, is_doomed = grid.verdicts == UNKNOWN, np.zeros(len(grid.designs), dtype=bool)
+        if (originals := self.job.problem.domain.originals) is not None:
+            is_waiting &= ~among(grid.designs, originals)
+        if self.job.problem.has_outputs and is_waiting.any():
+            risks = self._risks(grid.designs[is_waiting]) * (grid.states[is_waiting] == UNKNOWN)
+            is_doomed[is_waiting] = risks.max(1) > DOOMED
+        return is_doomed
 
     def _plan(self, designs: np.ndarray) -> CasePlan:
         return CasePlan.of(designs, self._risks(designs), self._assessed().grid, self.variation)
@@ -212,14 +228,18 @@ class RobustAssessor(Assessor):
     def _affordable(self, goal: Goal) -> float:
         return min(goal.calls, self.job.oracle.affordable(goal.seconds))
 
+    def _spare(self, goal: Goal, plan: CasePlan) -> float:
+        """The calls that are left beside those for the leaders' cases, and for a leader that falls."""
+        share = SPARE + bool(self.criteria)  # whose verdicts may change with any call
+        return self._affordable(goal) - plan.lacking - share * (len(self.variation.cases) - 1)
+
     def _can_wait(self, goal: Goal, plan: CasePlan) -> bool:
         """Whether the leaders' safe cases may be put off, as a better design may come first."""
         grid, count = self._assessed().grid, len(self.variation.cases)
         whole = np.flatnonzero(grid.verdicts == VALID)
         since = grid.runs[whole[-1] + 1 if len(whole) else 0 :].sum()
         wait = max(WAIT * count, grid.runs.sum() / 2) if len(whole) else FIRST_WAIT * count
-        has_room = self._affordable(goal) > plan.lacking + SPARE * count
-        return has_room and since < wait and goal.may_improve(self.hopeful)
+        return self._spare(goal, plan) >= 1 and since < wait and goal.may_improve(self.hopeful)
 
     def _refuse_small_budget(self, goal: Goal) -> None:
         grid, count = self._assessed().grid, len(self.variation.cases)
@@ -266,9 +286,10 @@ class RobustAssessor(Assessor):
         if len(rows) >= min(request.size, slots) or (plan.lacking and not can_wait):
             return Proposals(rows)
 
-        doubts = self._doubts(goal, leaders, max(1, 2 * request.size // LEAST_ROUND) - len(rows))
+        most = int(min(request.size, max(1, self._spare(goal, plan))))
+        doubts = self._doubts(goal, leaders, max(1, 2 * most // LEAST_ROUND) - len(rows))
         rows = np.concatenate([rows, doubts[~among(doubts, pending)]])
-        size = request.size - len(rows)
+        size = most - len(rows)
 
         new = Proposals(rows[:0], ending=Ending(Status.QUERIES))
         if size > 0 and self._affordable(goal) >= len(self.variation.cases):

@@ -43,7 +43,7 @@ class Assurance(Goal):
         self.designs, self._variation = designs, job.problem.variation
 
     def progress(self) -> str:
-        return "Ran builds"
+        return "Narrowing the estimate"
 
     def round_size(self) -> int:
         first = len(self._variation.scatter) + 2
@@ -116,7 +116,9 @@ class Verification(Goal):
         return f"Ran {(~self._lacking().any(2)).sum():,} builds"
 
     def round_size(self) -> int:
-        return int(self._lacking().any(2).sum())
+        """No more builds are begun than the budget can finish."""
+        lacking = self._lacking().sum(2).ravel()
+        return max(1, int((lacking[lacking > 0].cumsum() <= self.calls).sum()))
 
     def propose(self, request: Request) -> Proposals:
         lacking = self._lacking()

@@ -90,22 +90,25 @@ def _least_truss(task: Task, rounds: int) -> float:
         outputs = task.simulate(rows := pd.DataFrame(points, columns=list(task.columns)))
         return np.column_stack([outputs.f0, task.excesses(rows, outputs)])
 
-    for reach in np.geomspace(3, 1.05, rounds):
+    planes, best = [], np.inf  # the last few are kept, since a limit may be the larger of two
+    for reach in np.geomspace(3, 1.1, rounds):
         found = measured(areas * (1 + step * np.eye(len(areas) + 1)[:, 1:]))
         slopes, unit = (found[1:] - found[0]).T / step, abs(found[:, 1:]).max(0) + 1e-12
         weights, falls = slopes[0] / slopes[0].sum(), slopes[1:] * (1 + step) / unit[:, None]
+        planes = [*planes[-2:], (falls * areas, found[0, 1:] / unit + falls.sum(1))]
         inverse = optimize.minimize(
             lambda x, weights=weights: (weights @ (1 / x), -weights / x**2),
             np.ones(len(areas)),
             jac=True,
             method="SLSQP",
             bounds=optimize.Bounds((areas / high).clip(1 / reach), (areas / low).clip(max=reach)),
-            constraints=optimize.LinearConstraint(falls, lb=found[0, 1:] / unit + falls.sum(1)),
-            options={"maxiter": 200, "ftol": 1e-9},
+            constraints=[optimize.LinearConstraint(a / areas, lb=b) for a, b in planes],
+            options={"maxiter": 60, "ftol": 1e-8},
         ).x
         areas = (areas / inverse).clip(low, high)
-    found = measured((areas * np.geomspace(1, 1.05, 200)[:, None]).clip(low, high))
-    return float(found[(found[:, 1:] <= 0).all(1), 0].min(initial=np.inf))
+        scaled = measured((areas * (1 + np.geomspace(1e-4, 1, 24))[:, None]).clip(low, high))
+        best = scaled[(scaled[:, 1:] <= 0).all(1), 0].min(initial=best)
+    return float(best)
 
 
 def _reference(bench: Bench, name: str) -> dict[str, Any]:

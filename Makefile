@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test floors lint wheel peers optima
+.PHONY: install demo test floors lint wheel peers optima bench-quick
 
 install: .venv/installed
 
@@ -33,6 +33,10 @@ wheel: install
 	$(BIN)/python -m build --outdir dist . > /dev/null
 	bash .ci/check-install dist/*.whl
 
+# A few benchmark cells beside their saved figures. Without DATA, those of find and fit are skipped.
+bench-quick: install
+	$(BIN)/python -m benchmarks.quick $(DATA)
+
 # SDV and arfpy need an older pandas, so they get their own environment.
 peers:
 	$(PYTHON) -m venv .venv-peers
@@ -44,4 +48,4 @@ optima:
 	$(PYTHON) -m venv .venv-optima
 	.venv-optima/bin/pip install --quiet -r requirements-dev.txt -e . \
 		"bocode[truss]==1.0.1" botorch==0.18.1 pymoo==0.6.2
-	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*" "thinking/*" "repairs/*" "specified/*"
+	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*" "thinking/*" "repairs/*" "specified/*" "noise/*"

@@ -23,6 +23,7 @@ SUITES = [
     "digits",
     "robustness",
     "busy",
+    "page",
     "speed",
 ]
 PATH = click.Path(path_type=Path)

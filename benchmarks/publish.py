@@ -12,6 +12,7 @@ from benchmarks import published
 from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, read, table
 from benchmarks.publish_designs import designs, fidelity, plot_boom, plot_calls
 from benchmarks.publish_optima import optima, plot_optima
+from benchmarks.publish_robust import robust
 
 PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
 
@@ -298,10 +299,17 @@ def plot_trade_off() -> None:
         figure.savefig(RESULTS / "trade-off.png", dpi=100)
 
 
+def large_page() -> dict[str, str]:
+    if not (row := read("page").get("large")):
+        return {"page": "Not measured."}
+    text = f"It is {row['mib']:.0f} MiB, opens in {row['open']:.1f} s, and is filtered in {row['filter']:.2f} s."
+    return {"page": text}
+
+
 def page(path: Path) -> str:
     """The page, with each block between `<!-- name -->` and `<!-- end -->` made anew."""
     blocks = designs() | fidelity() | budget() | called() | paper() | studies() | images()
-    blocks |= speed() | busy() | optima()
+    blocks |= speed() | busy() | optima() | robust() | large_page()
     return re.sub(
         r"<!-- ([\w-]+) -->\n.*?<!-- end -->",
         lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->",

@@ -29,11 +29,15 @@ TITLES = {
     "truss-10": "10-bar truss",
     "truss-72": "72-bar truss",
     "brake": "Disc brake, 4, two aims",
+    "steps": "Stepped cantilever, 20 columns, 21 limits",
+    "truss-120": "120-bar truss",
+    "wind-farm": "Wind farm, 30 columns, 91 limits",
     "amplifier": "Amplifier, 10",
     "airfoils": "Airfoils, 18, a table",
     "frames": "Frames, 37, a mixed table",
 }
-CALLS = {name: calls for name, (_, calls) in (SET_ASIDE | TUNED).items()} | OURS
+CALLS = {name: calls for name, (_, calls) in (SET_ASIDE | TUNED | LARGE).items()} | OURS
+WIDE = "Stepped cantilever, 64 columns, 40 limits"
 NEAR = 0.01
 
 
@@ -90,9 +94,10 @@ def _outcome(gaps: np.ndarray) -> str:
 
 def _thinking(ours: list[Row], theirs: list[Row]) -> str:
     """Over the calls that both made."""
-    tens = min(len(run["seconds_by_tens"]) for run in [*ours, *theirs])
+    if not (tens := min(len(run["seconds_by_tens"]) for run in [*ours, *theirs])):
+        return ""
     own, other = (median(r["seconds_by_tens"][tens - 1] for r in runs) for runs in (ours, theirs))
-    return f"{own:.0f} s, {other:.0f} s"
+    return f"{own:.0f} s, {other:.0f} s, at {10 * tens}"
 
 
 def _table(tasks: list[str]) -> str:
@@ -125,7 +130,7 @@ def _airfoils() -> str:
 
 
 def _growth() -> str:
-    if not (run := read("thinking").get("64-columns")):
+    if not (run := read("thinking").get("30-columns")):
         return "Not measured."
     seconds, spans = run["seconds_by_tens"], [(5, 20), (20, 50), (50, 100), (100, 200)]
     rates = [
@@ -142,10 +147,11 @@ def optima() -> dict[str, str]:
     return {
         "optima-aside": _table(list(SET_ASIDE)),
         "optima-tuned": _table([*TUNED, *OURS]),
+        "optima-large": _table(list(LARGE)),
         "optima-airfoils": _airfoils(),
         "optima-growth": _growth(),
         "repairs": table(
-            [(TITLES[name], row) for name, row in medians("repairs").items()],
+            [(TITLES.get(name, WIDE), row) for name, row in medians("repairs").items()],
             "Designs=designs:n; Mended=mended:n; Calls=queries:n; inbounds=inbounds:2; "
             "Nearest example=nearest:2; Bisection=bisection:2; Optuna=optuna:2; Seeds=seeds:n",
         ),
@@ -153,8 +159,8 @@ def optima() -> dict[str, str]:
 
 
 def plot_optima() -> None:
-    figure = Figure(figsize=(12, 10), layout="constrained")
-    panels = figure.subplots(4, 4).ravel()
+    figure = Figure(figsize=(12, 12), layout="constrained")
+    panels = figure.subplots(5, 4).ravel()
     for (task, title), panel in zip(TITLES.items(), panels, strict=False):
         for solver, gaps in _gaps(task).items():
             name, colour = SOLVERS[solver]

@@ -7,11 +7,12 @@ import torch
 from click.testing import CliRunner
 
 import inbounds
-from benchmarks import publish
+from benchmarks import publish, quick
 from benchmarks.__main__ import main
 from benchmarks.bench import Bench, commit, threads
 from benchmarks.designs import _regressor
 from benchmarks.digits import frechet_distance
+from benchmarks.formatting import RESULTS
 from benchmarks.tasks import TASKS
 from tests.helpers import DATA, needs_data
 
@@ -130,8 +131,17 @@ def test_frechet_distance_of_known_gaussians():
     assert frechet_distance(x, 2 * x + 1) == pytest.approx(3 + 3, abs=0.1)
 
 
+def test_the_quick_comparison_sees_a_worse_figure(tmp_path):
+    assert quick.compare(RESULTS, RESULTS)[1] == 0
+    saved = json.loads((RESULTS / "rare.json").read_text())["0"]
+    worse = saved | {"violations": 2 * saved["violations"]}
+    (tmp_path / "rare.json").write_text(json.dumps({"0": worse}))
+    lines, count = quick.compare(RESULTS, tmp_path)
+    assert (count, lines[0][:7], lines[4][:5]) == (1, "skipped", "WORSE")
+
+
 def test_the_docs_show_the_saved_results():
     assert list(map(publish.page, publish.PAGES)) == [
         page.read_text("utf-8") for page in publish.PAGES
     ]
-    assert len(publish.PAGES) == 5
+    assert len(publish.PAGES) == 6

@@ -302,8 +302,8 @@ def plot_trade_off() -> None:
 def large_page() -> dict[str, str]:
     if not (row := read("page").get("large")):
         return {"page": "Not measured."}
-    text = f"It is {row['mib']:.0f} MiB, opens in {row['open']:.1f} s, and is filtered in {row['filter']:.2f} s."
-    return {"page": text}
+    times = f"opens in {row['open']:.1f} s, and is filtered in {row['filter']:.2f} s"
+    return {"page": f"It is {row['mib']:.0f} MiB, {times}."}
 
 
 def page(path: Path) -> str:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.formatting import RESULTS, Row, medians, read, table
 from benchmarks.optima import best_known
-from benchmarks.optima_tasks import OURS, SET_ASIDE, TUNED
+from benchmarks.optima_tasks import LARGE, OURS, SET_ASIDE, TUNED
 from examples import xfoil
 
 SOLVERS = {

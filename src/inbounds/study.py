@@ -196,7 +196,7 @@ class Study:
             return search()
         finally:
             trials.on_change = lambda: None
-            notary.note()
+            notary.close()
 
     def _answer(
         self, goal: G, prior: Prior | None, report: Callable[[G, Ending, MakeModel], F]

@@ -65,7 +65,7 @@ class Notary:
     def __init__(self, job: Job, designs: Callable[[], Trials | None]) -> None:
         self._job, self._designs, self._seconds = job, designs, 0.0
 
-    def note(self) -> None:
+    def _note(self) -> None:
         """Only `status` depends on the note, so it may fail."""
         job, began = self._job, time.monotonic()
         if job.problem.description.run_dir is None or not (folder := job.checkpoints.path):
@@ -81,10 +81,19 @@ class Notary:
                     file.write_text(json.dumps(note | {"figures": figures_of(job.trials, designs)}))
         self._seconds += time.monotonic() - began
 
+    def close(self) -> None:
+        """No note is better than one whose designs were judged before the last calls."""
+        designs, folder = self._designs(), self._job.checkpoints.path
+        if designs is not None and designs.revision == self._job.trials.revision:
+            self._note()
+        elif folder:
+            with contextlib.suppress(OSError):
+                (folder / NOTE).unlink()
+
     def note_if_cheap(self) -> None:
         is_half_written = self._job.trials.file.in_transaction
         if (
             not is_half_written
             and self._seconds < FIRST_SECONDS + SHARE * self._job.clock.elapsed()
         ):
-            self.note()
+            self._note()

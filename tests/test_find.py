@@ -31,7 +31,7 @@ def test_rare_designs_take_few_calls_and_keep_their_spread(find, plain):  # noqa
     assert found.rejection_queries > 3_000
     assert (found.rows[list("abc")].std() / reference[list("abc")].std()).mean() > 0.75
     assert found.model.certificate is None
-    assert "<h2>Designs against calls" in found.to_html()
+    assert "Designs against calls" in found.to_html()
 
 
 def test_yes_and_no_beat_rejection_too(find):

@@ -129,7 +129,7 @@ def test_a_large_budget_buys_more_steps_unless_they_are_set(monkeypatch, chosen,
     monkeypatch.setattr(media, "IMAGES", few)
     monkeypatch.setattr(FidelityGuard, "rejects", lambda *_: False)
     taken = []
-    monkeypatch.setattr(loop, "train", lambda *given, **_: taken.append(given[4]))
+    monkeypatch.setattr(loop, "train", lambda *given, **_: taken.append(given[4]) or given[4])
     tiny_fit(
         bars(100)[0],
         lambda images: images.mean((1, 2, 3)) > 105,

@@ -286,6 +286,15 @@ def test_the_best_reliable_design_is_no_build_and_holds():
     assert builds.merge(study.find(2, calls=0).rows).empty
 
 
+def test_an_input_that_never_varied_is_tried_before_it_is_judged(brief):
+    study = sums(tolerances=None, uncertain={"extra": stats.norm(1, 0.5)})
+    best = study.optimize(minimize="x + y + (x - y)**2", calls=8)
+    with pytest.raises(inbounds.InboundsError, match="Give calls=30"):
+        study.reliability(best.rows[:1])
+    best = study.optimize(minimize="x + y + (x - y)**2", reliability=0.99, calls=16)
+    assert stats.norm.cdf((best.outputs.total[0] - 8) / 0.5) > 0.988
+
+
 def test_under_noise_a_design_is_ranked_by_its_mean_and_run_again():
     rng = np.random.default_rng(0)
     log = Logged(lambda rows: pd.DataFrame({"y": 3 * rows.x + rng.normal(0, 1, len(rows))}))

@@ -23,10 +23,14 @@ WIDER = 2.0  # deviations, of the builds that a first model learns from
 
 
 def _builds(designs: np.ndarray, encoding: Encoding, job: Job) -> dict[int, Builds]:
-    """For each design that a model can speak of."""
+    """For each design that a model can speak of: it must have seen all that scatters vary."""
     models = models_for(designs, encoding, job) if job.problem.has_outputs else ()
+    columns = [each.column for each in job.problem.variation.scatter]
     return {
-        i: builds_of(model, designs[i], job) for places, model in models for i in places.tolist()
+        i: builds_of(model, designs[i], job)
+        for places, model in models
+        if (np.ptp(model.rows[:, columns], axis=0) != 0).all()
+        for i in places.tolist()
     }
 
 

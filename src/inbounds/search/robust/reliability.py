@@ -63,13 +63,13 @@ class Reliability(Criterion):
         self._judged: dict[bytes, _Judged] = {}
         self._called = Counter[bytes]()
 
-    def _verdict(self, found: Estimate, has_seen_builds: bool) -> int:
+    def _verdict(self, found: Estimate) -> int:
         if found.estimate >= self._share and found.low >= 1 - LOWEST * self._allowed:
-            return VALID if has_seen_builds else UNKNOWN
+            return VALID
         return UNKNOWN if found.high >= self._share else INVALID
 
     def _has_seen_builds(self) -> bool:
-        """A model that has seen none may be sure, and wrong, that the scatter does nothing."""
+        """A model that has seen none may be sure, and wrong, of what the scatter does."""
         trials = self.job.trials
         return bool(trials.is_build(trials.rows()).sum() >= min(len(self.variation.scatter) + 1, 8))
 
@@ -94,7 +94,7 @@ class Reliability(Criterion):
         for places, model in models:
             for i in places[grid.verdicts[places] != INVALID].tolist():
                 found[i] = self._estimate(grid.designs[i], model)
-                verdicts[i] = self._verdict(found[i], has_seen)
+                verdicts[i] = self._verdict(found[i]) if has_seen else UNKNOWN
         figures = estimates_table(found, len(keys)).add_prefix("reliability_")
         return Judgement(grid, verdicts, figures)
 

@@ -12,7 +12,7 @@ TITLES = {
     "spring": "Spring, 3 columns",
     "column": "Short column, 2 and 3 inputs",
     "steps": "Stepped cantilever, 8 (set aside)",
-    "beam": "Two-load beam, 2 and 4 inputs (set aside)",
+    "beam": "Two-load beam, 2 and 4 inputs",
     "bowl": "Bowl, 3 columns",
     "ridge": "Ridge, 4 (set aside)",
     "inbounds": "inbounds",

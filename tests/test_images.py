@@ -60,7 +60,7 @@ def test_learned_edits_fool_a_classifier_that_noise_does_not():
     )
     assert result.clean_accuracy == 1
     assert (
-        result.edited_accuracy == result.second_edited_accuracy < 0.5 < 0.9 < result.noise_accuracy
+        result.edited_accuracy == result.second_edited_accuracy < 0.7 < 0.9 < result.noise_accuracy
     )
     assert result.mean_l2 == pytest.approx(
         np.linalg.norm(

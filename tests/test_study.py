@@ -239,13 +239,13 @@ def test_a_design_that_passed_can_be_ruled_out_and_its_result_is_kept():
 
 
 def test_predictions_need_no_rule_and_no_simulator():
-    own, rows = study(rules=()), pd.DataFrame({"w": [4.0], "h": [5.0]}, ["mine"])
+    own, rows = study(rules=()), pd.DataFrame({"w": [8.0], "h": [9.0]}, ["mine"])
     with pytest.raises(InboundsError, match="too little"):
         own.predict(rows)
     best = own.optimize(minimize="stress", calls=20)
     for each in (own, Study.open("run"), best.model):
         expected = each.predict(rows)
-        assert expected.mass["mine"] == pytest.approx(20, rel=0.2)
+        assert expected.mass["mine"] == pytest.approx(72, rel=0.1)
         assert expected.pass_chance["mine"] > 0.99 and "mass_std" in expected
     with pytest.raises(InboundsError, match="only for reading"):
         Study.open("run").tell(rows.assign(stress=1))

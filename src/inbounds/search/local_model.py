@@ -125,6 +125,10 @@ class StepModel(Protocol):
     def inputs(self) -> Inputs: ...
 
     @property
+    def stride(self) -> float:
+        """The share of a range over which a slope shows through the noise."""
+
+    @property
     def rows(self) -> np.ndarray: ...
 
     def expected(
@@ -160,6 +164,7 @@ class LocalModel:
     is_placeholder: np.ndarray
     whole: list[bool]
     applies: np.ndarray
+    stride: float = 0.0
 
     @cached_property
     def _bent_edges(self) -> tuple[list[int], Tensor, Tensor]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from inbounds.domain.domain import SpaceDomain
@@ -23,6 +24,7 @@ CHANCE_POWER = 0.3  # a step that just fails still teaches where the limit is
 WIDEST, NARROWEST, HALVING, CYCLE = 0.5, 0.002, 3, 30  # shares of each range; and rounds
 SHAKES, KEPT_SHAKES = 64, 8  # roundings of the stepped columns
 LEAST_PROBE, PROBED_SHARE = 0.02, 0.3  # of a range; and of the columns
+ALIKE = 0.15  # of a stride
 BOLD_FROM = 3  # designs in a round
 SURVEYED = 0.1  # of each range: where no gain must be seen, for a search to have settled
 MOST_LEVERAGE = 9  # a probe with more lies over three times as far out as the calls that way
@@ -165,10 +167,17 @@ class TrustRegion:
         start = best[0] if len(best) else self.model.centre
         size = max(
             LEAST_PROBE,
+            self.model.stride,
             np.sqrt(np.square(self._offsets(start)).mean()) if self.is_smooth.size else 0,
         )
         probes = self.probes(start, 16 * count, size)
-        return untried(np.concatenate([best, bold[: int(count >= BOLD_FROM)], probes]))[:count]
+        rows = np.concatenate([best, bold[: int(count >= BOLD_FROM)], probes])
+        return untried(rows[self._is_apart(rows)])[:count]
+
+    def _is_apart(self, rows: np.ndarray) -> np.ndarray:
+        """Under noise, a step that lies next to a known design teaches no more than a repeat."""
+        apart = cdist(self._offsets(rows), self._offsets(self.model.rows), "chebyshev")
+        return apart.min(1) >= ALIKE * self.model.stride
 
     def _offsets(self, rows: np.ndarray) -> np.ndarray:
         return np.nan_to_num(self._coordinates.of(rows) - self._coordinates.of(self.model.centre))

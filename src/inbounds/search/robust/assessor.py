@@ -205,7 +205,8 @@ class RobustAssessor(Assessor):
     def around(self, design: np.ndarray) -> StepModel | None:
         if not (model := self._fitted(design[None])):
             return None
-        return WorstModel(model, self.variation, self._caution, self._tail(model, design))
+        stride = max((each.stride for each in self.criteria), default=0)
+        return WorstModel(model, self.variation, self._caution, stride, self._tail(model, design))
 
     def forecaster(self, predictor: Predictor) -> Forecaster:
         _, grid, by_criteria, *_ = self._assessed()

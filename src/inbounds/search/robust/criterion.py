@@ -24,9 +24,12 @@ class Judgement(NamedTuple):
 
 
 class Criterion(ABC):
-    """It is a function of posterior samples. A new design keeps each limit by `caution` deviations."""
+    """It is a function of posterior samples.
 
-    caution = 0.0
+    A new design keeps each limit by `caution` deviations. For `stride`, see `StepModel`.
+    """
+
+    caution = stride = 0.0
     objection: str  # what a design that fails it is said to break
     meaning: str  # a sentence on what passing means
 

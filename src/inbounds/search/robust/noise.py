@@ -23,6 +23,7 @@ DOUBT = 1.2  # see `Belief.of`
 
 class Noise(Criterion):
     caution = DOUBT * float(ndtri(CONFIDENCE))
+    stride = 0.25
     objection = "95 % confidence in the limits"
     meaning = (
         "Under noise, passing means that a design's expected outputs meet the rules with 95 % "

@@ -25,6 +25,7 @@ class WorstModel:
     model: LocalModel
     variation: Variation
     caution: float
+    stride: float
     tail: Tail | None
 
     @property

@@ -320,6 +320,13 @@ def test_replicates_that_disagree_suggest_noisy_and_it_keeps_them(brief):
     assert noisy.trials.total.tolist() == [10, 10, 9, 9, 9, 9]
 
 
+def test_a_mistyped_cell_in_a_file_of_cases_is_named(brief):
+    Path("space.toml").write_text("x = { low = 0, high = 10 }")
+    Path("cases.csv").write_text("side,load\nleft,1\nright,2\nleft,#DIV/0!\n")
+    flags = "-n", 1, "--cases", "cases.csv", "--rule", "x > load", "-o", "found.csv"
+    assert "'load' holds '#DIV/0!'" in cli("find", "space.toml", *flags, code=1).stderr
+
+
 def test_all_three_combine_in_a_study_file_with_two_aims(brief):
     Path("sim.py").write_text(
         "def run(rows):\n"

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from inbounds.cli import study_file
-from inbounds.cli.console import read
+from inbounds.cli.console import read_cases
 from inbounds.cli.learning import read_designs
 from inbounds.cli.options import pairs
 from inbounds.cli.searching import given_option
@@ -62,7 +62,7 @@ def check(data: Path, given: tuple[str, ...]) -> None:
         simulate=solver,
         rules=flags["rules"],
         outputs=flags["outputs"],
-        cases=read(own, Reading()) if isinstance(own := study_file.cases(), Path) else own,
+        cases=read_cases(own) if isinstance(own := study_file.cases(), Path) else own,
         tolerances=study_file.table("tolerances"),
         uncertain=study_file.table("uncertain"),
     )

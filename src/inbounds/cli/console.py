@@ -33,6 +33,23 @@ def read(path: Path, reading: Any, like: Any = None) -> Any:
     return data
 
 
+def read_cases(path: Path) -> Any:
+    """A table this short is read as text where one cell is mistyped, which no check should be given."""
+    import pandas as pd
+
+    from inbounds.files.cells import Reading
+
+    table = read(path, Reading())
+    for name, cells in table.items():
+        is_word = pd.to_numeric(cells.astype(str), errors="coerce").isna() & cells.notna()
+        if 0 < is_word.sum() <= len(cells) / 2:
+            raise InboundsError(
+                f"{path}: column {name!r} holds {cells[is_word].iloc[0]!r}, among numbers. Correct "
+                "that cell, or list cases that are texts in the study file."
+            )
+    return table
+
+
 def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
     """Every file that the command line names to be read, the checker's code included."""
     from inbounds.running.calls.importing import NamedFunction

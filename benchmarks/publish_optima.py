@@ -164,10 +164,13 @@ def plot_optima() -> None:
     for (task, title), panel in zip(TITLES.items(), panels, strict=False):
         for solver, gaps in _gaps(task).items():
             name, colour = SOLVERS[solver]
-            calls = np.arange(gaps.shape[1]) + 1
-            panel.plot(calls, np.median(gaps, 0).clip(1e-4), color=colour, label=name)
+            # A seed that has stopped keeps its gap while the others go on.
+            held = np.fmin.accumulate(gaps, axis=1)[:, ~np.isnan(gaps).all(0)]
+            calls = np.arange(held.shape[1]) + 1
+            panel.plot(calls, np.median(held, 0).clip(1e-4), color=colour, label=name)
         panel.axhline(NEAR, color="black", linewidth=0.5, linestyle=":")
-        panel.set(title=title, yscale="log", ylim=(8e-5, 10), xlim=(0, CALLS[task]), xlabel="calls")
+        panel.set_title(title, fontsize=10)
+        panel.set(yscale="log", ylim=(8e-5, 10), xlim=(0, CALLS[task]), xlabel="calls")
     for panel in panels[len(TITLES) :]:
         panel.axis("off")
     panels[len(TITLES)].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)

@@ -14,7 +14,7 @@ TITLES = {
     "steps": "Stepped cantilever, 8 (set aside)",
     "beam": "Two-load beam, 2 and 4 inputs",
     "bowl": "Bowl, 3 columns",
-    "ridge": "Ridge, 4 (set aside)",
+    "ridge": "Ridge, 4",
     "inbounds": "inbounds",
     "botorch": "BoTorch",
 }

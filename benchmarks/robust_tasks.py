@@ -164,4 +164,3 @@ NOISY = {
     "bowl": RobustTask(dict.fromkeys("abc", (0.0, 1.0)), _bowl),
     "ridge": RobustTask(dict.fromkeys("abcd", (0.0, 1.0)), _ridge),
 }
-SET_ASIDE = "stage", "steps", "ridge"

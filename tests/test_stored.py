@@ -14,6 +14,7 @@ import inbounds
 from inbounds.compat.folders import STYLES
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
+from inbounds.reports.views import load_relaxed
 from tests.fixtures import tubes
 from tests.fixtures.beam import BEAMS, beam
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
@@ -195,3 +196,9 @@ def test_a_study_still_knows_its_calls_and_their_question(tmp_path):
     assert best.outputs.flow.tolist() == pytest.approx(
         pd.read_csv(FIXTURES / "v5" / "best.csv").flow
     )
+
+
+def test_what_relax_found_is_still_read():
+    lines = load_relaxed(FIXTURES / "v5", ["mass <= 2"])
+    assert lines[1] == ["mass <= 2", "2 must become 3", "x = 1, mass = 3"]
+    assert load_relaxed(FIXTURES / "v5", ["mass <= 3"]) == []

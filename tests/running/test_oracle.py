@@ -1,3 +1,4 @@
+import contextlib
 import importlib
 import itertools
 import os
@@ -159,7 +160,11 @@ def test_a_hung_program_leaves_no_grandchild(tmp_path):
     ):
         oracle.judge(VALUES)
     pid = int((tmp_path / "pid").read_text())
-    assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    deadline = time.monotonic() + 30  # a killed process must still be scheduled, to die
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
 
 
 def test_any_executor_runs_the_calls():

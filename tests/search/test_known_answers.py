@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from inbounds import Space
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.rules import Rule
-from inbounds.search.acquisition import Target, even_shares
+from inbounds.search.acquisition import Forecaster, Target, even_shares
 from inbounds.search.climbing import Climber
 from inbounds.search.front import Rays
 from inbounds.search.mending import Mender
@@ -76,5 +76,5 @@ def test_the_best_change_is_the_projection_onto_the_limit(kept, nearest):
     domain = domain_of()
     metric = Metric.of(domain, None, few_changes=False)
     around = neighbourhood(np.ones(2), kept, domain, domain.box(), metric)
-    changes = Mender(around, PREDICTOR, np.inf).changes(np.array([[1.0, 9.0]]), 0)
+    changes = Mender(around, Forecaster(PREDICTOR, None), np.inf).changes(np.array([[1.0, 9.0]]), 0)
     assert changes.rows[0] == pytest.approx(nearest, abs=0.1)

@@ -128,8 +128,12 @@ def test_a_large_budget_buys_more_steps_unless_they_are_set(monkeypatch, chosen,
     few = replace(media.IMAGES, settling=short, late_effort=0.01, most_asked=300, least_pool=300)
     monkeypatch.setattr(media, "IMAGES", few)
     monkeypatch.setattr(FidelityGuard, "rejects", lambda *_: False)
-    taken = []
-    monkeypatch.setattr(loop, "train", lambda *given, **_: taken.append(given[4]) or given[4])
+    taken, train = [], loop.train
+
+    def noting(*given, **options):
+        return taken.append(given[4]) if given[3] == "settler" else train(*given, **options)
+
+    monkeypatch.setattr(loop, "train", noting)
     tiny_fit(
         bars(100)[0],
         lambda images: images.mean((1, 2, 3)) > 105,

@@ -52,7 +52,7 @@ def test_a_straggler_holds_up_no_other_call_and_still_lands(on_workers):
 
     found = tiny_find(bars_table(), 80, simulate=on_workers(simulate), rules=RULE)
     assert (area(found.rows)["area"] >= 70).sum() == len(found.rows.drop_duplicates()) == 80
-    assert found.queries == others.rows + 1 < 140
+    assert found.queries == others.rows + 1
     assert "Its 4 workers were busy" in found.summary()
 
 

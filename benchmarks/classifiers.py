@@ -9,6 +9,8 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+HAS_BFLOAT16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()  # which about halves the time
+
 
 def lenet5() -> nn.Sequential:
     """LeNet-5 for 28x28 digits. `net[:-1]` gives the 84 features that FID uses."""
@@ -89,14 +91,13 @@ def trained(
     if not path.exists():
         net.to(memory_format=torch.channels_last).train()
         optimiser = torch.optim.AdamW(net.parameters(), weight_decay=0.1, fused=True)
-        half = torch.ops.mkldnn._is_mkldnn_bf16_supported()
         start, order = time.process_time(), np.arange(0)
         while (done := (time.process_time() - start) / cpu_seconds) < 1:
             if len(order) < 128:
                 order = torch.randperm(len(images)).numpy()
             rows, order = order[:128], order[128:]
             optimiser.param_groups[0]["lr"] = 4e-3 * min(done / 0.1, (1 - done) / 0.9)
-            with torch.autocast("cpu", enabled=half):
+            with torch.autocast("cpu", enabled=HAS_BFLOAT16):
                 logits = net(_augment(normalise(images[rows])))
             optimiser.zero_grad()
             F.cross_entropy(logits.float(), torch.as_tensor(labels[rows]).long()).backward()

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.fx.experimental.optimization import fuse
 from torch.nn import functional as F
 
-from benchmarks.classifiers import normalise
+from benchmarks.classifiers import HAS_BFLOAT16, normalise
 
 PRETRAINED = "timm/resnet50.a1_in1k"
 ENLARGED = 96  # pixels a side; the work grows with the square of it
@@ -59,7 +59,7 @@ class ResNet50(nn.Module):
         self.fc = nn.Linear(inputs, 10)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = F.interpolate(x, self.side, mode="bicubic")
+        x = F.interpolate(x, self.side, mode="bicubic").to(self.fc.weight.dtype)
         x = self.maxpool(F.relu(self.bn1(self.conv1(x))))
         for number in range(1, 5):
             x = self.get_submodule(f"layer{number}")(x)
@@ -71,7 +71,10 @@ def load(path: Path, side: int = 32) -> nn.Module:
     weights = load_file(path)
     net = ResNet50(stem=weights["conv1.weight"].shape[-1], side=side)
     net.load_state_dict(weights)
-    return fuse(net.eval()).to(memory_format=torch.channels_last)  # folds the batch norms in
+    net = fuse(net.eval())  # folds the batch norms in
+    return net.to(
+        torch.bfloat16 if HAS_BFLOAT16 else torch.float32, memory_format=torch.channels_last
+    )
 
 
 def pretrained() -> ResNet50:
@@ -93,7 +96,8 @@ def fine_tune(net: ResNet50, images: np.ndarray, labels: np.ndarray, path: Path)
         done = (step + 0.5) / len(batches)
         optimiser.param_groups[0]["lr"] = RATE * min(done / 0.03, (1 - done) / 0.97)
         truth = torch.as_tensor(labels[rows.numpy()]).long()
-        loss = F.cross_entropy(net(normalise(images[rows.numpy()])), truth)
+        with torch.autocast("cpu", enabled=HAS_BFLOAT16):
+            loss = F.cross_entropy(net(normalise(images[rows.numpy()])), truth)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

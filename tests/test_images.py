@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import os
 import warnings
 from unittest import mock
 
@@ -9,6 +10,7 @@ from PIL import Image
 
 import inbounds
 from inbounds.files.images import read_images, write_pictures
+from inbounds.running.identity.recheck import MOST_ROWS
 from tests.helpers import DATA, TINY, TINY_FLAGS, Counted, cli, needs_data
 
 SMALL = {"width": 8, "steps": 4}
@@ -85,6 +87,33 @@ def test_the_curve_gives_way_to_what_a_resumed_run_has_spent(tmp_path):
         inbounds.measure_robustness(*bars(60), brighter_side, **options)
     with warnings.catch_warnings(action="ignore"):
         assert inbounds.measure_robustness(*bars(60), brighter_side, **options).queries <= 400
+
+
+class Interrupted(Counted):
+    """Stops the run, as Ctrl-C would, at the first call after so many images."""
+
+    def __call__(self, images):
+        self.batches.append(images)
+        if self.rows - len(images) >= int(os.environ["MOST_IMAGES"]):
+            self.batches.pop()
+            raise KeyboardInterrupt
+        return self.check(images)
+
+
+def test_a_stopped_robustness_test_pays_for_no_image_twice(tmp_path, monkeypatch):
+    def measure(most):
+        monkeypatch.setenv("MOST_IMAGES", str(most))
+        options = {"max_queries": 900, "settings": TINY, "progress": False}
+        return inbounds.measure_robustness(*bars(200), classifier, run_dir=tmp_path, **options)
+
+    classifier = Interrupted(brighter_side)
+    for most in (400, 760):  # in the fit, and among the held-out images
+        with pytest.raises(KeyboardInterrupt):
+            measure(most)
+    result = measure(900)
+    distinct = len(np.unique(np.concatenate(classifier.batches), axis=0))
+    assert classifier.rows - distinct <= MOST_ROWS  # which test that it is the same classifier
+    assert classifier.rows <= result.queries <= 900  # the call that was cut off counts too
 
 
 def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path):

@@ -1,6 +1,6 @@
 """How easily small learned edits fool an image classifier that gives only labels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 
 from inbounds.domain.schema import IMAGE_AXES, as_array
 from inbounds.errors import CheckerError, InboundsError, whole_number
+from inbounds.generator.editing.held_out import HeldOut
 from inbounds.generator.editing.robustness_report import Robustness
 from inbounds.generator.evaluation.certificate import percent
 from inbounds.settings import Editing
@@ -41,7 +42,7 @@ def _typed(pixels: np.ndarray, like: np.ndarray) -> np.ndarray:
     return (pixels if like.dtype.kind == "f" else pixels.round()).astype(like.dtype)
 
 
-def _like_noise(
+def with_noise(
     images: np.ndarray, lengths: np.ndarray, low: float, high: float, rng: np.random.Generator
 ) -> np.ndarray:
     """`images` with Gaussian noise whose ℓ₂ is `lengths` once the pixels are clipped."""
@@ -52,6 +53,30 @@ def _like_noise(
             1e-9
         )
     return _typed(noisy, images)
+
+
+def _curve(
+    tested: HeldOut,
+    originals: np.ndarray,
+    edits: np.ndarray,
+    points: int,
+    pixel_range: tuple[float, float],
+    rng: np.random.Generator,
+) -> Iterator[dict[str, float]]:
+    """Accuracy with the edits scaled to each of so many sizes, and with noise of those sizes."""
+    (low, high), moves = pixel_range, edits.astype(float) - originals
+    for scale in np.arange(1, points + 1) / points:
+        scaled = edits if scale == 1 else _typed(originals + scale * moves, originals)
+        lengths = np.linalg.norm((scaled.astype(float) - originals).reshape(len(edits), -1), axis=1)
+        yield {
+            "l2": float(lengths.mean() / (high - low)),
+            "edited": tested.accuracy(scaled),
+            "noise": tested.accuracy(with_noise(originals, lengths, low, high, rng)),
+        }
+
+
+def _share_in_mean(moves: np.ndarray) -> float:
+    return float(np.square(moves.mean(0)).sum() * len(moves) / max(np.square(moves).sum(), 1e-12))
 
 
 def measure_robustness(
@@ -75,7 +100,8 @@ def measure_robustness(
         second: An independently trained classifier to show the same edits to.
         max_queries: A hard cap on the images shown to `classify`.
         seed: For the split, the fit and the edits.
-        options: Passed on to `fit`, such as `time_limit`, `run_dir` or `settings`.
+        options: Passed on to `fit`, such as `time_limit` or `settings`. With `run_dir`, a run that
+            was stopped goes on from the answers that it has.
     """
     pixels, truth, rng = as_array(images), as_array(labels), np.random.default_rng(seed)
     if (
@@ -100,20 +126,11 @@ def measure_robustness(
             else array.copy()
         )
 
-    def fooled(classifier: Classifier, array: np.ndarray) -> np.ndarray:
-        parts = np.array_split(np.arange(len(test)), -(-len(test) // 256))
-        try:
-            return np.concatenate(
-                [_Fools(classifier)(as_given(array[part]), truth[test][part]) for part in parts]
-            )
-        except InboundsError:
-            raise
-        except Exception as error:
-            raise CheckerError(
-                f"The classifier raised {error!r} on a batch of shape (n, {str(array.shape[1:])[1:]}."
-            ) from error
+    def held_out(classifier: Classifier, name: str) -> HeldOut:
+        return HeldOut(_Fools(classifier), truth[test], as_given, options.get("run_dir"), name)
 
-    clean = 1 - fooled(classify, pixels[test]).mean()
+    tested, originals = held_out(classify, "held-out"), pixels[test]
+    clean = tested.accuracy(originals)
     if clean < min(0.55, 1.2 / len(np.unique(truth))):
         raise InboundsError(
             f"The classifier is right on only {percent(clean)} of the clean images. Check "
@@ -133,37 +150,23 @@ def measure_robustness(
     )
     # A resumed run may have spent more.
     points = min(points, max(0, spare - model.queries) // per_point)
-    originals, edits = pixels[test], as_array(model.edit(as_given(pixels[test]), seed))
-    low, high = model._sampler.encoding.layout["low"], model._sampler.encoding.layout["high"]
-    moves = edits.astype(float) - originals
-    curve = [{"l2": 0.0, "edited": float(clean), "noise": float(clean)}]
-    for scale in np.arange(1, points + 2) / (points + 1):
-        scaled = _typed(originals + scale * moves, originals)
-        lengths = np.linalg.norm((scaled.astype(float) - originals).reshape(len(test), -1), axis=1)
-        wrong, noisy = fooled(classify, scaled), _like_noise(originals, lengths, low, high, rng)
-        curve.append(
-            {
-                "l2": float(lengths.mean() / (high - low)),
-                "edited": float(1 - wrong.mean()),
-                "noise": float(1 - fooled(classify, noisy).mean()),
-            }
-        )
+    edits = as_array(model.edit(as_given(originals), seed))
+    layout = model._sampler.encoding.layout
+    curve = [{"l2": 0.0, "edited": clean, "noise": clean}]
+    curve += _curve(tested, originals, edits, points + 1, (layout["low"], layout["high"]), rng)
+    other = None if second is None else held_out(second, "held-out-second")
     return Robustness(
-        clean_accuracy=float(clean),
+        clean_accuracy=clean,
         edited_accuracy=curve[-1]["edited"],
         noise_accuracy=curve[-1]["noise"],
-        second_clean_accuracy=None
-        if second is None
-        else float(1 - fooled(second, originals).mean()),
-        second_edited_accuracy=None if second is None else float(1 - fooled(second, edits).mean()),
+        second_clean_accuracy=other.accuracy(originals) if other else None,
+        second_edited_accuracy=other.accuracy(edits) if other else None,
         mean_l2=curve[-1]["l2"],
         queries=model.queries + 3 * len(test) + points * per_point,
         originals=originals,
         edits=edits,
-        fooled=wrong,
+        fooled=tested.fooled(edits),
         model=model,
         curve=curve,
-        shared=float(
-            np.square(moves.mean(0)).sum() * len(test) / max(np.square(moves).sum(), 1e-12)
-        ),
+        shared=_share_in_mean(edits.astype(float) - originals),
     )

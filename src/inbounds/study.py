@@ -41,7 +41,7 @@ from inbounds.errors import (
     whole_number,
 )
 from inbounds.files.storage import PathLike
-from inbounds.generator.editing.editing import fit_editor
+from inbounds.generator.editing.editing import choose_for_edits, fit_editor
 from inbounds.generator.fitting.generating import fit_generator
 from inbounds.generator.later_model import later_model
 from inbounds.generator.methods.choice import choose
@@ -380,7 +380,7 @@ class Study:
                 "A generator knows no cases or uncertain inputs. For designs that pass in them, use find."
             )
         problem.require_limits()
-        plan = choose(method, problem, target)
+        plan = (choose_for_edits if edit else choose)(method, problem, target)
         with start(problem, self._store, plan.budget, plan.name) as job:
             model = fit_editor(edit, plan, job) if edit else fit_generator(plan, job)
             job.trials.end(model.status)
@@ -547,8 +547,7 @@ class Study:
         return beside(indices, errors.add_suffix("_error"))
 
     def _predictor(self, problem: Problem) -> Predictor:
-        if not problem.schema.columns:
-            raise InboundsError("This takes a table or a Space. For images, use fit.")
+        problem.schema.require_table("This takes a table or a Space. For images, use fit.")
         with reading(problem, self._store) as job:
             if self._learned[0] != job.trials.revision:
                 learning = Learning(task_of(job, encoding_for(job)), job)

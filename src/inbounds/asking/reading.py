@@ -63,7 +63,7 @@ def _from_table(given: Description, question: Question, style: Style) -> Data:
     labels, notes = question.edit.labels if question.edit else None, list[str]()
     if given.base:
         schema = given.base._sampler.schema
-        values = given.base._stand_ins() if data is None else schema.values(data, labels)
+        values = given.base._base_rows() if data is None else schema.values(data, labels)
     else:
         # A column that a rule or a question names is never taken for row numbers.
         texts = " ".join([*several(given.rules), *question.mentions])
@@ -143,8 +143,7 @@ def read_designs(designs: Any, domain: Domain) -> tuple[np.ndarray, pd.Index]:
 
     Columns of cases or uncertain inputs are passed over.
     """
-    if domain.schema.is_image:
-        raise InboundsError("This takes designs of a table or a Space. For images, use fit.")
+    domain.schema.require_table("This takes designs of a table or a Space. For images, use fit.")
     designs = _as_rows(designs)
     schema = domain.schema
     own = schema.designs.values(designs)

@@ -22,6 +22,7 @@ from inbounds.domain.schema import Schema
 from inbounds.domain.space import Space
 from inbounds.domain.variation import Variation
 from inbounds.errors import InboundsError, warn
+from inbounds.files.storage import make_run_folder
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import OtherColumns
@@ -122,12 +123,7 @@ class Store:
         if not self.path:
             yield in_memory(problem)
             return
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InboundsError(
-                f"Cannot make the run folder {self.path}: {error.strerror}."
-            ) from error
+        make_run_folder(self.path)
         today = problem.manifest(method)
         with closing(LedgerFile(self.path / LEDGER)) as file:
             before = self._checked(file, problem, today)
@@ -242,8 +238,7 @@ class Store:
             schema = (
                 Schema.from_json(manifest.latest["schema"]) if manifest.latest else schema_in(file)
             )
-            if not schema.columns:
-                raise InboundsError(f"{self.title} holds images, and only tables can be listed.")
+            schema.require_table(f"{self.title} holds images, and only tables can be listed.")
             if manifest.latest:
                 axes = [Axis(**each) for each in manifest.latest["axes"]]
             else:

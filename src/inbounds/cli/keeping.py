@@ -30,9 +30,9 @@ def save_aside(write: Callable[[Path], Any], beside: Path, label: str, suffix: s
 
 
 def keep_rows(rows: Any, schema: Any, output: Path, label: str) -> str:
-    from inbounds.files.writing import write_samples
+    from inbounds.files.writing import ending_for, write_samples
 
-    suffix = ".npy" if schema.is_image else output.suffix or ".csv"
+    suffix = ending_for(schema, output.suffix)
     return str(
         save_aside(lambda to: write_samples(schema, [rows], to, len(rows)), output, label, suffix)
     )

@@ -4,9 +4,9 @@ Values are a two-dimensional NumPy array with one row a sample. A table's are fl
 its index among the column's levels, a date is seconds since 1970, and an empty cell is NaN.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -34,10 +34,12 @@ def as_array(data: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Schema:
-    """`kind` is "frame", "array" or "tensor". Images have a `shape` of (c, h, w) and no columns.
+    """`kind` is "frame", "array" or "tensor". This one is a table's; see `ImageSchema`.
 
     With `labels`, each row of values ends in the index of its label among them.
     """
+
+    noun: ClassVar[str] = "rows"
 
     kind: str
     dtype: str
@@ -46,9 +48,22 @@ class Schema:
     labels: Column | None = None
     polars: str = ""  # the types of a Polars frame, if the data was one
 
+    @staticmethod
+    def of(columns: Iterable[Column]) -> "Schema":
+        """For a DataFrame of `columns`."""
+        columns = tuple(columns)
+        return Schema("frame", "", (len(columns),), columns)
+
     @property
-    def is_image(self) -> bool:
-        return len(self.shape) == IMAGE_AXES
+    def value_type(self) -> type:
+        return np.float64
+
+    @property
+    def pixel_type(self) -> str | None:
+        return None
+
+    def require_table(self, refusal: str) -> None:
+        """For what only a table can do."""
 
     @property
     def names(self) -> list[Any]:
@@ -73,12 +88,6 @@ class Schema:
         )
         return sum(column.kind != "category" for column in self.columns) + sum(of_parts)
 
-    @property
-    def value_type(self) -> type:
-        if not self.is_image:
-            return np.float64
-        return np.int16 if self.dtype in ("uint8", "int8", "bool") else np.float32
-
     def no_values(self) -> np.ndarray:
         return np.zeros((0, int(np.prod(self.shape)) + bool(self.labels)), self.value_type)
 
@@ -92,21 +101,11 @@ class Schema:
         self, data: Any, labels: Any = None, *, strict: bool = True, finite: bool = True
     ) -> np.ndarray:
         """Unless `strict`, a category that the schema lacks gets the index -1."""
-        values = self._pixels(data) if self.is_image else self._cells(data, strict, finite)
+        values = self._cells(data, strict, finite)
         if self.labels is None:
             return values
         codes = np.zeros(len(values)) if labels is None else self.labels.values(pd.Series(labels))
         return np.column_stack([values, codes.astype(values.dtype)])
-
-    def _pixels(self, data: Any) -> np.ndarray:
-        images = as_array(data)
-        if images.shape[1:] != self.shape:
-            raise InboundsError(f"Expected images of shape {self.shape}, not {images.shape[1:]}.")
-        if (images.dtype.kind == "f") != ("float" in self.dtype):
-            raise InboundsError(f"Expected images of dtype {self.dtype}, not {images.dtype}.")
-        if not np.isfinite(images).all():
-            raise InboundsError("The images hold NaN or infinity. Remove or repair those images.")
-        return images.reshape(-1, int(np.prod(self.shape))).astype(self.value_type)
 
     def _cells(self, data: Any, strict: bool, finite: bool) -> np.ndarray:
         if not isinstance(data := foreign.as_pandas(data), pd.DataFrame):
@@ -149,10 +148,7 @@ class Schema:
 
     def describe(self, rows: int) -> str:
         if self.kind != "frame":
-            return (
-                f"Read {rows:,} {'images' if self.is_image else 'rows'} of shape {self.shape}, "
-                f"{self.dtype}."
-            )
+            return f"Read {rows:,} {self.noun} of shape {self.shape}, {self.dtype}."
         lines = [
             f"Read {rows:,} rows. Change a type with --type COLUMN=TYPE, or use --drop COLUMN."
         ]
@@ -165,18 +161,46 @@ class Schema:
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Schema":
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> "Schema":
         columns = tuple(Column(**column) for column in saved["columns"])
         labels = Column(**saved["labels"]) if saved["labels"] else None
-        return cls(
-            saved["kind"],
-            saved["dtype"],
-            tuple(saved["shape"]),
-            columns,
-            labels,
-            saved["polars"],
+        shape = tuple(saved["shape"])
+        return _kind_for(shape)(
+            saved["kind"], saved["dtype"], shape, columns, labels, saved["polars"]
         )
+
+
+class ImageSchema(Schema):
+    """Images have a `shape` of (c, h, w) and no columns. A row of values holds one image's pixels."""
+
+    noun = "images"
+
+    @property
+    def value_type(self) -> type:
+        return np.int16 if self.dtype in ("uint8", "int8", "bool") else np.float32
+
+    @property
+    def pixel_type(self) -> str:
+        return self.dtype
+
+    def require_table(self, refusal: str) -> None:
+        raise InboundsError(refusal)
+
+    def _cells(self, data: Any, strict: bool, finite: bool) -> np.ndarray:
+        images = as_array(data)
+        if images.shape[1:] != self.shape:
+            raise InboundsError(f"Expected images of shape {self.shape}, not {images.shape[1:]}.")
+        if (images.dtype.kind == "f") != ("float" in self.dtype):
+            raise InboundsError(f"Expected images of dtype {self.dtype}, not {images.dtype}.")
+        if not np.isfinite(images).all():
+            raise InboundsError("The images hold NaN or infinity. Remove or repair those images.")
+        return images.reshape(-1, int(np.prod(self.shape))).astype(self.value_type)
+
+
+def _kind_for(shape: tuple[int, ...]) -> type[Schema]:
+    """The one place where a sample's `shape` makes it an image or a row."""
+    return ImageSchema if len(shape) == IMAGE_AXES else Schema
 
 
 def infer_schema(
@@ -220,4 +244,5 @@ def infer_schema(
         raise InboundsError(f"An array of dtype {array.dtype} is not numeric. Use a DataFrame.")
     kind, dtype = "tensor" if isinstance(data, torch.Tensor) else "array", str(data.dtype)
     columns = describe_columns(pd.DataFrame(array, copy=False), False)[0] if is_table else ()
-    return Schema(kind, dtype.removeprefix("torch."), shape[1:], columns, label_column), []
+    dtype = dtype.removeprefix("torch.")
+    return _kind_for(shape[1:])(kind, dtype, shape[1:], columns, label_column), []

@@ -198,7 +198,7 @@ class Space:
                 f"A Space takes a dict of 1 to {MAX_COLUMNS:,} columns, as in {{'width': (10, 80)}}."
             )
         described, axes = zip(*(read_column(*each) for each in columns.items()), strict=True)
-        self._schema, self._axes = Schema("frame", "", (len(axes),), described), list(axes)
+        self._schema, self._axes = Schema.of(described), list(axes)
         self.columns, self.examples = dict(columns), foreign.as_pandas(examples)
         if isinstance(examples, list) and all(isinstance(row, Mapping) for row in examples):
             self.examples = pd.DataFrame(examples)

@@ -104,3 +104,11 @@ def unused(path: Path) -> Path:
     """`path`, or the first like name that no file has: for a file that the user did not name."""
     names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
     return next(name for name in itertools.chain([path], names) if not os.path.lexists(name))
+
+
+def make_run_folder(path: Path) -> Path:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InboundsError(f"Cannot make the run folder {path}: {error.strerror}.") from error
+    return path

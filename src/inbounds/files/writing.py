@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.domain.describing import describe
-from inbounds.domain.schema import Schema, as_array
+from inbounds.domain.schema import ImageSchema, Schema, as_array
 from inbounds.errors import InboundsError, require
 from inbounds.files.cells import FORMULA
 from inbounds.files.images import contact_sheet, write_pictures
@@ -122,11 +122,12 @@ def _blocks(schema: Schema, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray
 
 def check_format(schema: Schema, suffix: str, rows: int) -> None:
     """Refuse an output that cannot be written, before any checker call is spent on it."""
-    if schema.is_image and suffix not in (".npy", ".png", ""):
-        raise InboundsError(
-            "Write images with -o: to a folder, a .npy file or a .png contact sheet."
-        )
-    if not schema.is_image and suffix not in [*TABLE_ENDINGS, *writers()]:
+    if isinstance(schema, ImageSchema):
+        if suffix not in (".npy", ".png", ""):
+            raise InboundsError(
+                "Write images with -o: to a folder, a .npy file or a .png contact sheet."
+            )
+    elif suffix not in [*TABLE_ENDINGS, *writers()]:
         raise InboundsError(
             f"Cannot write {suffix} files. Use .csv, .tsv, {', '.join(writers())}, .parquet or .npy."
         )
@@ -138,6 +139,11 @@ def check_format(schema: Schema, suffix: str, rows: int) -> None:
         )
 
 
+def ending_for(schema: Schema, wanted: str) -> str:
+    """That of a file which holds any number of samples exactly; `wanted`, if they are a table's."""
+    return ".npy" if isinstance(schema, ImageSchema) else wanted or ".csv"
+
+
 def write_samples(
     schema: Schema, chunks: Iterable[np.ndarray], path: Path | IO[str], rows: int
 ) -> None:
@@ -147,7 +153,7 @@ def write_samples(
     blocks = _blocks(schema, chunks)
     if not isinstance(path, Path):
         return _write_text(schema, blocks, path, ",")
-    if schema.is_image and not suffix:
+    if isinstance(schema, ImageSchema) and not suffix:
         return write_pictures((as_array(schema.batch(values)) for values in blocks), path)
     with atomic(path) as temporary:
         if suffix == ".png":
@@ -166,8 +172,7 @@ def write_samples(
 
 def write_table(table: pd.DataFrame, path: Path | IO[str]) -> None:
     """Any table, such as designs beside their outputs."""
-    columns = tuple(describe(name, cells, most=len(table)) for name, cells in table.items())
-    schema = Schema("frame", "", (len(columns),), columns)
+    schema = Schema.of(describe(name, cells, most=len(table)) for name, cells in table.items())
     write_samples(schema, [schema.values(table, finite=False)], path, len(table))
 
 

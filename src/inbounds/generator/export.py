@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from inbounds.errors import InboundsError, require, warn
 from inbounds.files.storage import PathLike, atomic
-from inbounds.generator.sampler import Editor, Sampler
+from inbounds.generator.sampler import Sampler
 
 EXPORT_VERSION = 1
 
@@ -40,7 +40,7 @@ class Graph(nn.Module):
 
 
 def export(sampler: Sampler, path: PathLike) -> None:
-    if isinstance(sampler, Editor) or sampler.conditions is not None:
+    if sampler.needs_sources or sampler.conditions is not None:
         raise InboundsError(
             "Editing models and models with conditions cannot be exported. Sample them in Python."
         )

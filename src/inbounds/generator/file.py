@@ -14,8 +14,9 @@ from inbounds.domain.encodings.encoding import within
 from inbounds.domain.rules.rules import Rule
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
+from inbounds.generator.editing.editor import Editor
 from inbounds.generator.media import FlowConfig
-from inbounds.generator.sampler import Editor, S, Sampler, build_flow
+from inbounds.generator.sampler import S, Sampler, build_flow
 from inbounds.surrogates.kinds import kind_named
 from inbounds.surrogates.surrogate import Surrogate
 from inbounds.training.run import seeded

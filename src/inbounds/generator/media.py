@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.encodings.numbers import MANY_ROWS
-from inbounds.domain.schema import Schema
+from inbounds.domain.schema import ImageSchema, Schema
 from inbounds.generator.flow.matching import matching_loss
 from inbounds.generator.flow.mixed import MixedMLP
 from inbounds.generator.flow.networks import ResidualMLP
@@ -82,6 +82,8 @@ class Medium(ABC):
     paired: bool  # see `matching_loss`
     span: int  # of standardised values, for each unit of an edit's size
     probes: int  # samples for the memorisation ratio
+    base_rows: int  # samples of a base model that stand in for its training rows
+    settles_edits: bool  # the flow edits a table's few columns well, and keeps rows like the data
     late_effort: float  # of a method's training steps
     reach: float  # how far a failing sample is worth moving, against a row of a table
     late_batch: int
@@ -249,7 +251,8 @@ class Images(Medium):
 # fmt: off
 TABLES = Tables(
     depth=3, steps=16, t0=0.8, power=2.0, batch=256, rate=1e-2, decay=0.0, most_steps=5_000,
-    paired=True, span=1, probes=1_000, late_effort=1.0, reach=1, late_batch=512, critic_batch=192,
+    paired=True, span=1, probes=1_000, base_rows=3_000, settles_edits=False,
+    late_effort=1.0, reach=1, late_batch=512, critic_batch=192,
     start_states=30_000, least_asked=3_000, most_asked=10**6, least_pool=3_000, shaken=True,
     critic=TABLE_CRITIC,
     settling=Settling(
@@ -261,7 +264,8 @@ TABLES = Tables(
 MIXED = replace(MixedTables(**vars(TABLES)), power=1.4, batch=512, rate=4e-3, most_steps=10_000)
 IMAGES = Images(
     depth=1, steps=18, t0=0.6, power=1.0, batch=32, rate=4e-3, decay=0.2, most_steps=20_000,
-    paired=False, span=2, probes=128, late_effort=0.5, reach=30, late_batch=32, critic_batch=32,
+    paired=False, span=2, probes=128, base_rows=2_000, settles_edits=True,
+    late_effort=0.5, reach=30, late_batch=32, critic_batch=32,
     start_states=1_000, least_asked=300, most_asked=2_000, least_pool=500, shaken=False,
     critic=CriticSchedule(typical_rows=2, batch=64, rate=6e-3, rows_a_step=20, most_steps=500),
     settling=Settling(
@@ -275,7 +279,7 @@ IMAGES = Images(
 
 def medium_of(schema: Schema, groups: Sequence[int] = ()) -> Medium:
     """`groups` are those of a `FlowConfig`."""
-    return IMAGES if schema.is_image else MIXED if groups else TABLES
+    return IMAGES if isinstance(schema, ImageSchema) else MIXED if groups else TABLES
 
 
 def telling_groups(encoding: Encoding) -> list[int]:

@@ -19,7 +19,7 @@ from inbounds.generator.conditions import Slots, read_given
 from inbounds.generator.evaluation.certificate import Certificate
 from inbounds.generator.evaluation.outcome import Outcome
 from inbounds.generator.file import MODEL, MODEL_VERSION, restore_sampler, sampler_state
-from inbounds.generator.sampler import Editor, Sampler, take
+from inbounds.generator.sampler import Sampler, take
 from inbounds.running.calls.usage import TimeUse
 from inbounds.running.checker import Checker
 from inbounds.training.precision import entry_point
@@ -128,10 +128,9 @@ class Model:
             raise
         return schema.batch(np.concatenate(found))
 
-    def _stand_ins(self) -> np.ndarray:
+    def _base_rows(self) -> np.ndarray:
         """The plain flow's own samples, for a fit that has this model as its base and no data."""
-        count = 2_000 if self._sampler.schema.is_image else 3_000
-        return take(self._sampler.stream(0, plain=True), count)
+        return take(self._sampler.stream(0, plain=True), self._sampler.medium.base_rows)
 
     def _chunks(
         self,
@@ -146,8 +145,6 @@ class Model:
     ) -> Iterator[np.ndarray]:
         """`sample` as a stream of values, so that a file of any length takes little memory."""
         sampler = self._sampler
-        if isinstance(sampler, Editor):
-            raise InboundsError("This model edits inputs instead of making new ones. Use edit().")
         if noisy and sampler.flow.sigma is None:
             raise InboundsError('Only a model trained with the score function ("fm-re") has noise.')
         (shared, each), seed = read_given(sampler, given), _sampling_seed(seed)
@@ -188,15 +185,8 @@ class Model:
     @entry_point()
     def edit(self, inputs: Any, seed: int | None = None) -> Any:
         """One edit of each of `inputs`, with no checker calls. For a model fitted with `edit=`."""
-        sampler = self._sampler
-        if not isinstance(sampler, Editor):
-            raise InboundsError(
-                "This model generates. To edit inputs, fit with edit=inbounds.Editing()."
-            )
-        sources = sampler.schema.values(inputs)
-        return sampler.schema.batch(
-            sampler.edit(sources, _sampling_seed(seed)) if len(sources) else sources
-        )
+        schema = self._sampler.schema
+        return schema.batch(self._sampler.edit(schema.values(inputs), _sampling_seed(seed)))
 
     @entry_point()
     def evaluate(

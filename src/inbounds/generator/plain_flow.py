@@ -23,7 +23,7 @@ from inbounds.generator.flow.rollout import velocity
 from inbounds.generator.flow.two_stage import Flow
 from inbounds.generator.flow.unet import UNet
 from inbounds.generator.media import FlowConfig, Medium, medium_of, telling_groups
-from inbounds.generator.sampler import Editor, S, Sampler, build_flow, take
+from inbounds.generator.sampler import S, Sampler, build_flow, take
 from inbounds.training import loop
 from inbounds.training.run import seed_for
 
@@ -57,12 +57,12 @@ def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, pro
     else:
         encoding = encoding_for(job, values)
         conditions = condition_rows(values, held, job.seed) if held else None
-        plain = not problem.style.categorical_network or kind is Editor or net is not None
+        plain = not problem.style.categorical_network or kind.needs_sources or net is not None
         if groups := [] if plain else telling_groups(encoding):
             medium = medium_of(problem.schema, groups)
         config = FlowConfig(
             custom=net is not None,
-            editing=kind is Editor,
+            editing=kind.needs_sources,
             width=settings.width or medium.width(encoding, len(values)),
             depth=settings.depth or medium.depth,
             steps=medium.steps,

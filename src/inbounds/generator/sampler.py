@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.training.threads import in_blocks
 
 BLOCKS = 4  # of a chunk, which can run side by side
+LEAST_HELD_OUT = 10  # rows for an evaluation
 PATIENCE = 50  # chunks in a row that the screen may reject before sampling gives up
 
 
@@ -46,9 +47,20 @@ def build_flow(
     return Flow(net, times, config.t0, config.second_order, encoding.free, labelled, widened).eval()
 
 
+class Drawn(NamedTuple):
+    """For an evaluation: `samples` of the model and of the `plain` flow, and the `real` rows to compare."""
+
+    real: np.ndarray
+    samples: np.ndarray
+    plain: np.ndarray
+    notes: list[str]
+
+
 @dataclass(frozen=True)
 class Sampler:
     """`conditions` are rows to draw the condition columns from, and `limits` the rules on outputs."""
+
+    needs_sources: ClassVar[bool] = False  # rows to start from, in place of noise
 
     schema: Schema
     encoding: Encoding
@@ -249,27 +261,18 @@ class Sampler:
             "that the given values allow a valid row, or sample with screen=False (--no-screen)."
         )
 
-
-class Editor(Sampler):
-    """Starts at t₀ from a noised copy of a source row, instead of from noise at 0."""
-
-    def start(
-        self, n: int, generator: torch.Generator, rows: np.ndarray | None
-    ) -> tuple[Tensor, None]:
-        noise = torch.randn(n, *self.encoding.shape, generator=generator)
-        known = self.encoding.encode(torch.tensor(rows), generator)
-        noise, free = noise.lerp(known, self.flow.t0), self.encoding.free
-        return (noise if free is None else torch.where(free, noise, known)).to(self.device), None
-
     def edit(self, sources: np.ndarray, seed: int, plain: bool = False) -> np.ndarray:
-        generator = torch.Generator().manual_seed(seed)
-        parts = np.array_split(sources, math.ceil(len(sources) / self.chunk))
-        return np.concatenate([self.generate(generator, part, plain) for part in parts])
+        raise InboundsError(
+            "This model generates. To edit inputs, fit with edit=inbounds.Editing()."
+        )
 
-    def change(self, sources: np.ndarray, edits: np.ndarray) -> float:
-        """The mean ℓ₂ distance; standardised pixels span 2, and are counted as spanning 1."""
-        moved = np.linalg.norm(self.standardised(edits) - self.standardised(sources), axis=1)
-        return float(moved.mean()) / self.medium.span
+    def draw_beside(self, real: np.ndarray, n: int, seed: int) -> Drawn:
+        samples, plain = (take(self.stream(seed, plain=each), n) for each in (False, True))
+        holds = all_hold(self.rules, real)
+        if holds.all() or holds.sum() < LEAST_HELD_OUT:
+            return Drawn(real, samples, plain, [])
+        note = f"Left out {(~holds).sum():,} held-out rows that break the rules."
+        return Drawn(real[holds], samples, plain, [note])
 
 
 S = TypeVar("S", bound=Sampler)

@@ -43,9 +43,9 @@ class Distance:
         if not callable(function):
             raise InboundsError(f"distance must be a function of a tensor, not {function!r}.")
         self.function, self.schema, self.device = function, schema, device
-        single = schema.is_image or schema.dtype == "float32" or device.type == "mps"
+        single = schema.pixel_type or schema.dtype == "float32" or device.type == "mps"
         self._dtypes = [torch.float32, torch.float64][:: 1 if single else -1]
-        self._differentiable = True
+        self._allows_rounding = not schema.pixel_type  # which takes a gradient
 
     def __call__(self, values: Tensor) -> Tensor:
         cells = values[:, :-1] if self.schema.labels else values
@@ -69,7 +69,7 @@ class Distance:
     def is_zero(self, batch: Any, *labels: Any) -> Tensor:
         """A distance that rounding the cells can explain counts as 0, so that an equality can hold."""
         values = torch.from_numpy(self.schema.values(batch, *labels))
-        if self.schema.is_image or not self._differentiable:
+        if not self._allows_rounding:
             with torch.no_grad():
                 return self(values).cpu() <= 0
         try:
@@ -77,7 +77,7 @@ class Distance:
                 distances = self(values.requires_grad_())
                 (slopes,) = torch.autograd.grad(distances.sum(), values)
         except (CheckerError, RuntimeError):  # a method that takes no gradients can do without
-            self._differentiable = False
+            self._allows_rounding = False
             return self.is_zero(batch, *labels)
         # Each cell counts only as far as it moves the distance.
         rounding = UNIT * (slopes * values.detach()).abs().nan_to_num(0, 0).sum(1)

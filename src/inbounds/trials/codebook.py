@@ -20,7 +20,7 @@ def _layout(schema: Schema) -> dict[str, Any]:
     """What must agree for a row to mean the same."""
     return {
         "shape": list(schema.shape),
-        "pixels": schema.dtype if schema.is_image else None,
+        "pixels": schema.pixel_type,
         "labels": schema.labels and schema.labels.levels,
         "kinds": {str(column.name): column.kind for column in schema.columns},
     }

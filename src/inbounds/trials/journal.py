@@ -25,7 +25,7 @@ class Journal:
 
     def add(self, schema: Schema, rows: np.ndarray, answers: Any) -> None:
         """`answers` are verdicts or named outputs, or None if the check failed."""
-        if schema.is_image:
+        if not schema.columns:  # a CSV file has no place for them
             return
         table = pd.DataFrame({"valid": answers} if isinstance(answers, np.ndarray) else answers)
         table = table.rename(columns={name: f"{name}_result" for name in schema.names})

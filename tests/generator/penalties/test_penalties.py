@@ -6,7 +6,8 @@ import torch
 from scipy import stats
 
 import inbounds
-from inbounds.generator.trainers.weights import WeightController, WeightSearch
+from inbounds.generator.editing.trainers import WeightController
+from inbounds.generator.trainers.weights import WeightSearch
 from inbounds.surrogates.screen import ScreenCurve, asking_chances
 
 

@@ -14,11 +14,19 @@ from inbounds.domain.encodings.structured import Reduction, StructuredEncoding
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.encodings.table import TableEncoding, table_layout
 from inbounds.domain.rules.rules import Rule
-from inbounds.domain.schema import Schema
+from inbounds.domain.schema import ImageSchema, Schema
 from inbounds.domain.structure.discovery import find_structure
 from inbounds.errors import InboundsError
 
 MAX_DIMENSIONS = 4_000
+
+
+def _pixels(schema: Schema, cells: np.ndarray, style: Style) -> PixelEncoding:
+    low, high = (0, 255) if schema.dtype == "uint8" else (float(cells.min()), float(cells.max()))
+    scaled = style.rescales or "float" not in schema.dtype
+    return PixelEncoding(
+        schema, {"low": low, "high": high if high > low else low + 1, "scaled": scaled}
+    )
 
 
 def _table(schema: Schema, cells: np.ndarray, style: Style, conditions: list[int]) -> TableEncoding:
@@ -62,14 +70,8 @@ def fit_encoding(
     """`conditions` are column indices. It will `tell` of any structure that it keeps."""
     cells = values[:, :-1] if schema.labels else values
     encoding: Encoding
-    if schema.is_image:
-        low, high = (
-            (0, 255) if schema.dtype == "uint8" else (float(cells.min()), float(cells.max()))
-        )
-        scaled = style.rescales or "float" not in schema.dtype
-        encoding = PixelEncoding(
-            schema, {"low": low, "high": high if high > low else low + 1, "scaled": scaled}
-        )
+    if isinstance(schema, ImageSchema):
+        encoding = _pixels(schema, cells, style)
     else:
         encoding = whole = _table(schema, cells, style, conditions)
         if style.computes:
@@ -79,7 +81,7 @@ def fit_encoding(
     encoding = LabelledEncoding(encoding) if schema.labels else encoding
     if not (encoding.shape[0] if encoding.free is None else encoding.free.sum()):
         raise InboundsError("Nothing is left to learn: every column is constant or a condition.")
-    if not schema.is_image and encoding.shape[0] > MAX_DIMENSIONS:
+    if schema.columns and encoding.shape[0] > MAX_DIMENSIONS:
         raise InboundsError(
             f"The columns and their categories come to {encoding.shape[0]:,} dimensions; the limit "
             f"is {MAX_DIMENSIONS:,}. Group rare categories, or drop columns."
@@ -91,7 +93,7 @@ def restore_encoding(
     schema: Schema, layout: dict[str, Any], tensors: dict[str, Tensor]
 ) -> Encoding:
     encoding: Encoding
-    if schema.is_image:
+    if isinstance(schema, ImageSchema):
         encoding = PixelEncoding(schema, layout)
     elif "axes" in layout:
         encoding = BoxEncoding(schema, layout, tensors)

@@ -37,7 +37,7 @@ class Reduction(nn.Module):
         for place, i in enumerate(self.owners):
             if i in plan["codes"]:
                 columns[place] = Column(i, "category", "float64")
-        self.schema = Schema("frame", "", (len(columns),), tuple(columns))
+        self.schema = Schema.of(columns)
 
     def calendar(self, number: int) -> Calendar:
         return cast(Calendar, self.calendars[number])

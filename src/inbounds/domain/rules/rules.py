@@ -35,8 +35,7 @@ class Rule:
     def __init__(self, text: str, schema: Schema) -> None:
         self.text, self.schema = text, schema
         self.quoted: dict[str, str] = {}
-        if schema.is_image:
-            raise InboundsError("Rules apply to tables. For images, give a checker.")
+        schema.require_table("Rules apply to tables. For images, give a checker.")
         if not isinstance(text, str) or len(text) > MAX_LENGTH:
             raise InboundsError(f"A rule is a text of at most {MAX_LENGTH:,} characters.")
         try:

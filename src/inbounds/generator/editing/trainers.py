@@ -1,19 +1,37 @@
 """Training an editor, with its edits held just under their limit."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from inbounds.generator.editing.editor import Editor
 from inbounds.generator.fitting.progress import Estimate, Progress
 from inbounds.generator.fitting.validation import Validator
 from inbounds.generator.methods.method import Signal
 from inbounds.generator.penalties.objective import Objective
 from inbounds.generator.plain_flow import Matching
-from inbounds.generator.sampler import Editor, Sampler
+from inbounds.generator.sampler import Sampler
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
 from inbounds.generator.trainers.settling import SettlerTrainer
-from inbounds.generator.trainers.weights import WeightController
 
 ANCHOR = 4  # the pull of an edit towards its source
+
+
+@dataclass
+class WeightController:
+    """Moves the level at every step, to hold the change just under its limit."""
+
+    level: float = 1.0
+
+    def adjust(self, change: float, limit: float, enough: bool) -> float:
+        """The next step's level. `enough` says that few edits still fail."""
+        room = float(np.clip(1 - change / (0.94 * limit), -1, -0.2 if enough else 0.6))
+        # As more edits pass, the level must keep rising; a slow drift would leave the limit unused.
+        drift = 0.16 * np.clip(room, -0.05 if enough else -0.25, 0.15)
+        self.level = float(np.clip(self.level * np.exp(drift), 1e-3, 1e4))
+        return self.level * float(np.exp(2 * room))
 
 
 class Sources:

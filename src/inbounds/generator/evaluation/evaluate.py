@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from inbounds.domain.rules.rules import all_hold
 from inbounds.errors import InboundsError
 from inbounds.generator.checked_sampling import oracle_for
 from inbounds.generator.evaluation import metrics
@@ -15,14 +14,13 @@ from inbounds.generator.evaluation.comparison import Comparison
 from inbounds.generator.evaluation.figures import Figures
 from inbounds.generator.evaluation.outcome import Outcome
 from inbounds.generator.evaluation.outputs import OutputReport
-from inbounds.generator.sampler import Editor, Sampler, take
+from inbounds.generator.sampler import LEAST_HELD_OUT, Sampler
 from inbounds.running.checker import Checker
 from inbounds.running.distance import Distance
 from inbounds.training.run import seed_for
 from inbounds.trials.ledger import Ledger
 
 MAX_HELD_OUT = 20_000
-LEAST_HELD_OUT = 10
 FEW_LEVELS = 6  # a number with no more values is watched like a category
 PROBES = 24
 
@@ -64,25 +62,12 @@ def evaluate(
     real = real[np.random.default_rng(seed).permutation(len(real))[:MAX_HELD_OUT]]
     measure = None if distance is None else Distance(distance, schema, sampler.device)
     check = measure.is_zero if measure and valid is None else valid
-    if isinstance(sampler, Editor):
-        if schema.labels and labels is None:
-            raise InboundsError(
-                "This model was fitted with labels. Pass those of the held-out rows as labels=."
-            )
-        samples, plain = (
-            sampler.edit(real[:n], seed_for(seed, "evaluation"), each) for each in (False, True)
+    if schema.labels and labels is None:
+        raise InboundsError(
+            "This model was fitted with labels. Pass those of the held-out rows as labels=."
         )
-        notes.append(
-            f"The edits differ from their inputs by a mean ℓ₂ of {sampler.change(real[:n], samples):.3g}."
-        )
-    else:
-        samples, plain = (
-            take(sampler.stream(seed_for(seed, "evaluation"), plain=each), n)
-            for each in (False, True)
-        )
-        if (holds := all_hold(sampler.rules, real)).sum() >= LEAST_HELD_OUT and not holds.all():
-            notes.append(f"Left out {(~holds).sum():,} held-out rows that break the rules.")
-            real = real[holds]
+    real, samples, plain, remarks = sampler.draw_beside(real, n, seed_for(seed, "evaluation"))
+    notes += remarks
 
     passed, violations, comparison = np.ones(len(samples), dtype=bool), None, None
     with oracle_for(sampler, check, simulate) as oracle:
@@ -154,7 +139,7 @@ def _depths(
     """How far inside the set each row is, in any unit: by the surrogate, or by shaking the row."""
     if sampler.surrogate:
         return sampler.score(real), sampler.score(samples)
-    if measure is None or isinstance(sampler, Editor):
+    if measure is None or sampler.needs_sources:
         return None
     states = sampler.encoding.encode(
         torch.tensor(np.concatenate([real, samples])), generator := torch.Generator().manual_seed(0)

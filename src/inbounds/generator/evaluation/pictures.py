@@ -62,7 +62,7 @@ def pictures(evaluation: Evaluation) -> list[Picture]:
     schema = evaluation.sampler.schema
     rows = (evaluation.real, evaluation.samples, evaluation.passed)
     found = list(_output_pictures(evaluation.sampler, evaluation.outputs))
-    found += _images(schema, *rows) if schema.is_image else table_pictures(schema, *rows)
+    found += table_pictures(schema, *rows) if schema.columns else _images(schema, *rows)
     if curves := {name: points for name, points in evaluation.curves.items() if points}:
         figure = as_data_uri(plots.curves_figure(curves))
         found.append(("Training", "Rates here are training's own estimates.", figure))

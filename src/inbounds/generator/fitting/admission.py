@@ -90,10 +90,13 @@ class _Masks(NamedTuple):
     mostly_fail: bool = False
 
 
-def _by_checker(lawful: np.ndarray, method: Method, job: Job, check_all: bool) -> _Masks:
-    """`lawful` marks the examples that keep the rules."""
+def _by_checker(within_rules: np.ndarray, method: Method, job: Job, check_all: bool) -> _Masks:
+    """`within_rules` marks the examples that keep the rules."""
     problem, ledger, values = job.problem, job.trials, job.problem.values
-    kept, order = lawful.copy(), np.random.default_rng(job.seed).permutation(np.flatnonzero(lawful))
+    kept, order = (
+        within_rules.copy(),
+        np.random.default_rng(job.seed).permutation(np.flatnonzero(within_rules)),
+    )
     if len(problem.invalid):
         kept &= ledger.states(values) != INVALID
         order = order[kept[order]]
@@ -117,21 +120,23 @@ def _check(method: Method, job: Job, check_all: bool) -> _Masks:
     problem, count = job.problem, len(job.problem.values)
     if problem.judged is not None and method.has_surrogate:
         return _Masks(plausible_mask(job), problem.judged)
-    lawful = keeping_rules(job)
+    within_rules = keeping_rules(job)
     if problem.judged is not None:
         kept, trusted, mostly_fail = _Masks(problem.judged, problem.judged)
     elif job.oracle.checker:
-        kept, trusted, mostly_fail = _by_checker(lawful, method, job, check_all)
+        kept, trusted, mostly_fail = _by_checker(within_rules, method, job, check_all)
     else:
-        kept, trusted, mostly_fail = _Masks(lawful, lawful)
+        kept, trusted, mostly_fail = _Masks(within_rules, within_rules)
     if mostly_fail and method.has_surrogate:
-        return _Masks(lawful, trusted if trusted.sum() < MIN_ROWS else np.zeros_like(trusted))
-    can_search = method.has_surrogate and lawful.any() and problem.schema.columns
+        return _Masks(within_rules, trusted if trusted.sum() < MIN_ROWS else np.zeros_like(trusted))
+    can_search = method.has_surrogate and within_rules.any() and problem.schema.columns
     if kept.sum() < MIN_ROWS <= count and can_search:
         job.note(
             f"Only {kept.sum()} of the {count:,} examples pass, so the flow learns from the others too."
         )
-        return _Masks(lawful if lawful.sum() >= MIN_ROWS else np.ones_like(lawful), kept)
+        return _Masks(
+            within_rules if within_rules.sum() >= MIN_ROWS else np.ones_like(within_rules), kept
+        )
     if dropped := int((~kept).sum()):
         job.note(f"Dropped {dropped:,} of {count:,} training rows that fail the check.")
     if kept.sum() < MIN_ROWS:

@@ -50,7 +50,7 @@ def fit_generator(plan: Method, job: Job) -> Model:
 def _learn_constraint(
     plan: Method, flow: PlainFlow, rows: Rows, job: Job
 ) -> tuple[Sampler, Progress]:
-    if not (method := plan.stand_in()):
+    if not (method := plan.stage_two()):
         flow.train()
         return flow.sampler, Progress()
     has_rules, problem = bool(job.problem.rules), job.problem

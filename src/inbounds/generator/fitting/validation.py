@@ -40,14 +40,13 @@ class Look(NamedTuple):
 
 @dataclass
 class Validator:
-    """`real` are rows taken to be valid. `limit` and `exclusive` are those of an edit."""
+    """`real` are rows taken to be valid. `limit` is on the mean change to a source, if there are any."""
 
     method: Method
     matching: Matching
     real: np.ndarray
     job: Job
     limit: float | None = None
-    exclusive: bool = False
 
     def __post_init__(self) -> None:
         self.medium = self.matching.medium
@@ -63,7 +62,10 @@ class Validator:
     def with_new_critic(self, sampler: S) -> S:
         if not self.method.has_surrogate:
             return sampler
-        return replace(sampler, surrogate=new_critic(self._task(sampler), self.exclusive))
+        return replace(sampler, surrogate=self._new_critic(sampler))
+
+    def _new_critic(self, sampler: Sampler) -> Critic:
+        return new_critic(self._task(sampler))
 
     def _task(self, sampler: Sampler) -> LearningTask:
         return replace(

@@ -13,7 +13,7 @@ DISTANCE_QUERIES = 100_000  # a distance that is also the checker needs these fo
 class Auto(WithCritic):
     name = "auto"
 
-    def stand_in(self) -> Method:
+    def stage_two(self) -> Method:
         if self.problem.checker:
             return self
         # Rules are exact and free, so there is no critic to learn, only sampling to keep quick.

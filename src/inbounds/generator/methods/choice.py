@@ -15,13 +15,8 @@ FOR_FEW_CALLS = {each.name: each for each in (FewCalls, FewCallsCritic, LearnedD
 
 
 def _refuse_mismatches(problem: Problem) -> None:
-    edit, settings = problem.question.edit, problem.settings
-    if edit and (problem.conditions or settings.t0 == 0):
-        raise InboundsError(
-            "Editing starts from the input at a t0 above 0, and takes no conditions."
-        )
-    if settings.distil and (edit or problem.schema.is_image):
-        raise InboundsError("The setting distil is for generating tables, not images or edits.")
+    if problem.settings.distil:
+        problem.schema.require_table("The setting distil is for generating tables, not images.")
     if len(problem.invalid) and problem.schema.labels:
         raise InboundsError("invalid= cannot be used with labels, on which a verdict depends.")
 

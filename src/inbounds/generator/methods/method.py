@@ -111,7 +111,7 @@ class Method:
     def failures(cls, problem: Problem, budget: int) -> float:
         return ONE_FAILURE
 
-    def stand_in(self) -> "Method | None":
+    def stage_two(self) -> "Method | None":
         """The method whose rounds are run; None for no stage two."""
         return self
 

@@ -18,7 +18,7 @@ class Plain(Method):
     def certificate_sizes(self, spare: int) -> tuple[int, int]:
         return self.reserve, self.reserve
 
-    def stand_in(self) -> None:
+    def stage_two(self) -> None:
         return None
 
     @property

@@ -22,18 +22,3 @@ class WeightSearch:
         if self.too_high < 1.15 * self.kept:  # longer training does more at the same level
             return self.too_high / 1.3
         return float(np.sqrt(self.kept * self.too_high)) or self.too_high / 5
-
-
-@dataclass
-class WeightController:
-    """For editing: moves the level at every step, to hold the change just under its limit."""
-
-    level: float = 1.0
-
-    def adjust(self, change: float, limit: float, enough: bool) -> float:
-        """The next step's level. `enough` says that few edits still fail."""
-        room = float(np.clip(1 - change / (0.94 * limit), -1, -0.2 if enough else 0.6))
-        # As more edits pass, the level must keep rising; a slow drift would leave the limit unused.
-        drift = 0.16 * np.clip(room, -0.05 if enough else -0.25, 0.15)
-        self.level = float(np.clip(self.level * np.exp(drift), 1e-3, 1e4))
-        return self.level * float(np.exp(2 * room))

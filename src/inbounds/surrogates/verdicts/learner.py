@@ -21,12 +21,12 @@ FOLDS = 4
 
 
 def new_critic(task: LearningTask, exclusive: bool = False) -> Critic:
-    """Untrained, but adapted to the examples. `exclusive` is that of an `Editing`."""
+    """Untrained, but adapted to the examples. `exclusive` says that a row fails for one label alone."""
     schema, run = task.schema, task.run
     features = task.features(task.examples[: task.schedule.typical_rows])
     with seeded(seed_for(run.seed, "critic")):
         critic = Critic(
-            schema.shape if schema.is_image else (features.shape[1] - bool(schema.labels),),
+            (features.shape[1] - bool(schema.labels),) if schema.columns else schema.shape,
             labels=len(schema.labels.levels) if schema.labels else 0,
             exclusive=exclusive,
             plain=schema.numeric,

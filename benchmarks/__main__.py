@@ -19,7 +19,7 @@ SUITES = [
     "budget",
     "paper",
     "studies",
-    "peers",
+    "frames",
     "digits",
     "robustness",
     "busy",
@@ -67,7 +67,7 @@ def main(
             ):
                 # Processor seconds are taken on one thread; only the speed suite uses every core.
                 with threads(torch.get_num_threads() if suite == "speed" else 1):
-                    importlib.import_module(f"benchmarks.{suite}").run(bench)
+                    importlib.import_module(f"benchmarks.suites.{suite}").run(bench)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,9 @@ from unittest import mock
 import torch
 
 import inbounds
+from inbounds.asking.job import start
+from inbounds.asking.problem import Problem
+from inbounds.asking.store import Store
 from inbounds.files.storage import atomic
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
 
@@ -25,6 +28,29 @@ def commit() -> str:
     """That of the code which is measured; empty outside a checkout."""
     command = ["git", "-C", str(Path(__file__).parent), "rev-parse", "--short", "HEAD"]
     return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+
+
+def _as_written(problem: Problem, size: float | None, method: str) -> str:
+    question, given = problem.question, {"calls": size, "reliability": problem.question.reliability}
+    if question.verb == "fit":
+        given |= {"method": method, "target": question.details}
+        given |= {"max_change": question.edit and question.edit.max_change}
+    given |= problem.settings.changed()
+    return f"{question.verb}({', '.join(f'{k}={v}' for k, v in given.items() if v is not None)})"
+
+
+@contextmanager
+def questions_asked() -> Iterator[list[str]]:
+    """Each distinct question of the block, with its budget and every setting that is no default."""
+    asked: list[str] = []
+
+    def noted(problem: Problem, store: Store, size: float | None, method: str = "auto") -> Any:
+        if (text := _as_written(problem, size, method)) not in asked:
+            asked.append(text)
+        return start(problem, store, size, method)
+
+    with mock.patch("inbounds.study.start", noted):
+        yield asked
 
 
 @dataclass(frozen=True)
@@ -49,8 +75,10 @@ class Bench:
         if key in self.read(suite) or not any(fnmatch.fnmatch(name, each) for each in self.only):
             return
         torch.manual_seed(0)
-        result = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in measure().items()}
-        result["commit"] = commit()
+        with questions_asked() as asked:
+            figures = measure()
+        result = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in figures.items()}
+        result |= {"commit": commit(), "settings": asked}
         print(name, json.dumps(result)[:400], flush=True)
         self.cache.mkdir(parents=True, exist_ok=True)
         with (self.cache / "lock").open("w") as lock:  # suites may run side by side

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.__main__ import main
-from benchmarks.formatting import RESULTS, Row
+from benchmarks.publish.formatting import RESULTS, Row
 
 
 class Watched(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.tasks import TASKS
+from benchmarks.problems.synthetic import TASKS
 from inbounds.generator.evaluation import metrics
 
 Draw = Callable[[int, int], Any]  # (n, seed) to samples

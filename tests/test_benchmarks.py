@@ -7,13 +7,14 @@ import torch
 from click.testing import CliRunner
 
 import inbounds
-from benchmarks import publish, quick
+from benchmarks import quick
+from benchmarks.publish import pages
 from benchmarks.__main__ import main
 from benchmarks.bench import Bench, commit, threads
-from benchmarks.designs import _regressor
-from benchmarks.digits import frechet_distance
-from benchmarks.formatting import RESULTS
-from benchmarks.tasks import TASKS
+from benchmarks.problems.synthetic import TASKS
+from benchmarks.publish.formatting import RESULTS
+from benchmarks.suites.designs import _regressor
+from benchmarks.suites.digits import frechet_distance
 from tests.helpers import DATA, needs_data
 
 
@@ -141,7 +142,7 @@ def test_the_quick_comparison_sees_a_worse_figure(tmp_path):
 
 
 def test_the_docs_show_the_saved_results():
-    assert list(map(publish.page, publish.PAGES)) == [
-        page.read_text("utf-8") for page in publish.PAGES
+    assert list(map(pages.page, pages.PAGES)) == [
+        page.read_text("utf-8") for page in pages.PAGES
     ]
-    assert len(publish.PAGES) == 6
+    assert len(pages.PAGES) == 6

@@ -136,7 +136,7 @@ def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path):
 
 @needs_data
 def test_the_mnist_subsets_have_the_papers_sizes():
-    from benchmarks.digits import is_bright, is_medium_thick
+    from benchmarks.suites.digits import is_bright, is_medium_thick
 
     digits = read_images(DATA / "mnist" / "train-images-idx3-ubyte.gz").pixels
     assert (is_bright(digits).sum(), is_medium_thick(digits).sum()) == (30_379, 21_405)

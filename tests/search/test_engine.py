@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 import inbounds
-from benchmarks.cantilever import cantilever
+from benchmarks.problems.cantilever import cantilever
 from inbounds import Space
 from inbounds.cli import main
 

@@ -12,9 +12,9 @@ from flow_matching.solver import ODESolver
 
 import inbounds
 from benchmarks.bench import Bench, wall
-from benchmarks.paper import plain_model, scored, training_rows
-from benchmarks.race import race
-from benchmarks.tasks import PAPER
+from benchmarks.problems.synthetic import PAPER
+from benchmarks.suites.paper import plain_model, scored, training_rows
+from benchmarks.suites.race import race
 
 STEPS = [75, 16, 12, 10, 8, 6]
 

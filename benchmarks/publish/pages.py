@@ -8,11 +8,11 @@ from statistics import median
 
 from matplotlib.figure import Figure
 
-from benchmarks import published
-from benchmarks.formatting import FORMS, NAMES, RESULTS, Row, medians, read, table
-from benchmarks.publish_designs import designs, fidelity, plot_boom, plot_calls
-from benchmarks.publish_optima import optima, plot_optima
-from benchmarks.publish_robust import robust
+from benchmarks.peers import published
+from benchmarks.publish.designs import designs, fidelity, plot_boom, plot_calls
+from benchmarks.publish.formatting import FORMS, NAMES, RESULTS, Row, medians, read, table
+from benchmarks.publish.optima import optima, plot_optima
+from benchmarks.publish.robust import robust
 
 PAGES = sorted((Path(__file__).parent.parent / "docs").glob("benchmarks-*.md"))
 

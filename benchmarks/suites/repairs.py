@@ -12,9 +12,9 @@ from scipy import optimize
 
 import inbounds
 from benchmarks.bench import Bench, timed
-from benchmarks.cantilever import cantilever
-from benchmarks.optima_tasks import task_named
-from benchmarks.optimum import Task
+from benchmarks.problems.cantilever import cantilever
+from benchmarks.problems.optima import task_named
+from benchmarks.problems.optimum import Task
 
 DESIGNS = {"weld": 10, "reducer": 10, "cantilever": 10, "airfoils": 5, "frames": 5}
 BOX_CALLS, TABLE_CALLS = 30, 50  # for each design

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks import amplifier
-from benchmarks.cantilever import cantilever
-from benchmarks.optimum import Task
-from benchmarks.simulators import Simulated, simulated
+from benchmarks.problems import amplifier
+from benchmarks.problems.cantilever import cantilever
+from benchmarks.problems.optimum import Task
+from benchmarks.problems.simulators import Simulated, simulated
 
 # The name in bocode, and the calls that each optimiser gets.
 TUNED = {

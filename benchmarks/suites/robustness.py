@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import torch
 from torch import nn
 
 import inbounds
-from benchmarks import classifiers, resnet50
 from benchmarks.bench import Bench, timed
-from benchmarks.digits import lenet, mnist
+from benchmarks.problems import classifiers, resnet50
+from benchmarks.suites.digits import lenet, mnist
 from inbounds.files.images import Images, read_images
+from inbounds.robustness import with_noise
 
-LIMITS = {"lenet5": 2.8, "resnet9": 3.5, "resnet50": 3.5}  # of the mean ℓ₂
+LIMITS = {"lenet5": [2.8], "resnet9": [3.5], "resnet50": [3.8, 5.5, 7.7]}  # of the mean ℓ₂
+PAPERS_L2 = 11.15  # of its edits against ResNet-50
 QUERIES = {"lenet5": 150_000, "resnet9": 150_000, "resnet50": 75_000}
 RESNET9_SECONDS = {"resnet9": 1_200, "resnet9-second": 300}  # of training
 
@@ -50,7 +53,7 @@ def _labels_only(net: nn.Module) -> Callable[[np.ndarray], np.ndarray]:
     return lambda images: classifiers.outputs(net, images).argmax(1).numpy()
 
 
-def _measure(bench: Bench, name: str, seed: int) -> dict[str, Any]:
+def _measure(bench: Bench, name: str, limit: float, seed: int) -> dict[str, Any]:
     if name == "lenet5":
         test, nets = mnist(bench, "t10k"), (lenet(bench), lenet(bench, "lenet5-second"))
     else:
@@ -62,23 +65,37 @@ def _measure(bench: Bench, name: str, seed: int) -> dict[str, Any]:
         own = np.arange(len(test.labels)) % 10 > 0
         test = Images(test.pixels, np.where(own, first(test.pixels), test.labels))
     options = {
-        "max_l2": LIMITS[name],
+        "max_l2": limit,
         "second": second,
         "max_queries": bench.size(QUERIES[name], 600),
         "seed": seed,
         "settings": bench.settings(),
+        "run_dir": bench.cache / f"robustness-{name}-{limit}-{seed}",  # a killed run goes on
     }
     result, seconds = timed(
         lambda: inbounds.measure_robustness(*test, first, progress=False, **options)
     )
     if seed == 0:
         bench.results.mkdir(parents=True, exist_ok=True)
-        result.pairs(16).save(bench.results / f"edits-{name}.png")
-        result.save(bench.cache / f"robustness-{name}.html")
+        result.pairs(16).save(bench.results / f"edits-{name}-{limit}.png")
+        result.save(bench.cache / f"robustness-{name}-{limit}.html")
     return result.to_dict() | {"seconds": seconds}
 
 
+def _under_noise(bench: Bench, l2: float) -> dict[str, Any]:
+    """ResNet-50's accuracy on a fifth of the test images, with Gaussian noise and no edit."""
+    rng, (pixels, labels) = np.random.default_rng(0), cifar(bench, "test")
+    rows = rng.permutation(len(pixels))[: len(pixels) // 5]
+    noisy = with_noise(pixels[rows], np.full(len(rows), 255 * l2), 0, 255, rng)
+    right = _labels_only(_resnet50(bench))(noisy) == labels[rows]
+    return {"noise_accuracy": float(right.mean()), "mean_l2": l2, "queries": len(rows)}
+
+
 def run(bench: Bench) -> None:
-    for name in list(LIMITS) * bool(bench.data):
-        for seed in range(1 if name == "resnet50" else bench.size(3, 1)):
-            bench.cell(f"robustness/{name}/seed-{seed}", partial(_measure, bench, name, seed))
+    if not bench.data:
+        return
+    for seed, name in product(range(bench.size(3, 1)), LIMITS):
+        for limit in LIMITS[name][: bench.size(None, 1)]:
+            measure = partial(_measure, bench, name, limit, seed)
+            bench.cell(f"robustness/{name}/{limit}/seed-{seed}", measure)
+    bench.cell("robustness/resnet50/noise", partial(_under_noise, bench, PAPERS_L2))

@@ -9,10 +9,10 @@ import torch
 from matplotlib.figure import Figure
 
 import inbounds
-from benchmarks import baselines, published
 from benchmarks.bench import Bench, fine_tuned
-from benchmarks.paper import constrained, plain_model, scored, training_rows
-from benchmarks.tasks import TASKS
+from benchmarks.peers import baselines, published
+from benchmarks.problems.synthetic import TASKS
+from benchmarks.suites.paper import constrained, plain_model, scored, training_rows
 from inbounds.generator.penalties.exploration import ESTIMATORS
 
 WEIGHTS = [1, 3, 10, 30, 300]

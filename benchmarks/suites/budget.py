@@ -8,9 +8,9 @@ import numpy as np
 
 import inbounds
 from benchmarks.bench import Bench
-from benchmarks.paper import plain_model, scored, training_rows
+from benchmarks.problems.synthetic import TASKS
 from benchmarks.scoring import score_table
-from benchmarks.tasks import TASKS
+from benchmarks.suites.paper import plain_model, scored, training_rows
 from examples import frames
 
 TARGETS = ["2-boxes", "ball-8", "ball-20", "frames", "rules-40"]

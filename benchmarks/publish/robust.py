@@ -3,8 +3,8 @@
 from collections import defaultdict
 from statistics import fmean, median
 
-from benchmarks.formatting import Row, read, table
-from benchmarks.robust_tasks import TOLERANCES
+from benchmarks.problems.robust import TOLERANCES
+from benchmarks.publish.formatting import Row, read, table
 
 TITLES = {
     "bracket": "Box section, 4 columns",

@@ -21,10 +21,10 @@ from sklearn.preprocessing import StandardScaler
 
 import inbounds
 from benchmarks.bench import Bench, timed
+from benchmarks.problems.simulators import Simulated, simulated
+from benchmarks.problems.specifications import SET_ASIDE, TUNED, specified
+from benchmarks.problems.synthetic import TASKS
 from benchmarks.scoring import score_table
-from benchmarks.simulators import Simulated, simulated
-from benchmarks.specifications import SET_ASIDE, TUNED, specified
-from benchmarks.tasks import TASKS
 from examples import xfoil
 from inbounds.generator.evaluation import metrics
 from inbounds.surrogates.outputs.regression import Regression
@@ -361,9 +361,9 @@ def run(bench: Bench) -> None:
             for sampler in ("tpe", "nsga2"):
                 cell(f"optuna/{key}/{sampler}/{seed}", key, _optuna, key, sampler, seed)
     for half, names in (("set-aside", SET_ASIDE), ("tuned", TUNED)):
-        for seed, name in enumerate(names[: bench.size(None, 1)]):
+        for seed, name in product(range(bench.size(3, 1)), names[: bench.size(None, 1)]):
             if "-" in name or find_spec("bocode"):
-                cell(f"specified/{half}/{name}", name, _fit, name, SPECIFIED_BUDGET, seed)
+                cell(f"specified/{half}/{name}/{seed}", name, _fit, name, SPECIFIED_BUDGET, seed)
     for seed, budget in product(range(bench.size(3, 1)), BOOM_BUDGETS[: bench.size(None, 1)]):
         cell(f"boom/{budget}/{seed}", "boom", _fit, "boom", budget, seed)
     for seed in range(bench.size(3, 0)):

@@ -13,7 +13,7 @@ import numpy as np
 
 import inbounds
 from benchmarks.bench import Bench, wall
-from benchmarks.sleepy import Sleepy
+from benchmarks.problems.sleepy import Sleepy
 from inbounds.demo import simulator
 from inbounds.demo.walkthrough import RULES, sketches
 

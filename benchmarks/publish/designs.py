@@ -4,7 +4,7 @@ from statistics import fmean, median
 
 from matplotlib.figure import Figure
 
-from benchmarks.formatting import FORMS, RESULTS, medians, read, table
+from benchmarks.publish.formatting import FORMS, RESULTS, medians, read, table
 
 
 def _outputs() -> str:

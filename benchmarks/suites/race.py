@@ -10,10 +10,10 @@ from typing import Any
 import torch
 
 import inbounds
-from benchmarks.baselines import Standard, chunked
 from benchmarks.bench import Bench, fine_tuned, wall
-from benchmarks.paper import plain_model, scored, training_rows
-from benchmarks.tasks import TASKS
+from benchmarks.peers.baselines import Standard, chunked
+from benchmarks.problems.synthetic import TASKS
+from benchmarks.suites.paper import plain_model, scored, training_rows
 
 TASK = "ball-8"
 

@@ -9,8 +9,9 @@ from scipy import linalg, ndimage
 from torch import nn
 
 import inbounds
-from benchmarks import baselines, classifiers, published
 from benchmarks.bench import Bench, timed
+from benchmarks.peers import baselines, published
+from benchmarks.problems import classifiers
 from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
 SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import optimize, stats
 
-from benchmarks.optimum import Task, Trace
+from benchmarks.problems.optimum import Task, Trace
 
 FIRST = 10  # random points before a model is fitted
 EXAMPLES = 20  # that a peer starts from, where the task has a table

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.optimum import Task
+from benchmarks.problems.optimum import Task
 
 LENGTH, LOAD, MODULUS, STRESS, SLENDERNESS, DEFLECTION = 500, 5e4, 2e7, 14_000, 20, 2.7
 

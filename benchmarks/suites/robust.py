@@ -14,7 +14,7 @@ from scipy.special import log_expit, logsumexp
 
 import inbounds
 from benchmarks.bench import Bench, timed
-from benchmarks.robust_tasks import CASES, NOISY, TOLERANCES, RobustTask
+from benchmarks.problems.robust import CASES, NOISY, TOLERANCES, RobustTask
 
 DESIGNS = 40  # that are run in every case; inbounds gets a quarter of those calls
 RELIABILITY_CALLS, NOISY_CALLS = 80, 80

@@ -13,13 +13,13 @@ from scipy import optimize
 
 import inbounds
 from benchmarks.bench import Bench
-from benchmarks.optima_peers import PEERS, nsga2
-from benchmarks.optima_tasks import LARGE, OURS, SET_ASIDE, TUNED, from_bocode, task_named
-from benchmarks.optimum import OutOfCalls, Task, Trace
-from benchmarks.simulators import by_xfoil
+from benchmarks.peers.optimisers import PEERS, nsga2
+from benchmarks.problems.optima import LARGE, OURS, SET_ASIDE, TUNED, from_bocode, task_named
+from benchmarks.problems.optimum import OutOfCalls, Task, Trace
+from benchmarks.problems.simulators import by_xfoil
 from inbounds.search.front import unbeaten
 
-PEER_SECONDS = 150  # of thinking, after which a peer is stopped
+PEER_SECONDS = 150  # of thinking, after which a peer is stopped, except on the problems set aside
 SEEDS = 3
 ARRIVED = {"steps": 0.0004} | dict.fromkeys(LARGE, -np.inf)  # the gap at which a run ends
 USUAL_GAP = 0.005
@@ -42,7 +42,8 @@ def best_known(cells: dict[str, Any], name: str) -> list[list[float]]:
 
 def _peer(bench: Bench, name: str, peer: str, seed: int) -> dict[str, Any]:
     task = task_named(name, bench.data)
-    trace = Trace(task, bench.size(task.calls, 24), PEER_SECONDS, _good_enough(bench, name))
+    seconds = np.inf if name in SET_ASIDE else PEER_SECONDS
+    trace = Trace(task, bench.size(task.calls, 24), seconds, _good_enough(bench, name))
     with contextlib.suppress(OutOfCalls), warnings.catch_warnings(action="ignore"):
         PEERS[peer](task, trace, seed)
     return trace.saved()

@@ -6,9 +6,9 @@ from statistics import median
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.formatting import RESULTS, Row, medians, read, table
-from benchmarks.optima import best_known
-from benchmarks.optima_tasks import LARGE, OURS, SET_ASIDE, TUNED
+from benchmarks.problems.optima import LARGE, OURS, SET_ASIDE, TUNED
+from benchmarks.publish.formatting import RESULTS, Row, medians, read, table
+from benchmarks.suites.optima import best_known
 from examples import xfoil
 
 SOLVERS = {

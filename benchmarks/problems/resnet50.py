@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.fx.experimental.optimization import fuse
 from torch.nn import functional as F
 
-from benchmarks.classifiers import HAS_BFLOAT16, normalise
+from benchmarks.problems.classifiers import HAS_BFLOAT16, normalise
 
 PRETRAINED = "timm/resnet50.a1_in1k"
 ENLARGED = 96  # pixels a side; the work grows with the square of it

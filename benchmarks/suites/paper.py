@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import inbounds
-from benchmarks import baselines, published
 from benchmarks.bench import Bench, timed
+from benchmarks.peers import baselines, published
+from benchmarks.problems.synthetic import PAPER, TASKS
 from benchmarks.scoring import Draw, score
-from benchmarks.tasks import PAPER, TASKS
 from inbounds import sets
 
 OWN_STAGE_ONE = {

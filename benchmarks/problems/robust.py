@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks.cantilever import cantilever
+from benchmarks.problems.cantilever import cantilever
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 import inbounds
-from benchmarks import amplifier, boom, panel
-from benchmarks.tasks import LOADS, TASKS
+from benchmarks.problems import amplifier, boom, panel
+from benchmarks.problems.synthetic import LOADS, TASKS
 from examples import frames, xfoil
 from inbounds.files.text import read_rules
 

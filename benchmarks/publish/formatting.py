@@ -8,9 +8,9 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.digits import FM_RE_BUDGETS
+from benchmarks.suites.digits import FM_RE_BUDGETS
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 NAMES = {
     "box": "Box",
     "2-boxes": "2 boxes",

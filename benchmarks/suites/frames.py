@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.bench import Bench, timed
-from benchmarks.budget import measure, problem
 from benchmarks.scoring import score_table
-from benchmarks.tables import sdv_samples
+from benchmarks.suites.budget import measure, problem
+from benchmarks.suites.tables import sdv_samples
 
 
 def _sdv(bench: Bench, task: str, name: str) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import amplifier
-from benchmarks.optima_tasks import from_bocode
-from benchmarks.simulators import Simulated, simulated, split
+from benchmarks.problems import amplifier
+from benchmarks.problems.optima import from_bocode
+from benchmarks.problems.simulators import Simulated, simulated, split
 
 TUNED = [
     *(f"airfoils-{number}" for number in (0, 2, 4)),

@@ -1,0 +1,1 @@
+"""What inbounds is compared with: other methods, and the paper's figures."""

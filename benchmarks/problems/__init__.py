@@ -1,0 +1,1 @@
+"""What is measured on: simulators, data sets and classifiers."""

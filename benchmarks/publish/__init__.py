@@ -1,0 +1,1 @@
+"""Turns the saved results into the tables and plots of the docs."""

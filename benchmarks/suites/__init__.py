@@ -1,0 +1,1 @@
+"""The measurements. Each suite has a `run`, which names its cells."""

@@ -8,10 +8,10 @@ from click.testing import CliRunner
 
 import inbounds
 from benchmarks import quick
-from benchmarks.publish import pages
 from benchmarks.__main__ import main
 from benchmarks.bench import Bench, commit, threads
 from benchmarks.problems.synthetic import TASKS
+from benchmarks.publish import pages
 from benchmarks.publish.formatting import RESULTS
 from benchmarks.suites.designs import _regressor
 from benchmarks.suites.digits import frechet_distance
@@ -142,7 +142,5 @@ def test_the_quick_comparison_sees_a_worse_figure(tmp_path):
 
 
 def test_the_docs_show_the_saved_results():
-    assert list(map(pages.page, pages.PAGES)) == [
-        page.read_text("utf-8") for page in pages.PAGES
-    ]
+    assert list(map(pages.page, pages.PAGES)) == [page.read_text("utf-8") for page in pages.PAGES]
     assert len(pages.PAGES) == 6

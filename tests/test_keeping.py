@@ -6,10 +6,13 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import inbounds
+from inbounds.domain.schema import infer_schema
+from inbounds.trials.journal import Journal
 from tests.helpers import TINY_FLAGS, bars_table, cli
 
 SIMULATOR = """
@@ -63,3 +66,20 @@ def test_results_outlast_a_closed_terminal_and_a_kill(how):
     results = pd.read_csv(kept)
     assert len(results) >= 3
     assert results.area.tolist() == pytest.approx(results.width * results.depth)
+
+
+def test_the_journal_takes_a_category_with_more_levels_than_a_call_has_rows():
+    rows = pd.DataFrame({"metal": pd.Categorical(["tin", "zinc"], ["iron", "tin", "zinc"])})
+    schema, journal = infer_schema(rows)[0], Journal(iter([Path("results.csv")]))
+    for row in schema.values(rows):
+        journal.add(schema, row[None], np.array([True]))
+    assert list(pd.read_csv("results.csv").metal) == ["tin", "zinc"]
+
+
+@pytest.mark.parametrize("name", ["earlier", "plain-0123456789ab"])
+def test_no_output_takes_the_place_of_a_checkpoint(name):
+    Path("run").mkdir()
+    Path(f"run/{name}.safetensors").write_text("paid for")
+    bars_table(60).to_csv("table.csv", index=False)
+    cli("fit", "table.csv", "--run-dir", "run", "-o", f"run/{name}.safetensors", code=1)
+    assert Path(f"run/{name}.safetensors").read_text() == "paid for"

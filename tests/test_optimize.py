@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -201,3 +202,18 @@ def test_the_command_reads_a_toml_file_and_examples_with_two_workers(brief):
         == pytest.approx(2, rel=0.05)
     )
     assert 2.5 in table.x.tolist()
+
+
+def test_a_space_that_is_used_up_is_not_blamed_on_the_solver(brief):
+    def scrambled(rows):
+        return {"y": (rows.a * 37 % 101) / 101}
+
+    options = {"simulate": scrambled, "rules": "y >= 0.995", "progress": False, "batch": 101}
+    with warnings.catch_warnings(action="ignore"):
+        best = inbounds.optimize(Space({"a": range(101)}), minimize="a", **options)
+    assert (best.status, best.queries) == ("exhausted", 101)
+
+
+def test_one_of_a_thing_is_singular():
+    with pytest.warns(InboundsWarning, match="No design passed in 1 call[.]"):
+        optimize(rules="area >= 1e6", calls=1)

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import inbounds
 from inbounds.cli import main
-from inbounds.search import local_model
+from inbounds.search import local_learning
 from inbounds.search.robust import builds
 from tests.helpers import ROOT, cli
 
 ORDER = [
-    "errors", "domain", "sets", "settings", "files", "training", "trials", "running", "surrogates",
+    "errors", "wording", "domain", "sets", "settings", "files", "training", "trials", "running", "surrogates",
     "asking", "search", "reports", "generator", "checking", "relaxing", "study", "verbs",
     "watching", "serving", "robustness", "demo", "cli", "__main__",
 ]  # fmt: skip
@@ -64,8 +64,8 @@ def test_links_in_the_docs_lead_somewhere():
 def test_the_demo_leaves_its_files_and_the_docs_run_on_them(brief, monkeypatch):
     monkeypatch.setattr(builds, "BUILDS", 256)
     monkeypatch.setattr(builds, "DRAWS", 12)
-    monkeypatch.setattr(local_model, "FIRST_STEPS", 15)
-    monkeypatch.setattr(local_model, "STEPS", 3)
+    monkeypatch.setattr(local_learning, "FIRST_STEPS", 15)
+    monkeypatch.setattr(local_learning, "STEPS", 3)
     cli("demo")
     monkeypatch.chdir("inbounds-demo")
     monkeypatch.syspath_prepend(os.getcwd())

@@ -210,7 +210,7 @@ def test_a_variation_survives_its_file_and_places_its_calls(loads, size, noisy):
     variation = Variation.from_json(json.loads(json.dumps(variation.to_json())))
     design = variation.designs(np.full((1, 5 + noisy), 3.0))
     calls = variation.in_every_case(design)
-    assert variation.case_of(calls).tolist() == list(range(2 * len(set(loads))))
+    assert variation.nominal_case_index(calls).tolist() == list(range(2 * len(set(loads))))
     assert (variation.designs(calls) == design).all()
     build = variation.built(design, np.array([[3.0, 1.0]]))[0]
     assert build[[0, 4]] == pytest.approx([3 + size, stats.expon.ppf(stats.norm.cdf(1))])

@@ -56,10 +56,8 @@ def _stage(x: pd.DataFrame) -> dict[str, Any]:
     drop = 0.68 - 0.002 * (x.celsius - 25)
     source = x.bias_k * x.divider * (1 - x.divider)
     current = 0.05 * np.logaddexp(0, (base - drop) / 0.05) / (x.emitter_k + source / beta)
-    load, own = (
-        1 / (1 / x.collector_k + 1 / 20),
-        8.6e-5 * kelvin / current + x.emitter_k * x.unbypassed,
-    )
+    load = 1 / (1 / x.collector_k + 1 / 20)
+    own = 8.6e-5 * kelvin / current + x.emitter_k * x.unbypassed
     taken = 1 / (1 / source + 1 / (beta * own))
     return {
         "cost": x.volts * (current + x.volts / x.bias_k),

@@ -18,7 +18,7 @@ import inbounds
 from benchmarks.problems import amplifier, boom, panel
 from benchmarks.problems.synthetic import LOADS, TASKS
 from examples import frames, xfoil
-from inbounds.files.text import read_rules
+from inbounds.files.spaces import read_rules
 
 EXAMPLES = Path(xfoil.__file__).parent
 _LIMIT = re.compile(r"(abs\()?(\w+)\)? ([<>]=) (\S+)( or)?")

@@ -172,10 +172,8 @@ def _growth(bench: Bench, columns: int, limits: int) -> dict[str, Any]:
         sags = pd.DataFrame((1 / rows.to_numpy()) @ shares.T / shares.sum(1) - 0.5).add_prefix("g")
         return sags.assign(f0=rows.sum(axis=1).to_numpy())
 
-    ranges, rules = (
-        {f"x{i}": (0.1, 10.0) for i in range(columns)},
-        [f"g{i} <= 0" for i in range(limits)],
-    )
+    ranges = {f"x{i}": (0.1, 10.0) for i in range(columns)}
+    rules = [f"g{i} <= 0" for i in range(limits)]
     task = Task(ranges, simulate, ["f0"], rules, lambda _, y: y.filter(like="g").to_numpy(), 2_000)
     trace = Trace(task, bench.size(task.calls, 30))
     options = {"max_queries": trace.most_calls, "progress": False}

@@ -13,7 +13,7 @@ import pandas as pd
 import inbounds
 from benchmarks.bench import Bench, wall
 from inbounds.reports.pages.explorer import explorer
-from inbounds.watching import Onlooker
+from inbounds.watching import RunReader
 
 # From typing a filter until the frame after it has been drawn, in seconds.
 FILTER = """async (value) => {
@@ -39,7 +39,7 @@ def _page(designs: int, columns: int) -> dict[str, Any]:
             progress=False,
         ).check(rows)
         (file := Path(scratch) / "page.html").write_text(
-            explorer(Onlooker(Path(scratch)).view(), None), "utf-8"
+            explorer(RunReader(Path(scratch)).view(), None), "utf-8"
         )
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         opening = wall(

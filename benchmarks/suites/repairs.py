@@ -199,11 +199,9 @@ def _wide(bench: Bench, seed: int) -> dict[str, Any]:
 
 def _many(bench: Bench) -> dict[str, Any]:
     """The seconds that a small problem takes, as the designs grow threefold."""
-    space, rng, found = (
-        inbounds.Space({"w": (1.0, 10.0), "h": (1.0, 10.0)}),
-        np.random.default_rng(0),
-        {},
-    )
+    space = inbounds.Space({"w": (1.0, 10.0), "h": (1.0, 10.0)})
+    rng = np.random.default_rng(0)
+    found = {}
     for count in bench.size((100, 300), (2,)):
         designs = pd.DataFrame(rng.uniform(1, 10, (count, 2)), columns=["w", "h"])
         options = {

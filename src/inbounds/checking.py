@@ -14,9 +14,10 @@ from inbounds.search.goal import Goal
 from inbounds.search.learning import Learning, hand_out
 from inbounds.search.loop import search_for_designs
 from inbounds.search.robust.assessor import RobustAssessor, View
-from inbounds.search.robust.assurance import Assurance, Verification, estimates
+from inbounds.search.robust.assurance import ReliabilityRefinement, Verification, estimates
 from inbounds.trials.entries import UNKNOWN, beside
 from inbounds.trials.history import judged_table
+from inbounds.wording import counted
 
 
 def _designs_table(values: np.ndarray, job: Job) -> pd.DataFrame:
@@ -34,14 +35,15 @@ def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFram
     domain, trials, status = job.problem.domain, job.trials, Status.FOUND
     if len(refused := np.flatnonzero(~domain.allows(values))):
         warn(
-            f"{len(refused):,} of the designs are not allowed today, and were not run. Design "
+            f"{counted(len(refused), 'design is', 'designs are')} not allowed today, and not run. Design "
             f"{labels[refused[0]]}: {'; '.join(domain.objections(values[refused[0]]))}."
         )
     try:
         states = job.oracle.states(domain.variation.in_every_case(values), job.clock.left())
         if (left := (states == UNKNOWN).reshape(len(values), -1).any(1)).any():
             status = Status.TIME if job.budget.remaining else Status.QUERIES
-            warn(f"{left.sum():,} of the designs were not run. {sentence(Ending(status), job)}")
+            were = counted(left.sum(), "design was", "designs were")
+            warn(f"{were} not run. {sentence(Ending(status), job)}")
     except Waiting as waiting:
         assert job.exchange
         job.exchange.requests.extend_batch(waiting.rows)
@@ -70,7 +72,7 @@ def verify_builds(designs: np.ndarray, labels: pd.Index, count: int, job: Job) -
 
 
 def narrow_reliability(designs: np.ndarray, labels: pd.Index, job: Job) -> None:
-    _run(Assurance(designs, encoding_for(job), job), designs, labels)
+    _run(ReliabilityRefinement(designs, encoding_for(job), job), designs, labels)
 
 
 def reliability_table(designs: np.ndarray, counts: pd.DataFrame | None, job: Job) -> pd.DataFrame:
@@ -80,7 +82,7 @@ def reliability_table(designs: np.ndarray, counts: pd.DataFrame | None, job: Job
         return table.fillna(counts[["estimate", "low", "high"]]).join(
             counts[["builds", "passed", "bound"]]
         )
-    if table.estimate.isna().all() and not job.problem.elsewhere:
+    if table.estimate.isna().all() and not job.problem.is_ask_tell:
         remedy = (
             "calls=30"
             if job.problem.has_outputs

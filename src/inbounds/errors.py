@@ -10,9 +10,7 @@ import warnings
 from types import ModuleType
 from typing import Any, cast
 
-MINUTE, HOUR = 60, 3_600
 LIKENESS = 0.75  # of two names, at which one may be a slip of the hand for the other
-IF_NOISY = "If that is noise, give noisy=True (--noisy): designs are then judged by what they do on average."
 SUGGESTED = 12  # names that a message lists
 
 
@@ -103,12 +101,3 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or value < least:
         raise InboundsError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(cast(float, value))
-
-
-def in_words(seconds: float) -> str:
-    """A span of time, for a message."""
-    if seconds < 1.5 * MINUTE:
-        return f"{seconds:.2g} s"
-    return (
-        f"{seconds / MINUTE:.0f} minutes" if seconds < 2 * HOUR else f"{seconds / HOUR:,.1f} hours"
-    )

@@ -20,6 +20,7 @@ from inbounds.reports.views import save_relaxed
 from inbounds.search.robust.assessor import assessor_of
 from inbounds.trials.entries import beside
 from inbounds.trials.specification import with_outputs
+from inbounds.wording import counted
 
 CALLS_A_LIMIT = 20
 NO_OUTPUT = "_nothing"
@@ -90,7 +91,7 @@ def relax(whole: Problem, store: Store, approach: Callable[[Problem, int], Endin
     problems, calls = [_problem_about(rule, whole, store) for rule in rules], whole.question.calls
     if (cases := len(whole.variation.cases)) > 1 and calls and calls < cases * len(rules):
         raise InboundsError(
-            f"Each of the {len(rules)} limits takes at least {cases} calls, one in each case. Raise calls."
+            f"Each limit takes at least {counted(cases, 'call')}, one in each case. Raise calls."
         )
     for i, problem in enumerate(problems):
         share = CALLS_A_LIMIT * cases if calls is None else (calls + i) // len(rules)

@@ -11,14 +11,14 @@ from inbounds.errors import InboundsError
 from inbounds.reports.pages.drawings import Draw
 from inbounds.reports.pages.explorer import explorer
 from inbounds.trials.activity import Glance
-from inbounds.watching import Onlooker
+from inbounds.watching import RunReader
 
 LOOPBACK = "127.0.0.1"
 
 
 class PageServer(ThreadingHTTPServer):
     def __init__(self, folder: Path, port: int, draw: Draw | None) -> None:
-        self._folder, self._onlooker, self._draw = folder, Onlooker(folder), draw
+        self._folder, self._onlooker, self._draw = folder, RunReader(folder), draw
         self._lock, self._page = threading.Lock(), ("", b"")
         self.page()  # so that a wrong folder is refused at once
         try:

@@ -51,7 +51,7 @@ from inbounds.relaxing import NO_LIMIT, NO_OUTPUT, relax, unchecked
 from inbounds.reports.best import Best, report_best
 from inbounds.reports.found import Found, MakeModel, report_found
 from inbounds.reports.importance import VAGUE, importances
-from inbounds.reports.progress import Notary
+from inbounds.reports.progress import ProgressWriter
 from inbounds.reports.repaired import Repaired, report_repairs
 from inbounds.running.exchange.exchange import Exchange
 from inbounds.search.diagnosis import check_sense
@@ -64,6 +64,7 @@ from inbounds.search.nearness import Nearness
 from inbounds.search.prior import EvenPrior, Prior
 from inbounds.search.variety import Variety
 from inbounds.settings import Editing, Settings
+from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.precision import entry_point
@@ -156,7 +157,7 @@ class Study:
     def open(cls, run_dir: PathLike) -> Self:
         """Read a run folder with no simulator, even while a run writes to it.
 
-        It gives `trials` and `predict`, under the ranges and rules of the folder's last question.
+        It gives `trials`, `predict` and `importance`, under the last question's ranges and rules.
         """
         study = cls(None, run_dir=run_dir)
         study._description, study._store.is_read_only = study._store.description(), True
@@ -190,21 +191,21 @@ class Study:
     @staticmethod
     def _noted(goal: Goal, search: Callable[[], Ending]) -> Ending:
         """The search, with notes in the run folder on how it stands."""
-        notary, trials = Notary(goal.job, goal.assessor.as_last_judged), goal.job.trials
-        trials.on_change = notary.note_if_cheap
+        writer, trials = ProgressWriter(goal.job, goal.assessor.as_last_judged), goal.job.trials
+        trials.on_change = writer.note_if_cheap
         try:
             return search()
         finally:
             trials.on_change = lambda: None
-            notary.close()
+            writer.close()
 
     def _answer(
         self, goal: G, prior: Prior | None, report: Callable[[G, Ending, MakeModel], F]
     ) -> F:
         job, train = goal.job, prior.train if prior else lambda meanwhile: None
-        search = partial(search_for_designs, goal, train)
-        if isinstance(goal, Nearness) and not job.problem.asks:
-            search = partial(goal.mend_by_rules)
+        search: Callable[[], Ending] = partial(search_for_designs, goal, train)
+        if isinstance(goal, Nearness) and not job.problem.has_check:
+            search = goal.mend_by_rules
         model = partial(later_model, job, prior)
         result = job.once(lambda: report(goal, self._noted(goal, search), model)._keep(job))
         job.trials.end(result.status)
@@ -242,12 +243,13 @@ class Study:
         n = whole_number("n", n, 1)
         question = Question("find", f"find {n}", given=as_mapping(given), reliability=reliability)
         problem = self._problem(question, asking)
-        if not problem.schema.columns or not problem.asks:
+        if not problem.schema.columns or not problem.has_check:
             raise InboundsError(
                 "find takes a table, and needs simulate=, valid= or ask=. For images or for rules on "
                 "columns alone, use fit, and then sample."
             )
-        with self._searching(problem, (19 + len(problem.variation.cases)) * n + 1_000) as job:
+        each = 20 + len(problem.variation.cases) - 1  # a design is run in each further case
+        with self._searching(problem, each * n + 1_000) as job:
             goal = Variety(n, prior := self._prior(job), job)
             found = self._answer(goal, prior, report_found)
         return self._checked(found)
@@ -296,7 +298,7 @@ class Study:
             reliability=reliability,
         )
         problem = self._problem(question, asking)
-        if not problem.schema.columns or not problem.asks:
+        if not problem.schema.columns or not problem.has_check:
             raise InboundsError(
                 "optimize takes a table or a Space, and needs simulate=, valid= or ask=."
             )
@@ -341,9 +343,8 @@ class Study:
         details = originals.tobytes(), metric.weights.tolist(), few_changes
         question = replace(problem.question, words=f"repair {len(originals)}", details=details)
         problem = replace(problem, question=question, domain=problem.domain.around(originals))
-        with self._searching(
-            problem, 100 + (46 + 4 * len(problem.variation.cases)) * len(originals)
-        ) as job:
+        each = 50 + 4 * (len(problem.variation.cases) - 1)  # a few tries in each further case
+        with self._searching(problem, 100 + each * len(originals)) as job:
             goal = Nearness(originals, metric, encoding_for(job), job)
             repaired = self._answer(goal, None, partial(report_repairs, labels))
         return self._checked(repaired)
@@ -399,7 +400,7 @@ class Study:
             its outputs. They are empty where no design that keeps the other rules was found.
         """
         whole = self._problem(Question("relax", given=as_mapping(given)), asking)
-        if whole.asks:
+        if whole.has_check:
             return relax(whole, self._store, self._approach)
         if whole.has_outputs or self._store.is_read_only:
             raise InboundsError("relax needs simulate=, valid= or ask=, to verify its designs.")
@@ -449,7 +450,7 @@ class Study:
         a result join the batch that is out, and can be told as they are.
         """
         problem = self._latest("check", **asking)
-        if not problem.asks:
+        if not problem.has_check:
             raise InboundsError("check needs simulate=, valid= or ask=.")
         values, labels = read_designs(rows, problem.domain)
         cases = [problem.schema.names[i] for i in problem.variation.case_columns]
@@ -478,7 +479,7 @@ class Study:
             self.tell(problem.question.tell, correct=problem.question.correct)
         designs, labels = read_designs(rows, problem.domain)
         question, counts = replace(problem.question, tell=None, correct=False), None
-        if (verify or question.calls) and not problem.asks:
+        if (verify or question.calls) and not problem.has_check:
             raise InboundsError("To run builds, reliability needs simulate=, valid= or ask=.")
 
         def asking_for(words: str, size: float) -> contextlib.AbstractContextManager[Job]:
@@ -554,7 +555,7 @@ class Study:
                 self._learned = job.trials.revision, learning.predictor(Effort.FINAL)
         if not (predictor := self._learned[1]):
             raise InboundsError(
-                "There is too little to predict from. It takes 12 designs with every output or, "
+                f"There is too little to predict from. It takes {LEAST_ROWS} designs with every output or, "
                 "with a yes/no check, some that pass and some that fail."
             )
         return predictor

@@ -9,9 +9,9 @@ from inbounds.asking.job import reading
 from inbounds.asking.store import Store
 from inbounds.errors import InboundsError
 from inbounds.files.writing import csv_lines
-from inbounds.reports.found import IMPORTANCE, drivers, nearest_first, turned
+from inbounds.reports.importance import IMPORTANCE, importance_table
 from inbounds.reports.progress import figures_of, ranked
-from inbounds.reports.scene import scene_of, with_results
+from inbounds.reports.scene import nearest_first, scene_of, transposed, with_results
 from inbounds.reports.status import status_of, status_verdicts
 from inbounds.reports.views import load_relaxed, load_view, view_files
 from inbounds.search.assessor import Assessor
@@ -23,7 +23,7 @@ from inbounds.trials.entries import beside
 GROWTH = 1.25  # of the calls, after which the importances are taken anew
 
 
-class Onlooker:
+class RunReader:
     def __init__(self, folder: Path) -> None:
         self._folder, self._store = folder, Store(folder)
         self._drivers: tuple[int, list[list[str]]] = 0, []  # at so many calls
@@ -41,7 +41,7 @@ class Onlooker:
 
     def _importances(self, assessor: Assessor) -> list[list[str]]:
         if (calls := assessor.job.trials.calls) > GROWTH * self._drivers[0] or not self._drivers[1]:
-            self._drivers = calls, drivers(assessor.job, assessor.learning.task.encoding)
+            self._drivers = calls, importance_table(assessor.job, assessor.learning.task.encoding)
         return self._drivers[1]
 
     def _live_view(self, glance: Glance) -> dict[str, Any]:
@@ -52,7 +52,7 @@ class Onlooker:
             tables = {IMPORTANCE: self._importances(assessor)}
             if not len(designs):
                 misses = nearest_first(tried[~passed], assessor)[:5]
-                tables["Nearest misses"] = turned(with_results(misses, trials))
+                tables["Nearest misses"] = transposed(with_results(misses, trials))
             table = beside(with_results(designs, trials), assessor.figures(designs))
             return scene_of(designs, assessor) | {
                 "title": "The designs so far",
@@ -64,10 +64,11 @@ class Onlooker:
 
     def _saved_view(self, verb: str | None, question: int | None) -> dict[str, Any]:
         view = load_view(self._folder, verb, question)
+        # A view needs no ledger.
         with (
             contextlib.suppress(InboundsError),
             self._assessor() as assessor,
-        ):  # a view needs no ledger
+        ):
             view["tables"][IMPORTANCE] = self._importances(assessor)
         return view
 

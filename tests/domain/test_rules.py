@@ -10,7 +10,7 @@ import inbounds
 from inbounds.domain.rules.expressions import Evaluation
 from inbounds.domain.rules.rules import Rule
 from inbounds.domain.schema import infer_schema
-from inbounds.files.text import read_rules
+from inbounds.files.spaces import read_rules
 
 TABLE = pd.DataFrame(
     {

@@ -149,7 +149,7 @@ def test_a_file_that_is_edited_during_a_run_stops_it():
 
 def test_a_small_value_of_a_logarithmic_column_keeps_its_digits():
     with pytest.raises(CheckerError, match="another design"):
-        Template("", "{{a:f}}").refuse_misfits([{"a": 10.0**-power} for power in range(2, 10)])
+        Template("", "{{a:f}}").check_placeholders([{"a": 10.0**-power} for power in range(2, 10)])
 
 
 def test_an_old_output_file_is_never_read():

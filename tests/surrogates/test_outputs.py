@@ -48,7 +48,7 @@ def test_limits_mean_what_their_rule_does(text):
     limits = Limits(specification)
     values, outputs = cells[:, :1], cells[:, 1:]
     chance = limits.chance(
-        limits.whole, torch.tensor(values), Certain(limits.measure(values, outputs))
+        limits.all_rules, torch.tensor(values), Certain(limits.measure(values, outputs))
     )
     results = Results.of(pd.DataFrame(outputs, columns=["p", "q"]))
     assert chance.tolist() == specification.states(values, results).tolist()

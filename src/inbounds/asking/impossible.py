@@ -55,13 +55,10 @@ def refuse_impossible(specification: Specification, domain: Domain, earlier: pd.
         raise contradiction(
             conflicting(rules, lambda some: _can_hold(specification, some)), "No result"
         )
-    is_smooth = (
-        any(not axis.step and not axis.choices for axis in domain.ranges) if rules else False
-    )
+    is_smooth = any(axis.is_continuous for axis in domain.ranges) if rules else False
     for text, (quantity, value) in equalities(specification).items():
-        if (
-            value == 1 or not is_smooth or np.any(earlier.get(quantity) == value)
-        ):  # 1 is a flag's yes
+        # 1 is a flag's yes.
+        if value == 1 or not is_smooth or np.any(earlier.get(quantity) == value):
             continue
         warn(
             f"{advice_on(text, quantity, value)} One that goes in steps, as a count does, needs none."

@@ -31,14 +31,11 @@ from inbounds.trials.budget import Budget
 from inbounds.trials.entries import ANSWERED, CALLED
 from inbounds.trials.manifest import Manifest
 from inbounds.trials.trials import Trials
+from inbounds.wording import counted
 
 RESUMES = 2  # calls are kept back to test the checker on so many resumptions
-DIRECT = (
-    "check",
-    "tell",
-    "reliability",
-)  # which run only the rows that they are given, or their builds
-USUAL = 200  # calls in a budget
+DIRECT = "check", "tell", "reliability"  # they run only the given rows, or their builds
+LEAST_RECHECK_BUDGET = 200  # the recheck is sized as for a budget of at least so many calls
 COSTLY_SECONDS = 10  # a row, from which a check gets the thorough effort
 
 
@@ -86,13 +83,13 @@ class Job(Run):
     @property
     def pacing(self) -> Pacing:
         seconds_a_row = self.oracle.seconds_for(self.oracle.slots)
-        is_costly = self.problem.elsewhere or seconds_a_row >= COSTLY_SECONDS
+        is_costly = self.problem.is_ask_tell or seconds_a_row >= COSTLY_SECONDS
         return PACINGS[self.problem.settings.effort or ("thorough" if is_costly else "quick")]
 
     @property
     def learns_by_the_call(self) -> bool:
         """Outputs teach much with each call. Verdicts do not, and a laboratory needs a batch."""
-        return self.problem.has_outputs and not self.problem.elsewhere
+        return self.problem.has_outputs and not self.problem.is_ask_tell
 
     def detach(self) -> None:
         """For what is computed after the question has ended, when the folder and group are gone."""
@@ -117,7 +114,7 @@ class Job(Run):
 def _budget(problem: Problem, trials: Trials, size: float) -> Budget:
     caps = problem.description.max_queries, problem.question.max_queries
     cap = min((each for each in caps if each is not None), default=math.inf)
-    # A usual budget once counted every call in the folder, and a script must not pay twice for that.
+    # The calls of an older folder belong to no question, and count against a default budget.
     is_usual = problem.question.size is None and problem.question.verb in SEARCHES
     used = trials.old_calls if is_usual else 0
     return Budget(trials, size, cap, used)
@@ -163,7 +160,10 @@ def _test_the_check(job: Job, store: Store, opened: Opened) -> None:
             count = (
                 size
                 if problem.question.calls is None
-                else min(recheck_size(max(USUAL, int(budget.size)), oracle), budget.remaining // 4)
+                else min(
+                    recheck_size(max(LEAST_RECHECK_BUDGET, int(budget.size)), oracle),
+                    budget.remaining // 4,
+                )
             )
             tested = recheck(oracle, rows, max(1, int(count)), store.title, job.remark)
             store.trusted |= tested | answers
@@ -177,12 +177,12 @@ def _test_the_check(job: Job, store: Store, opened: Opened) -> None:
 
 def _take_results(job: Job) -> None:
     problem, ask = job.problem, job.problem.description.ask
-    if not problem.elsewhere and problem.question.tell is None:
+    if not problem.is_ask_tell and problem.question.tell is None:
         return
     job.exchange = Exchange(job.trials, list(problem.earlier))
     if problem.question.tell is not None:
         job.remark(*job.exchange.tell(problem.question.tell, problem.question.correct))
-    if problem.elsewhere:
+    if problem.is_ask_tell:
         job.oracle.requests = job.exchange.requests
         job.remarks += job.exchange.doubts()
     if ask and ask is not True:
@@ -192,7 +192,9 @@ def _take_results(job: Job) -> None:
 def _notes_on_outsiders(job: Job) -> Iterator[str]:
     domain = job.problem.domain
     calls = job.trials.rows(*CALLED)
-    examples, results = map(domain.outsiders, (domain.examples, calls[~job.trials.is_build(calls)]))
+    examples, results = map(
+        domain.count_outside, (domain.examples, calls[~job.trials.is_build(calls)])
+    )
     if waiting := job.trials.file.of_other_circumstances():
         yield (
             f"{waiting:,} earlier results had other columns of cases, uncertain inputs or replicates. "
@@ -201,9 +203,13 @@ def _notes_on_outsiders(job: Job) -> Iterator[str]:
     if len(job.problem.earlier.columns):
         examples, results = 0, results + examples
     if results:
-        yield f"{results:,} earlier results lie outside the Space. They teach, but are never returned."
+        yield (
+            f"{counted(results, 'earlier result lies', 'earlier results lie')} outside the Space. "
+            "Such results teach, but are never returned."
+        )
     if examples:
-        yield f"{examples:,} of the examples lie outside the Space, and are not run."
+        lie = counted(examples, "of the examples lies", "of the examples lie")
+        yield f"{lie} outside the Space, and will not be run."
 
 
 def _job(problem: Problem, opened: Opened, size: float, seed: int, group: ProcessGroup) -> Job:
@@ -250,7 +256,7 @@ def start(
             store.claim(opened, problem)
             _take_results(job)
             trials.rule_out(problem.invalid)
-            trials.refuse_namesakes(trials.rows(*ANSWERED))
+            trials.refuse_ambiguous_names(trials.rows(*ANSWERED))
             job.remark(*_notes_on_outsiders(job))
 
         seed = group.on_leader(open_folder)

@@ -37,21 +37,21 @@ if TYPE_CHECKING:
     from inbounds.generator.sampler import Sampler
 
 
-def _checker(given: Description, question: Question, has_outputs: bool) -> Checker | None:
-    has_verdicts = given.valid is not None or question.distance is not None
-    kinds = [has_verdicts, given.simulate is not None, bool(given.ask)]
+def _checker(description: Description, question: Question, has_outputs: bool) -> Checker | None:
+    has_verdicts = description.valid is not None or question.distance is not None
+    kinds = [has_verdicts, description.simulate is not None, bool(description.ask)]
     if kinds.count(True) > 1 or (has_outputs and has_verdicts):
         raise InboundsError(
             "Give one kind of check: valid= or distance=; simulate=, which outputs= goes with; "
             "or ask= and tell=."
         )
-    if given.simulate is not None:
-        return as_checker(given.simulate, "simulate")
-    if isinstance(getattr(given.valid, "check", given.valid), Solver):
+    if description.simulate is not None:
+        return as_checker(description.simulate, "simulate")
+    if isinstance(getattr(description.valid, "check", description.valid), Solver):
         raise InboundsError(
             "A Solver gives numbers. Pass it as simulate=, with its limits as rules."
         )
-    return None if given.valid is None else as_checker(given.valid)
+    return None if description.valid is None else as_checker(description.valid)
 
 
 def _hash(*parts: Any) -> str:
@@ -66,7 +66,7 @@ def _cells(values: np.ndarray) -> bytes:
 class Problem:
     """`valid` is the user's own checker or simulator, and `earlier` are the examples' results.
 
-    `elsewhere` says that the check is run by ask and tell.
+    `is_ask_tell` says that the check is run by ask and tell.
     """
 
     description: Description
@@ -77,7 +77,7 @@ class Problem:
     invalid: np.ndarray
     valid: Checker | None
     distance: Distance | None
-    elsewhere: bool
+    is_ask_tell: bool
     settings: Settings
     style: Style
     device: torch.device
@@ -85,39 +85,43 @@ class Problem:
     notes: list[str]
 
     @classmethod
-    def read(cls, given: Description, question: Question, folder: Manifest | None) -> "Problem":
+    def read(
+        cls, description: Description, question: Question, folder: Manifest | None
+    ) -> "Problem":
         """`folder` is the manifest of the run folder, if that has one."""
-        clock, device = Clock(question.time_limit), as_device(given.device)
-        settings = given.settings or Settings()
+        clock, device = Clock(question.time_limit), as_device(description.device)
+        settings = description.settings or Settings()
         style = settings.style(style_of(folder))
         before = Schema.from_json(folder.latest["schema"]) if folder and folder.latest else None
-        domain, earlier, notes = read_data(given, question, style, before)
+        domain, earlier, notes = read_data(description, question, style, before)
         schema = domain.schema
-        has_outputs = given.simulate is not None or len(earlier.columns) > 0
-        valid = _checker(given, question, has_outputs)
+        has_outputs = description.simulate is not None or len(earlier.columns) > 0
+        valid = _checker(description, question, has_outputs)
         is_callable = bool(valid) or question.distance is not None
-        if folder and folder.latest and not is_callable and not given.ask:  # it can only read
+        if folder and folder.latest and not is_callable and not description.ask:  # it can only read
             has_outputs = has_outputs or folder.answers == "outputs"
-        elsewhere = bool(given.ask) or (question.tell is not None and not is_callable)
-        if elsewhere and given.run_dir is None:
+        is_ask_tell = bool(description.ask) or (question.tell is not None and not is_callable)
+        if is_ask_tell and description.run_dir is None:
             raise InboundsError(
                 "ask and tell keep the run in a folder between batches. Give run_dir= (--run-dir)."
             )
 
-        inherited = [rule.text for rule in given.base._sampler.rules] if given.base else []
-        texts, limits = list(dict.fromkeys([*inherited, *several(given.rules)])), []
+        inherited = (
+            [rule.text for rule in description.base._sampler.rules] if description.base else []
+        )
+        texts, limits = list(dict.fromkeys([*inherited, *several(description.rules)])), []
         texts = [text for text in texts if text != question.waived]
-        if has_outputs or elsewhere:  # a name that is not a column is then an output
+        if has_outputs or is_ask_tell:  # a name that is not a column is then an output
             limits = [text for text in texts if outputs_named(text, schema)]
             aimed = any(outputs_named(aim.text, schema, Formula) for aim in question.aims)
             has_outputs = has_outputs or bool(limits) or aimed
         rules = [Rule(text, schema) for text in texts if text not in limits]
         invalid = domain.examples[:0]
-        if given.invalid is not None:
-            invalid = domain.canonical(schema.values(given.invalid, strict=False))
+        if description.invalid is not None:
+            invalid = domain.canonical(schema.values(description.invalid, strict=False))
             invalid = domain.variation.designs(invalid)
         return cls(
-            description=given,
+            description=description,
             question=question,
             domain=replace(domain, rules=rules),
             specification=Specification(limits, schema, aims=question.aims)
@@ -127,7 +131,7 @@ class Problem:
             invalid=invalid,
             valid=valid,
             distance=question.distance and Distance(question.distance, schema, device),
-            elsewhere=elsewhere,
+            is_ask_tell=is_ask_tell,
             settings=settings,
             style=style,
             device=device,
@@ -212,19 +216,19 @@ class Problem:
 
     @property
     def has_outputs(self) -> bool:
-        return self.specification.answers == "outputs"
+        return self.specification.has_outputs
 
     @property
     def checker(self) -> Checker | None:
         return self.valid or (Checker(self.distance.is_zero) if self.distance else None)
 
     @property
-    def asks(self) -> bool:
-        return bool(self.checker) or self.elsewhere
+    def has_check(self) -> bool:
+        return bool(self.checker) or self.is_ask_tell
 
     @property
     def can_certify(self) -> bool:
-        return self.asks or bool(self.rules and not self.has_outputs)
+        return self.has_check or bool(self.rules and not self.has_outputs)
 
     @cached_property
     def conditions(self) -> list[int]:
@@ -236,7 +240,7 @@ class Problem:
     def examples_judged(self) -> np.ndarray | None:
         """Which of the examples pass, if their earlier results tell."""
         specification, examples = self.specification, self.domain.examples
-        is_lacking = self.asks and not set(specification.wanted) <= set(self.earlier)
+        is_lacking = self.has_check and not set(specification.wanted) <= set(self.earlier)
         if not len(self.earlier.columns) or is_lacking or self.is_robust:
             return None
         specification.require(list(self.earlier))

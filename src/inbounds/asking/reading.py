@@ -45,8 +45,10 @@ def _without_results(data: Any, names: list[Any]) -> tuple[Any, pd.DataFrame]:
         raise InboundsError(f"In the earlier results: {error}") from error
 
 
-def _varied(given: Description, schema: Schema) -> Varied:
-    return read_variation(schema, given.cases, given.tolerances, given.uncertain, given.noisy)
+def _varied(description: Description, schema: Schema) -> Varied:
+    return read_variation(
+        schema, description.cases, description.tolerances, description.uncertain, description.noisy
+    )
 
 
 def _refuse_results_of_no_case(varied: Varied, examples: Any, earlier: pd.DataFrame) -> None:
@@ -58,22 +60,22 @@ def _refuse_results_of_no_case(varied: Varied, examples: Any, earlier: pd.DataFr
         )
 
 
-def _from_table(given: Description, question: Question, style: Style) -> Data:
-    data, earlier = _without_results(given.data, several(given.outputs))
+def _from_table(description: Description, question: Question, style: Style) -> Data:
+    data, earlier = _without_results(description.data, several(description.outputs))
     labels, notes = question.edit.labels if question.edit else None, list[str]()
-    if given.base:
-        schema = given.base._sampler.schema
-        values = given.base._base_rows() if data is None else schema.values(data, labels)
+    if description.base:
+        schema = description.base._sampler.schema
+        values = description.base._base_rows() if data is None else schema.values(data, labels)
     else:
         # A column that a rule or a question names is never taken for row numbers.
-        texts = " ".join([*several(given.rules), *question.mentions])
+        texts = " ".join([*several(description.rules), *question.mentions])
         names = map(str, getattr(data, "columns", ()))
         named = [name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", texts)]
         schema, notes = infer_schema(data, labels, style.types_by_values, named)
         values = schema.values(data, labels)
-    varied = _varied(given, schema)
+    varied = _varied(description, schema)
     _refuse_results_of_no_case(varied, (), earlier)
-    if varied.variation.columns and given.base:
+    if varied.variation.columns and description.base:
         raise InboundsError("A base knows no cases, uncertain inputs or noise. Leave it out.")
     domain = Domain(schema, [], values).varied(varied)
     if len(earlier.columns):  # which are taken to be at the medians of any uncertain inputs
@@ -81,23 +83,23 @@ def _from_table(given: Description, question: Question, style: Style) -> Data:
     return Data(domain, earlier, notes)
 
 
-def _from_space(given: Description, question: Question, before: Schema | None) -> Data:
-    space, outputs = given.data._including(question.given), several(given.outputs)
-    if given.base or question.edit:
+def _from_space(description: Description, question: Question, before: Schema | None) -> Data:
+    space, outputs = description.data._including(question.given), several(description.outputs)
+    if description.base or question.edit:
         raise InboundsError("base= and edit= need a table or images, not a Space.")
     if outputs and space.examples is None:
         raise InboundsError("outputs= names columns of examples. Give Space(..., examples=).")
     designs, earlier = _without_results(space.examples, outputs)
     old = {column.name: column for column in before.columns} if before else {}
     columns = (with_retired(each, old.get(each.name, each)) for each in space._schema.columns)
-    varied = _varied(given, replace(space._schema, columns=tuple(columns)))
+    varied = _varied(description, replace(space._schema, columns=tuple(columns)))
     _refuse_results_of_no_case(varied, designs, earlier)
     notes = [
         f"Left out column {name!r} of the examples: it is not in the Space or in outputs."
         for name in getattr(designs, "columns", ())
         if name not in varied.schema.names
     ]
-    if added := [name for name in space.columns if name not in given.data.columns]:
+    if added := [name for name in space.columns if name not in description.data.columns]:
         notes.append(
             f"The Space lacks {', '.join(added)}, so each design gets that as it is given."
         )
@@ -109,16 +111,16 @@ def _from_space(given: Description, question: Question, before: Schema | None) -
 
 
 def read_data(
-    given: Description, question: Question, style: Style, before: Schema | None = None
+    description: Description, question: Question, style: Style, before: Schema | None = None
 ) -> Data:
     """`before` are the columns as the run folder last had them."""
-    if isinstance(given.data, Data):  # as a run folder has it
-        return given.data
-    if isinstance(given.data, Space):
-        return _from_space(given, question, before)
-    if given.base is not None and not hasattr(given.base, "_sampler"):
+    if isinstance(description.data, Data):  # as a run folder has it
+        return description.data
+    if isinstance(description.data, Space):
+        return _from_space(description, question, before)
+    if description.base is not None and not hasattr(description.base, "_sampler"):
         raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
-    return _from_table(given, question, style)
+    return _from_table(description, question, style)
 
 
 def _as_rows(designs: Any) -> Any:

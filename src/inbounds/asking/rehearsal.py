@@ -34,5 +34,7 @@ def rehearse(problem: Problem) -> None:
         )
     if not problem.checker.executor:  # whose workers may have other programs
         solver.refuse_unknown_programs()
-    if unused := solver.refuse_misfits(designs_of(problem.schema.arguments(_designs(problem))[0])):
+    if unused := solver.check_placeholders(
+        designs_of(problem.schema.arguments(_designs(problem))[0])
+    ):
         warn(f"No placeholder names {', '.join(unused)}, so the solver will not see those columns.")

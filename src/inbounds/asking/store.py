@@ -16,19 +16,18 @@ from inbounds.asking.reading import Data
 from inbounds.compat.folders import load_manifest, recognised, schema_in, upgrade_checkpoints
 from inbounds.domain.axis import Axis
 from inbounds.domain.cases import read_cases
-from inbounds.domain.domain import Domain, Outline, SpaceDomain
+from inbounds.domain.domain import Domain, SpaceDomain, StoredRanges
 from inbounds.domain.rules.rules import Aim
 from inbounds.domain.schema import Schema
 from inbounds.domain.space import Space
 from inbounds.domain.variation import Variation
 from inbounds.errors import InboundsError, warn
-from inbounds.files.storage import make_run_folder
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import OtherColumns
 from inbounds.trials.entries import Source, row_keys
-from inbounds.trials.file import LedgerFile, Snapshot
-from inbounds.trials.manifest import MANIFEST, Manifest, damaged
+from inbounds.trials.file import LedgerCopy, LedgerFile
+from inbounds.trials.manifest import MANIFEST, Manifest, damaged, make_run_folder
 from inbounds.trials.trials import Trials
 
 SEARCHES = "find", "optimize", "repair", "fit"
@@ -175,7 +174,7 @@ class Store:
         if not self.path or not (self.path / LEDGER).exists():
             yield in_memory(problem).trials
             return
-        with closing(Snapshot(self.path / LEDGER)) as file:
+        with closing(LedgerCopy(self.path / LEDGER)) as file:
             trials = self._trials(file, problem)
             trials.rule_out(problem.invalid)
             if problem.valid and (before := self.manifest()):
@@ -183,9 +182,8 @@ class Store:
                     self._checked(
                         file, problem, replace(problem.manifest(""), settings=before.settings)
                     )
-                except (
-                    InboundsError
-                ) as refusal:  # the results can still be seen, but verify nothing
+                except InboundsError as refusal:
+                    # The results can still be seen, but verify nothing.
                     warn(f"No verdict here holds for today's check. {refusal}")
                     trials.doubt_all()
             yield trials
@@ -234,7 +232,7 @@ class Store:
 
     def _data(self, manifest: Manifest) -> Data:
         assert self.path
-        with closing(Snapshot(self.path / LEDGER)) as file:
+        with closing(LedgerCopy(self.path / LEDGER)) as file:
             schema = (
                 Schema.from_json(manifest.latest["schema"]) if manifest.latest else schema_in(file)
             )
@@ -248,7 +246,7 @@ class Store:
         if saved := Checkpoints(self.path).load("earlier"):
             examples = saved[1]["designs"].numpy()
             earlier = pd.DataFrame(saved[1]["results"].numpy(), columns=saved[0])
-        domain: Domain = Outline(schema, [], examples, declared=axes)
+        domain: Domain = StoredRanges(schema, [], examples, declared=axes)
         if manifest.latest and manifest.latest["is_space"]:
             domain = SpaceDomain.of(schema, [], examples, axes)
         variation = Variation.from_json(manifest.latest and manifest.latest["variation"])

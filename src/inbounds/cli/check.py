@@ -7,9 +7,8 @@ import click
 
 from inbounds.cli import study_file
 from inbounds.cli.console import read_cases
-from inbounds.cli.learning import read_designs
-from inbounds.cli.options import pairs
-from inbounds.cli.searching import given_option
+from inbounds.cli.options import given_option, pairs
+from inbounds.cli.problem_options import read_designs
 from inbounds.errors import InboundsError
 
 SHOWN_LINES, SHOWN_LOG = 200, 15

@@ -10,8 +10,13 @@ import click
 
 from inbounds.cli import study_file
 from inbounds.errors import InboundsError
+from inbounds.wording import counted
 
-CHECKPOINTS = ("rows", "flow", "draft", "plain", "constraint", "seed", "attempts", "shaped")
+CHECKPOINTS = (
+    "rows", "flow", "draft", "plain", "constraint", "seed", "attempts", "shaped", "student",
+    "earlier", "invalid", "held-out",
+)  # fmt: skip
+SCOPE = "[0-9a-f][0-9a-f]*"
 
 
 def leads() -> bool:
@@ -64,7 +69,11 @@ def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
             continue
         if name == "run_dir":
             yield from (value / file for file in ("run.json", "ledger.sqlite"))
-            yield from (value / f"{each}.safetensors" for each in CHECKPOINTS)
+            for each in CHECKPOINTS:  # and the same for other examples, rules or settings
+                yield from [
+                    value / f"{each}.safetensors",
+                    *value.glob(f"{each}-{SCOPE}.safetensors"),
+                ]
         elif isinstance(value, Path):
             yield from [value, *value.rglob("*.png")] if value.is_dir() else [value]
         elif name.endswith("_cmd"):
@@ -134,4 +143,7 @@ def report_waiting(
         )
         return
     then = "Fill in its empty columns, and repeat the command with --tell and that file."
-    emit(f"{text} Wrote {len(asked):,} rows to {file}.\n{then}", figures | {"asked": len(asked)})
+    emit(
+        f"{text} Wrote {counted(len(asked), 'row')} to {file}.\n{then}",
+        figures | {"asked": len(asked)},
+    )

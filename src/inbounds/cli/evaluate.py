@@ -7,7 +7,6 @@ import click
 
 import inbounds
 from inbounds.cli.console import check_outputs, read
-from inbounds.cli.keeping import Saver, keeping_results
 from inbounds.cli.options import (
     FILE,
     checker_options,
@@ -17,6 +16,7 @@ from inbounds.cli.options import (
     named_function,
     reading_options,
 )
+from inbounds.cli.saving import Saver, keeping_results
 
 
 @click.command()

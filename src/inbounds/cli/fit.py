@@ -14,9 +14,9 @@ from inbounds.cli.console import (
     report_waiting,
     say,
 )
-from inbounds.cli.keeping import Saver, keeping_results
-from inbounds.cli.learning import learning_options, read_problem
 from inbounds.cli.options import distance_option, named_function
+from inbounds.cli.problem_options import problem_options, read_problem
+from inbounds.cli.saving import Saver, keeping_results
 
 MODEL = click.Path(dir_okay=False, path_type=Path)
 
@@ -38,7 +38,7 @@ MODEL = click.Path(dir_okay=False, path_type=Path)
     metavar="COLUMN",
     help="A column that sampling can be given.",
 )
-@learning_options
+@problem_options
 def fit(output: Path, distance: str | None, emit: Any, **flags: Any) -> None:
     """Learn a generator from DATA: a table, an array, images, or a .toml file of ranges or a study."""
     check_outputs("ask")

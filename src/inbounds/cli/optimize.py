@@ -6,7 +6,8 @@ import click
 
 import inbounds
 from inbounds.cli import study_file
-from inbounds.cli.searching import given_option, run_search, search_options
+from inbounds.cli.options import given_option
+from inbounds.cli.searching import run_search, search_options
 
 
 @click.command()

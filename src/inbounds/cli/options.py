@@ -16,6 +16,13 @@ import click
 from inbounds.cli import study_file
 from inbounds.errors import InboundsError, require, suggestion
 
+given_option = click.option(
+    "--given", multiple=True, metavar="COLUMN=VALUE", help="Fix a column, or give it LOW..HIGH."
+)
+draw_option = click.option(
+    "--draw", metavar="FILE.py:FUNCTION", help="Draws a design on Matplotlib axes, for the page."
+)
+
 Command = Callable[..., Any]
 FILE = click.Path(path_type=Path)
 
@@ -34,9 +41,18 @@ def _group(
             mine = {key: flags.pop(key) for key in inspect.signature(build).parameters}
             return command(**flags, **({name: build(**mine)} if name else build(**mine)))
 
+        return stacked(*options)(wrapped)
+
+    return decorate
+
+
+def stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Several options as one decorator, listed in this order."""
+
+    def decorate(command: Command) -> Command:
         for option in reversed(options):
-            wrapped = option(wrapped)
-        return wrapped
+            command = option(command)
+        return command
 
     return decorate
 
@@ -117,8 +133,8 @@ def _checks(
     timeout: float | None,
     on_error: Any,
     scheduler: str | None,
-    same_checker: bool = False,
-    shared_folder: bool = False,
+    same_checker: bool,
+    shared_folder: bool,
 ) -> dict[str, Any]:
     from inbounds.running import checker
 
@@ -296,7 +312,7 @@ device_option = click.option("--device", help="Such as cpu or cuda.")
 progress_option = click.option(
     "--progress/--no-progress", default=True, help="Show progress on standard error."
 )
-time_option = click.option("--time-limit", type=float, help="Seconds for the whole fit.")
+time_option = click.option("--time-limit", type=float, help="Seconds for the whole question.")
 folder_option = click.option(
     "--run-dir", type=FILE, help="Keep verdicts and checkpoints here; the same command resumes."
 )

@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 from inbounds.cli.console import check_outputs
-from inbounds.cli.options import FILE, json_option, named_function, run_argument
-from inbounds.cli.searching import draw_option
+from inbounds.cli.options import FILE, draw_option, json_option, named_function, run_argument
 from inbounds.errors import InboundsError
 
 
@@ -26,18 +25,17 @@ def page(
     run_dir: Path, output: Path, verb: str | None, question: int | None, draw: str | None, emit: Any
 ) -> None:
     """Make the page of a run folder, with no calls: of its last search, or of one that goes on."""
-    from inbounds.files.storage import atomic
+    from inbounds.files.storage import write_text
     from inbounds.reports.pages.explorer import explorer
-    from inbounds.watching import Onlooker
+    from inbounds.watching import RunReader
 
     check_outputs()
-    view, drawing = Onlooker(run_dir).view(verb, question), named_function(draw)
+    view, drawing = RunReader(run_dir).view(verb, question), named_function(draw)
     try:
         text = explorer(view, drawing)
     except (KeyError, TypeError, IndexError, ValueError) as error:
         raise InboundsError(
             f"The result in {run_dir} is damaged. Run its command again."
         ) from error
-    with atomic(output) as file:
-        file.write_text(text, encoding="utf-8")
+    write_text(output, text)
     emit(f"Saved {output}", {"files": [str(output)]})

@@ -7,17 +7,16 @@ import click
 
 from inbounds.cli import study_file
 from inbounds.cli.console import check_outputs, put_table
-from inbounds.cli.keeping import keeping_results
-from inbounds.cli.learning import learning_options, read_problem
-from inbounds.cli.options import pairs, table_option
-from inbounds.cli.searching import given_option
+from inbounds.cli.options import given_option, pairs, table_option
+from inbounds.cli.problem_options import problem_options, read_problem
+from inbounds.cli.saving import keeping_results
 
 
 @click.command()
 @study_file.data_argument
 @table_option
 @given_option
-@learning_options
+@problem_options
 def relax(output: Path | None, emit: Any, **flags: Any) -> None:
     """Say how far each limit must give, with the others kept, for a design to pass.
 

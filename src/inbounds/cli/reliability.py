@@ -7,9 +7,9 @@ import click
 
 from inbounds.cli import study_file
 from inbounds.cli.console import check_outputs, put_table
-from inbounds.cli.keeping import keeping_results
-from inbounds.cli.learning import learning_options, read_problem
 from inbounds.cli.options import FILE, table_option
+from inbounds.cli.problem_options import problem_options, read_problem
+from inbounds.cli.saving import keeping_results
 
 
 @click.command()
@@ -19,7 +19,7 @@ from inbounds.cli.options import FILE, table_option
     "--verify", type=click.IntRange(0), default=0, help="Run so many random builds of each."
 )
 @table_option
-@learning_options
+@problem_options
 def reliability(verify: int, output: Path | None, emit: Any, **flags: Any) -> None:
     """Estimate the share of the builds of each of DESIGNS that pass. --calls narrows the estimate.
 

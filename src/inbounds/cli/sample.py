@@ -8,7 +8,6 @@ import click
 
 import inbounds
 from inbounds.cli.console import check_outputs
-from inbounds.cli.keeping import keep_rows, keeping_results, tell_and_raise
 from inbounds.cli.options import (
     FILE,
     checker_options,
@@ -17,7 +16,9 @@ from inbounds.cli.options import (
     pairs,
     progress_option,
 )
+from inbounds.cli.saving import keep_rows, keeping_results, tell_and_raise
 from inbounds.errors import InboundsError
+from inbounds.wording import counted
 
 
 @click.command()
@@ -90,4 +91,4 @@ def sample(
             kept = keep_rows(np.concatenate(found), schema, beside, "partial")
             tell_and_raise(error, f"The rows that passed are in {kept}.")
     if output:
-        emit(f"Wrote {n:,} rows to {output}", {"output": str(output), "rows": n})
+        emit(f"Wrote {counted(n, 'row')} to {output}", {"output": str(output), "rows": n})

@@ -11,19 +11,20 @@ import click
 import inbounds
 from inbounds.asking.ending import Status
 from inbounds.cli.console import check_outputs, leads, report_waiting, say
-from inbounds.cli.keeping import Saver, keeping_results, save_aside
-from inbounds.cli.learning import learning_options, read_problem
-from inbounds.cli.options import FILE, Command, named_function, pairs
+from inbounds.cli.options import (
+    FILE,
+    Command,
+    draw_option,
+    named_function,
+    pairs,
+    stacked,
+)
+from inbounds.cli.problem_options import problem_options, read_problem
+from inbounds.cli.saving import Saver, keeping_results, save_aside
 from inbounds.errors import SamplingError, ShortfallWarning
 
 UNNAMED = Path("found.csv")  # for naming other files when the designs go to standard output
 
-given_option = click.option(
-    "--given", multiple=True, metavar="COLUMN=VALUE", help="Fix a column, or give it LOW..HIGH."
-)
-draw_option = click.option(
-    "--draw", metavar="FILE.py:FUNCTION", help="Draws a design on Matplotlib axes, for the page."
-)
 _OPTIONS: list[Callable[[Command], Command]] = [
     click.option(
         "-o",
@@ -39,14 +40,11 @@ _OPTIONS: list[Callable[[Command], Command]] = [
         "--reliability", type=float, help="The share of builds that should pass, as 0.99."
     ),
     draw_option,
-    learning_options,
+    problem_options,
 ]
 
 
-def search_options(command: Command) -> Command:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+search_options = stacked(*_OPTIONS)
 
 
 def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ def status(run_dir: Path, emit: Any) -> None:
     if figures := fresh_note(run_dir, glance := Glance.at(run_dir)):
         found = status_of(glance, figures)
     else:
-        from inbounds.watching import Onlooker  # which takes seconds to import
+        from inbounds.watching import RunReader  # which takes seconds to import
 
-        found = Onlooker(run_dir).status(glance)
+        found = RunReader(run_dir).status(glance)
     emit(as_text(status_verdicts(found)), found)

@@ -97,7 +97,7 @@ class StudyFile(NamedTuple):
 
     @property
     def rules(self) -> list[str]:
-        from inbounds.files.text import read_rules
+        from inbounds.files.spaces import read_rules
 
         file = self.keys.get("rules_file")
         return [

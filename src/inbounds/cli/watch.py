@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from inbounds.cli.options import named_function, run_argument
-from inbounds.cli.searching import draw_option
+from inbounds.cli.options import draw_option, named_function, run_argument
 
 
 @click.command()
@@ -14,11 +13,11 @@ from inbounds.cli.searching import draw_option
 @draw_option
 def watch(run_dir: Path, port: int, draw: str | None) -> None:
     """Serve a run folder's page on this machine alone, and keep it up to date. Ctrl-C ends it."""
-    from inbounds.running.calls.system import give_way
+    from inbounds.running.calls.system import lower_priority
     from inbounds.serving import PageServer
 
     with PageServer(run_dir, port, named_function(draw)) as server:
-        give_way()
+        lower_priority()
         click.echo(f"Watching {run_dir} at {server.address}")
         try:
             server.serve_forever()

@@ -43,7 +43,7 @@ class _InTurn:
     ) -> None:
         self._low, high = torch.tensor([[a.low, a.high] for a in axes], dtype=torch.float64).T
         self._width, self._snap = torch.where(high > self._low, high - self._low, 1.0), snap
-        self.is_continuous = torch.tensor([not axis.step and not axis.choices for axis in axes])
+        self.is_continuous = torch.tensor([axis.is_continuous for axis in axes])
         self._sums: list[_Sum] = []
         self._formulas: list[tuple[int, Rule, ast.expr]] = []
         movable = torch.tensor([i not in fixed and a.high > a.low for i, a in enumerate(axes)])
@@ -100,7 +100,7 @@ class _InTurn:
             self.is_continuous & ((tidy - exact).abs() > NOISE * self._width), exact, tidy
         )
 
-    def imposed(self, values: Tensor, willing: Tensor) -> Tensor:
+    def imposed(self, values: Tensor, move_first: Tensor) -> Tensor:
         """Where steps or ranges forbid an equality, the row is left for the rules to turn away."""
         for line in self._sums:
             values = self._balanced(self._shifted(values, line), line)

@@ -1,1 +1,1 @@
-"""`inbounds demo`: the whole pipeline on a small table of beam designs."""
+"""`inbounds demo`: a beam, taken through each question."""

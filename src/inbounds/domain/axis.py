@@ -23,6 +23,10 @@ class Axis:
     choices: list[float] = field(default_factory=list)
     optional: bool = False
 
+    @property
+    def is_continuous(self) -> bool:
+        return not self.step and not self.choices
+
     def holds(self, cells: np.ndarray) -> np.ndarray:
         return self._takes(cells) | (np.isnan(cells) & self.optional)
 

@@ -13,6 +13,8 @@ from pandas.api import types
 from inbounds.domain import foreign, times
 from inbounds.errors import InboundsError, suggestion
 
+EXACT_INTEGERS = 2**53  # up to which float64 holds every whole number
+
 LARGEST = 1e150  # the square of a larger number would overflow
 MAX_CATEGORIES = 1_000
 
@@ -132,7 +134,7 @@ class Column:
             raise InboundsError(
                 f"Column {self.name!r} holds infinity. Remove or replace those cells."
             )
-        if self.type_name == "integer" and (np.abs(values) > 2**53).any():
+        if self.type_name == "integer" and (np.abs(values) > EXACT_INTEGERS).any():
             raise InboundsError(
                 f"Column {self.name!r} holds integers beyond 2^53. Make it text or float, or drop it."
             )

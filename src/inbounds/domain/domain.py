@@ -10,13 +10,13 @@ import torch
 
 from inbounds.domain.axis import Axis
 from inbounds.domain.columns import plain
+from inbounds.domain.conditional import ConditionalColumns
 from inbounds.domain.encodings.box import BoxEncoding, box_of
 from inbounds.domain.encodings.choice import fit_encoding
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.given import ends_of
 from inbounds.domain.linear import conflicting, contradiction, narrowed
-from inbounds.domain.options import Options
 from inbounds.domain.rules.rules import Rule, all_hold
 from inbounds.domain.schema import Schema
 from inbounds.domain.variation import Variation, Varied
@@ -84,7 +84,11 @@ class Domain:
     def allows_calls(self, calls: np.ndarray) -> np.ndarray:
         """Whether each is an allowed design in one of today's cases."""
         allowed = self.allows(self.variation.designs(calls))
-        return allowed & (self.variation.case_of(calls) >= 0) if self.variation.columns else allowed
+        return (
+            allowed & (self.variation.nominal_case_index(calls) >= 0)
+            if self.variation.columns
+            else allowed
+        )
 
     def objections(self, row: np.ndarray) -> list[str]:
         """Why one design is not allowed."""
@@ -135,7 +139,7 @@ class Domain:
         """A mask of the cells that are empty and must not be."""
         return np.isnan(values) & ~np.isnan(self.examples).any(0)
 
-    def outsiders(self, values: np.ndarray) -> int:
+    def count_outside(self, values: np.ndarray) -> int:
         """How many of them the user's ranges leave out."""
         return 0
 
@@ -191,8 +195,8 @@ class SpaceDomain(Domain):
         return self.declared
 
     @cached_property
-    def _options(self) -> Options:
-        return Options(self.schema)
+    def _options(self) -> ConditionalColumns:
+        return ConditionalColumns(self.schema)
 
     def canonical(self, values: np.ndarray) -> np.ndarray:
         values = super().canonical(values)
@@ -215,7 +219,7 @@ class SpaceDomain(Domain):
             self._options.applies(i, torch.tensor(values)).numpy() != np.isnan(values[:, i])
         )
 
-    def outsiders(self, values: np.ndarray) -> int:
+    def count_outside(self, values: np.ndarray) -> int:
         whole = self.of(self.schema, [], values, self.declared)
         return int((~whole.allows(self.variation.designs(values))).sum())
 
@@ -233,9 +237,8 @@ class SpaceDomain(Domain):
     def to_search(self, given: Mapping[Any, Any]) -> Self:
         domain = super().to_search(given)
         if given:
-            narrowed(
-                self.rules, self.declared
-            )  # rules that conflict by themselves are named as such
+            # Rules that conflict by themselves are named as such.
+            narrowed(self.rules, self.declared)
             values = ", ".join(f"{name} = {value!r}" for name, value in given.items())
             narrowed(
                 self.rules,
@@ -287,7 +290,7 @@ class SpaceDomain(Domain):
         return box_of(self.schema, self.declared, held, self.rules)
 
 
-class Outline(SpaceDomain):
+class StoredRanges(SpaceDomain):
     """What a run folder keeps of a table: its ranges. They give a surrogate its scale, and forbid nothing."""
 
     def gaps(self, values: np.ndarray) -> np.ndarray:

@@ -13,13 +13,12 @@ import pandas as pd
 from inbounds.domain import foreign
 from inbounds.domain.axis import ON_STEP, Axis
 from inbounds.domain.catalogue import catalogue
-from inbounds.domain.columns import LARGEST, MAX_CATEGORIES, Column, plain
-from inbounds.domain.options import Options
+from inbounds.domain.columns import EXACT_INTEGERS, LARGEST, MAX_CATEGORIES, Column, plain
+from inbounds.domain.conditional import ConditionalColumns
 from inbounds.domain.schema import MAX_COLUMNS, Schema
 from inbounds.domain.series import SERIES, preferred
 from inbounds.errors import LIKENESS, InboundsError
 
-LARGEST_WHOLE = 2**53
 _FORMS = 'Give a pair (0.5, 2.0), a range(1, 9), a list ["a", "b"], an inbounds.Range or an inbounds.Choice.'
 
 
@@ -74,7 +73,7 @@ def _as_number(value: Any) -> Any:
 
 
 def _is_held(number: Any) -> bool:
-    return abs(number) < (LARGEST_WHOLE if isinstance(number, Integral) else LARGEST)
+    return abs(number) < (EXACT_INTEGERS if isinstance(number, Integral) else LARGEST)
 
 
 def _fault(given: Range) -> str:
@@ -176,9 +175,8 @@ def read_column(name: Any, given: Any) -> tuple[Column, Axis]:
         raise InboundsError(
             f"Column {name!r}: when is a rule such as \"kind == 'fan'\", not {when!r}."
         )
-    dtype = {"int64": "Int64", "bool": "boolean"}.get(
-        column.dtype, column.dtype
-    )  # which can be empty
+    may_be_empty = {"int64": "Int64", "bool": "boolean"}
+    dtype = may_be_empty.get(column.dtype, column.dtype)
     return replace(column, when=when, dtype=dtype), replace(axis, optional=True)
 
 
@@ -204,7 +202,7 @@ class Space:
             self.examples = pd.DataFrame(examples)
         if not isinstance(self.examples, pd.DataFrame | None):
             raise InboundsError("A Space's examples must be a DataFrame, with its columns' names.")
-        Options(self._schema)  # which refuses a bad condition
+        ConditionalColumns(self._schema)  # which refuses a bad condition
         self._values = self._schema.no_values()
         if self.examples is not None and len(self.examples):
             self._values = self._schema.values(self.examples, strict=False)

@@ -86,14 +86,14 @@ class Variation:
         count = len(self.cases)
         return self.in_cases(rows.repeat(count, 0), np.tile(np.arange(count), len(rows)))
 
-    def case_at(self, calls: np.ndarray) -> np.ndarray:
+    def case_index(self, calls: np.ndarray) -> np.ndarray:
         """Each one's index among today's cases, or -1."""
         same = (calls[:, None, self.case_columns] == self.cases).all(2)
         return np.where(same.any(1), same.argmax(1), -1)
 
-    def case_of(self, calls: np.ndarray) -> np.ndarray:
+    def nominal_case_index(self, calls: np.ndarray) -> np.ndarray:
         """The same, but -1 too for a call with an uncertain input off its median."""
-        return np.where(self.is_off_median(calls), -1, self.case_at(calls))
+        return np.where(self.is_off_median(calls), -1, self.case_index(calls))
 
     def built(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """A build of each of `rows`, by a row of `scores` each."""

@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from inbounds.domain import times
+from inbounds.domain.columns import EXACT_INTEGERS
 from inbounds.errors import InboundsError
 from inbounds.files.words import EMPTY_WORDS, SPREADSHEET_TRUTHS, TRUTHS
 
@@ -179,7 +180,9 @@ class TextColumn:
             "[. ']" if decimal == "," else "[, ']", "", regex=True
         ).str.replace(",", ".")
         numbers = self._spread(pd.Series(digits.to_numpy(dtype=object).astype(float), digits.index))
-        whole = bool((numbers.dropna() % 1 == 0).all() and (numbers.dropna().abs() <= 2**53).all())
+        whole = bool(
+            (numbers.dropna() % 1 == 0).all() and (numbers.dropna().abs() <= EXACT_INTEGERS).all()
+        )
         if self.wanted == "integer" and not whole:
             raise InboundsError(
                 f"Column {self.name!r} holds fractions, so it cannot be an integer."

@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from inbounds.domain.rules.rules import QUOTED
 from inbounds.domain.space import Choice, Range
 from inbounds.errors import InboundsError, suggestion
 from inbounds.files.cells import Reading
@@ -89,3 +90,15 @@ def columns_of(columns: dict[str, Any], path: Path) -> dict[str, Range | Choice 
 
 def read_columns(path: Path) -> dict[str, Range | Choice | list[Any]]:
     return columns_of(read_toml(path), path)
+
+
+def read_rules(path: Path) -> list[str]:
+    """One rule a line. A # outside quotes starts a comment."""
+    lines = read_text(path, None, []).split("\n")
+    bare = (
+        re.sub(rf"{QUOTED.pattern}|#.*", lambda found: found[1] or "", line).strip()
+        for line in lines
+    )
+    if rules := [rule for rule in bare if rule]:
+        return rules
+    raise InboundsError(f"{path} holds no rules. Write one a line, such as: low <= high")

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import charset_normalizer
 
-from inbounds.domain.rules.rules import QUOTED
 from inbounds.errors import InboundsError
 from inbounds.files.unicode import wide_encoding
 
@@ -69,15 +68,3 @@ def _legacy_text(path: Path, raw: bytes, notes: list[str]) -> str:
         f"{words.decode(encoding, 'replace')[:40]!r}. If that looks wrong, pass --encoding."
     )
     return text
-
-
-def read_rules(path: Path) -> list[str]:
-    """One rule a line. A # outside quotes starts a comment."""
-    lines = read_text(path, None, []).split("\n")
-    bare = (
-        re.sub(rf"{QUOTED.pattern}|#.*", lambda found: found[1] or "", line).strip()
-        for line in lines
-    )
-    if rules := [rule for rule in bare if rule]:
-        return rules
-    raise InboundsError(f"{path} holds no rules. Write one a line, such as: low <= high")

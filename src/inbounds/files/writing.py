@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -172,7 +173,7 @@ def write_samples(
 
 def write_table(table: pd.DataFrame, path: Path | IO[str]) -> None:
     """Any table, such as designs beside their outputs."""
-    schema = Schema.of(describe(name, cells, most=len(table)) for name, cells in table.items())
+    schema = Schema.of(describe(name, cells, most=sys.maxsize) for name, cells in table.items())
     write_samples(schema, [schema.values(table, finite=False)], path, len(table))
 
 

@@ -153,7 +153,7 @@ class Tables(Medium):
         size = encoding.shape[0]
         wide = int(np.clip(size // 16 * 32, 128, 512))
         usual = next((width for most, width in WIDTHS.items() if size <= most), wide)
-        return max(usual, 160) if encoding.intricate else usual
+        return max(usual, 160) if encoding.ill_conditioned else usual
 
     def network(self, shape: tuple[int, ...], config: FlowConfig, free: Tensor | None) -> nn.Module:
         return ResidualMLP(shape[0], config.width, config.depth)
@@ -162,7 +162,7 @@ class Tables(Medium):
         return 4_096 if config.width <= CACHED_WIDTH and not config.custom else 1_024
 
     def flow_steps(self, encoding: Encoding, rows: int) -> int:
-        is_long = encoding.intricate and encoding.shape[0] <= MOST_LONG_DIMENSIONS
+        is_long = encoding.ill_conditioned and encoding.shape[0] <= MOST_LONG_DIMENSIONS
         most = LONG_STEPS if is_long else self.most_steps
         return int(np.clip(30 * rows / encoding.shape[0], 1_000, most))
 

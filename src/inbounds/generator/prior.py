@@ -10,7 +10,7 @@ from torch import Tensor
 from inbounds.asking.job import Job
 from inbounds.generator.conditions import read_given
 from inbounds.generator.plain_flow import PlainFlow, flow_share
-from inbounds.search.prior import PLAUSIBLE, Prior
+from inbounds.search.prior import Prior, Tempering
 
 
 def conditioned(flow: PlainFlow, job: Job) -> PlainFlow:
@@ -25,7 +25,7 @@ def conditioned(flow: PlainFlow, job: Job) -> PlainFlow:
 class FlowPrior(Prior):
     """It is trained only as a draft, which proposes designs as well as the full flow does."""
 
-    tempering = PLAUSIBLE
+    tempering = Tempering(power=3.0, share=0.99)  # designs stay like the examples
 
     def __init__(self, rows: np.ndarray, job: Job) -> None:
         self.flow = conditioned(PlainFlow(rows, flow_share(job.problem), job), job)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.domain.rules.rules import Aim
-from inbounds.errors import IF_NOISY
 from inbounds.reports.assessed import assessed
 from inbounds.reports.binding import binding
 from inbounds.reports.found import Found, MakeModel, calls_when_found, gather
@@ -17,11 +16,11 @@ from inbounds.reports.scene import cells_of, progress_of
 from inbounds.search.front import finite, unbeaten, volumes
 from inbounds.search.improvement import Improvement
 from inbounds.search.survey import Survey
+from inbounds.wording import ALL_TRIED, IF_NOISY, counted
 
 LATE = 0.25  # the last share of the calls
 NOISY = 0.03  # of an aim's spread
 MOST_NAMED = 8
-ALL_TRIED = "There seem to be no other distinct rows."
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Best(Found):
         if not len(self.aims):
             return f"No design passed in {self._cost}"
         if self._is_front:
-            return f"Found {len(self.aims):,} designs on the front in {self._cost}"
+            return f"Found {counted(len(self.aims), 'design')} on the front in {self._cost}"
         return f"Reached {self.aims.columns[0]} = {self.aims.iloc[0, 0]:.6g} in {self._cost}"
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
@@ -147,8 +146,8 @@ def _notes_on_examples(goal: Improvement, costs: np.ndarray) -> list[str]:
     earlier = goal.earlier()[1]
     count = int((unbeaten(np.concatenate([costs, earlier])) >= len(costs)).sum())
     note = (
-        f"By their earlier results, {count:,} of the examples are beaten by no design here. "
-        "They are not listed, since they were not checked in this run."
+        f"By their earlier results, no design here beats {count:,} of the examples. "
+        "An example is listed only once it has been checked in this run."
     )
     return [note] if count else []
 
@@ -180,7 +179,6 @@ def report_best(goal: Improvement, ending: Ending, model: MakeModel) -> Best:
     if len(designs) and ending.status in (Status.QUERIES, Status.EXHAUSTED):
         is_all = ending.status == Status.EXHAUSTED
         ending = Ending(Status.FOUND, ALL_TRIED * is_all)
-
     elif ending == Ending(Status.FOUND) and job.problem.question.stop_at:
         ending = Ending(Status.FOUND, "The search stopped, as a design is good enough.")
 

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from inbounds.domain.domain import Domain
 from inbounds.domain.rules.bounds import bounds
 from inbounds.trials.trials import Trials
+from inbounds.wording import shown
 
 NEAR = 0.01  # of a range
 WIDTH = 12**0.5  # of a range, when it is standardised
@@ -48,13 +49,12 @@ def _ends(designs: np.ndarray, domain: Domain) -> Iterator[str]:
         if column.kind == "category" or not axis.low < axis.high:
             continue
         cells, ends = designs[:, i], np.array([axis.low, axis.high])
-        shown = column.series(ends)
+        bounds = column.series(ends)
         if axis.log:
             cells, ends = np.log(cells), np.log(ends)
-        for end, word, value in zip(ends, ("lower", "upper"), shown, strict=True):
+        for end, word, value in zip(ends, ("lower", "upper"), bounds, strict=True):
             if (abs(cells - end) <= NEAR * np.ptp(ends)).mean() >= OFTEN:
-                text = f"{value:.6g}" if isinstance(value, float) else value
-                yield f"{column.name} at its {word} bound, {text}"
+                yield f"{column.name} at its {word} bound, {shown(value)}"
 
 
 def binding(

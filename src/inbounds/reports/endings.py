@@ -4,8 +4,11 @@ import numpy as np
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
+from inbounds.domain.linear import conflicting
 from inbounds.search.goal import Goal
-from inbounds.search.obstacles import in_conflict, in_the_way
+from inbounds.search.obstacles import obstacles
+from inbounds.trials.trials import Trials
+from inbounds.wording import ALL_TRIED, WAITING, most_broken
 
 WORTH_A_CALL = 0.02  # the chance of passing from which more calls are advised
 _RAN_OUT = {Status.QUERIES: "The query budget ran out", Status.TIME: "The time limit ran out"}
@@ -19,12 +22,12 @@ def _remedy(ending: Ending, job: Job) -> str:
 
 def sentence(ending: Ending, job: Job) -> str:
     if ending.status == Status.WAITING:
-        return "Run the batch that was asked for, and tell its results."
+        return WAITING
     if ending.cause or ending.status == Status.FOUND:
         return ending.cause
     if ending.status in _RAN_OUT:
         return f"{_RAN_OUT[ending.status]}; {_remedy(ending, job)} may help."
-    return "There seem to be no other distinct rows."
+    return ALL_TRIED
 
 
 def _with_no_design(ending: Ending, goal: Goal) -> str:
@@ -46,3 +49,26 @@ def advice(ending: Ending, goal: Goal, has_designs: bool) -> str:
         return f"{sentence(ending, goal.job)} {in_the_way(goal.trials)}".strip()
     parts = _with_no_design(ending, goal), in_the_way(goal.trials), in_conflict(goal.trials)
     return " ".join(filter(None, parts))
+
+
+def in_the_way(trials: Trials) -> str:
+    listed = most_broken(obstacles(trials), len(trials.tried()[0]))
+    return f"Most in the way: {listed}." if listed else ""
+
+
+def in_conflict(trials: Trials) -> str:
+    """For when nothing has passed: some limits that no design met together, of which none can be spared."""
+    tried = trials.tried()[0]
+    broken = trials.broken(tried[~trials.results(tried).failed])
+
+    def can_hold(texts: list[str]) -> bool:
+        return not texts or not np.any([broken[text] for text in texts], axis=0).all()
+
+    if not any(map(len, broken.values())) or can_hold(list(broken)):
+        return ""
+    texts = conflicting(list(broken), can_hold)
+    where = " within the rules on columns" * bool(trials.domain.rules)
+    told = (
+        f"has met {texts[0]}" if len(texts) == 1 else f"has met these together: {'; '.join(texts)}"
+    )
+    return f"No design{where} {told}. relax (inbounds relax) finds how far each limit must give."

@@ -1,7 +1,7 @@
 """What `find` returns."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
@@ -11,33 +11,38 @@ import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
-from inbounds.domain.encodings.encoding import Encoding
 from inbounds.errors import InboundsError, warn
 from inbounds.files.writing import csv_lines
 from inbounds.reports.endings import advice
-from inbounds.reports.importance import BRIEF_WORK, importance_lines, importances
+from inbounds.reports.importance import (
+    IMPORTANCE,
+    importance_table,
+)
 from inbounds.reports.pages.drawings import Draw
 from inbounds.reports.pages.explorer import explorer
 from inbounds.reports.pages.page import Page
-from inbounds.reports.scene import cells_of, progress_of, scene_of, with_results
+from inbounds.reports.scene import (
+    cells_of,
+    nearest_first,
+    progress_of,
+    scene_of,
+    transposed,
+    with_results,
+)
 from inbounds.reports.views import save_view
 from inbounds.running.calls.usage import TimeUse
-from inbounds.search.assessor import Assessor
 from inbounds.search.goal import Goal
-from inbounds.search.learning import Learning, task_of
-from inbounds.search.obstacles import obstacles, shortfall
+from inbounds.search.obstacles import obstacles
 from inbounds.search.variety import Variety
-from inbounds.surrogates.surrogate import Effort
-from inbounds.training.precision import entry_point
 from inbounds.trials.entries import CALLED, beside, row_keys
 from inbounds.trials.trials import Trials
+from inbounds.wording import counted
 
 if TYPE_CHECKING:
     from inbounds.generator.model import Model
 
 T = TypeVar("T")
 MISSES = 20
-IMPORTANCE = "What moves each output, over the ranges"
 MakeModel = Callable[[Status], "Model"]
 
 
@@ -133,16 +138,22 @@ class Found(Page):
     @property
     def _cost(self) -> str:
         others = f" ({self.queries:,} in the study)" * (self.spent != self.queries)
-        return f"{self.spent:,} calls{others}"
+        return f"{counted(self.spent, 'call')}{others}"
 
     def _progress(self) -> str:
-        of_wanted = f" of {self.wanted:,}" * (self.status != Status.FOUND)
-        return f"Found {len(self.rows):,}{of_wanted} designs in {self._cost}"
+        designs = counted(len(self.rows), "design")
+        if self.status != Status.FOUND:
+            designs = f"{len(self.rows):,} of {counted(self.wanted, 'design')}"
+        return f"Found {designs} in {self._cost}"
 
     def _heading(self) -> str:
         if self.asked is None:
             return self._progress()
-        waiting = f"{len(self.asked):,} designs are waiting for their results"
+        waiting = counted(
+            len(self.asked),
+            "design is waiting for its result",
+            "designs are waiting for their results",
+        )
         return f"{self._progress()}, and {waiting}" if len(self.rows) else waiting
 
     def to_dict(self) -> dict[str, Any]:
@@ -165,13 +176,13 @@ class Found(Page):
         if self.outputs is None and rejection > 10 * count:
             text += " It rests on a few passes, and can be ten times off."
         grade = "good" if rejection > self.queries else "none"
-        return [first, (grade, f"Rejection would take about {rejection:,} calls", text)]
+        return [first, (grade, f"Rejection would take about {counted(rejection, 'call')}", text)]
 
     def _tables(self) -> dict[str, list[list[str]]]:
         broken = [[rule, f"{count:,}"] for rule, count in self.obstacles.items()]
         tables = {"Limits": [["Rule", "Rows tried that broke it"], *broken]}
         if self.status != Status.FOUND:
-            tables["Nearest misses"] = turned(self.misses.head(5))
+            tables["Nearest misses"] = transposed(self.misses.head(5))
         return tables
 
     def _view(self) -> dict[str, Any]:
@@ -191,38 +202,6 @@ class Found(Page):
                     self._view(), job.problem.question.verb, job.trials.number, job.checkpoints.path
                 )
         return self
-
-
-def turned(rows: pd.DataFrame, titles: Sequence[Any] = ()) -> list[list[str]]:
-    """A few rows side by side, with a line for each column."""
-    lines = [
-        [str(name), *(f"{x:.5g}" if isinstance(x, float) else str(x) for x in cells)]
-        for name, cells in rows.items()
-    ]
-    return [["", *map(str, titles or range(1, len(rows) + 1))], *(lines if len(rows) else [])]
-
-
-def nearest_first(failed: np.ndarray, assessor: Assessor) -> np.ndarray:
-    """Designs in the order of how near they came to passing."""
-    gaps, predictor = np.zeros(len(failed)), assessor.learning.latest
-    if assessor.trials.names and len(failed):
-        gaps = shortfall(assessor.trials, failed)
-    elif predictor:
-        gaps = -predictor.score(failed)
-    return failed[gaps.argsort(kind="stable")]
-
-
-@entry_point()
-def drivers(job: Job, encoding: Encoding) -> list[list[str]]:
-    """A page's table of importances; no lines while there is too little to learn from."""
-    job.detach()
-    job.progress = False
-    predictor = Learning(task_of(job, encoding), job).predictor(Effort.QUICK)
-    return (
-        importance_lines(importances(predictor, job.problem.domain, BRIEF_WORK))
-        if predictor
-        else []
-    )
 
 
 def calls_when_found(designs: np.ndarray, trials: Trials) -> np.ndarray:
@@ -258,7 +237,7 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         assessment=goal.assessor.figures(designs),
         _meaning=goal.assessor.meaning,
         _model=None if job.problem.variation.columns else Later(partial(model, ending.status)),
-        _drivers=Later(partial(drivers, job, goal.learning.task.encoding)),
+        _drivers=Later(partial(importance_table, job, goal.learning.task.encoding)),
         _frame=trials.schema.designs.frame(designs),
         _ending=advice(ending, goal, len(designs) > 0),
         _time_use=job.oracle.time_use(job.clock.elapsed()),

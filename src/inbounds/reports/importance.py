@@ -7,9 +7,17 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
+from inbounds.asking.job import Job
 from inbounds.domain.domain import Domain
 from inbounds.domain.encodings.box import box_of
+from inbounds.domain.encodings.encoding import Encoding
+from inbounds.search.learning import Learning, task_of
+from inbounds.search.prior import sobol_normal
 from inbounds.surrogates.predictor import Predictor
+from inbounds.surrogates.surrogate import Effort
+from inbounds.training.precision import entry_point
+
+IMPORTANCE = "What moves each output, over the ranges"
 
 POINTS = 32, 4_096  # the least and the most, of which each is moved in each column
 FULL_WORK, BRIEF_WORK = 400_000, 40_000  # predictions of one output
@@ -19,8 +27,7 @@ VAGUE = 0.2  # an error that is warned of
 def _designs(domain: Domain, count: int) -> np.ndarray:
     """(2 + columns, count, columns): two even samples, and the first with each column from the second."""
     box, width = box_of(domain.schema, domain.ranges, [], []), len(domain.ranges)
-    shares = torch.quasirandom.SobolEngine(2 * width, scramble=True, seed=0).draw(count)
-    first, second = torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6)).split(width, 1)
+    first, second = sobol_normal(count, 2 * width, 0).split(width, 1)
     crossed = torch.where(torch.eye(width, dtype=torch.bool)[:, None], second, first)
     noise = torch.cat([first[None], second[None], crossed]).flatten(0, 1)
     values = box.decode(noise).numpy()
@@ -70,3 +77,16 @@ def importance_lines(found: Importances) -> list[list[str]]:
         )
         lines.append([name, "; ".join(told) if leading.max() else "None"])
     return lines
+
+
+@entry_point()
+def importance_table(job: Job, encoding: Encoding) -> list[list[str]]:
+    """A page's table of importances; no lines while there is too little to learn from."""
+    job.detach()
+    job.progress = False
+    predictor = Learning(task_of(job, encoding), job).predictor(Effort.QUICK)
+    return (
+        importance_lines(importances(predictor, job.problem.domain, BRIEF_WORK))
+        if predictor
+        else []
+    )

@@ -11,7 +11,7 @@ import numpy as np
 
 from inbounds.asking.job import Job
 from inbounds.errors import InboundsError
-from inbounds.files.storage import atomic
+from inbounds.files.storage import write_text
 from inbounds.reports.scene import cells_of, with_results
 from inbounds.search.front import unbeaten
 from inbounds.search.obstacles import obstacles
@@ -56,7 +56,7 @@ def figures_of(calls: Trials, designs: Trials) -> dict[str, Any]:
     }
 
 
-class Notary:
+class ProgressWriter:
     """Keeps the figures in the run folder, so that a reader need not judge the trials itself.
 
     `designs` gives the trials by design, as they were last judged. It is called from any thread.
@@ -77,8 +77,9 @@ class Notary:
                     "time": time.time(),
                     "counts": job.trials.file.counts(),
                 }
-                with atomic(folder / NOTE) as file:
-                    file.write_text(json.dumps(note | {"figures": figures_of(job.trials, designs)}))
+                write_text(
+                    folder / NOTE, json.dumps(note | {"figures": figures_of(job.trials, designs)})
+                )
         self._seconds += time.monotonic() - began
 
     def close(self) -> None:

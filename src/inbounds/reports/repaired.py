@@ -8,10 +8,11 @@ import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.domain.schema import Schema
-from inbounds.reports.found import Found, MakeModel, gather, nearest_first, turned
-from inbounds.reports.scene import cells_of, table_of, with_results
+from inbounds.reports.found import Found, MakeModel, gather
+from inbounds.reports.scene import cells_of, nearest_first, table_of, transposed, with_results
 from inbounds.search.nearness import Nearness
 from inbounds.trials.trials import Trials
+from inbounds.wording import counted, shown
 
 MOST_TOLD, MOST_CHANGES_TOLD = 10, 6
 LIKELY = 0.3  # the chance of passing at which freeing a kept column is said to help
@@ -53,7 +54,8 @@ class Repaired(Found):
         return super().to_dict() | own
 
     def _progress(self) -> str:
-        return f"{len(self.rows):,} of {self.wanted:,} designs pass after {self._cost}"
+        wanted = counted(self.wanted, "design passes", "designs pass")
+        return f"{len(self.rows):,} of {wanted} after {self._cost}"
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
         grade = "good" if len(self.rows) == self.wanted else "fair" if len(self.rows) else "poor"
@@ -73,7 +75,7 @@ class Repaired(Found):
         misses = self.misses.head(MOST_TOLD)
         return {
             "What changed": [[""], *([story] for story in self._stories)],
-            "The nearest miss of each design that was not mended": turned(
+            "The nearest miss of each design that was not mended": transposed(
                 misses, list(misses.index)
             ),
         }
@@ -93,7 +95,7 @@ def _nearest_miss(i: int, goal: Nearness) -> np.ndarray:
 def _kept_in_the_way(i: int, goal: Nearness) -> list[str]:
     """Those that, freed one at a time, would give the design a fair chance by the surrogate."""
     found = []
-    for column in goal.kept if goal.learning.latest or not goal.job.problem.asks else ():
+    for column in goal.kept if goal.learning.latest or not goal.job.problem.has_check else ():
         around = goal.neighbourhood(i, [other for other in goal.kept if other != column])
         changes = goal.changes(i, around, np.inf)
         is_moved = goal.metric.changes(goal.originals[i], changes.rows)[:, column] > 0
@@ -118,9 +120,6 @@ def _changes(
 def _story(
     label: Any, broke: list[str], changes: pd.DataFrame, in_the_way: list[str] | None
 ) -> str:
-    def shown(cell: Any) -> str:
-        return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
-
     start = f"Design {label} failed {'; '.join(broke)}." if broke else f"Design {label}:"
     if in_the_way is not None:
         return f"{start} Not mended." + f" In the way: {'; '.join(in_the_way)}." * bool(in_the_way)
@@ -139,7 +138,8 @@ def _ending(ending: Ending, is_complete: bool, goal: Nearness) -> Ending:
         return Ending(Status.FOUND)
     if untried := len(goal.trials.unknown(goal.originals)):
         limit = goal.job.budget.keyword if ending.status == Status.QUERIES else "time_limit"
-        cause = f"{untried:,} were not run, and may pass as they are; raising {limit} would tell."
+        were = counted(untried, "was", "were")
+        cause = f"{were} not run, and may pass unchanged; raising {limit} would tell."
         return Ending(ending.status, cause)
     return Ending(Status.FOUND, "It was stopped early, and more calls may find smaller changes.")
 
@@ -178,7 +178,7 @@ def report_repairs(labels: pd.Index, goal: Nearness, ending: Ending, model: Make
         None if found.outputs is None else trials.results(originals).select(list(found.outputs))
     )
 
-    if not goal.job.problem.asks:
+    if not goal.job.problem.has_check:
         found = replace(
             found, _meaning="Each keeps the rules on columns; there was no check to run."
         )

@@ -1,5 +1,6 @@
 """What the page of a search plots, as JSON values. A table is a dict of columns, each a list."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from inbounds.domain.rules.bounds import Bound, bounds
 from inbounds.domain.rules.rules import Formula
 from inbounds.search.assessor import Assessor
+from inbounds.search.obstacles import shortfall
 from inbounds.trials.entries import Results, row_keys
 from inbounds.trials.specification import with_outputs
 from inbounds.trials.trials import Trials
@@ -42,10 +44,8 @@ def _columns(rows: np.ndarray, trials: Trials, earlier: Results | None) -> dict[
     specification, results = trials.specification, earlier or trials.results(rows)
     costs, margins = trials.costs(rows), trials.margins(rows)
     if earlier:
-        costs, margins = (
-            specification.costs(rows, earlier),
-            margins | specification.margins(rows, earlier),
-        )
+        costs = specification.costs(rows, earlier)
+        margins = margins | specification.margins(rows, earlier)
     columns = {str(name): cells for name, cells in trials.schema.designs.frame(rows).items()}
     columns |= results.frame().items()
     for aim, own in zip(specification.aims, costs.T, strict=True):
@@ -79,11 +79,9 @@ def _most_different(places: np.ndarray) -> list[int]:
 
 def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
     """`texts` are the quantities that are no numbers. `keys` tell the designs apart as calls come."""
-    problem, trials, (tried, passed) = (
-        assessor.job.problem,
-        assessor.trials,
-        assessor.trials.tried(),
-    )
+    problem = assessor.job.problem
+    trials = assessor.trials
+    (tried, passed) = assessor.trials.tried()
     earlier = Results.of(problem.earlier[:MOST_BEHIND]) if len(problem.earlier) else None
     figures, limits = assessor.figures(designs), dict[str, list[float]]()
     columns = dict(figures.items()) | _columns(designs, trials, None)
@@ -122,3 +120,22 @@ def progress_of(title: str, lines: dict[str, tuple[Any, Any]], quantity: str) ->
         for name, line in lines.items()
     }
     return {"progress": {"title": title, "quantity": quantity, "lines": listed}}
+
+
+def transposed(rows: pd.DataFrame, titles: Sequence[Any] = ()) -> list[list[str]]:
+    """A few rows side by side, with a line for each column."""
+    lines = [
+        [str(name), *(f"{x:.5g}" if isinstance(x, float) else str(x) for x in cells)]
+        for name, cells in rows.items()
+    ]
+    return [["", *map(str, titles or range(1, len(rows) + 1))], *(lines if len(rows) else [])]
+
+
+def nearest_first(failed: np.ndarray, assessor: Assessor) -> np.ndarray:
+    """Designs in the order of how near they came to passing."""
+    gaps, predictor = np.zeros(len(failed)), assessor.learning.latest
+    if assessor.trials.names and len(failed):
+        gaps = shortfall(assessor.trials, failed)
+    elif predictor:
+        gaps = -predictor.score(failed)
+    return failed[gaps.argsort(kind="stable")]

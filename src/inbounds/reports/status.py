@@ -3,11 +3,12 @@
 from typing import Any
 
 from inbounds.trials.activity import Activity, Glance
+from inbounds.wording import WAITING, counted, most_broken, shown
 
 MOST_NAMED = 8
 _NEXT = {
     Activity.RUNNING: "",
-    Activity.WAITING: "Run the batch that was asked for, and tell its results.",
+    Activity.WAITING: WAITING,
     Activity.INTERRUPTED: "The same command goes on from here.",
     Activity.FINISHED: "",
 }
@@ -21,18 +22,24 @@ def status_of(glance: Glance, figures: dict[str, Any]) -> dict[str, Any]:
 
 
 def _shown(cell: Any) -> str:
-    return f"{cell:.6g}" if isinstance(cell, float) else "empty" if cell is None else str(cell)
+    return "empty" if cell is None else shown(cell)
 
 
 def _so_far(status: dict[str, Any]) -> tuple[str, str, str]:
-    best, passing = (
-        status["best"],
-        f"{status['passing']:,} of the {status['tried']:,} designs tried pass",
-    )
+    best, tried = status["best"], counted(status["tried"], "design")
+    passing = f"{status['passing']:,} of the {tried} tried pass{'es' * (status['passing'] == 1)}"
     if not status["passing"]:
-        return "poor", "Nothing has passed", f"{status['tried']:,} designs have been tried."
+        return (
+            "poor",
+            "Nothing has passed",
+            f"{counted(status['tried'], 'design has', 'designs have')} been tried.",
+        )
     if status["front"]:
-        return "good", f"{status['front']:,} designs are on the front so far", f"{passing}."
+        return (
+            "good",
+            f"{counted(status['front'], 'design is', 'designs are')} on the front so far",
+            f"{passing}.",
+        )
     if not best:
         return "good", passing, ""
     aim = status["aims"][0]
@@ -44,13 +51,11 @@ def _so_far(status: dict[str, Any]) -> tuple[str, str, str]:
 
 def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
     """As a `Page` has them."""
-    state, heading = (
-        status["state"],
-        ": ".join(filter(None, [status["state"].title(), status["question"]])),
-    )
+    state = status["state"]
+    heading = ": ".join(filter(None, [state.title(), status["question"]]))
     lost = f", {status['lost']:,} lost" * bool(status["lost"])
     made, pending, failed = (status[name] for name in ("calls", "pending", "failed"))
-    calls = f"{made:,} calls made, {pending:,} pending, {failed:,} failed{lost}."
+    calls = f"{counted(made, 'call')} made, {pending:,} pending, {failed:,} failed{lost}."
     verdicts = [
         (
             "none" if state == Activity.FINISHED else "fair",
@@ -59,10 +64,7 @@ def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
         )
     ]
     verdicts.append(_so_far(status))
-    if worst := list(status["obstacles"].items())[:3]:
-        listed = "; ".join(
-            f"{text} ({count:,} of {status['tried']:,} fail)" for text, count in worst
-        )
+    if listed := most_broken(status["obstacles"], status["tried"]):
         verdicts.append(("none", "Most in the way", f"{listed}."))
     return verdicts
 

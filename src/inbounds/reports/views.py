@@ -8,15 +8,15 @@ import pandas as pd
 
 from inbounds.compat.folders import as_view, verb_of
 from inbounds.errors import InboundsError
-from inbounds.files.storage import atomic
+from inbounds.files.storage import write_text
+from inbounds.wording import shown
 
 VIEW_VERSION, RELAXED_VERSION, RELAXED = 2, 1, "relaxed.json"
 MOST_NAMED = 8  # columns of a design, in a line of a table
 
 
 def _save(contents: dict[str, Any], version: int, path: Path) -> None:
-    with atomic(path) as file:
-        file.write_text(json.dumps({"version": version} | contents), encoding="utf-8")
+    write_text(path, json.dumps({"version": version} | contents))
 
 
 def _load(file: Path, version: int) -> dict[str, Any]:
@@ -62,7 +62,7 @@ def relaxed_lines(table: pd.DataFrame) -> list[list[str]]:
     ):
         told = "It need not move" if limit == today else f"{today:.6g} must become {limit:.6g}"
         named = [
-            f"{name} = {cell:.6g}" if isinstance(cell, float) else f"{name} = {cell}"
+            f"{name} = {shown(cell)}"
             for name, cell in zip(table.columns[2 : 2 + MOST_NAMED], cells, strict=False)
             if not pd.isna(cell)
         ]

@@ -40,18 +40,15 @@ class Waiting(Exception):
         self.rows = rows
 
 
-def _dispatcher(checker: Checker, trials: Trials) -> Dispatcher:
+def _dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
     (program, read), check = _READERS[trials.specification.answers], checker.check
     if isinstance(check, str):
         may_overlap = checker.workers > 1 or (checker.executor is not None and not checker.workers)
         check = program(check, is_apart=may_overlap and not checker.shared_folder)
-    elif isinstance(
-        check, Solver
-    ):  # it keeps its own time, so as to say where a hung call's log is
-        check, workers = (
-            partial(check, timeout=checker.timeout),
-            checker.workers or int(not checker.executor),
-        )
+    elif isinstance(check, Solver):
+        # It keeps its own time, so as to say where a hung call's log is.
+        check = partial(check, timeout=checker.timeout)
+        workers = checker.workers or int(not checker.executor)
         checker = replace(checker, workers=workers, timeout=None, on_error="invalid")
     return Dispatcher(checker, Call(check, read), trials)
 
@@ -69,16 +66,16 @@ class Oracle:
         self.requests: Requests | None = None
         self.on_progress: Callable[[int], object] = lambda rows: None
         self._first_outputs: set[str] | None = None
-        self._sender: Dispatcher | None = None
+        self._dispatcher: Dispatcher | None = None
         if checker:
-            self._sender = _dispatcher(checker, trials)
+            self._dispatcher = _dispatcher_for(checker, trials)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if self._sender:
-            self._sender.runner.close()
+        if self._dispatcher:
+            self._dispatcher.runner.close()
         if error and not isinstance(error, GeneratorExit):
             self._attach_answers(error)
 
@@ -100,12 +97,12 @@ class Oracle:
     @property
     def errors(self) -> int:
         """The rows on which the checker failed, and that were counted as invalid."""
-        return self._sender.errors if self._sender else 0
+        return self._dispatcher.errors if self._dispatcher else 0
 
     @property
     def slots(self) -> int:
         """The calls that can run at once."""
-        return self._sender.runner.slots if self._sender else 1
+        return self._dispatcher.runner.slots if self._dispatcher else 1
 
     @property
     def can_overlap(self) -> bool:
@@ -115,24 +112,26 @@ class Oracle:
 
     def stream(self, seconds: float, reserve: int) -> Stream:
         """For calls during the next `seconds` that leave `reserve` of the budget."""
-        assert self._sender
-        self._sender.runner.warm_up()
+        assert self._dispatcher
+        self._dispatcher.runner.warm_up()
         limits = self.budget.ceiling - reserve, time.monotonic() + seconds
-        return Stream(self._sender, CallQueue(self.schema.no_values(), self.record, *limits))
+        return Stream(self._dispatcher, CallQueue(self.schema.no_values(), self.record, *limits))
 
     def time_use(self, seconds: float) -> TimeUse | None:
         """Of a run that has taken `seconds`; None if it has called nothing."""
-        if not self._sender or not (watch := self._sender.stopwatch).checking:
+        if not self._dispatcher or not (watch := self._dispatcher.stopwatch).checking:
             return None
         return TimeUse(seconds, watch.checking, watch.in_calls, self.slots)
 
     def affordable(self, seconds: float) -> float:
         """The rows that the budget allows and that should take no more than `seconds`."""
-        return min(self.remaining, self._sender.within(seconds) if self._sender else math.inf)
+        return min(
+            self.remaining, self._dispatcher.within(seconds) if self._dispatcher else math.inf
+        )
 
     def seconds_for(self, rows: float) -> float:
         """At the speed seen so far."""
-        return rows / self._sender.within(1.0) if self._sender else 0.0
+        return rows / self._dispatcher.within(1.0) if self._dispatcher else 0.0
 
     def unasked(self, values: np.ndarray) -> np.ndarray:
         """The distinct, allowed `values` that have no verdict and are not out with the user."""
@@ -175,10 +174,10 @@ class Oracle:
         return values[~out & ~new]  # other designs were run in their place
 
     def _send(self, values: np.ndarray, seconds: float, record: Callable[..., None]) -> np.ndarray:
-        if not self._sender:
+        if not self._dispatcher:
             return values[:0]
         with users_precision(), users_threads():
-            return self._sender.ask(values, self.budget.ceiling, seconds, record)
+            return self._dispatcher.ask(values, self.budget.ceiling, seconds, record)
 
     def ask_again(self, values: np.ndarray) -> list[tuple[np.ndarray, Any]]:
         """Batches of rows with fresh answers, which are counted but not stored."""
@@ -220,4 +219,4 @@ class Oracle:
                 "same outputs each time, with NaN where the solver failed."
             )
         self.specification.require(results.names)
-        self.trials.refuse_namesakes(rows)
+        self.trials.refuse_ambiguous_names(rows)

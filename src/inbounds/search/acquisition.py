@@ -104,7 +104,9 @@ class Target(NamedTuple):
         return np.log(along @ reach.clip(SHARPNESS) ** (len(corner) - 1) + 1e-300)
 
 
-def log_worth(found: Forecast, target: Target | None, chance_power: float = 1.0) -> np.ndarray:
+def log_acquisition(
+    found: Forecast, target: Target | None, chance_power: float = 1.0
+) -> np.ndarray:
     """Until a design has passed there is no `target`, and passing is all that counts."""
     log_chance = np.nan_to_num(found.log_chance, nan=-FAR, neginf=-FAR)
     return chance_power * log_chance + target.log_gain(found.costs) if target else log_chance

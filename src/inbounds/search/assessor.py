@@ -8,7 +8,8 @@ import pandas as pd
 from inbounds.asking.job import Job
 from inbounds.search.acquisition import Forecaster
 from inbounds.search.learning import Learning
-from inbounds.search.local_model import LocalLearning, StepModel
+from inbounds.search.local_learning import LocalLearning
+from inbounds.search.local_model import StepModel
 from inbounds.surrogates.predictor import Predictor
 from inbounds.trials.trials import Trials
 

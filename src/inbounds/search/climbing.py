@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from inbounds.search.acquisition import Forecaster
-from inbounds.search.prior import NoiseMap, Prior, Tempering
+from inbounds.search.prior import NoiseMap, Prior, Tempering, weighed
 
 POOL, MOST_POOLS = 512, 20
 PARTICLES, STEPS = 96, 40
@@ -37,10 +37,7 @@ class Climber:
         self._seen: list[tuple[np.ndarray, np.ndarray]] = []
 
     def _weigh(self, noise: Tensor, given: np.ndarray | None) -> Tensor:
-        values = self._map.from_noise(noise, given)
-        kept, log_weights = self._map.admitted(values), np.full(len(values), -np.inf)
-        if kept.any():
-            log_weights[kept] = self._log_weight(values[kept])
+        values, kept, log_weights = weighed(self._map, self._log_weight, noise, given)
         self._seen.append((values[kept], log_weights[kept]))
         return torch.tensor(log_weights)
 

@@ -16,11 +16,11 @@ from inbounds.search.acquisition import Target
 from inbounds.search.climbing import best_chance
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.front import Rays, unbeaten
+from inbounds.search.global_search import GlobalSearch
 from inbounds.search.goal import WIDENING, Goal, Proposals, Request
 from inbounds.search.learning import Learning
 from inbounds.search.obstacles import shortfall
 from inbounds.search.prior import Prior
-from inbounds.search.roaming import Roaming
 from inbounds.search.robust.assessor import assessor_for
 from inbounds.search.standing import LEAST_GAIN, Standing
 from inbounds.search.survey import Survey, survey
@@ -29,6 +29,7 @@ from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Results, Source, among
 from inbounds.trials.trials import Trials
+from inbounds.wording import counted
 
 ROUND_SHARE = 0.2  # of the growth that suits `find`
 LOCAL_GROWTH = 0.02  # of the calls so far, so that thinking stays flat
@@ -110,7 +111,7 @@ class Improvement(Goal):
         if not len(costs):
             return "Nothing has passed"
         if len(aims) > 1:
-            return f"Found {len(unbeaten(costs)):,} designs on the front"
+            return f"Found {counted(len(unbeaten(costs)), 'design')} on the front"
         return f"Reached {aims[0].text} = {aims[0].sign * costs.min():.5g}"
 
     @property
@@ -155,10 +156,8 @@ class Improvement(Goal):
         values, costs = standing.passing()
         if len(values):
             rays, idle = Rays.around(costs, seed), standing.calls_since_best
-            target, centre = (
-                Target(rays, costs[unbeaten(costs)]),
-                values[rays.along_first(costs).argmax()],
-            )
+            target = Target(rays, costs[unbeaten(costs)])
+            centre = values[rays.along_first(costs).argmax()]
         else:
             misses = shortfall(self.assessor.hopeful, standing.values)
             target, centre = None, standing.values[misses.argmin()]
@@ -166,23 +165,23 @@ class Improvement(Goal):
         if not (model := self.assessor.around(centre)):
             return standing.values[:0]
         region = TrustRegion(model, self._prior, target, seed)
-        size, untried = (
-            max(request.size, self.round_size()),
-            partial(self._untried, pending=request.pending),
-        )
+        size = max(request.size, self.round_size())
+        untried = partial(self._untried, pending=request.pending)
         steps = region.steps(radius_after(idle / size), count, untried)
         if standing.calls_since_gain >= IDLE * size and not region.is_stride(steps[:1]):
             return untried(np.concatenate([region.unexplored(), steps]))[:count]
         return steps
 
-    def _roam(self, standing: Standing, request: Request, seed: int) -> Proposals:
+    def _global_step(self, standing: Standing, request: Request, seed: int) -> Proposals:
         if request.retries or not (forecaster := self.forecaster()):
-            ending = hopeless(None, self.trials, self.job)
+            # A retry proposes without the surrogate, which is no sign that the solver fails.
+            has_learned = request.retries and self.learning.latest and self.job.problem.has_outputs
+            ending = None if has_learned else hopeless(None, self.trials, self.job)
             return Proposals(standing.values[:0], None, Source.UNGUIDED, ending)
-        roaming = Roaming(self._prior, forecaster, standing.passing()[0], standing.values, seed)
-        if not len(values := self._untried(roaming.candidates(), request.pending)):
+        search = GlobalSearch(self._prior, forecaster, standing.passing()[0], standing.values, seed)
+        if not len(values := self._untried(search.candidates(), request.pending)):
             return Proposals(values)
-        rows, log_chances = roaming.choose(values, request)
+        rows, log_chances = search.choose(values, request)
         return Proposals(rows, ending=hopeless(log_chances, self.trials, self.job))
 
     def _filled(self, rows: np.ndarray, request: Request, seed: int) -> np.ndarray:
@@ -195,7 +194,9 @@ class Improvement(Goal):
     def propose(self, request: Request) -> Proposals:
         job, standing = self.job, self.standing()
         if self.has_lost_patience(standing):
-            cause = "The search stopped, as its last calls gained less than 0.1 %."
+            cause = (
+                f"The search stopped, as its last calls gained less than {100 * LEAST_GAIN:g} %."
+            )
             return Proposals(standing.values[:0], ending=Ending(Status.FOUND, cause))
         if len(examples := self.examples_to_try(request.pending)):
             return Proposals(examples)
@@ -210,7 +211,7 @@ class Improvement(Goal):
         rest = Request(
             request.size - len(steps), np.concatenate([request.pending, steps]), request.retries
         )
-        wide = self._roam(standing, rest, seed)
+        wide = self._global_step(standing, rest, seed)
         rows = self._filled(np.concatenate([steps, wide.rows]), request, seed)
         return wide._replace(rows=rows, source=Source.ASKED if len(steps) else wide.source)
 

@@ -15,8 +15,6 @@ from inbounds.training.run import seed_for, seeded
 from inbounds.trials.entries import CALLED, Results
 from inbounds.trials.specification import Specification
 
-LEAST_ROUND = 16  # calls between one surrogate and the next
-
 
 def task_of(job: Job, encoding: Encoding) -> LearningTask:
     """Learning every output, and no aim."""
@@ -33,7 +31,7 @@ def task_of(job: Job, encoding: Encoding) -> LearningTask:
         earlier=Results.of(problem.earlier),
         specification=specification,
         # A laboratory's other columns are kept, but not learned until a rule names them.
-        outputs=job.exchange.names if job.exchange and problem.elsewhere else None,
+        outputs=job.exchange.names if job.exchange and problem.is_ask_tell else None,
     )
 
 

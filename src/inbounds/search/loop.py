@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 
 from inbounds.asking.ending import Ending, Status
-from inbounds.errors import in_words
 from inbounds.running.calls.stream import POLL
 from inbounds.running.oracle import Waiting
 from inbounds.search.goal import Goal
 from inbounds.search.learning import hand_out
 from inbounds.search.schedules import Overlapping, Rounds, Schedule
+from inbounds.wording import counted, in_words
 
 EARLY_STEPS = 150  # of its training, after which a flow's samples are worth a slow call
 SHOW_SECONDS = 0.5
@@ -64,7 +64,7 @@ class _Search:
 
     def _status(self) -> str:
         goal = self._goal
-        text = f"{goal.progress()} in {goal.job.trials.own_calls:,} calls"
+        text = f"{goal.progress()} in {counted(goal.job.trials.own_calls, 'call')}"
         if in_flight := self._schedule.in_flight:
             text += f", {in_flight:,} of them in flight"
         needed = goal.missing() / self._pass_rate if self._pass_rate else math.inf
@@ -113,7 +113,7 @@ class _Search:
         return end
 
 
-def search(goal: Goal, train: Training = lambda meanwhile: None) -> Ending:
+def search(goal: Goal, train: Training) -> Ending:
     """Calls may begin while `train` prepares the prior. With ask and tell, it raises `Waiting`."""
     with _schedule(goal) as schedule:
         under_way = _Search(goal, schedule)

@@ -14,7 +14,7 @@ from inbounds.domain.rules.margins import gaps, margins
 from inbounds.search.acquisition import Forecaster
 from inbounds.search.climbing import Climber
 from inbounds.search.neighbourhood import Neighbourhood
-from inbounds.search.prior import OPEN
+from inbounds.search.prior import EvenPrior
 from inbounds.search.slsqp import least
 
 LIKELY = 1.5  # the logit that SLSQP asks of each limit
@@ -45,7 +45,7 @@ class Mender:
     def _log_chances(self, rows: np.ndarray) -> np.ndarray:
         return log_expit(self._forecaster.score(rows)) if self._forecaster else np.zeros(len(rows))
 
-    def _log_worth(self, rows: np.ndarray) -> np.ndarray:
+    def _log_weight(self, rows: np.ndarray) -> np.ndarray:
         """The expected saving; or, until the design is mended, the chance for each squared cost."""
         costs = self._metric.cost(self._original, rows)
         worth = -2 * np.log(costs + NEARBY)
@@ -95,13 +95,13 @@ class Mender:
 
     def _best_first(self, rows: np.ndarray, count: int) -> np.ndarray:
         rows = rows[self._around.admitted(rows)]
-        return rows[(-self._log_worth(rows)).argsort(kind="stable")[:count]]
+        return rows[(-self._log_weight(rows)).argsort(kind="stable")[:count]]
 
     def _pruned(self, row: np.ndarray) -> np.ndarray:
         """Undo the changes that cost no worth, those that are missed least first."""
         while len(changed := np.flatnonzero(self._metric.changes(self._original, row))):
             each = np.eye(len(row), dtype=bool)[changed]
-            worths = self._log_worth(self._around.tidied(np.where(each, self._original, row)))
+            worths = self._log_weight(self._around.tidied(np.where(each, self._original, row)))
             together = each[(-worths).argsort(kind="stable")].cumsum(0) > 0
             undone = self._around.tidied(np.where(together, self._original, row))
             best = self._best_first(np.concatenate([row[None], undone]), 1)[0]
@@ -114,7 +114,7 @@ class Mender:
         solved = [self._by_slsqp(start) for start in [self._original, *anchors[:1]]]
         guesses = np.concatenate([*map(self._sparser, [*solved, *anchors[:2]]), anchors])
         starts = self._best_first(self._around.tidied(guesses), 12)
-        seen = Climber(self._around, self._log_worth, OPEN, seed).climb(starts)
+        seen = Climber(self._around, self._log_weight, EvenPrior.tempering, seed).climb(starts)
         return np.concatenate([starts, seen[0][(-seen[1]).argsort()[:CANDIDATES]]])
 
     def _by_slsqp_alone(self, anchors: np.ndarray) -> np.ndarray:

@@ -33,7 +33,9 @@ class Nearness(Goal):
         self._listed = originals[:0]
         self._forecaster: tuple[int, Forecaster | None] = -1, None
         self._turns = np.zeros(len(originals), dtype=int)
-        self._by_rules = originals[job.problem.domain.allows(originals) & (not job.problem.asks)]
+        self._by_rules = originals[
+            job.problem.domain.allows(originals) & (not job.problem.has_check)
+        ]
 
     def neighbourhood(self, i: int, kept: list[int]) -> Neighbourhood:
         domain, encoding = self.job.problem.domain, self.learning.task.encoding

@@ -115,10 +115,8 @@ class _InTable(Neighbourhood):
         original, is_moved, (low, high) = self.original, self._moves(rows), self.bounds
         tidy = self._through_encoding(np.where(is_moved, rows.clip(low, high), original))
         follows = self.metric.changes(self._settled, tidy) > ROUNDING
-        is_inside, is_outside = (
-            (original >= low) & (original <= high),
-            (original < low) | (original > high),
-        )
+        is_inside = (original >= low) & (original <= high)
+        is_outside = (original < low) | (original > high)
         breaks_structure = is_inside & (self.metric.changes(original, self._settled) > BROKEN)
         return np.where(follows | breaks_structure | (is_moved & is_outside), tidy, original)
 

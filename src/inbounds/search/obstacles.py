@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from inbounds.domain.linear import conflicting
 from inbounds.surrogates.outputs.limits import Exact, Limit, Limits, Part
 from inbounds.trials.trials import CHECK, Trials
 
@@ -28,7 +27,7 @@ def shortfall(trials: Trials, values: np.ndarray) -> np.ndarray:
         gaps = list(map(gap, part.parts))
         return np.sum(gaps, axis=0) if part.join is all else np.min(gaps, axis=0)
 
-    return np.where(results.failed, np.inf, gap(limits.whole))
+    return np.where(results.failed, np.inf, gap(limits.all_rules))
 
 
 def obstacles(trials: Trials) -> dict[str, int]:
@@ -38,29 +37,3 @@ def obstacles(trials: Trials) -> dict[str, int]:
         text: int(rows.sum()) for text, rows in broken.items() if rows.any() and text != CHECK
     }
     return dict(sorted(counts.items(), key=lambda item: -item[1]))
-
-
-def in_the_way(trials: Trials) -> str:
-    tried, worst = len(trials.tried()[0]), list(obstacles(trials).items())[:3]
-    listed = "; ".join(f"{text} ({count:,} of {tried:,} fail)" for text, count in worst)
-    return f"Most in the way: {listed}." if worst else ""
-
-
-def in_conflict(trials: Trials) -> str:
-    """For when nothing has passed: some limits that no design met together, of which none can be spared."""
-    tried = trials.tried()[0]
-    broken = trials.broken(tried[~trials.results(tried).failed])
-
-    def can_hold(texts: list[str]) -> bool:
-        return not texts or not np.any([broken[text] for text in texts], axis=0).all()
-
-    if not any(map(len, broken.values())) or can_hold(list(broken)):
-        return ""
-    texts, where = (
-        conflicting(list(broken), can_hold),
-        " within the rules on columns" * bool(trials.domain.rules),
-    )
-    told = (
-        f"has met {texts[0]}" if len(texts) == 1 else f"has met these together: {'; '.join(texts)}"
-    )
-    return f"No design{where} {told}. relax (inbounds relax) finds how far each limit must give."

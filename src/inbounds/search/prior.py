@@ -40,9 +40,6 @@ class Tempering(NamedTuple):
     share: float
 
 
-PLAUSIBLE, OPEN = Tempering(power=3.0, share=0.99), Tempering(power=100.0, share=1.0)
-
-
 class Prior(NoiseMap, ABC):
     """Surrogates see designs through its `encoding`."""
 
@@ -83,7 +80,7 @@ def none_allowed(draws: int) -> SamplingError:
 class EvenPrior(Prior):
     """Designs are spread evenly over a `Space`, so there is nothing to learn."""
 
-    tempering = OPEN
+    tempering = Tempering(power=100.0, share=1.0)  # any design will do
 
     def __init__(self, domain: SpaceDomain, encoding: Encoding) -> None:
         self.domain, self.encoding, self._box = domain, encoding, domain.box()
@@ -105,10 +102,7 @@ class EvenPrior(Prior):
         return self._box.encode(torch.tensor(values), generator)
 
     def spread(self, seed: int) -> np.ndarray:
-        shares = torch.quasirandom.SobolEngine(len(self.free), scramble=True, seed=seed).draw(
-            FIRST_LOOK
-        )
-        values = self.from_noise(torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6)))
+        values = self.from_noise(sobol_normal(FIRST_LOOK, len(self.free), seed))
         return values[self.admitted(values)]
 
     def alternatives(self, row: np.ndarray) -> np.ndarray:
@@ -116,3 +110,23 @@ class EvenPrior(Prior):
 
     def admitted(self, values: np.ndarray) -> np.ndarray:
         return self.domain.allows(values)
+
+
+def weighed(
+    noise_map: NoiseMap,
+    log_weight: Callable[[np.ndarray], np.ndarray],
+    noise: Tensor,
+    given: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The designs that `noise` gives, which of them are admitted, and their log weights."""
+    values = noise_map.from_noise(noise, given)
+    kept, log_weights = noise_map.admitted(values), np.full(len(values), -np.inf)
+    if kept.any():
+        log_weights[kept] = log_weight(values[kept])
+    return values, kept, log_weights
+
+
+def sobol_normal(count: int, size: int, seed: int) -> Tensor:
+    """Standard normal noise, (count, size), that is spread more evenly than at random."""
+    shares = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed).draw(count)
+    return torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6))

@@ -61,7 +61,7 @@ class Rounds(Schedule):
         missing, slots = self.goal.missing(), self.job.oracle.slots
         if proposals.chances is None:
             return len(proposals.rows)
-        if self.job.problem.elsewhere:  # another batch is a long wait, so this one has a margin
+        if self.job.problem.is_ask_tell:  # another batch is a long wait, so this one has a margin
             missing += 2 * missing**0.5
         count = int(np.searchsorted(np.cumsum(proposals.chances), missing)) + 1
         return -(-count // slots) * slots

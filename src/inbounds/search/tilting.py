@@ -18,7 +18,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
-from inbounds.search.prior import PATIENCE, NoiseMap, none_allowed
+from inbounds.search.prior import PATIENCE, NoiseMap, none_allowed, weighed
 
 LogWeight = Callable[[np.ndarray], np.ndarray]
 
@@ -83,10 +83,7 @@ class TiltedSampler:
         self._rng = np.random.default_rng(seed)
 
     def _at(self, noise: Tensor, given: np.ndarray | None) -> Particles:
-        values = self._prior.from_noise(noise, given)
-        kept, log_weights = self._prior.admitted(values), np.full(len(values), -np.inf)
-        if kept.any():
-            log_weights[kept] = self._log_weight(values[kept])
+        values, _, log_weights = weighed(self._prior, self._log_weight, noise, given)
         return Particles(noise, given, values, log_weights)
 
     def _pool(self, count: int) -> Particles:

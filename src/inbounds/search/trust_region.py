@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.margins import gaps, margins
-from inbounds.search.acquisition import Target, log_worth
+from inbounds.search.acquisition import Target, log_acquisition
 from inbounds.search.local_model import StepModel
 from inbounds.search.prior import Prior
 from inbounds.search.slsqp import least
@@ -163,7 +163,9 @@ class TrustRegion:
         """Up to `count` new designs: the best step, in a batch the boldest too, and then probes."""
         best = bold = untried(self.candidates(radius))
         if len(best):
-            best = best[[log_worth(self.model.forecast(best), self._target, CHANCE_POWER).argmax()]]
+            best = best[
+                [log_acquisition(self.model.forecast(best), self._target, CHANCE_POWER).argmax()]
+            ]
         start = best[0] if len(best) else self.model.centre
         size = max(
             LEAST_PROBE,
@@ -196,10 +198,8 @@ class TrustRegion:
         """
         probes = self.probes(self.model.centre, 256, SURVEYED / 2)
         probes = probes[self.domain.allows(probes) & self.near(probes, SURVEYED)]
-        known, tried = (
-            self._offsets(self.model.rows[self.near(self.model.rows, 2 * SURVEYED)]),
-            self._offsets(probes),
-        )
+        known = self._offsets(self.model.rows[self.near(self.model.rows, 2 * SURVEYED)])
+        tried = self._offsets(probes)
         leverages = (
             tried * np.linalg.solve(known.T @ known + 1e-9 * np.eye(known.shape[1]), tried.T).T
         ).sum(1)

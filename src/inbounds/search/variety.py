@@ -8,13 +8,15 @@ from inbounds.search.acquisition import Forecaster
 from inbounds.search.climbing import best_chance
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.goal import WIDENING, Goal, Proposals, Request
-from inbounds.search.learning import LEAST_ROUND, Learning, task_of
+from inbounds.search.learning import Learning, task_of
 from inbounds.search.prior import Prior
 from inbounds.search.robust.assessor import assessor_for
 from inbounds.search.tilting import TiltedSampler
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Source, among, row_keys
 from inbounds.trials.trials import Trials
+
+RATE_DRAWS = 16  # tilted designs, whose pool shows how many plain ones would pass
 
 COUNTED_PASSES = 30  # so many plain samples that pass tell their rate better than a surrogate
 
@@ -94,5 +96,5 @@ class Variety(Goal):
         if not learner.calibrated or verdicts.sum() >= COUNTED_PASSES:
             return counted
         if self._expected_rate is None and (forecaster := self.forecaster()):
-            self._tilted(forecaster, LEAST_ROUND, learner.tilt_power, self.job.seed)
+            self._tilted(forecaster, RATE_DRAWS, learner.tilt_power, self.job.seed)
         return self._expected_rate or counted

@@ -40,10 +40,6 @@ class Predictor:
         parts = self.in_chunks(values, lambda *chunk: read(self.surrogate.posterior(*chunk)))
         return torch.cat(parts).numpy()
 
-    def posterior(self, row: np.ndarray) -> Posterior:
-        """Of one design."""
-        return self.in_chunks(row[None], self.surrogate.posterior)[0]
-
     def score(self, values: np.ndarray) -> np.ndarray:
         """The logit of passing."""
         return self.each(values, lambda posterior: posterior.logit) if len(values) else np.zeros(0)

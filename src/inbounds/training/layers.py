@@ -1,7 +1,7 @@
 """What flows and critics both use in their networks."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 def fast_bfloat16(device: torch.device) -> bool:
@@ -28,3 +28,8 @@ def whitening(terms: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     spread = terms.std(0).clamp(1e-2)
     variances, axes = torch.linalg.eigh(((terms - terms.mean(0)) / spread).T.cov())
     return terms.mean(0), axes / (variances.clamp(0) + floor).sqrt() / spread[:, None]
+
+
+def parameter_rows(count: int, *values: float) -> nn.Parameter:
+    """In float64: `count` rows that all start at `values`."""
+    return nn.Parameter(torch.tensor(values, dtype=torch.float64).repeat(count, 1))

@@ -13,7 +13,7 @@ import numpy as np
 
 from inbounds.domain.columns import Role
 from inbounds.domain.schema import Schema
-from inbounds.trials.entries import row_keys
+from inbounds.trials.entries import row_key, row_keys
 
 
 def _layout(schema: Schema) -> dict[str, Any]:
@@ -81,7 +81,7 @@ class Codebook:
         if not self._circumstances:
             return row_keys(rows)
         ends = (max(first, np.flatnonzero(~np.isnan(row)).max(initial=0) + 1) for row in rows)
-        return [row_keys(row[None, :end])[0] for row, end in zip(rows, ends, strict=True)]
+        return [row_key(row[:end]) for row, end in zip(rows, ends, strict=True)]
 
     def rows(self, stored: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
         """The file's rows, and which of them have today's columns of circumstances."""
@@ -117,8 +117,7 @@ class Codebook:
             if column.kind == "category":
                 values[:, i] = _recoded(rows[:, place], self._known[i]["levels"], column.levels)
                 held &= ~(values[:, i] < 0)
-            if (
-                len(self._known[i]["types"]) > 1 and column.type_name != "integer"
-            ):  # such as float32
+            has_changed_type = len(self._known[i]["types"]) > 1  # as from float64 to float32
+            if has_changed_type and column.type_name != "integer":
                 held &= column.holds(values[:, i])
         return values, held

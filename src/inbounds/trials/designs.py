@@ -43,7 +43,7 @@ class Grid:
         designs, places = variation.designs(calls), dict[bytes, int]()
         owners = np.array([places.setdefault(key, len(places)) for key in row_keys(designs)], int)
         shape = len(places), len(variation.cases)
-        cells = owners * shape[1] + variation.case_of(calls)
+        cells = owners * shape[1] + variation.nominal_case_index(calls)
 
         def total(each: np.ndarray) -> np.ndarray:
             sums = np.zeros((shape[0] * shape[1], *each.shape[1:]))

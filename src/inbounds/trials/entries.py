@@ -81,3 +81,7 @@ class Results(NamedTuple):
 
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.outputs, columns=self.names)
+
+
+def row_key(row: np.ndarray) -> bytes:
+    return row_keys(row[None])[0]

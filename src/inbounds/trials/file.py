@@ -185,7 +185,7 @@ class LedgerFile:
         self._lock.release(force=True)
 
 
-class Snapshot(LedgerFile):
+class LedgerCopy(LedgerFile):
     """A private copy. It takes no lock, and so can be made while a run writes to the file."""
 
     @property

@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 
 from inbounds.domain.rules.rules import all_hold
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Results, Source, beside, row_keys
+from inbounds.trials.entries import (
+    INVALID,
+    UNKNOWN,
+    VALID,
+    Results,
+    Source,
+    beside,
+    row_key,
+    row_keys,
+)
 from inbounds.trials.ledger import Outputs, stored_outputs
 from inbounds.trials.trials import Trials
 
@@ -58,7 +67,7 @@ def history(trials: Trials) -> list[Trial]:
     """An answer belongs to the last call of its design that was sent before it."""
     by_design: dict[bytes, list[Trial]] = {}
     for trial in _sent(trials):
-        by_design.setdefault(row_keys(trial.design[None])[0], []).append(trial)
+        by_design.setdefault(row_key(trial.design), []).append(trial)
     requests = _keyed(trials, "requests")
     for key, design in requests.items():
         for trial in by_design.setdefault(key, [Trial(design, State.PENDING)]):

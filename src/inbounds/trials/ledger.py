@@ -10,7 +10,16 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from inbounds.errors import InboundsError
-from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.trials.entries import (
+    CALLED,
+    INVALID,
+    UNKNOWN,
+    VALID,
+    Results,
+    Source,
+    row_key,
+    row_keys,
+)
 from inbounds.trials.file import LedgerFile, NoFile
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -54,10 +63,8 @@ class Ledger:
         """`like` is any array of values, for its width and dtype."""
         self.file, self.lock = file or NoFile(), threading.RLock()
         self.names: list[str] = self.file.column("names", "name")
-        keys, batches = (
-            self.file.column("questions", "key"),
-            self.file.rows("calls", "rows, question"),
-        )
+        keys = self.file.column("questions", "key")
+        batches = self.file.rows("calls", "rows, question")
         is_own = [False, *(bool(asker) and keys[asker - 1] == key for _, asker in batches)]
         self.calls = sum(rows for rows, _ in batches)
         self.own_calls = sum(rows for rows, _ in itertools.compress(batches, is_own[1:]))
@@ -181,7 +188,7 @@ class Ledger:
         return self.lookup(row_keys(values))
 
     def source(self, row: np.ndarray) -> Source:
-        return Source(self._sources[self._places[row_keys(row[None])[0]]])
+        return Source(self._sources[self._places[row_key(row)]])
 
     @_locked
     def results(self, values: np.ndarray) -> Results:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypedDict, cast
 
 from inbounds.errors import InboundsError
-from inbounds.files.storage import atomic
+from inbounds.files.storage import write_text
 from inbounds.training.checkpoints import RUN_VERSION
 
 MANIFEST = "run.json"
@@ -48,8 +48,7 @@ class Manifest:
     latest: Latest | None = None
 
     def save(self, folder: Path) -> None:
-        with atomic(folder / MANIFEST) as temporary:
-            temporary.write_text(json.dumps({"version": RUN_VERSION} | asdict(self), indent=1))
+        write_text(folder / MANIFEST, json.dumps({"version": RUN_VERSION} | asdict(self), indent=1))
 
     def other_checker(self, today: "Manifest") -> str:
         """How today's checker differs, or "". A module that only one run could see is not compared."""
@@ -99,3 +98,11 @@ def damaged(folder: Path) -> InboundsError:
     return InboundsError(
         f"{folder / MANIFEST} is damaged or not from inbounds. Use another folder."
     )
+
+
+def make_run_folder(path: Path) -> Path:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InboundsError(f"Cannot make the run folder {path}: {error.strerror}.") from error
+    return path

@@ -41,6 +41,7 @@ class Specification:
     """
 
     answers: ClassVar[str] = "outputs"
+    has_outputs: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -129,7 +130,7 @@ class Specification:
 class YesOrNo(Specification):
     """That of a checker whose own word is the verdict. Its aims are made of columns."""
 
-    answers = "verdicts"
+    answers, has_outputs = "verdicts", False
 
     def __init__(self, schema: Schema, aims: Sequence[Aim] = ()) -> None:
         for aim in aims:

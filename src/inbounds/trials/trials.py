@@ -29,13 +29,12 @@ class Trials(Ledger):
         self._builds = {key for rows, _ in self.file.designs("builds") for key in row_keys(rows)}
         specification.recognise(self.names)
         places = [self._places[key] for key in self._outputs]
-        if (
-            places and specification.answers == "outputs"
-        ):  # verdicts follow from outputs, so they are made anew for today's limits
+        # Verdicts follow from outputs, so they are made anew for today's limits.
+        if places and specification.has_outputs:
             values = self._values[places]
             self._states[places] = specification.states(values, self.results(values))
 
-    def refuse_namesakes(self, values: np.ndarray) -> None:
+    def refuse_ambiguous_names(self, values: np.ndarray) -> None:
         """A rule must not be judged by a catalogue's column where an output of that name was meant."""
         if not any(
             name in column.described for column in self.schema.columns for name in self.names

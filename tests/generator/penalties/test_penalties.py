@@ -7,8 +7,8 @@ from scipy import stats
 
 import inbounds
 from inbounds.generator.editing.trainers import WeightController
+from inbounds.generator.fitting.screen_curve import ScreenCurve, asking_chances
 from inbounds.generator.trainers.weights import WeightSearch
-from inbounds.surrogates.screen import ScreenCurve, asking_chances
 
 
 class Drift(torch.nn.Module):

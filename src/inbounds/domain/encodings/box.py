@@ -17,11 +17,11 @@ from torch import Tensor
 
 from inbounds.domain.axis import Axis
 from inbounds.domain.catalogue import part_features
+from inbounds.domain.conditional import ConditionalColumns
 from inbounds.domain.encodings.encoding import Encoding, within
 from inbounds.domain.encodings.equalities import Equalities
 from inbounds.domain.encodings.polytope import Polytope
 from inbounds.domain.linear import System, narrowed
-from inbounds.domain.options import Options
 from inbounds.domain.rules.rules import Rule
 from inbounds.domain.schema import Schema
 
@@ -66,20 +66,18 @@ class BoxEncoding(Encoding):
     def __init__(self, schema: Schema, layout: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         super().__init__()
         axes, whole = ([Axis(**each) for each in layout[name]] for name in ("reach", "axes"))
-        self.layout, self.shape, self._options = layout, (len(axes),), Options(schema)
+        self.layout, self.shape, self._options = layout, (len(axes),), ConditionalColumns(schema)
         if layout["conditions"]:
             self.free = torch.tensor([i not in layout["conditions"] for i in range(len(axes))])
         self.polytope = Polytope(parts) if (parts := within(tensors, "polytope.")) else None
 
         self.low, self.high = _each(a.low for a in axes), _each(a.high for a in axes)
-        self.step, self._log = (
-            _each(a.step for a in axes),
-            _each(a.log and not a.choices for a in axes) > 0,
-        )
+        self.step = _each(a.step for a in axes)
+        self._log = _each(a.log and not a.choices for a in axes) > 0
         self._first, self._last = _each(map(_reach, axes)).T
         self._scale = _each(10.0 ** min(_decimals(axis), MOST_DECIMALS) for axis in axes)
         self._choices = {i: _each(axis.choices) for i, axis in enumerate(axes) if axis.choices}
-        self.is_smooth = _each(not axis.step and not axis.choices for axis in axes) > 0
+        self.is_smooth = _each(axis.is_continuous for axis in axes) > 0
         self._is_optional = _each(bool(column.when) for column in schema.columns) > 0
 
         self._whole = _each([a.low, a.high, a.log] for a in whole).T
@@ -105,11 +103,11 @@ class BoxEncoding(Encoding):
             tidy[:, i] = choices[(values[:, i, None] - choices).abs().argmin(1)]
         return tidy
 
-    def lawful(self, values: Tensor, willing: Tensor) -> Tensor:
-        """Empty where a column does not apply, and with `willing` cells moved to keep the equalities."""
+    def _constrained(self, values: Tensor, move_first: Tensor) -> Tensor:
+        """Empty where a column does not apply, and with `move_first` cells moved to keep the equalities."""
         # A condition may read a column that an equality has moved.
         return self._options.emptied(
-            self.equalities.imposed(self._options.emptied(values), willing)
+            self.equalities.imposed(self._options.emptied(values), move_first)
         )
 
     def tidied(self, rows: np.ndarray, is_moved: np.ndarray) -> np.ndarray:
@@ -117,7 +115,7 @@ class BoxEncoding(Encoding):
         values, moved = torch.tensor(rows), torch.tensor(is_moved)
         middle = self._from_places(((self._first + self._last) / 2)[None])
         filled = torch.where(values.isnan(), middle, values)
-        return self.lawful(
+        return self._constrained(
             torch.where(moved | values.isnan(), self.snapped(filled), values), moved
         ).numpy()
 
@@ -159,7 +157,9 @@ class BoxEncoding(Encoding):
         values = self.snapped(smooth.detach())
         if given is not None:
             values = torch.where(given.isnan(), values, given)
-        return self.lawful(values, torch.zeros_like(self.is_smooth)) + (smooth - smooth.detach())
+        return self._constrained(values, torch.zeros_like(self.is_smooth)) + (
+            smooth - smooth.detach()
+        )
 
     def in_range(self, values: Tensor) -> Tensor:
         """False where an equality could not be kept within the ranges."""

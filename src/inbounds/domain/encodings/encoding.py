@@ -21,7 +21,7 @@ class Encoding(nn.Module, ABC):
     shape: tuple[int, ...]
     free: Tensor | None = None
     groups: Sequence[int] = ()  # the sizes of the one-hot codes, which come last
-    intricate: bool = False  # whether it was fitted to many rows of closely related columns
+    ill_conditioned: bool = False  # whether it was fitted to many rows of closely related columns
     piles_on_bounds: bool = False  # whether many designs lie exactly on the end of a range
     layout: dict[str, Any]
 

@@ -19,7 +19,7 @@ NOISE = 1e-12  # of a range's width
 DEPENDENT = 1e-9  # a weight that elimination leaves so small is rounding error
 
 
-class _Formula(NamedTuple):
+class _Solution(NamedTuple):
     """The `comparison` decides `column`: as the value of `side`, or with None by halving its range."""
 
     column: int
@@ -27,20 +27,20 @@ class _Formula(NamedTuple):
     side: ast.expr | None
 
 
-def _ways(comparison: Comparison, free: set[int], is_smooth: np.ndarray) -> list[_Formula]:
+def _ways(comparison: Comparison, free: set[int], is_smooth: np.ndarray) -> list[_Solution]:
     """In which it can be solved for one of the `free` columns, the quickest first."""
     alone = [
-        _Formula(min(comparison.reads(name)), comparison, side)
+        _Solution(min(comparison.reads(name)), comparison, side)
         for name, side in ((comparison.left, comparison.right), (comparison.right, comparison.left))
         if isinstance(name, ast.Name) and comparison.reads(name) - comparison.reads(side)
     ]
-    halved = [_Formula(i, comparison, None) for i in sorted(comparison.reads()) if is_smooth[i]]
+    halved = [_Solution(i, comparison, None) for i in sorted(comparison.reads()) if is_smooth[i]]
     return [each for each in [*alone, *reversed(halved)] if each.column in free]
 
 
-def _formulas(left: list[Comparison], free: set[int], is_smooth: np.ndarray) -> list[_Formula]:
+def _formulas(left: list[Comparison], free: set[int], is_smooth: np.ndarray) -> list[_Solution]:
     """In an order in which none changes a column that an earlier one has read."""
-    found: list[_Formula] = []
+    found: list[_Solution] = []
     while left:
         ways = [
             way
@@ -75,7 +75,7 @@ class Equalities:
         self._axes, self._snap = axes, snap
         self._low, high = torch.tensor([[a.low, a.high] for a in axes], dtype=torch.float64).T
         self._width = torch.where(high > self._low, high - self._low, 1.0)
-        self._is_smooth = torch.tensor([not axis.step and not axis.choices for axis in axes])
+        self._is_smooth = torch.tensor([axis.is_continuous for axis in axes])
         free = {i for i, a in enumerate(axes) if i not in held and a.high > a.low and is_number[i]}
         self._is_free = torch.tensor([i in free for i in range(len(axes))])
 
@@ -97,11 +97,11 @@ class Equalities:
             self._is_smooth & ((tidy - exact).abs() > NOISE * self._width), exact, tidy
         )
 
-    def _balanced(self, values: Tensor, willing: Tensor) -> Tensor:
+    def _balanced(self, values: Tensor, move_first: Tensor) -> Tensor:
         """Gauss-Jordan elimination for each row, in which the columns with most room are the pivots."""
         cells = values.nan_to_num()
         share = (cells - self._low) / self._width
-        room = 1 + share.minimum(1 - share).clamp(min=0) + 2 * willing + 4 * self._is_smooth
+        room = 1 + share.minimum(1 - share).clamp(min=0) + 2 * move_first + 4 * self._is_smooth
         weights = self._lines[:, :-1] * self._width
         sizes = weights.abs().amax(1, keepdim=True)
         excess = (cells @ self._lines[:, :-1].T + self._lines[:, -1]) / sizes[:, 0]
@@ -122,7 +122,7 @@ class Equalities:
         moves = (torch.stack(pivots, 1) * excess[..., None]).sum(1) * self._width
         return torch.where(moves != 0, self._tidied(values - moves), values)
 
-    def _root(self, formula: _Formula, values: Tensor, is_own: Tensor) -> Tensor:
+    def _root(self, formula: _Solution, values: Tensor, is_own: Tensor) -> Tensor:
         axis = self._axes[formula.column]
 
         def sign(cell: Tensor) -> Tensor:
@@ -136,10 +136,10 @@ class Equalities:
             low, high = torch.where(is_below, middle, low), torch.where(is_below, high, middle)
         return torch.where(at_low == 0, axis.low, high) + 0 * at_low
 
-    def imposed(self, values: Tensor, willing: Tensor) -> Tensor:
-        """`willing` cells move before others. A row that steps or ranges keep from it is left wrong."""
+    def imposed(self, values: Tensor, move_first: Tensor) -> Tensor:
+        """`move_first` cells move before others. A row that steps or ranges keep from it is left wrong."""
         if len(self._lines):
-            values = self._balanced(values, willing)
+            values = self._balanced(values, move_first)
         for formula in self._formulas:
             is_own, rule = torch.arange(len(self._low)) == formula.column, formula.comparison.rule
             if formula.side:

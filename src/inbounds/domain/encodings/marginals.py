@@ -24,9 +24,8 @@ RANK_SHARE = 0.85
 GAP_SHARE = 0.7
 WIDE = 0.3  # standard deviations make a gap
 CLUSTER = 50  # distinct values are enough to rank by themselves
-FILL = (
-    0.5  # the share of its interval that a repeated value fills; the rest absorbs the flow's blur
-)
+# The share of its interval that a repeated value fills; the rest absorbs the flow's blur.
+FILL = 0.5
 FIELDS = ("values", "starts", "ends", "offsets", "rank_weights", "jumps")
 CLUSTER_ROWS = 20  # on each side of a wide gap, for it to part clusters and not an outlier
 

@@ -4,12 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from inbounds.domain.columns import Column
+from inbounds.domain.columns import EXACT_INTEGERS, Column
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
-from inbounds.domain.structure.relations import find_relations, grid_of
+from inbounds.domain.structure.relations import find_relations, grid_of, subsample
 
-RELATION_ROWS = 50_000
 LEAST_WHITENED = 5  # columns; the flow finds the correlations of fewer by itself
 MANY_ROWS = 10_000
 THIN = 0.1  # the variance of a direction of z below which the flow blurs it
@@ -20,7 +19,7 @@ def _limits(column: Column, present: np.ndarray, confined: bool) -> tuple[float,
         return present.min(), present.max()
     if column.type_name == "integer":
         limits = np.iinfo(column.dtype.lower().removesuffix("[pyarrow]"))
-        return max(limits.min, -(2**53)), min(limits.max, 2**53)
+        return max(limits.min, -EXACT_INTEGERS), min(limits.max, EXACT_INTEGERS)
     return -np.inf, np.inf
 
 
@@ -87,7 +86,7 @@ class Numbers(nn.Module):
 
         ties, exact = np.zeros((count, count)), set()
         if style.confines:
-            some = table[:: -(-len(table) // RELATION_ROWS)]
+            some = subsample(table)
             usable = np.flatnonzero(~np.isnan(table).any(0) & (np.ptp(some, axis=0) > 0))
             steps = grids[1] / grids[0].clip(1)
             for tie in find_relations(
@@ -121,7 +120,7 @@ class Numbers(nn.Module):
         free = np.flatnonzero(~keep[list(remainders)] & whitened)
         if len(free) >= LEAST_WHITENED:
             z = cls(tensors).encode(
-                torch.tensor(table[:: -(-len(table) // RELATION_ROWS)]),
+                torch.tensor(subsample(table)),
                 torch.Generator().manual_seed(0),
             )
             tensors |= _whitening(z, torch.tensor(free))

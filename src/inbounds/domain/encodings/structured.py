@@ -72,7 +72,7 @@ class StructuredEncoding(Encoding):
         self.free_part = free_part
         self.whole = whole
         self.shape, self.free, self.groups = free_part.shape, free_part.free, free_part.groups
-        self.intricate = free_part.intricate
+        self.ill_conditioned = free_part.ill_conditioned
         self._plan, self._formulas = reduction.plan, []
         for each in self._plan["formulas"]:
             rule = Rule(each["rule"], schema if each.get("own") else numbered(schema))

@@ -37,7 +37,7 @@ class TableEncoding(Encoding):
         owners = [self.numeric[i] for i in numbers.learned.tolist()]
         owners += [i for i, codes in self.choices for _ in codes]
         owners += [i for i in layout["optional"] for _ in range(2)]
-        self.intricate = numbers.thin
+        self.ill_conditioned = numbers.thin
         self.shape = (len(owners),)
         self.groups = [len(codes) for _, codes in self.choices] + [2] * len(layout["optional"])
         if layout["conditions"]:

@@ -150,7 +150,7 @@ class Evaluation:
         self._title, self._quoted, self._schema, self._values = title, quoted, schema, values
         self._codes: dict[str, int] = {}  # of texts, so that any two can be compared
         self._reads = Counter[int]()
-        self.properties: set[str] = set()  # and the columns of catalogues, if named alone
+        self.properties: set[str] = set()  # a catalogue's columns that are named without it
 
     @property
     def used(self) -> set[int]:

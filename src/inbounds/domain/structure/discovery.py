@@ -20,17 +20,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from inbounds.domain.encodings.numbers import RELATION_ROWS
 from inbounds.domain.rules.rules import Rule
 from inbounds.domain.schema import Schema
 from inbounds.domain.structure.calendars import find_calendar
 from inbounds.domain.structure.formulas import Formula, in_order, products, sides, sums
-from inbounds.domain.structure.relations import SURE
+from inbounds.domain.structure.relations import SURE, subsample
 
 MOST_LEVELS = 1_000
 MOST_SEARCHED = 300  # columns, since the search for pairs grows with their square
 COMMON = 0.15  # the share of rows from which zeros are a choice of their own
 MOST_CODES = 128  # values of a number that is learned as a category
+MOST_CODED_COLUMNS = 128
+SNIFFED_ROWS = 5_000  # show whether a column has few values
 CODE_ROWS = 100  # for each of those
 FEW_LEVELS = 8  # a column with no more values than these has no need of that
 FLAG_LEVELS = 2
@@ -55,7 +56,7 @@ def _lookups(
 ) -> list[list[int]]:
     codes = {}
     for i in range(min(values.shape[1], MOST_SEARCHED)):
-        if len(pd.unique(values[:5_000, i])) <= MOST_LEVELS:
+        if len(pd.unique(values[:SNIFFED_ROWS, i])) <= MOST_LEVELS:
             found, levels = pd.factorize(values[:, i], use_na_sentinel=False)
             if 1 < len(levels) <= min(MOST_LEVELS, len(values) / 2) and i not in taken:
                 codes[i] = found, len(levels)
@@ -81,7 +82,9 @@ def _lookups(
 
 def _zeros(values: np.ndarray, columns: Sequence[int], shares: set[int]) -> list[list[Any]]:
     flags = [
-        each for each in values.T[:MOST_SEARCHED] if len(pd.unique(each[:5_000])) <= FEW_LEVELS
+        each
+        for each in values.T[:MOST_SEARCHED]
+        if len(pd.unique(each[:SNIFFED_ROWS])) <= FEW_LEVELS
     ]
     found = []
     for i in columns:
@@ -112,7 +115,7 @@ def _zeros(values: np.ndarray, columns: Sequence[int], shares: set[int]) -> list
 
 def _is_code(column: np.ndarray) -> bool:
     """Whether a number has few values, or lumpy ones, and rows enough to learn each on its own."""
-    if len(pd.unique(column[:5_000])) > MOST_CODES:
+    if len(pd.unique(column[:SNIFFED_ROWS])) > MOST_CODES:
         return False
     counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
     lumpy = np.abs(np.diff(counts, 2)).sum() > counts.sum()
@@ -143,7 +146,7 @@ def find_structure(
 
     `tied` are the columns in linear relations, which the numbers' own encoding keeps or nearly keeps.
     """
-    held, some = set(conditions), values[:: -(-len(values) // RELATION_ROWS)]
+    held, some = set(conditions), subsample(values)
     formulas: list[Formula] = [
         {"column": column, "rule": rule.text, "inputs": sorted(inputs), "own": True}
         for rule in rules
@@ -206,7 +209,7 @@ def find_structure(
             | {i for i, _ in plan["zeros"]}
         )
         plan["codes"] = [i for i in numbers if i not in taken and _is_code(values[:, i])][
-            :MOST_CODES
+            :MOST_CODED_COLUMNS
         ]
     for number, (follower, leader) in enumerate(plan["lookups"]):
         first = np.unique(values[:, leader], return_index=True)[1]

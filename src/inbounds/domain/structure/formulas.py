@@ -17,13 +17,14 @@ MOST_FACTORS = 4
 MOST_TERMS = 100  # of a sum, which must fit in a rule
 LEAST_ROWS = 20  # complete ones, to trust a formula
 LEAST_POWER = 0.1  # a smaller one is the fit's noise
-Formula = dict[str, Any]  # "column", its "rule", the "inputs" that it reads, and how it is rounded
+# "column", its "rule", the "inputs" that it reads, and perhaps "own" or "weights".
+Formula = dict[str, Any]
 
 
 def numbered(schema: Schema) -> Schema:
     """For the rules that are found, which call the columns c0, c1, ... whatever their names."""
     columns = tuple(Column(f"c{i}", "number", "float64") for i in range(len(schema.columns)))
-    return Schema("frame", "", schema.shape, columns)
+    return Schema.of(columns)
 
 
 def sides(rule: Rule) -> Iterator[tuple[int, ast.expr, set[int]]]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+RELATION_ROWS = 50_000
+
 MAX_DECIMALS = 9
 GRID_EVIDENCE = 10  # distinct values, or rows for each, to trust a common divisor
 SURE = 12.0  # a pattern is imposed when chance would give it less often than e to the minus this
@@ -95,3 +97,8 @@ def find_relations(
     precision = (3e-7 if single else 1e-13) * np.abs(table).max(0)
     found = (_relation(table, int(i), others, precision[i] + 1e-9 * spread[i]) for i in derived)
     return [relation for relation in found if relation and relation.weights.any()]
+
+
+def subsample(table: np.ndarray) -> np.ndarray:
+    """Evenly spaced rows, enough to find any relation in."""
+    return table[:: -(-len(table) // RELATION_ROWS)]

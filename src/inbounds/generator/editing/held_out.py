@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from inbounds.errors import CheckerError, InboundsError
-from inbounds.files.storage import PathLike, make_run_folder
+from inbounds.files.storage import PathLike
 from inbounds.running.identity.fingerprint import fingerprint
 from inbounds.training.checkpoints import Checkpoints
+from inbounds.trials.manifest import make_run_folder
 
 BATCH = 256
 

@@ -16,6 +16,7 @@ from inbounds.generator.evaluation.certificate import percent
 from inbounds.generator.file import State, constraint_state, with_constraint
 from inbounds.generator.fitting.guidance import Survey, guide, task_for, with_surrogate
 from inbounds.generator.fitting.progress import Progress
+from inbounds.generator.fitting.screen_curve import asking_chances, systematic
 from inbounds.generator.fitting.screening import FREE
 from inbounds.generator.methods.critic import SETTLED_LOSS
 from inbounds.generator.methods.method import HOPELESS, Method
@@ -25,13 +26,14 @@ from inbounds.reports.endings import advice
 from inbounds.search.assessor import Assessor
 from inbounds.search.diagnosis import hopeless
 from inbounds.search.goal import Goal, Proposals, Request
-from inbounds.search.learning import LEAST_ROUND, Learning
+from inbounds.search.learning import Learning
 from inbounds.search.loop import search
 from inbounds.search.tilting import TiltedSampler
-from inbounds.surrogates.screen import asking_chances, systematic
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Source
+
+LEAST_ROUND = 16  # calls between one surrogate and the next
 
 ROUNDS, FIRST_ROUND = 6, 300
 REACHED = Ending(Status.FOUND, "The surrogate expects the target to be met.")
@@ -47,10 +49,8 @@ class Uncertainty(Goal):
         super().__init__(Assessor(Learning(task_for(plain, plain.medium, valid, job), job), job))
         self._plain = plain
         self._method, self.reserve = method, method.reserve
-        self._for_learning, self._failing = (
-            method.budget - job.budget.kept_back - method.reserve,
-            "",
-        )
+        self._for_learning = method.budget - job.budget.kept_back - method.reserve
+        self._failing = ""
 
     def progress(self) -> str:
         return (

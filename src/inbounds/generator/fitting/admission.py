@@ -7,11 +7,12 @@ import torch
 
 from inbounds.asking.examples import MIN_ROWS, keeping_rules, plausible_mask, too_few
 from inbounds.asking.job import Job
-from inbounds.errors import InboundsError, in_words
+from inbounds.errors import InboundsError
 from inbounds.generator.evaluation.certificate import Certificate, percent
 from inbounds.generator.methods.method import ALL_SHARE, DIRTY_SHARE, USUAL_QUERIES, Method
 from inbounds.search.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
 from inbounds.trials.entries import INVALID
+from inbounds.wording import in_words
 
 LEAST_TRIED, FIRST_TRIED = 8, 32  # examples that must fail before the checker is doubted
 MOST_LOOKED_UP = 200_000  # examples; hashing more would take too long
@@ -93,10 +94,8 @@ class _Masks(NamedTuple):
 def _by_checker(within_rules: np.ndarray, method: Method, job: Job, check_all: bool) -> _Masks:
     """`within_rules` marks the examples that keep the rules."""
     problem, ledger, values = job.problem, job.trials, job.problem.values
-    kept, order = (
-        within_rules.copy(),
-        np.random.default_rng(job.seed).permutation(np.flatnonzero(within_rules)),
-    )
+    kept = within_rules.copy()
+    order = np.random.default_rng(job.seed).permutation(np.flatnonzero(within_rules))
     if len(problem.invalid):
         kept &= ledger.states(values) != INVALID
         order = order[kept[order]]
@@ -147,7 +146,7 @@ def _check(method: Method, job: Job, check_all: bool) -> _Masks:
 def announce(method: Method, job: Job) -> None:
     """Say what the budget can certify, and how long its calls should take."""
     oracle, best = job.oracle, Certificate(method.reserve, 0).upper
-    if job.problem.asks and best > method.target:
+    if job.problem.has_check and best > method.target:
         job.note(
             f"A budget of {method.budget:,} calls keeps {method.reserve:,} for the certificate, which can "
             f"show at best that under {percent(best)} fail. Certifying {percent(method.target)} takes a "

@@ -21,6 +21,7 @@ from inbounds.generator.sampler import Sampler, take
 from inbounds.running.oracle import UNJUDGED
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import UNKNOWN, Source
+from inbounds.wording import counted
 
 DRAWING_TIME, JUDGING_TIME = 0.4, 0.8  # of the time left
 Draw = Callable[[int, int, float], np.ndarray]  # from a seed, a count and seconds to samples
@@ -69,9 +70,8 @@ def certify(
             this["tag"] = None  # it was cut short by the clock, so going on is another attempt
             job.checkpoints.save("attempts", attempts, {})
         if oracle.errors:
-            job.note(
-                f"The checker failed on {oracle.errors:,} rows, which were counted as invalid."
-            )
+            failed = counted(oracle.errors, "row, which was", "rows, which were")
+            job.note(f"The checker failed on {failed} counted as invalid.")
         return certificate
 
     return job.once(attempt) if job.problem.can_certify else None

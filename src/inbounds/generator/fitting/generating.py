@@ -56,7 +56,7 @@ def _learn_constraint(
     has_rules, problem = bool(job.problem.rules), job.problem
     plain = replace(flow.sampler, filters_by_rules=has_rules and method.screens)
     # A run that began in rounds goes on in them.
-    if (method.few_calls or (rows.scarce and problem.asks)) and not job.load("constraint"):
+    if (method.few_calls or (rows.scarce and problem.has_check)) and not job.load("constraint"):
         method = (
             method if method.few_calls else FewCalls.plan(problem, method.target, method.budget)
         )

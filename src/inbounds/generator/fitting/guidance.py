@@ -10,6 +10,7 @@ from scipy.special import expit, log_expit
 from inbounds.asking.job import Job
 from inbounds.generator.fitting.fidelity import COMPARED, FidelityGuard
 from inbounds.generator.fitting.progress import Estimate, Progress
+from inbounds.generator.fitting.screen_curve import ScreenCurve
 from inbounds.generator.fitting.screening import screened
 from inbounds.generator.media import Medium
 from inbounds.generator.methods.critic import CriticSignal
@@ -19,7 +20,6 @@ from inbounds.generator.sampler import Sampler, build_flow, take
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
 from inbounds.search.learning import Learning, task_of
 from inbounds.search.tilting import TiltedSampler
-from inbounds.surrogates.screen import ScreenCurve
 from inbounds.surrogates.surrogate import Effort, LearningTask
 from inbounds.training import loop
 from inbounds.training.run import seed_for

@@ -6,8 +6,8 @@ import numpy as np
 
 from inbounds.generator.fitting.fidelity import FidelityGuard
 from inbounds.generator.fitting.progress import Estimate
+from inbounds.generator.fitting.screen_curve import ScreenCurve
 from inbounds.generator.methods.method import Method
-from inbounds.surrogates.screen import ScreenCurve
 
 FREE = 0.003  # the share of valid samples that the screen may always lose
 CHEAP = 0.08  # and the share that it may lose for a safety margin below the target

@@ -12,11 +12,11 @@ from inbounds.asking.job import Job
 from inbounds.generator.fitting.fidelity import COMPARED, FidelityGuard
 from inbounds.generator.fitting.guidance import task_for
 from inbounds.generator.fitting.progress import Estimate, Progress
+from inbounds.generator.fitting.screen_curve import ScreenCurve, asking_chances, systematic
 from inbounds.generator.fitting.screening import screened
 from inbounds.generator.methods.method import Method
 from inbounds.generator.plain_flow import Matching
 from inbounds.generator.sampler import S, Sampler, take
-from inbounds.surrogates.screen import ScreenCurve, asking_chances, systematic
 from inbounds.surrogates.surrogate import LearningTask
 from inbounds.surrogates.verdicts.critic import Critic
 from inbounds.surrogates.verdicts.learner import VerdictLearner, new_critic, train_critic

@@ -32,15 +32,15 @@ def _plan(name: str, problem: Problem, target: float, max_queries: int | None) -
     if not isinstance(target, int | float) or not 0 < target < 1:
         raise InboundsError(f"target is a share between 0 and 1, such as 0.001, not {target!r}.")
     kind: type[Method] = METHODS[one_of("method", name, *METHODS)]
-    if kind is Auto and not (problem.asks or problem.rules or problem.has_outputs):
+    if kind is Auto and not (problem.has_check or problem.rules or problem.has_outputs):
         kind = Plain
     few = problem.valid and max_queries is not None and max_queries <= SMALL_BUDGET
     if problem.schema.columns and not problem.question.edit and not problem.distance:
-        if problem.has_outputs or problem.elsewhere:
+        if problem.has_outputs or problem.is_ask_tell:
             kind = FOR_FEW_CALLS.get(name, kind) if problem.has_outputs or name != "fm-dd" else kind
         elif few and kind is Auto:
             kind = FewCalls
-    if problem.elsewhere and not kind.few_calls:
+    if problem.is_ask_tell and not kind.few_calls:
         raise InboundsError(
             'ask and tell generate tables by the methods "auto", "critic" and "fm-dd".'
         )

@@ -94,11 +94,15 @@ class Method:
     @classmethod
     def plan(cls, problem: Problem, target: float, max_queries: int | None) -> Self:
         budget = max_queries or 0
-        if max_queries is None and problem.asks and (problem.has_outputs or problem.elsewhere):
+        if (
+            max_queries is None
+            and problem.has_check
+            and (problem.has_outputs or problem.is_ask_tell)
+        ):
             budget = SIMULATOR_QUERIES
-        elif problem.has_outputs and not problem.asks:
+        elif problem.has_outputs and not problem.has_check:
             budget = 0
-        elif max_queries is None or not problem.asks:
+        elif max_queries is None or not problem.has_check:
             rows = len(problem.values)
             budget = cls.usual_queries if problem.valid else CHEAP_QUERIES
             budget += rows if rows <= USUAL_QUERIES else 0

@@ -1,1 +1,1 @@
-"""Plots, and the HTML that people read."""
+"""The HTML that people read."""

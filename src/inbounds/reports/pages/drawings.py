@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from inbounds.running.calls.importing import loaded
+from inbounds.wording import counted
 
 Draw = Callable[..., Any]
 
@@ -42,9 +43,9 @@ def drawings(draw: Draw, designs: dict[str, pd.Series]) -> tuple[dict[str, str],
         try:
             draw(*((axes, design) if _takes_axes_first(draw) else (design, axes)))
             drawn[key] = as_data_uri(figure)
-        except (
-            Exception,
-            SystemExit,
-        ) as error:  # the designs were paid for, and the picture was not
+        except (Exception, SystemExit) as error:
+            # The designs were paid for, and the picture was not.
             errors.append(f"{type(error).__name__}: {error}")
-    return drawn, [f"{len(errors):,} designs could not be drawn. {error}" for error in errors[:1]]
+    return drawn, [
+        f"{counted(len(errors), 'design')} could not be drawn. {error}" for error in errors[:1]
+    ]

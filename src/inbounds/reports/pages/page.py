@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jinja2
 
-from inbounds.files.storage import PathLike, atomic
+from inbounds.files.storage import PathLike, write_text
 from inbounds.reports.status import as_text
 
 Pictures = Callable[[], list[tuple[str, str, str]]]  # heading, caption and data URI
@@ -48,8 +48,7 @@ class Page:
 
     def save(self, path: PathLike) -> None:
         """Write the page, which needs no other file and no network."""
-        with atomic(path) as temporary:
-            temporary.write_text(self.to_html(), encoding="utf-8")
+        write_text(path, self.to_html())
 
     def _repr_html_(self) -> str:
         # A frame keeps the page's styles out of the notebook's.

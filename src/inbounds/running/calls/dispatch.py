@@ -26,7 +26,8 @@ TRACING = 3  # halving a batch down to one row costs up to this many times the b
 LEAST_GRACE = 30.0  # seconds that a call in flight is waited for after a deadline
 STRAGGLING = 10  # or so many times as long as the slowest call has taken
 START_UP = 60.0  # seconds that an executor may take to start a call which it says is running
-SHOWN, HOPELESS, BROKEN = 3, 12, 30  # failures of a solver
+FAILURES_SHOWN = 3  # of a solver
+MOST_FAILURES_WITHOUT_OUTPUT, MOST_FAILURES_IN_A_ROW = 12, 30
 
 
 # Takes rows with their answers; None if the checker failed.
@@ -77,7 +78,7 @@ class Dispatcher:
     def ask(self, values: np.ndarray, budget: float, seconds: float, record: Record) -> np.ndarray:
         """Send `values` and wait for them. Returns the rows that were sent but never judged."""
         queue = CallQueue(values, record, budget, time.monotonic() + seconds, len(values))
-        with self.landing(queue):
+        with self.draining(queue):
             self.fill(queue)
             while queue.running and not self.is_overdue(queue):
                 wait(queue.running, timeout=POLL, return_when=FIRST_COMPLETED)
@@ -94,23 +95,23 @@ class Dispatcher:
         return late and not any(future.done() for future in queue.running)
 
     @contextmanager
-    def landing(self, queue: CallQueue) -> Iterator[None]:
+    def draining(self, queue: CallQueue) -> Iterator[None]:
         """An error lets the calls in flight finish. An interrupt keeps only those that have."""
         try:
             yield
         except Exception:
-            self._land(queue)
+            self._drain(queue)
             raise
         except KeyboardInterrupt:
             queue.is_interrupted = True
-            self._land(queue)
+            self._drain(queue)
             raise
         finally:
             self.stopwatch.set(running=False)
             for future in queue.running:
                 future.cancel()
 
-    def _land(self, queue: CallQueue) -> None:
+    def _drain(self, queue: CallQueue) -> None:
         """Keep the answers of the calls in flight, which are paid for."""
         deadline = time.monotonic() + START_UP + (self.checker.timeout or math.inf)
         while queue.running:
@@ -224,16 +225,16 @@ class Dispatcher:
         if not self._is_solver:
             return
         self._failed_in_a_row += 1
-        if self._failed_in_a_row >= BROKEN:
+        if self._failed_in_a_row >= MOST_FAILURES_IN_A_ROW:
             raise CheckerError(
-                f"The solver failed {BROKEN} times in a row. Has it lost a licence? {failure}"
+                f"The solver failed {MOST_FAILURES_IN_A_ROW} times in a row. Has it lost a licence? {failure}"
             )
-        if self.errors >= HOPELESS and not self.trials.names:
+        if self.errors >= MOST_FAILURES_WITHOUT_OUTPUT and not self.trials.names:
             raise CheckerError(
                 f"The solver failed {self.errors} times, and never gave outputs. The last time: {failure}"
             )
-        if self.errors <= SHOWN:
-            more = " Later failures are only counted." * (self.errors == SHOWN)
+        if self.errors <= FAILURES_SHOWN:
+            more = " Later failures are only counted." * (self.errors == FAILURES_SHOWN)
             warn(f"A call failed, so its design does not pass. {failure}{more}")
 
     def _error(self, rows: np.ndarray, failure: str) -> CheckerError:

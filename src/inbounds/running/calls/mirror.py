@@ -74,10 +74,8 @@ class _Mirror:
             with contextlib.suppress(FileNotFoundError, PermissionError):
                 if source.is_file() and size <= room:
                     shutil.copy2(source, target)
-                    room, self._copied[target] = (
-                        room - size,
-                        _Copy(stamp(target), _digest(target.read_bytes())),
-                    )
+                    room = room - size
+                    self._copied[target] = _Copy(stamp(target), _digest(target.read_bytes()))
                 elif source == self._root or (source.is_dir() and _holds_no_scratch(source)):
                     link(source, target)
                 elif source.is_dir() and entries + len(waiting) < MOST_ENTRIES:

@@ -18,6 +18,23 @@ from inbounds.running.calls import system
 from inbounds.running.calls.call import Stopped
 from inbounds.running.calls.mirror import private_folder
 
+SCRIPTS = (
+    ".py",
+    ".sh",
+    ".R",
+    ".jl",
+    ".m",
+    ".js",
+    ".jar",
+    ".pl",
+    ".rb",
+    ".tcl",
+    ".awk",
+    ".lua",
+    ".ps1",
+    ".bat",
+)
+
 
 @dataclass(frozen=True)
 class Program:

@@ -13,7 +13,7 @@ import cloudpickle
 
 from inbounds.errors import CheckerError
 from inbounds.running.calls.call import Call, Outcome, on_executor
-from inbounds.running.calls.snapshot import Snapshot, Travelling
+from inbounds.running.calls.snapshot import Snapshot, SnapshotOnPickle
 from inbounds.running.calls.workers import Worker
 from inbounds.running.checker import Checker, PerRow
 from inbounds.running.identity.modules import Dependencies, loaded_modules
@@ -41,7 +41,9 @@ class Runner:
         is_program = isinstance(checker.check, str)
         self._call = call
         if checker.executor:
-            self._call = call._replace(check=Travelling(call.check, partial(_snapshot, call.check)))
+            self._call = call._replace(
+                check=SnapshotOnPickle(call.check, partial(_snapshot, call.check))
+            )
         self._checker, self.slots = checker, checker.workers or (8 if checker.executor else 1)
         self._threads, self._workers = None, set[Worker]()
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()

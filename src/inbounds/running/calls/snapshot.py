@@ -205,7 +205,7 @@ class Snapshot:
         return self.load()(*arguments)
 
 
-class Travelling:
+class SnapshotOnPickle:
     """A checker for an executor. It stays itself until it is pickled, and arrives as its snapshot."""
 
     def __init__(self, check: Callable[..., Any], snapshot: Callable[[], Snapshot]) -> None:

@@ -29,7 +29,7 @@ class Stream:
     def _serve(self) -> None:
         dispatcher, queue = self._dispatcher, self._queue
         try:
-            with dispatcher.landing(queue):
+            with dispatcher.draining(queue):
                 while self._take_turn():
                     if queue.running:
                         wait(queue.running, POLL, FIRST_COMPLETED)

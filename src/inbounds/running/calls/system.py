@@ -84,7 +84,7 @@ def watch(leader: int) -> None:
     kill_tree(leader)
 
 
-def give_way() -> None:
+def lower_priority() -> None:
     """Let every other process, a running study among them, have the processor first."""
     with contextlib.suppress(psutil.Error, OSError):
         psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))

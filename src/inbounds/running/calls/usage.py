@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from inbounds.errors import in_words
+from inbounds.wording import in_words
 
 
 class TimeUse(NamedTuple):

@@ -18,6 +18,7 @@ from inbounds.running.exchange.placing import Placer
 from inbounds.running.exchange.requests import Requests
 from inbounds.running.exchange.told import ID, PREDICTED, VERDICT, ToldReader, ToldTable
 from inbounds.trials.trials import Trials
+from inbounds.wording import counted
 
 USUAL_BATCH = 100
 
@@ -31,7 +32,7 @@ class Exchange:
         self._trials, self._schema, self._earlier = trials, trials.schema, earlier
         self.requests = Requests(trials)
         self.names = list(dict.fromkeys([*earlier, *trials.specification.wanted]))
-        if trials.specification.answers == "verdicts":
+        if not trials.specification.has_outputs:
             self.names = [VERDICT]
         if taken := {ID, *self.names} & set(map(str, self._schema.names)):
             raise InboundsError(
@@ -78,7 +79,7 @@ class Exchange:
                 f"{intake.troubled:,} of the told rows need your attention; the notes say why."
             )
             warn(message)
-        took = f"Took the results of {intake.taken:,} of {len(table.rows):,} rows."
+        took = f"Took the results of {intake.taken:,} of {counted(len(table.rows), 'row')}."
         return [took, *table.notes, *intake.notes()]
 
     def hand_out(self, wanted: np.ndarray, size: int | None, predict: Predict) -> pd.DataFrame:

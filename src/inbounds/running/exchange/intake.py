@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from inbounds.errors import IF_NOISY
 from inbounds.running.exchange.placing import NoDesign, Placed, Placer
 from inbounds.running.exchange.readings import Readings, as_results
-from inbounds.running.exchange.requests import Requests, key_of
+from inbounds.running.exchange.requests import Requests
 from inbounds.running.exchange.told import VERDICT, ToldRow
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Source, row_keys
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Source, row_key, row_keys
 from inbounds.trials.trials import Trials
+from inbounds.wording import IF_NOISY, counted
 
 SHOWN = 4  # rows named in one note
 MOST_CAUSES = 20
@@ -39,7 +39,7 @@ class Intake:
     """With `correct`, what is told replaces earlier results. `taken` counts the rows that were news."""
 
     def __init__(self, trials: Trials, requests: Requests, placer: Placer, correct: bool) -> None:
-        self._trials, self._has_outputs = trials, trials.specification.answers == "outputs"
+        self._trials, self._has_outputs = trials, trials.specification.has_outputs
         self._requests = requests
         self._placer = placer
         self._correct = correct
@@ -55,7 +55,7 @@ class Intake:
 
     def _before(self, design: np.ndarray) -> Readings:
         """A ledger of an earlier release holds results, but not the readings behind them."""
-        if text := self._stored.get(key_of(design)):
+        if text := self._stored.get(row_key(design)):
             return Readings.from_json(text)
         ledger, row = self._trials, design[None]
         if (state := ledger.states(row)[0]) != UNKNOWN and not self._has_outputs:
@@ -64,7 +64,7 @@ class Intake:
         return Readings.of({names[i]: float(outputs[0, i]) for i in np.flatnonzero(measured[0])})
 
     def _now(self, design: np.ndarray) -> Readings:
-        return self._changes.setdefault(key_of(design), (design, self._before(design)))[1]
+        return self._changes.setdefault(row_key(design), (design, self._before(design)))[1]
 
     def _state(self, design: np.ndarray, numbers: dict[str, float]) -> int:
         if self._has_outputs:
@@ -79,10 +79,10 @@ class Intake:
         if asked is None:
             return design
         earlier = self._requests.replacement(asked)
-        if key_of(design) == key_of(asked):
+        if row_key(design) == row_key(asked):
             shown = any(row.texts.get(str(name)) for name in self._trials.schema.names)
             return asked if earlier is None or shown else earlier
-        if earlier is not None and key_of(earlier) == key_of(design):
+        if earlier is not None and row_key(earlier) == row_key(design):
             return design
         if self._requests.includes(design[None])[0] and not self._before(design).told:
             raise NoDesign(
@@ -92,7 +92,7 @@ class Intake:
         if self._correct:
             self._now(asked if earlier is None else earlier).told.clear()
         if self._correct or (earlier is None and not self._now(asked).told):
-            self._replaced.setdefault(key_of(asked), placed)
+            self._replaced.setdefault(row_key(asked), placed)
         return design
 
     def _merge(self, row: ToldRow, design: np.ndarray) -> Readings:
@@ -103,7 +103,7 @@ class Intake:
             if not readings.has_number(name) and not (untouched and in_progress):
                 results[name] = math.nan
         for name, value in results.items():
-            place = key_of(design), name, row.replicate
+            place = row_key(design), name, row.replicate
             if self._correct and place not in self._corrected:
                 self._corrected.add(place)
                 readings.withdraw(name, row.replicate, value)
@@ -159,7 +159,7 @@ class Intake:
         ]
         notes += self._refusals[:MOST_CAUSES]
         if (more := len(self._refusals) - MOST_CAUSES) > 0:
-            notes.append(f"Nothing was taken from {more:,} more rows.")
+            notes.append(f"Nothing was taken from {counted(more, 'more row')}.")
         return notes
 
     def commit(self) -> None:
@@ -168,7 +168,7 @@ class Intake:
         for design, asked in self._replaced.values():
             if asked is not None and not self._now(asked).told:
                 requests.replace(asked, design)
-                prepaid.add(key_of(design))
+                prepaid.add(row_key(design))
         for key, (design, readings) in self._changes.items():
             before, row = self._before(design), design[None]
             if readings.to_json() == before.to_json():

@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from inbounds.trials.entries import among, row_keys
+from inbounds.trials.entries import among, row_key, row_keys
 from inbounds.trials.trials import Trials
 
 LISTINGS = 2  # a row that so many batches have listed no longer takes a new row's place
-
-
-def key_of(row: np.ndarray) -> bytes:
-    return row_keys(row[None])[0]
 
 
 class Requests:
@@ -17,9 +13,9 @@ class Requests:
 
     def __init__(self, trials: Trials) -> None:
         self._trials, self._file, like = trials, trials.file, trials.schema.no_values()
-        self.rows, self._listings = like[:0], dict[bytes, int]()
+        self.rows, self._listings = like, dict[bytes, int]()
         self._replacements: dict[bytes, np.ndarray] = {}
-        self._batch = np.concatenate([like[:0], *(rows for rows, _ in self._file.designs("batch"))])
+        self._batch = np.concatenate([like, *(rows for rows, _ in self._file.designs("batch"))])
         for rows, _ in self._file.designs("requests"):
             self._count(rows)
         for rows, cells in self._file.designs("replacements"):
@@ -48,7 +44,7 @@ class Requests:
 
     def replacement(self, row: np.ndarray) -> np.ndarray | None:
         """The changed design that was run in the place of `row`, if one was."""
-        return self._replacements.get(key_of(row))
+        return self._replacements.get(row_key(row))
 
     def _still_open(self, rows: np.ndarray) -> np.ndarray:
         """A row that is not allowed today can still be told, but is not waited for."""
@@ -70,7 +66,7 @@ class Requests:
 
     def replace(self, row: np.ndarray, other: np.ndarray) -> None:
         self._file.add_designs("replacements", row[None], self._file.encoded(other[None]))
-        self._replacements[key_of(row)] = other
+        self._replacements[row_key(row)] = other
 
     def end_batch(self) -> None:
         self._file.clear("batch")

@@ -4,6 +4,7 @@ import ast
 import contextlib
 import hashlib
 import inspect
+import os
 import sys
 import textwrap
 import types
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from inbounds.running.calls.importing import NamedFunction, is_local, is_own
-from inbounds.running.calls.program import Program
+from inbounds.running.calls.program import SCRIPTS, Program
 from inbounds.running.identity.fingerprint import Walk, as_code, code_steps, scripts
 from inbounds.running.identity.imports import parsed, reachable
 
@@ -75,6 +76,12 @@ class Dependencies:
         files += map(_file_of, self._seen(types.ModuleType))
         return [file for file in files if file]
 
+    def _other_scripts(self) -> set[Path]:
+        """Those on a command line that are not Python, and whose imports cannot be followed."""
+        words = {Path(word) for each in self._seen(Program) for word in each.words()}
+        endings = set(SCRIPTS) - {".py"}
+        return {word for word in words if word.suffix in endings and os.path.isfile(word)}
+
     def _read(self) -> list[tuple[str, Any]]:
         steps = [step for each in self._functions() for step in code_steps(each.__code__)]
         words = {step.argval for step in steps if isinstance(step.argval, str)}
@@ -100,6 +107,7 @@ class Dependencies:
             tree = parsed(source := file.read_bytes())
             sources[name].append(ast.unparse(tree) if tree else repr(source))
         found = {name: _digest(sorted(texts)) for name, texts in sources.items()}
+        found |= {str(file): _digest(file.read_bytes()) for file in self._other_scripts()}
         for name, value in self.settings.items():
             if name.rpartition(".")[2] not in self._walk.state:
                 walk = Walk()

@@ -8,10 +8,11 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from inbounds.domain.schema import Schema
-from inbounds.errors import IF_NOISY, InboundsError
+from inbounds.errors import InboundsError
 from inbounds.running.oracle import Oracle
 from inbounds.trials.entries import VALID, Results, Source, among, row_keys
 from inbounds.trials.trials import Trials
+from inbounds.wording import IF_NOISY
 
 MOST_ROWS = 12
 CONSIDERED = 2_000  # of the newest rows of each verdict
@@ -143,7 +144,7 @@ def rows_in_doubt(trials: Trials, invalid: np.ndarray) -> np.ndarray:
     values = trials.rows(Source.ASKED, Source.UNGUIDED, Source.WITHHELD)
     values = values[trials.domain.allows_calls(values) & ~trials.is_build(values)]
     values = values[~among(values, invalid)] if len(invalid) else values
-    if trials.specification.answers == "verdicts":
+    if not trials.specification.has_outputs:
         return values
     results = trials.results(values)
     return values[results.measured.any(1) & ~results.failed]

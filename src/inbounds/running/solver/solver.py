@@ -16,28 +16,13 @@ from inbounds.files.unicode import any_text
 from inbounds.running.calls import system
 from inbounds.running.calls.call import Failed, Stopped
 from inbounds.running.calls.mirror import stamp
+from inbounds.running.calls.program import SCRIPTS
 from inbounds.running.solver.command import Command
 from inbounds.running.solver.outputs import Missing, Output, is_inside
 from inbounds.running.solver.template import Template
 
 Name = str | os.PathLike[str]
 PRINTED, ERRORS = "inbounds-stdout.log", "inbounds-stderr.log"
-SCRIPTS = (
-    ".py",
-    ".sh",
-    ".R",
-    ".jl",
-    ".m",
-    ".js",
-    ".jar",
-    ".pl",
-    ".rb",
-    ".tcl",
-    ".awk",
-    ".lua",
-    ".ps1",
-    ".bat",
-)
 
 
 class Solved(NamedTuple):
@@ -193,20 +178,18 @@ class Solver:
             Path(word) for word in outside if word.endswith(SCRIPTS) and os.path.isfile(word)
         )
 
-    def refuse_misfits(self, designs: list[dict[str, Any]]) -> list[str]:
+    def check_placeholders(self, designs: list[dict[str, Any]]) -> list[str]:
         """Raise what the typical `designs` would, before any call. Returns the columns that go unused."""
         for template in self._with_placeholders():
-            template.refuse_misfits(designs)
+            template.check_placeholders(designs)
         used = {name for template in self._with_placeholders() for name in template.names}
         return [name for name in designs[0] if name not in used]
 
     def refuse_unknown_programs(self) -> None:
         """One that an earlier command may make is not looked for."""
         for i, command in enumerate(self.commands):
-            place, started = (
-                os.path.normpath(command.program),
-                system.startable([command.program])[0],
-            )
+            place = os.path.normpath(command.program)
+            started = system.startable([command.program])[0]
             is_own = Path(place).as_posix() in self.files and started == command.program
             may_be_made = i and command.program.startswith("./")
             if not may_be_made and not shutil.which(str(self._home / place) if is_own else started):

@@ -82,7 +82,7 @@ class Template(NamedTuple):
         """In one pass, so that a value is never read as a placeholder."""
         return _PLACEHOLDER.sub(lambda found: self._value(found, design), self.text)
 
-    def refuse_misfits(self, designs: list[dict[str, Any]]) -> None:
+    def check_placeholders(self, designs: list[dict[str, Any]]) -> None:
         """Raise if one of the typical `designs` could not be written, or would be rounded into another."""
         if slips := [found[0] for found in _UNCLOSED.finditer(self.text) if found[1] in designs[0]]:
             raise CheckerError(f"{slips[0]} in {self.title} lacks a closing brace.")

@@ -21,7 +21,7 @@ from inbounds.search.goal import Goal, Proposals, Request
 from inbounds.search.learning import Learning
 from inbounds.search.local_model import LocalModel, StepModel
 from inbounds.search.robust.belief import Belief, models_for
-from inbounds.search.robust.cases import SAFE, CasePlan
+from inbounds.search.robust.cases import CasePlan
 from inbounds.search.robust.criterion import Criterion
 from inbounds.search.robust.noise import Noise
 from inbounds.search.robust.reliability import Reliability
@@ -31,6 +31,8 @@ from inbounds.surrogates.predictor import Predictor
 from inbounds.trials.designs import DesignTrials, Grid
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
 from inbounds.trials.trials import Trials
+
+SAFE = 0.1  # a case with less risk can wait while the design may yet be superseded
 
 LEAST_ROUND = 3  # calls, of which a criterion may have all but a third
 SPARE = 0.5  # of the cases: the calls beyond those lacking at which designs can wait no longer
@@ -159,10 +161,8 @@ class RobustAssessor(Assessor):
 
     def _costs(self, grid: Grid) -> np.ndarray | None:
         """Those of the cases that a design lacks are expected, and moved by the error in the others."""
-        specification, calls = (
-            self.job.problem.specification,
-            self.variation.in_every_case(grid.designs),
-        )
+        specification = self.job.problem.specification
+        calls = self.variation.in_every_case(grid.designs)
         waiting = grid.designs[grid.verdicts == UNKNOWN]
         if not specification.aims or not (model := self._recent_model(waiting)):
             return None
@@ -176,10 +176,8 @@ class RobustAssessor(Assessor):
 
     def _risks(self, designs: np.ndarray) -> np.ndarray:
         """(designs, cases): the chance to fail, which is a half where nothing is known."""
-        calls, shape = (
-            self.variation.in_every_case(designs),
-            (len(designs), len(self.variation.cases)),
-        )
+        calls = self.variation.in_every_case(designs)
+        shape = (len(designs), len(self.variation.cases))
         if shape[1] > 1 and (model := self._recent_model(designs)):
             return 1 - Belief.of(model, calls).passes().reshape(shape).clip(0, 1)
         if shape[1] > 1 and (predictor := self.learning.latest):
@@ -279,7 +277,7 @@ class RobustAssessor(Assessor):
     def calls(self, goal: Goal, request: Request) -> Proposals:
         self._refuse_small_budget(goal)
         job, pending = self.job, request.pending
-        slots = request.size + len(pending) if job.problem.elsewhere else job.oracle.slots
+        slots = request.size + len(pending) if job.problem.is_ask_tell else job.oracle.slots
         leaders = goal.shortlist(self.hopeful)
         plan = self._plan(leaders[self.trials.states(leaders) == UNKNOWN])
         can_wait = self._can_wait(goal, plan)
@@ -288,7 +286,7 @@ class RobustAssessor(Assessor):
             return Proposals(rows)
 
         most = int(min(request.size, max(1, self._spare(goal, plan))))
-        doubts = self._doubts(goal, leaders, max(1, 2 * most // LEAST_ROUND) - len(rows))
+        doubts = self._doubts(goal, leaders, max(1, 2 * most // 3) - len(rows))
         rows = np.concatenate([rows, doubts[~among(doubts, pending)]])
         size = most - len(rows)
 

@@ -17,6 +17,7 @@ from inbounds.search.robust.builds import Builds, estimates_table
 from inbounds.search.robust.reliability import builds_of, callable_builds
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among, row_keys
+from inbounds.wording import counted
 
 LEAST_ROUND, GROWTH = 4, 0.25  # of this question's calls so far
 WIDER = 2.0  # deviations, of the builds that a first model learns from
@@ -39,7 +40,7 @@ def estimates(designs: np.ndarray, encoding: Encoding, job: Job) -> pd.DataFrame
     return estimates_table(found, len(designs))
 
 
-class Assurance(Goal):
+class ReliabilityRefinement(Goal):
     """Each design in turn gets the builds whose verdict is least sure, the vaguest design first."""
 
     def __init__(self, designs: np.ndarray, encoding: Encoding, job: Job) -> None:
@@ -63,10 +64,8 @@ class Assurance(Goal):
         return calls[all_hold(inequalities(self.job.problem.rules), calls)]
 
     def propose(self, request: Request) -> Proposals:
-        builds, calls = (
-            _builds(self.designs, self.learning.task.encoding, self.job),
-            [self.designs[:0]],
-        )
+        builds = _builds(self.designs, self.learning.task.encoding, self.job)
+        calls = [self.designs[:0]]
         doubts = [
             builds[i].estimate().doubt if i in builds else 2 for i in range(len(self.designs))
         ]
@@ -117,7 +116,7 @@ class Verification(Goal):
         return int(self._lacking().sum())
 
     def progress(self) -> str:
-        return f"Ran {(~self._lacking().any(2)).sum():,} builds"
+        return f"Ran {counted((~self._lacking().any(2)).sum(), 'build')}"
 
     def round_size(self) -> int:
         """No more builds are begun than the budget can finish."""

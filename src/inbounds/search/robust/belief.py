@@ -11,7 +11,8 @@ from torch import Tensor
 
 from inbounds.asking.job import Job
 from inbounds.domain.encodings.encoding import Encoding
-from inbounds.search.local_model import ROBUST_ROWS, LocalLearning, LocalModel
+from inbounds.search.local_learning import ROBUST_ROWS, LocalLearning
+from inbounds.search.local_model import LocalModel
 from inbounds.surrogates.outputs.limits import Limit, Part
 from inbounds.trials.entries import CALLED
 
@@ -85,7 +86,7 @@ class Belief:
 
     def passes(self) -> np.ndarray:
         """The chance that the solver works and every limit holds."""
-        return self.holds(self.model.limits.whole) * self.is_solved
+        return self.holds(self.model.limits.all_rules) * self.is_solved
 
     def outputs(self) -> np.ndarray:
         """(n, names)."""

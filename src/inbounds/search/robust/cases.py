@@ -8,8 +8,6 @@ from inbounds.domain.variation import Variation
 from inbounds.trials.designs import Grid
 from inbounds.trials.entries import UNKNOWN, among
 
-SAFE = 0.1  # a case with less risk can wait while the design may yet be superseded
-
 
 class CasePlan(NamedTuple):
     """The `calls` (designs, cases, columns) that some designs lack, the riskiest first.

@@ -50,14 +50,12 @@ class Noise(Criterion):
 
     def judge(self, grid: Grid, models: Models) -> Judgement:
         aims, names = self.job.problem.specification.aims, grid.results.names
-        outputs, chances = (
-            grid.by_case(grid.results.outputs.copy()),
-            np.full(grid.runs.shape, np.nan),
-        )
+        outputs = grid.by_case(grid.results.outputs.copy())
+        chances = np.full(grid.runs.shape, np.nan)
         ends = np.full((2, len(grid.designs), len(aims)), np.nan)
         for places, model in models:
             belief = Belief.of(model, self.variation.in_every_case(grid.designs[places]), DOUBT)
-            chances[places] = belief.holds(model.limits.whole).reshape(len(places), -1)
+            chances[places] = belief.holds(model.limits.all_rules).reshape(len(places), -1)
             ends[:, places] = self._intervals(belief)
             for name, expected in zip(model.limits.names, belief.outputs().T, strict=True):
                 cells = expected.reshape(len(places), -1)

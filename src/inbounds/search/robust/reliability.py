@@ -13,7 +13,7 @@ from inbounds.search.robust.criterion import Criterion, Judgement, Models
 from inbounds.search.robust.tail import Tail
 from inbounds.training.run import seed_for
 from inbounds.trials.designs import Grid
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among, row_keys
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among, row_key, row_keys
 
 # As shares of the builds that may fail:
 LOWEST = 1.2  # those that may at the interval's lower end
@@ -81,7 +81,7 @@ class Reliability(Criterion):
         return len(self._judged) < count
 
     def _estimate(self, design: np.ndarray, model: LocalModel) -> Estimate:
-        key, revision = row_keys(design[None])[0], self.job.trials.revision
+        key, revision = row_key(design), self.job.trials.revision
         if key not in self._judged or revision > LIFETIME * self._judged[key].revision:
             self._judged[key] = _Judged(
                 builds_of(model, design, self.job).estimate(), model, revision
@@ -119,10 +119,8 @@ class Reliability(Criterion):
         builds = builds_of(model, design, self.job)
         if not len(builds.directions.sides):
             return None
-        tail, failing = (
-            Tail(builds.directions, AIMED * self._allowed),
-            1 - builds.estimate().estimate,
-        )
+        tail = Tail(builds.directions, AIMED * self._allowed)
+        failing = 1 - builds.estimate().estimate
         summed = tail.failing(model.expect(tail.calls(design[None], self.variation)).room)[0]
         if not self._allowed / 100 < failing < min(10 * self._allowed, 0.6):
             return tail  # the ratio so far from the aim says nothing of that at the aim

@@ -11,10 +11,13 @@ The hyperparameters maximise the marginal likelihood of random batches. The post
 row is explained by the m inducing rows, and what they leave of its variance counts as noise.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from inbounds.training.layers import parameter_rows
 
 JITTER = 1e-7  # of the prior variance
 IGNORED = 1e8  # the noise of a row whose value is unknown
@@ -54,9 +57,7 @@ class Hyperparameters(nn.Module):
     def __init__(self, quantities: int, inputs: int, directions: int = 0) -> None:
         super().__init__()
 
-        def each(*values: float) -> nn.Parameter:
-            return nn.Parameter(torch.tensor(values, dtype=torch.float64).repeat(quantities, 1))
-
+        each = partial(parameter_rows, quantities)
         self.relevance, self.sizes = each(*[0.0] * inputs), each(0.0, -1.0, -1.0)
         self.blend = each(0.0, 0.0, -0.5)
         self.noise = each(-2.0)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.regression import Calls, Minimise, Regression
-from inbounds.surrogates.outputs.surrogate import OutputSurrogate, whitening
+from inbounds.surrogates.outputs.surrogate import OutputSurrogate, zca_matrix
 from inbounds.surrogates.surrogate import LEARNING_TIME, Effort, Evidence, Learner, LearningTask
 from inbounds.training import loop
 from inbounds.training.run import Run
@@ -44,7 +44,7 @@ class OutputLearner(Learner):
 
     @classmethod
     def suits(cls, task: LearningTask) -> bool:
-        return task.specification.answers == "outputs"
+        return task.specification.has_outputs
 
     def _minimise(
         self, module: nn.Module, loss: Callable[[], Tensor], steps: int, rate: float
@@ -57,7 +57,7 @@ class OutputLearner(Learner):
             task = self.task
             typical = task.features(task.examples[:MOST_ROWS]).cpu()
             self._regression = Regression(
-                Limits(specification), whitening(typical, task.schema.numeric), self._minimise
+                Limits(specification), zca_matrix(typical, task.schema.numeric), self._minimise
             )
         return self._regression
 

@@ -92,7 +92,7 @@ class Limits:
         self.names, self._columns = specification.names, len(specification.schema.columns)
         self.derived: dict[str, Exact] = {}
         self.rules = [self._part(rule, rule.tree) for rule in specification.rules]
-        self.whole = _joined(all, self.rules)
+        self.all_rules = _joined(all, self.rules)
         self.size = len(self.names) + len(self.derived)
 
     def _read(self, rule: Rule, node: ast.expr) -> tuple[set[int], Tensor]:
@@ -177,12 +177,12 @@ class Limits:
     @property
     def needed(self) -> list[Part]:
         """The parts that must all hold."""
-        whole = self.whole
-        return whole.parts if isinstance(whole, Group) and whole.join is all else [whole]
+        rules = self.all_rules
+        return rules.parts if isinstance(rules, Group) and rules.join is all else [rules]
 
     def each(self, part: Part | None = None) -> list[Limit]:
         """The limits within `part`; by default all."""
-        part = self.whole if part is None else part
+        part = self.all_rules if part is None else part
         if isinstance(part, Group):
             return [limit for inner in part.parts for limit in self.each(inner)]
         return [part] if isinstance(part, Limit) else []
@@ -192,10 +192,10 @@ class Limits:
         counts = Counter(limit.quantity for limit in self.each())
         return {limit.quantity: limit for limit in self.each() if counts[limit.quantity] == 1}
 
-    def edges(self, part: Part | None = None) -> dict[int, list[float]]:
+    def edges(self) -> dict[int, list[float]]:
         """For each quantity with a limit, the values at which passing turns to failing."""
         found: dict[int, list[float]] = {}
-        for limit in self.each(part):
+        for limit in self.each():
             ends = [end for interval in limit.intervals(False) for end in interval]
             found.setdefault(limit.quantity, []).extend(filter(math.isfinite, ends))
         return found

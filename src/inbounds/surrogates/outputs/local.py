@@ -11,6 +11,7 @@ Most of what engineers compute is near a product or a sum of powers, and so is n
 Noise grows with the distance from the centre, so that a far kink does not spoil the near slopes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,7 @@ from inbounds.surrogates.outputs.gaussian import (
     prior_variance,
     standardised,
 )
+from inbounds.training.layers import parameter_rows
 
 LEAST_NOISE = 1e-9
 SPARSE = 0.3  # the rate of the exponential prior that switches inputs off
@@ -42,9 +44,7 @@ class LocalPrior(nn.Module):
     def __init__(self, quantities: int, inputs: int) -> None:
         super().__init__()
 
-        def each(*values: float) -> nn.Parameter:
-            return nn.Parameter(torch.tensor(values, dtype=torch.float64).repeat(quantities, 1))
-
+        each = partial(parameter_rows, quantities)
         self.relevance, self.sizes = each(*[0.0] * inputs), each(-2.0, 0.0, -3.0, -1.0)
         self.power, self.bend, self.noise = each(0.01), each(0.01), each(-5.0, -4.0)
         # One kernel that cannot be factorised must not stop the rest.

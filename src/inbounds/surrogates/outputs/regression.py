@@ -268,10 +268,8 @@ class Regression:
         if not (wanted := [k for k in worst if surprises[k] > LEAST_SURPRISE]):
             return surrogate
         is_test = held_out & (torch.arange(len(x)) >= len(x) - len(tested))
-        all_holds, nets = (
-            torch.stack([holds[k] for k in wanted]),
-            BreakingNets(len(wanted), x.shape[1]),
-        )
+        all_holds = torch.stack([holds[k] for k in wanted])
+        nets = BreakingNets(len(wanted), x.shape[1])
         verdicts = Verdicts(
             (warped.z - warped.edge)[wanted][:, ~is_test].float(), all_holds[:, ~is_test]
         )

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from inbounds.domain.encodings.encoding import within
 from inbounds.surrogates.outputs.breaking import BreakingNets
 from inbounds.surrogates.outputs.gaussian import Process, asinh
 from inbounds.surrogates.outputs.limits import Limit, Limits, Part
@@ -35,7 +36,7 @@ def error_quantile(share: Tensor) -> Tensor:
     return TAIL * (share.logit() / TAIL).sinh()
 
 
-def whitening(features: Tensor, numeric: int) -> Tensor:
+def zca_matrix(features: Tensor, numeric: int) -> Tensor:
     """The matrix that takes out the correlations of typical rows, and turns the axes least.
 
     A row can stray far across a thin cloud of examples while each column still looks ordinary.
@@ -82,7 +83,7 @@ class OutputPosterior(Posterior):
     @cached_property
     def _passing(self) -> Tensor:
         limits = self.surrogate.limits
-        return limits.chance(limits.whole, self.values, self) * self.solved
+        return limits.chance(limits.all_rules, self.values, self) * self.solved
 
     @property
     def logit(self) -> Tensor:
@@ -158,7 +159,7 @@ class OutputSurrogate(nn.Module):
         self.process = Process({k.removeprefix("process."): v for k, v in tensors.items()})
         with torch.random.fork_rng([]):
             self.nets = SparseNets(len(config["with_networks"]), self.process.weights.shape[2])
-        self.nets.load_state_dict({k[5:]: v for k, v in tensors.items() if k.startswith("nets.")})
+        self.nets.load_state_dict(within(tensors, "nets."))
         self.nets.requires_grad_(False)
         self._with_verdicts = config.get("with_verdicts", [])
         if self._with_verdicts:
@@ -166,12 +167,7 @@ class OutputSurrogate(nn.Module):
                 self.breaking = BreakingNets(
                     len(self._with_verdicts), self.process.weights.shape[2]
                 )
-            own = {
-                k.removeprefix("breaking."): v
-                for k, v in tensors.items()
-                if k.startswith("breaking.")
-            }
-            self.breaking.requires_grad_(False).load_state_dict(own)
+            self.breaking.requires_grad_(False).load_state_dict(within(tensors, "breaking."))
         for name in ("whiten", "warps", "blend", "odds"):
             self.register_buffer(name, tensors[name])
         for name in ("kinds", "widening"):  # which a model before format 5 lacks

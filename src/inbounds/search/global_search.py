@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from inbounds.search.acquisition import Forecaster, Target, log_worth
+from inbounds.search.acquisition import Forecaster, Target, log_acquisition
 from inbounds.search.climbing import Climber
 from inbounds.search.front import Rays, finite, unbeaten
 from inbounds.search.goal import Request
@@ -13,7 +13,7 @@ STARTS = 12  # of the best designs, from which particles set out
 CANDIDATES = 1_000
 
 
-class Roaming:
+class GlobalSearch:
     """Chooses one round's designs, given those that have `passed`, among those that are `known`.
 
     Their costs are taken as the surrogate expects them, so that lucky noise sets no false target.
@@ -36,7 +36,7 @@ class Roaming:
             self._target = Target(Rays.around(costs, seed), costs[best])
 
     def _log_worth(self, values: np.ndarray) -> np.ndarray:
-        return log_worth(self.forecast(values), self._target)
+        return log_acquisition(self.forecast(values), self._target)
 
     def _best(self, values: np.ndarray, count: int) -> np.ndarray:
         return values[(-self._log_worth(values)).argsort()[:count]] if len(values) else values
@@ -57,15 +57,13 @@ class Roaming:
 
         A neighbour is nearer to it than any known design is, and so would teach much the same.
         """
-        values, target, places_of = (
-            values[: 2 * CANDIDATES],
-            self._target,
-            self._prior.encoding.places,
-        )
+        values = values[: 2 * CANDIDATES]
+        target = self._target
+        places_of = self._prior.encoding.places
         rows = np.concatenate([request.pending, values])
         found, places = self.forecast(rows), places_of(rows)
         known_places = places_of(self._known)
-        worths, crowding, chosen = log_worth(found, target), np.zeros(len(rows)), list[int]()
+        worths, crowding, chosen = log_acquisition(found, target), np.zeros(len(rows)), list[int]()
         for turn in range(len(request.pending) + min(request.size, len(values))):
             is_pending = turn < len(request.pending)
             i = turn if is_pending else int((worths + crowding).argmax())
@@ -75,5 +73,5 @@ class Roaming:
             chosen += [] if is_pending else [i]
             if target and len(target.front.T) > 1 and found.log_chance[i] > np.log(0.5):
                 target = target._replace(front=np.concatenate([target.front, found.usual[[i]]]))
-                worths = log_worth(found, target)
+                worths = log_acquisition(found, target)
         return rows[chosen], found.log_chance[chosen]

@@ -10,7 +10,7 @@ from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
 
 
-class Options:
+class ConditionalColumns:
     def __init__(self, schema: Schema) -> None:
         conditions = {i: Condition(c.when, schema) for i, c in enumerate(schema.columns) if c.when}
         order = graphlib.TopologicalSorter({i: each.columns for i, each in conditions.items()})

@@ -10,7 +10,7 @@ import inbounds
 from inbounds.cli import options as shared
 from inbounds.cli import study_file
 from inbounds.cli.console import read, say
-from inbounds.cli.options import FILE, Command
+from inbounds.cli.options import FILE
 
 NAMING = "rules", "minimize", "maximize", "conditions", "given", "keep"  # flags that name columns
 _OPTIONS = [
@@ -48,10 +48,7 @@ _OPTIONS = [
 ]
 
 
-def learning_options(command: Command) -> Command:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+problem_options = shared.stacked(*_OPTIONS)
 
 
 def _output_names(texts: tuple[str, ...], table: Any) -> list[str]:
@@ -113,7 +110,7 @@ def read_designs(
 
 def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     """What `read_designs` gives, and the keywords for the verb."""
-    from inbounds.files.text import read_rules
+    from inbounds.files.spaces import read_rules
     from inbounds.running.exchange.told import ToldFile
 
     path, examples, reading, rule = map(flags.pop, ("data", "examples", "reading", "rule"))

@@ -1,0 +1,31 @@
+"""Pieces of sentences that several messages share."""
+
+WAITING = "Run the batch that was asked for, and tell its results."
+ALL_TRIED = "There seem to be no other distinct rows."
+
+MINUTE, HOUR = 60, 3_600
+IF_NOISY = "If that is noise, give noisy=True (--noisy): designs are then judged by what they do on average."
+
+
+def in_words(seconds: float) -> str:
+    """A span of time, for a message."""
+    if seconds < 1.5 * MINUTE:
+        return f"{seconds:.2g} s"
+    return (
+        f"{seconds / MINUTE:.0f} minutes" if seconds < 2 * HOUR else f"{seconds / HOUR:,.1f} hours"
+    )
+
+
+def counted(count: int, one: str, several: str = "") -> str:
+    """As "1 call" or "2,000 calls". Give `several` unless it is `one` with an s."""
+    return f"{count:,} {one if count == 1 else several or f'{one}s'}"
+
+
+def shown(cell: object) -> str:
+    return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+
+
+def most_broken(obstacles: dict[str, int], tried: int) -> str:
+    """The first few rules, each with how many of the designs `tried` fail it."""
+    worst = list(obstacles.items())[:3]
+    return "; ".join(f"{text} ({count:,} of {tried:,} fail)" for text, count in worst)

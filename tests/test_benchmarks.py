@@ -27,6 +27,8 @@ def run(tmp_path, *patterns):
         for key, row in json.loads(file.read_text()).items()
     }
     assert all(row.pop("commit") == commit() for row in saved.values())
+    asked = {name: row.pop("settings") for name, row in saved.items()}
+    assert all("method=critic" in asked[name][-1] for name in asked if "/critic/" in name)
     return {name: row for name, row in saved.items() if f"{name} {{" in output}
 
 

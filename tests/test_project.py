@@ -17,7 +17,7 @@ ORDER = [
     "asking", "search", "reports", "generator", "checking", "relaxing", "study", "verbs",
     "watching", "serving", "robustness", "demo", "cli", "__main__",
 ]  # fmt: skip
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_a_part_imports_only_from_those_before_it():
@@ -36,7 +36,7 @@ def test_a_part_imports_only_from_those_before_it():
 
 
 def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference.md").read_text()
+    reference = "".join(page.read_text() for page in (ROOT / "docs" / "reference").iterdir())
     flags = [
         option.opts[-1]
         for command in main.commands.values()
@@ -51,14 +51,22 @@ def test_the_reference_names_everything_public():
     ] == []
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
 def test_links_in_the_docs_lead_somewhere():
     links = [
-        page.parent / link
+        ((page.parent / file if file else page).resolve(), anchor)
         for page in PAGES
-        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+        for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text())
     ]
-    assert links
-    assert [link for link in links if not link.exists()] == []
+    assert [link for link in links if not link[0].exists()] == []
+    assert [
+        (page, anchor) for page, anchor in links if anchor and anchor not in anchors(page)
+    ] == []
+    assert set(PAGES[1:]) <= {page for page, _ in links}
 
 
 def test_the_demo_leaves_its_files_and_the_docs_run_on_them(brief, monkeypatch):

@@ -20,3 +20,6 @@ FIGURES = {
 WEIGHTS = dict(zip(_TASKS, [80, 80, 20, 20, 1], strict=True))
 DIGITS = {"brightness": 0.0112, "thickness": 0.054}  # FM-RE's violations
 DIGIT_QUERIES = {"brightness": 1e7, "thickness": 5e7}  # derived from the authors' settings
+THICKNESS_FID = 1.74  # of FM-RE, over that of the plain flow
+# Accuracy on clean and on edited images, the edits' mean ℓ₂, and the queries, derived likewise.
+EDITS = {"lenet5": (0.991, 0.187, 4.19, 2e8), "resnet50": (0.953, 0.282, 11.15, 7e7)}

@@ -4,7 +4,7 @@ from statistics import fmean, median
 
 from matplotlib.figure import Figure
 
-from benchmarks.publish.formatting import FORMS, RESULTS, medians, read, table
+from benchmarks.publish.formatting import FORMS, RESULTS, Row, medians, read, table
 
 
 def _outputs() -> str:
@@ -43,29 +43,41 @@ def _outputs() -> str:
 
 
 def _find() -> str:
-    rows = medians("find")
-    rare = {"`fit` on the demanding airfoils" + key: row for key, row in medians("rare").items()}
-    end = "Spread=spread:2; AUC=auc:2; Seconds=seconds:n; Seeds=seeds:n"
-    calls = "Found=found:n; Calls=queries:n; Batches=batches:n; Rejection's calls=rejection:n"
-    rates = "Calls=queries:n; Plain FM=plain:%; inbounds=violations:%; Certified below=upper:%"
-    return f"{table(rows.items(), f'{calls}; {end}')}\n\n{table(rare.items(), f'{rates}; {end}')}"
+    return table(
+        medians("find").items(),
+        "Found=found:n; Calls=queries:n; Batches=batches:n; Rejection's calls=rejection:n; "
+        "Spread=spread:2; AUC=auc:2; Seconds=seconds:n; Seeds=seeds:n",
+    )
 
 
-def _set_aside() -> str:
+def _rare() -> str:
+    return table(
+        [(f"seed-{seed}", row) for seed, row in read("rare").items()],
+        "Calls=queries:n; Plain FM=plain:%; inbounds=violations:%; Bound=upper:%; "
+        "Spread=spread:2; AUC=auc:2; Seconds=seconds:n",
+    )
+
+
+def set_aside_rows() -> dict[str, Row]:
     """A rate of 0 counts as one failure, so that its ratio is the least that was shown."""
-    rows = read("specified", "set-aside/")
+    rows = medians("specified", "set-aside/")
     for row in rows.values():
         row["fewer"] = row["plain"] / max(row["violations"], 1 / row["samples"])
         row["auc_rise"] = row["auc"] - row["rejection_auc"]
     worst = {"plain": max, "violations": max, "fewer": min, "auc_rise": max, "lost": max}
+    worst |= {"auc": max, "rejection_auc": max}
     cells = {key: [row[key] for row in rows.values()] for key in worst}
     if rows:
         rows["**Median**"] = {key: median(each) for key, each in cells.items()}
         rows["**Worst** of each column"] = {key: worst[key](each) for key, each in cells.items()}
+    return rows
+
+
+def _set_aside() -> str:
     return table(
-        rows.items(),
+        set_aside_rows().items(),
         "Calls=queries:n; Plain FM=plain:%; inbounds=violations:%; Times fewer=fewer:n; "
-        "AUC over rejection's=auc_rise:2; Lost=lost:%",
+        "AUC over rejection's=auc_rise:2; Lost=lost:%; Seeds=seeds:n",
     )
 
 
@@ -104,6 +116,7 @@ def designs() -> dict[str, str]:
         ),
         "coverage": _coverage(),
         "find": _find(),
+        "rare": _rare(),
         "optuna": table(medians("optuna").items(), rivals),
         "processes": table(read("processes").items(), "Seconds=seconds:2; Median error=error:g"),
     }
@@ -155,3 +168,46 @@ def plot_boom() -> None:
     rates.set(xscale="log", yscale="log", xlabel="calls", ylabel="violation rate")
     aucs.set(xscale="log", xlabel="calls", ylabel="AUC against held-out rows", ylim=(0.5, 1))
     figure.savefig(RESULTS / "boom.png", dpi=100)
+
+
+def budget() -> dict[str, str]:
+    rows = medians("budget")
+    common = "Plain FM=plain:‰; `auto`=violations:‰; Certified below=upper:‰"
+    end = "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n"
+    shapes = table(
+        [(k, r) for k, r in rows.items() if "swd" in r],
+        f"{common}; SWD=swd:4; Edge mass=edge_mass:%; {end}",
+    )
+    fidelity = "AUC=auc:2; AUC of FM with rejection=rejection_auc:2; Memorisation=memorisation:2"
+    tables = table([(k, r) for k, r in rows.items() if "auc" in r], f"{common}; {fidelity}; {end}")
+    share = (
+        f"\n\nOn 2 boxes, the upper box holds {FORMS['%'](rows['2-boxes']['upper_half'])}."
+        if "2-boxes" in rows
+        else ""
+    )
+    return {"budget": f"{shapes}\n\n{tables}{share}"}
+
+
+def plot_curve() -> None:
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    rates, distances = figure.subplots(1, 2)
+    for method, marker in {"auto": "o", "critic": "s", "fm-re": "^"}.items():
+        if rows := [
+            row
+            for _, row in sorted(read("curve", f"{method}/").items(), key=lambda item: int(item[0]))
+        ]:
+            budgets = sorted(map(int, read("curve", f"{method}/")))
+            rates.loglog(
+                budgets,
+                [max(r["violations"], 1 / r["samples"]) for r in rows],
+                marker=marker,
+                label=method,
+            )
+            distances.semilogx(budgets, [r["swd"] for r in rows], marker=marker)
+            plain = rows[0]["plain"]
+    if rates.lines:
+        rates.axhline(plain, color="grey", linestyle=":", label="plain FM")
+        rates.set(xlabel="max_queries", ylabel="violation rate")
+        distances.set(xlabel="max_queries", ylabel="SWD", ylim=0)
+        rates.legend(frameon=False)
+        figure.savefig(RESULTS / "curve.png", dpi=100)

@@ -78,6 +78,7 @@ FORMS = {
     "4": lambda x: f"{x:.4f}",
     "g": lambda x: f"{x:.3g}",
 }
+ORIGIN = "commit", "settings"  # what a cell holds beside its figures
 Row = dict[str, Any]
 
 
@@ -113,16 +114,16 @@ def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str
     )
 
 
-def medians(suite: str) -> dict[str, Row]:
+def medians(suite: str, prefix: str = "") -> dict[str, Row]:
     """Over the seeds that the keys end in."""
     seeds = defaultdict(list)
-    for key, row in read(suite).items():
+    for key, row in read(suite, prefix).items():
         seeds[key.rpartition("/")[0]].append(row)
     return {
         name: {
             key: median(found)
             for key in runs[0]
-            if key != "commit" and (found := [r[key] for r in runs if r[key] is not None])
+            if key not in ORIGIN and (found := [r[key] for r in runs if r[key] is not None])
         }
         | {"seeds": len(runs)}
         for name, runs in seeds.items()

@@ -57,7 +57,7 @@ def _area(points: np.ndarray) -> float:
     return area
 
 
-def _gaps(task: str) -> dict[str, np.ndarray]:
+def gaps_of(task: str) -> dict[str, np.ndarray]:
     """(seeds, calls): the share by which the best so far misses the best known. NaN once stopped."""
     runs, reference = _runs(task), best_known(read("best-known"), task)
     known = np.array(
@@ -82,7 +82,7 @@ def _gaps(task: str) -> dict[str, np.ndarray]:
     return {solver: np.array(list(map(curve, each))) for solver, each in runs.items()}
 
 
-def _outcome(gaps: np.ndarray) -> str:
+def outcome(gaps: np.ndarray) -> str:
     """The calls to come within `NEAR`; or else the gap at the last call."""
     calls = median(np.append(np.flatnonzero(each <= NEAR), np.inf)[0] + 1 for each in gaps)
     if np.isfinite(calls):
@@ -104,8 +104,8 @@ def _table(tasks: list[str]) -> str:
     lines = [["", *(name for name, _ in SOLVERS.values()), "Thinking: inbounds, Optuna"]]
     lines.append(["---"] * len(lines[0]))
     for task in tasks:
-        gaps, runs = _gaps(task), _runs(task)
-        cells = [f"{_outcome(gaps[s])} ({len(gaps[s])})" if s in gaps else "" for s in SOLVERS]
+        gaps, runs = gaps_of(task), _runs(task)
+        cells = [f"{outcome(gaps[s])} ({len(gaps[s])})" if s in gaps else "" for s in SOLVERS]
         timed = {"inbounds", "optuna"} <= set(runs)
         lines.append(
             [TITLES[task], *cells, _thinking(runs["inbounds"], runs["optuna"]) if timed else ""]
@@ -162,7 +162,7 @@ def plot_optima() -> None:
     figure = Figure(figsize=(12, 12), layout="constrained")
     panels = figure.subplots(5, 4).ravel()
     for (task, title), panel in zip(TITLES.items(), panels, strict=False):
-        for solver, gaps in _gaps(task).items():
+        for solver, gaps in gaps_of(task).items():
             name, colour = SOLVERS[solver]
             # A seed that has stopped keeps its gap while the others go on.
             held = np.fmin.accumulate(gaps, axis=1)[:, ~np.isnan(gaps).all(0)]

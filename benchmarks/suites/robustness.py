@@ -11,13 +11,13 @@ from torch import nn
 
 import inbounds
 from benchmarks.bench import Bench, timed
+from benchmarks.peers import published
 from benchmarks.problems import classifiers, resnet50
 from benchmarks.suites.digits import lenet, mnist
 from inbounds.files.images import Images, read_images
 from inbounds.robustness import with_noise
 
 LIMITS = {"lenet5": [2.8], "resnet9": [3.5], "resnet50": [3.8, 5.5, 7.7]}  # of the mean ℓ₂
-PAPERS_L2 = 11.15  # of its edits against ResNet-50
 QUERIES = {"lenet5": 150_000, "resnet9": 150_000, "resnet50": 75_000}
 RESNET9_SECONDS = {"resnet9": 1_200, "resnet9-second": 300}  # of training
 
@@ -98,4 +98,6 @@ def run(bench: Bench) -> None:
         for limit in LIMITS[name][: bench.size(None, 1)]:
             measure = partial(_measure, bench, name, limit, seed)
             bench.cell(f"robustness/{name}/{limit}/seed-{seed}", measure)
-    bench.cell("robustness/resnet50/noise", partial(_under_noise, bench, PAPERS_L2))
+    bench.cell(
+        "robustness/resnet50/noise", partial(_under_noise, bench, published.EDITS["resnet50"][2])
+    )

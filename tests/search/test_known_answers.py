@@ -14,7 +14,7 @@ from inbounds.search.front import Rays
 from inbounds.search.mending import Mender
 from inbounds.search.metric import Metric
 from inbounds.search.neighbourhood import neighbourhood
-from inbounds.search.prior import OPEN, EvenPrior
+from inbounds.search.prior import EvenPrior
 from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Posterior
 
@@ -65,7 +65,9 @@ def test_the_expected_gain_of_a_front_is_the_added_area():
 def test_particles_climb_to_the_highest_allowed_design(rules, top):
     domain = domain_of(*rules)
     prior = EvenPrior(domain, domain.box())
-    climber = Climber(prior, lambda rows: -10 * ((rows - [7, 2]) ** 2).sum(1), OPEN, 0)
+    climber = Climber(
+        prior, lambda rows: -10 * ((rows - [7, 2]) ** 2).sum(1), EvenPrior.tempering, 0
+    )
     rows, log_weights = climber.climb(np.zeros((0, 2)))
     assert rows[log_weights.argmax()] == pytest.approx(top, abs=0.02)
     assert domain.allows(rows).all()

@@ -43,7 +43,9 @@ def _find() -> Line:
 def _fit() -> Line:
     row = set_aside_rows()["**Median**"]
     ours = f"{_percent(row['violations'])} fail, AUC {row['auc']:.2f}"
-    plain = f"Unconstrained: {_percent(row['plain'])} fail. Rejection: AUC {row['rejection_auc']:.2f}"
+    plain = (
+        f"Unconstrained: {_percent(row['plain'])} fail. Rejection: AUC {row['rejection_auc']:.2f}"
+    )
     return "`fit` with 300 calls: the median of eight tasks", ours, plain
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.asking.ending import Ending, Status
-from inbounds.asking.job import Job, reading
+from inbounds.asking.job import Job, read_only_job
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import Question
 from inbounds.asking.store import Store
@@ -79,7 +79,7 @@ def _problem_about(rule: Rule, whole: Problem, store: Store) -> Problem | None:
 def _row(rule: Rule, problem: Problem | None, store: Store) -> pd.DataFrame:
     if not problem:
         return _no_design(rule)
-    with reading(problem, store) as job:
+    with read_only_job(problem, store) as job:
         return _nearest(rule, job)
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.examples import encoding_for, plausible
-from inbounds.asking.job import Job, reading, start
+from inbounds.asking.job import Job, read_only_job, start
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import (
     Asking,
@@ -29,6 +29,7 @@ from inbounds.asking.question import (
     several,
 )
 from inbounds.asking.reading import read_designs, stated_calls
+from inbounds.asking.saved import added_columns, last_aims, last_description
 from inbounds.asking.store import Store
 from inbounds.checking import check_designs, narrow_reliability, reliability_table, verify_builds
 from inbounds.domain.domain import SpaceDomain
@@ -160,7 +161,7 @@ class Study:
         It gives `trials`, `predict` and `importance`, under the last question's ranges and rules.
         """
         study = cls(None, run_dir=run_dir)
-        study._description, study._store.is_read_only = study._store.description(), True
+        study._description, study._store.is_read_only = last_description(study._store), True
         return study
 
     def _problem(self, question: Question, asking: Mapping[str, Any], **changed: Any) -> Problem:
@@ -331,7 +332,7 @@ class Study:
             few_changes: Change as few columns as can be, however far.
             reliability: As for `find`.
         """
-        added = self._store.added(self._description)
+        added = added_columns(self._store, self._description)
         question = Question("repair", keep=several(keep), given=added, reliability=reliability)
         problem = self._problem(question, asking)
         if not problem.schema.columns or not problem.can_certify:
@@ -416,9 +417,9 @@ class Study:
 
     def _latest(self, verb: str, **asking: Any) -> Problem:
         """For what is no search. It has the last question's added columns, and asks a laboratory the same."""
-        aims = self._store.aims() if self._description.ask else []
+        aims = last_aims(self._store) if self._description.ask else []
         return self._problem(
-            Question(verb, aims=aims, given=self._store.added(self._description)), asking
+            Question(verb, aims=aims, given=added_columns(self._store, self._description)), asking
         )
 
     @property
@@ -438,7 +439,7 @@ class Study:
     @entry_point()
     def asked(self) -> pd.DataFrame:
         """With `ask`: the rows of the batch that still lack results, whichever question asked for them."""
-        with reading(self._latest("asked"), self._store) as job:
+        with read_only_job(self._latest("asked"), self._store) as job:
             predict = partial(predictions, Learning.eager(job, encoding_for(job)), job)
             return Exchange(job.trials, list(job.problem.earlier)).batch(predict)
 
@@ -492,7 +493,7 @@ class Study:
         if problem.has_outputs and question.calls:
             with asking_for("reliability", question.calls) as job:
                 job.once(partial(narrow_reliability, designs, labels, job))
-        with reading(problem, self._store) as job:
+        with read_only_job(problem, self._store) as job:
             return reliability_table(designs, counts, job).set_axis(labels)
 
     @entry_point()
@@ -549,7 +550,7 @@ class Study:
 
     def _predictor(self, problem: Problem) -> Predictor:
         problem.schema.require_table("This takes a table or a Space. For images, use fit.")
-        with reading(problem, self._store) as job:
+        with read_only_job(problem, self._store) as job:
             if self._learned[0] != job.trials.revision:
                 learning = Learning(task_of(job, encoding_for(job)), job)
                 self._learned = job.trials.revision, learning.predictor(Effort.FINAL)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from inbounds.asking.job import reading
+from inbounds.asking.job import read_only_job
+from inbounds.asking.saved import last_search
 from inbounds.asking.store import Store
 from inbounds.errors import InboundsError
 from inbounds.files.writing import csv_lines
@@ -30,8 +31,8 @@ class RunReader:
 
     @contextlib.contextmanager
     def _assessor(self) -> Iterator[Assessor]:
-        problem = self._store.last_search()
-        with reading(problem, self._store) as job:
+        problem = last_search(self._store)
+        with read_only_job(problem, self._store) as job:
             yield assessor_of(job)
 
     @entry_point()

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from inbounds.asking.problem import Problem
+from inbounds.asking.question import SEARCHES
 from inbounds.asking.rehearsal import rehearse
-from inbounds.asking.store import SEARCHES, Opened, Store, in_memory
+from inbounds.asking.store import Opened, Store, in_memory
 from inbounds.domain.catalogue import redescribed
 from inbounds.domain.schema import Schema
 from inbounds.errors import warn
@@ -227,7 +228,7 @@ def _job(problem: Problem, opened: Opened, size: float, seed: int, group: Proces
 
 
 @contextmanager
-def reading(problem: Problem, store: Store) -> Iterator[Job]:
+def read_only_job(problem: Problem, store: Store) -> Iterator[Job]:
     """A job that calls nothing and writes nothing, so that it needs no lock."""
     quiet = replace(problem, description=replace(problem.description, progress=False))
     with store.read(problem) as trials:

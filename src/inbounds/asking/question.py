@@ -13,6 +13,8 @@ from inbounds.files.storage import PathLike
 from inbounds.running.checker import Checker
 from inbounds.settings import Editing, Settings
 
+SEARCHES = "find", "optimize", "repair", "fit"
+
 if TYPE_CHECKING:
     from inbounds.generator.model import Model
 

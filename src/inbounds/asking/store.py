@@ -4,33 +4,22 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 
 from inbounds.asking.problem import Problem
-from inbounds.asking.question import Description, Question
-from inbounds.asking.reading import Data
-from inbounds.compat.folders import load_manifest, recognised, schema_in, upgrade_checkpoints
-from inbounds.domain.axis import Axis
-from inbounds.domain.cases import read_cases
-from inbounds.domain.domain import Domain, SpaceDomain, StoredRanges
-from inbounds.domain.rules.rules import Aim
-from inbounds.domain.schema import Schema
-from inbounds.domain.space import Space
-from inbounds.domain.variation import Variation
+from inbounds.asking.question import SEARCHES
+from inbounds.compat.folders import load_manifest, recognised, upgrade_checkpoints
 from inbounds.errors import InboundsError, warn
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import OtherColumns
 from inbounds.trials.entries import Source, row_keys
 from inbounds.trials.file import LedgerCopy, LedgerFile
-from inbounds.trials.manifest import MANIFEST, Manifest, damaged, make_run_folder
+from inbounds.trials.manifest import MANIFEST, Manifest, make_run_folder
 from inbounds.trials.trials import Trials
-
-SEARCHES = "find", "optimize", "repair", "fit"
 
 
 class Opened(NamedTuple):
@@ -187,67 +176,3 @@ class Store:
                     warn(f"No verdict here holds for today's check. {refusal}")
                     trials.doubt_all()
             yield trials
-
-    def added(self, today: Description) -> dict[str, Any]:
-        """The columns that the last question gave, and that `today` lacks."""
-        latest = (manifest := self.manifest()) and manifest.latest
-        if not latest or not isinstance(today.data, Space):
-            return {}
-        cases = (column.name for column in read_cases(today.cases)[0])
-        known = {*today.data.columns, *cases, *(today.uncertain or ())}
-        return {name: value for name, value in latest["added"].items() if name not in known}
-
-    def aims(self) -> list[Aim]:
-        """Those of the last search."""
-        latest = (manifest := self.manifest()) and manifest.latest
-        return [Aim(*aim) for aim in latest["aims"]] if latest else []
-
-    def description(self) -> Description:
-        """Of the problem as the last question had it, with no check."""
-        assert self.path
-        if not (manifest := self.manifest()) or not (self.path / LEDGER).exists():
-            raise InboundsError(
-                f"{self.path} is not a run folder: it has no {MANIFEST} or no ledger."
-            )
-        try:
-            data = self._data(manifest)
-        except (KeyError, TypeError, ValueError) as error:
-            raise damaged(self.path) from error
-        rules = manifest.latest["rules"] if manifest.latest else manifest.rules
-        saved = Checkpoints(self.path).load("invalid")
-        invalid = saved and data.domain.schema.frame(saved[1]["designs"].numpy())
-        return Description(data, rules=rules, invalid=invalid, run_dir=self.path, progress=False)
-
-    def last_search(self) -> Problem:
-        """The problem of the last question, with no check, and with the aims of the last search."""
-        given, manifest = self.description(), self.manifest()
-        if not manifest or not (latest := manifest.latest):
-            return Problem.read(given, Question("status"), manifest)
-        share = latest["reliability"] if given.data.domain.variation.scatter else None
-        problem = Problem.read(
-            given, Question("status", aims=self.aims(), reliability=share), manifest
-        )
-        axes = problem.domain.axes | {i: Axis(**axis) for i, axis in latest["held"]}
-        return replace(problem, domain=replace(problem.domain, axes=axes).under(problem.variation))
-
-    def _data(self, manifest: Manifest) -> Data:
-        assert self.path
-        with closing(LedgerCopy(self.path / LEDGER)) as file:
-            schema = (
-                Schema.from_json(manifest.latest["schema"]) if manifest.latest else schema_in(file)
-            )
-            schema.require_table(f"{self.title} holds images, and only tables can be listed.")
-            if manifest.latest:
-                axes = [Axis(**each) for each in manifest.latest["axes"]]
-            else:
-                file.use_columns(schema)
-                axes = Domain(schema, [], file.every_design()).ranges
-        examples, earlier = schema.no_values(), pd.DataFrame()
-        if saved := Checkpoints(self.path).load("earlier"):
-            examples = saved[1]["designs"].numpy()
-            earlier = pd.DataFrame(saved[1]["results"].numpy(), columns=saved[0])
-        domain: Domain = StoredRanges(schema, [], examples, declared=axes)
-        if manifest.latest and manifest.latest["is_space"]:
-            domain = SpaceDomain.of(schema, [], examples, axes)
-        variation = Variation.from_json(manifest.latest and manifest.latest["variation"])
-        return Data(domain.under(variation), earlier, [])

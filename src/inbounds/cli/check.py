@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from inbounds.cli import study_file
-from inbounds.cli.console import read_cases
+from inbounds.cli.console import read_cases_file
 from inbounds.cli.options import given_option, pairs
-from inbounds.cli.problem_options import read_designs
+from inbounds.cli.problem_options import read_examples_or_space
 from inbounds.errors import InboundsError
 
 SHOWN_LINES, SHOWN_LOG = 200, 15
@@ -57,11 +57,11 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     named = [flags.get(name, []) for name in ("minimize", "maximize")]
     aims = read_aims(*named) if any(named) else []
     described = Description(
-        read_designs(data, flags["examples"], Reading(), flags)[0],
+        read_examples_or_space(data, flags["examples"], Reading(), flags)[0],
         simulate=solver,
         rules=flags["rules"],
         outputs=flags["outputs"],
-        cases=read_cases(own) if isinstance(own := study_file.cases(), Path) else own,
+        cases=read_cases_file(own) if isinstance(own := study_file.cases(), Path) else own,
         tolerances=study_file.table("tolerances"),
         uncertain=study_file.table("uncertain"),
     )

@@ -38,7 +38,7 @@ def read(path: Path, reading: Any, like: Any = None) -> Any:
     return data
 
 
-def read_cases(path: Path) -> Any:
+def read_cases_file(path: Path) -> Any:
     """A table this short is read as text where one cell is mistyped, which no check should be given."""
     import pandas as pd
 

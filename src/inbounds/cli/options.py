@@ -251,14 +251,14 @@ def _variation(
     uncertain: tuple[str, ...],
     noisy: bool,
 ) -> dict[str, Any]:
-    from inbounds.cli.console import read_cases
+    from inbounds.cli.console import read_cases_file
 
     own = cases or study_file.cases()
     listed = {name: _case_values(text) for name, text in pairs("--case", case).items()}
     if listed and not isinstance(own, dict):
         raise InboundsError("The cases are the rows of a table, so --case cannot add to them.")
     return {
-        "cases": read_cases(own) if isinstance(own, Path) else own | listed if listed else own,
+        "cases": read_cases_file(own) if isinstance(own, Path) else own | listed if listed else own,
         "tolerances": study_file.table("tolerances") | pairs("--tolerance", tolerance, True),
         "uncertain": study_file.table("uncertain") | pairs("--uncertain", uncertain),
         "noisy": noisy,

@@ -94,7 +94,7 @@ def _read_table(path: Path, reading: Any, flags: dict[str, Any]) -> tuple[Any, A
     return table, schema
 
 
-def read_designs(
+def read_examples_or_space(
     path: Path, examples: Path | None, reading: Any, flags: dict[str, Any]
 ) -> tuple[Any, Any]:
     """The examples or the space, and the schema of a design."""
@@ -109,7 +109,7 @@ def read_designs(
 
 
 def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
-    """What `read_designs` gives, and the keywords for the verb."""
+    """What `read_examples_or_space` gives, and the keywords for the verb."""
     from inbounds.files.spaces import read_rules
     from inbounds.running.exchange.told import ToldFile
 
@@ -118,7 +118,7 @@ def read_problem(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     # A flag adds to a study's rules, so that no limit is ever dropped by mistake.
     own = study.rules if (study := study_file.current()) else []
     flags["rules"] = [*own, *(read_rules(flags["rules"]) if flags["rules"] else []), *rule]
-    data, schema = read_designs(path, examples, reading, flags)
+    data, schema = read_examples_or_space(path, examples, reading, flags)
     flags["invalid"] = flags["invalid"] and read(flags["invalid"], reading, schema)
     if "designs" in flags:
         flags["designs"] = read(flags["designs"], reading, schema)

@@ -51,7 +51,7 @@ steel,750,70.0,2.0
 """
 
 
-class Results(NamedTuple):
+class DemoResults(NamedTuple):
     found: Found
     best: Best
     repaired: Repaired
@@ -139,7 +139,7 @@ def _story(folder: Path, progress: bool) -> tuple[Found, Best, Repaired, pd.Seri
     return found, best, repaired, nominal, signed
 
 
-def run(folder: Path, progress: bool) -> Results:
+def run(folder: Path, progress: bool) -> DemoResults:
     examples, held_out = sketches(1_500, seed=2), beams(500, seed=1)
     tables = {"sketches.csv": examples, "beams.csv": beams(1_500, seed=0), "held_out.csv": held_out}
     texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
@@ -174,4 +174,4 @@ def run(folder: Path, progress: bool) -> Results:
     _write(
         folder / "samples.csv", lambda file: model.sample(1_000, seed=0).to_csv(file, index=False)
     )
-    return Results(found, best, repaired, nominal, signed, model, report)
+    return DemoResults(found, best, repaired, nominal, signed, model, report)

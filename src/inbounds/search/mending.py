@@ -15,7 +15,7 @@ from inbounds.search.acquisition import Forecaster
 from inbounds.search.climbing import Climber
 from inbounds.search.neighbourhood import Neighbourhood
 from inbounds.search.prior import EvenPrior
-from inbounds.search.slsqp import least
+from inbounds.search.slsqp import minimize
 
 LIKELY = 1.5  # the logit that SLSQP asks of each limit
 SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
@@ -76,7 +76,7 @@ class Mender:
 
         weights = metric.weights[moves] ** 2
         low, high = (metric.steps(original, end)[moves] for end in self._around.bounds)
-        step = least(
+        step = minimize(
             lambda steps: np.column_stack([steps**2 @ weights, self._room(rows(steps))]),
             metric.steps(original, start)[moves],
             (low.clip(max=0), high.clip(min=0)),

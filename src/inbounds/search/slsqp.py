@@ -49,7 +49,7 @@ def _independent(slopes: np.ndarray) -> np.ndarray:
     return np.sort(order[: (abs(triangle.diagonal()) > DEPENDENT).sum()])
 
 
-def least(
+def minimize(
     cost_and_room: Batched,
     start: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],

@@ -16,7 +16,7 @@ from inbounds.domain.rules.margins import gaps, margins
 from inbounds.search.acquisition import Target, log_acquisition
 from inbounds.search.local_model import StepModel
 from inbounds.search.prior import Prior
-from inbounds.search.slsqp import least
+from inbounds.search.slsqp import minimize
 from inbounds.trials.entries import row_keys
 
 CAUTIONS = 0.0, 1.0, 2.2  # the deviations by which each limit is kept
@@ -93,7 +93,7 @@ class TrustRegion:
         low, high = (
             (middle + side * radius).clip(self._low, self._high)[moves] for side in (-1, 1)
         )
-        found = least(
+        found = minimize(
             cost_and_room,
             self._coordinates.of(start)[moves],
             (low, high),

@@ -23,7 +23,7 @@ from torch import Tensor
 from inbounds.domain.rules.rules import Rule
 from inbounds.domain.schema import Schema
 from inbounds.domain.structure.calendars import find_calendar
-from inbounds.domain.structure.formulas import Formula, in_order, products, sides, sums
+from inbounds.domain.structure.formulas import Derivation, in_order, products, sides, sums
 from inbounds.domain.structure.relations import SURE, subsample
 
 MOST_LEVELS = 1_000
@@ -124,7 +124,7 @@ def _is_code(column: np.ndarray) -> bool:
     )
 
 
-def _is_share(formula: Formula, values: np.ndarray) -> bool:
+def _is_share(formula: Derivation, values: np.ndarray) -> bool:
     cells = values[:, [formula["column"], *formula["inputs"]]]
     whole = set(formula.get("weights", ())) == {-1.0} and (cells >= 0).all()
     return bool(
@@ -147,7 +147,7 @@ def find_structure(
     `tied` are the columns in linear relations, which the numbers' own encoding keeps or nearly keeps.
     """
     held, some = set(conditions), subsample(values)
-    formulas: list[Formula] = [
+    formulas: list[Derivation] = [
         {"column": column, "rule": rule.text, "inputs": sorted(inputs), "own": True}
         for rule in rules
         for column, _, inputs in list(side for side in sides(rule) if side[0] not in held)[:1]

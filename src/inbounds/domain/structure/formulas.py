@@ -18,7 +18,7 @@ MOST_TERMS = 100  # of a sum, which must fit in a rule
 LEAST_ROWS = 20  # complete ones, to trust a formula
 LEAST_POWER = 0.1  # a smaller one is the fit's noise
 # "column", its "rule", the "inputs" that it reads, and perhaps "own" or "weights".
-Formula = dict[str, Any]
+Derivation = dict[str, Any]
 
 
 def numbered(schema: Schema) -> Schema:
@@ -93,7 +93,7 @@ def _roundings(value: float) -> list[float]:
 
 def sums(
     table: np.ndarray, schema: Schema, columns: Sequence[int], keep: set[int]
-) -> Iterator[Formula]:
+) -> Iterator[Derivation]:
     for column, inputs, weights in _relations(table, columns, keep):
         constant = np.nanmedian(table[:, column] - table[:, inputs] @ weights)
         terms = " + ".join(
@@ -127,7 +127,7 @@ def _monomial(powers: dict[int, float]) -> str:
 
 def products(
     table: np.ndarray, schema: Schema, columns: Sequence[int], keep: set[int]
-) -> Iterator[Formula]:
+) -> Iterator[Derivation]:
     """A product or a ratio is a sum of logarithms. Of its columns, the one that was rounded follows."""
     logarithms = np.log(np.where(table == 0, np.nan, np.abs(table)))
     for column, inputs, weights in _relations(logarithms, columns, set()):
@@ -164,11 +164,11 @@ def products(
                 break
 
 
-def in_order(formulas: Sequence[Formula]) -> list[Formula]:
+def in_order(formulas: Sequence[Derivation]) -> list[Derivation]:
     """The formulas that can be computed one after another; of those that clash, the earlier."""
-    kept: dict[int, Formula] = {}
+    kept: dict[int, Derivation] = {}
 
-    def sources(formula: Formula) -> set[int]:
+    def sources(formula: Derivation) -> set[int]:
         return set(formula["inputs"]).union(
             *(sources(kept[i]) for i in formula["inputs"] if i in kept)
         )

@@ -152,7 +152,7 @@ def test_examples_are_tried_first_and_their_results_cost_nothing(brief):
     known = Space(SQUARE.columns, examples.join(plate(examples)))
     found = optimize(known, outputs=["cost", "area"], max_queries=14)
     assert found.rows.merge(examples).empty
-    assert any("1 of the examples are beaten by no design" in note for note in found.notes)
+    assert any("no design here beats 1 of the examples" in note for note in found.notes)
 
 
 def test_ask_and_tell(brief):

@@ -91,7 +91,7 @@ def test_a_usual_budget_is_the_questions_own():
 
 def test_a_repair_with_no_call_left_does_not_claim_to_be_done():
     calls = study().find(20).queries
-    with pytest.warns(InboundsWarning, match="1 were not run, and may pass as they are"):
+    with pytest.warns(InboundsWarning, match="1 was not run, and may pass unchanged"):
         assert study(max_queries=calls).repair({"w": 9, "h": 9}).status == "queries"
 
 

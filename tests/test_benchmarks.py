@@ -32,7 +32,7 @@ def run(tmp_path, *patterns):
     return {name: row for name, row in saved.items() if f"{name} {{" in output}
 
 
-def test_every_row_runs_and_a_rerun_skips_it(tmp_path):
+def test_every_row_runs_and_a_rerun_skips_it(tmp_path, brief):
     patterns = [
         "paper/box/*",
         "paper/ball-8/[rm]*",

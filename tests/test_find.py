@@ -157,7 +157,7 @@ def test_a_batch_survives_a_spreadsheet(tmp_path, monkeypatch):
     assert "results of 0 of 12" in cli(*command, "--tell", "done.csv").stderr
 
 
-def test_the_command_writes_designs_a_page_and_a_model(tmp_path, monkeypatch):
+def test_the_command_writes_designs_a_page_and_a_model(tmp_path, monkeypatch, brief):
     monkeypatch.chdir(tmp_path)
     designs(200).to_csv("d.csv", index=False)
     command = [

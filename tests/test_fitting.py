@@ -96,7 +96,7 @@ def test_running_out_of_time_gives_a_model_and_says_so(plain_disc, monkeypatch):
     assert checker.rows < 10_000
 
 
-def test_failing_training_rows_are_dropped_with_a_count():
+def test_failing_training_rows_are_dropped_with_a_count(brief):
     data = np.concatenate([disc(60), np.full((7, 2), 50.0) + disc(7)])
     model = tiny_fit(data, in_disc, method="fm")
     assert "Dropped 7 of 67" in " ".join(model.notes)
@@ -171,7 +171,7 @@ def test_a_rule_that_most_samples_break_trains_the_flow(plain_disc, least):
     assert (after > least).mean() > 1.3 * (before > least).mean()
 
 
-def test_fitting_is_repeatable_and_leaves_global_state_alone(tmp_path):
+def test_fitting_is_repeatable_and_leaves_global_state_alone(tmp_path, brief):
     def state():
         return (
             torch.get_rng_state().tolist(),

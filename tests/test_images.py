@@ -81,7 +81,7 @@ def test_learned_edits_fool_a_classifier_that_noise_does_not():
     assert "Noise alone explains the fall" in str(fragile)
 
 
-def test_the_curve_gives_way_to_what_a_resumed_run_has_spent(tmp_path):
+def test_the_curve_gives_way_to_what_a_resumed_run_has_spent(tmp_path, brief):
     options = {"max_queries": 400, "run_dir": tmp_path, "settings": TINY, "progress": False}
     with mock.patch("inbounds.robustness.CURVE_POINTS", 0):
         inbounds.measure_robustness(*bars(60), brighter_side, **options)
@@ -100,7 +100,7 @@ class Interrupted(Counted):
         return self.check(images)
 
 
-def test_a_stopped_robustness_test_pays_for_no_image_twice(tmp_path, monkeypatch):
+def test_a_stopped_robustness_test_pays_for_no_image_twice(tmp_path, monkeypatch, brief):
     def measure(most):
         monkeypatch.setenv("MOST_IMAGES", str(most))
         options = {"max_queries": 900, "settings": TINY, "progress": False}
@@ -116,7 +116,7 @@ def test_a_stopped_robustness_test_pays_for_no_image_twice(tmp_path, monkeypatch
     assert classifier.rows <= result.queries <= 900  # the call that was cut off counts too
 
 
-def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path):
+def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path, brief):
     images, side = bars(60)
     for label in (0, 1):
         write_pictures([images[side == label]], tmp_path / "set" / str(label))

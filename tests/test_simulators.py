@@ -90,7 +90,7 @@ def test_the_report_covers_the_outputs(fitted):
     assert passes(fitted[0].sample(50, simulate=simulate, screen=False)).all()
 
 
-def test_a_critic_of_outputs_is_saved_and_exported(plain, tmp_path):
+def test_a_critic_of_outputs_is_saved_and_exported(plain, tmp_path, brief):
     def rough(rows):
         steps = np.floor(rows.a * 4) * np.sign(rows.b - 1.5) + 3 * (rows.c > 1.3)
         return {

@@ -268,7 +268,7 @@ def test_a_column_comes_back_as_the_kind_that_it_was(cells, tmp_path):
         assert len(read_data(tmp_path / f"new.{ending}")[0]) == 5
 
 
-def test_polars_goes_in_and_comes_out(rng):
+def test_polars_goes_in_and_comes_out(rng, brief):
     table = pl.DataFrame(
         {
             "kind": pl.Series(rng.choice(["a", "b"], 60), dtype=pl.Enum(["b", "a"])),

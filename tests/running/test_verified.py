@@ -150,7 +150,7 @@ def test_the_units_of_an_output_do_not_matter(plain):
     assert [calls(unit) for unit in (1e-30, 1e18, 1e30)] == pytest.approx([usual] * 3, abs=3)
 
 
-def test_passing_by_infinity_is_said_and_can_be_written(plain, tmp_path):
+def test_passing_by_infinity_is_said_and_can_be_written(plain, tmp_path, brief):
     def fatigue(rows):
         return {"life": np.where(rows.width > 7, np.inf, area(rows))}
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import inbounds
+from inbounds.reports.views import relaxed_lines
 from inbounds.serving import PageServer
 from tests.helpers import cli, python
 
@@ -179,3 +180,17 @@ def test_importances_of_the_ishigami_function():
         table, truth = study.importance(), np.array([0.5576, 0.4424, 0.2437, 0])
     assert table.y.to_numpy() == pytest.approx(truth, abs=0.05)
     assert (abs(table.y - truth) <= table.y_error).all()
+
+
+@pytest.mark.parametrize(
+    ("limit", "today", "printed"),
+    [(43.69680000000001, 10, "43.6969"), (43.6968, 10, "43.6968"), (-1.2345649, 0, "-1.23457")],
+)
+def test_a_relaxed_limit_is_printed_so_that_its_design_passes(limit, today, printed):
+    table = pd.DataFrame({"limit": [limit], "today": [today]}, ["rule"])
+    assert relaxed_lines(table)[1][1] == f"{today} must become {printed}"
+
+
+def test_a_run_folder_in_place_of_the_data_is_named_as_one(tmp_path):
+    (tmp_path / "run.json").write_text("{}")
+    assert "is a run folder" in cli("relax", tmp_path, "--rule", "a < 1", code=1).stderr

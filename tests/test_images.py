@@ -85,8 +85,20 @@ def test_the_curve_gives_way_to_what_a_resumed_run_has_spent(tmp_path, brief):
     options = {"max_queries": 400, "run_dir": tmp_path, "settings": TINY, "progress": False}
     with mock.patch("inbounds.robustness.CURVE_POINTS", 0):
         inbounds.measure_robustness(*bars(60), brighter_side, **options)
+    (tmp_path / "held-out.safetensors").unlink()  # which a folder of an older release lacks
     with warnings.catch_warnings(action="ignore"):
         assert inbounds.measure_robustness(*bars(60), brighter_side, **options).queries <= 400
+
+
+def test_a_robustness_test_that_is_extended_keeps_to_its_new_cap(tmp_path, brief):
+    classifier, options = Counted(brighter_side), {"settings": TINY, "progress": False}
+    for cap in (400, 420, 700, 700):
+        with warnings.catch_warnings(action="ignore"):
+            result = inbounds.measure_robustness(
+                *bars(60), classifier, max_queries=cap, run_dir=tmp_path, **options
+            )
+        assert result.queries == classifier.rows <= cap
+    assert result.queries > 500
 
 
 class Interrupted(Counted):
@@ -101,9 +113,9 @@ class Interrupted(Counted):
 
 
 def test_a_stopped_robustness_test_pays_for_no_image_twice(tmp_path, monkeypatch, brief):
-    def measure(most):
+    def measure(most, seed=0):
         monkeypatch.setenv("MOST_IMAGES", str(most))
-        options = {"max_queries": 900, "settings": TINY, "progress": False}
+        options = {"max_queries": 900, "settings": TINY, "progress": False, "seed": seed}
         return inbounds.measure_robustness(*bars(200), classifier, run_dir=tmp_path, **options)
 
     classifier = Interrupted(brighter_side)
@@ -113,7 +125,11 @@ def test_a_stopped_robustness_test_pays_for_no_image_twice(tmp_path, monkeypatch
     result = measure(900)
     distinct = len(np.unique(np.concatenate(classifier.batches), axis=0))
     assert classifier.rows - distinct <= MOST_ROWS  # which test that it is the same classifier
-    assert classifier.rows <= result.queries <= 900  # the call that was cut off counts too
+    assert classifier.rows < result.queries <= 900  # the calls that were cut off count too
+    classifier.batches.clear()
+    with pytest.raises(inbounds.InboundsError, match="another seed"):
+        measure(900, seed=1)
+    assert classifier.rows == 0
 
 
 def test_the_robustness_command_reads_a_folder_for_each_class(tmp_path, brief):

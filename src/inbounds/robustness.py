@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from inbounds.generator.editing.held_out import HeldOut
 from inbounds.generator.editing.robustness_report import Robustness
 from inbounds.generator.evaluation.certificate import percent
 from inbounds.settings import Editing
+from inbounds.trials.manifest import read_manifest
 from inbounds.verbs import fit
 
 Classifier = Callable[[Any], Any]
@@ -55,24 +57,47 @@ def with_noise(
     return _typed(noisy, images)
 
 
-def _curve(
-    tested: HeldOut,
+class _Point(NamedTuple):
+    """Of the curve: the edits scaled to a mean `l2`, and the originals with noise of that size."""
+
+    l2: float
+    edited: np.ndarray
+    noisy: np.ndarray
+
+
+def _points(
     originals: np.ndarray,
     edits: np.ndarray,
-    points: int,
+    count: int,
     pixel_range: tuple[float, float],
     rng: np.random.Generator,
-) -> Iterator[dict[str, float]]:
-    """Accuracy with the edits scaled to each of so many sizes, and with noise of those sizes."""
+) -> Iterator[_Point]:
     (low, high), moves = pixel_range, edits.astype(float) - originals
-    for scale in np.arange(1, points + 1) / points:
+    for scale in np.arange(1, count + 1) / count:
         scaled = edits if scale == 1 else _typed(originals + scale * moves, originals)
         lengths = np.linalg.norm((scaled.astype(float) - originals).reshape(len(edits), -1), axis=1)
-        yield {
-            "l2": float(lengths.mean() / (high - low)),
-            "edited": tested.accuracy(scaled),
-            "noise": tested.accuracy(with_noise(originals, lengths, low, high, rng)),
-        }
+        noisy = with_noise(originals, lengths, low, high, rng)
+        yield _Point(float(lengths.mean() / (high - low)), scaled, noisy)
+
+
+def _curve(tested: HeldOut, points: list[_Point], most_queries: int) -> list[dict[str, float]]:
+    """The whole edits are measured first. Smaller ones give way to what a resumed run has spent."""
+    curve: list[dict[str, float]] = []
+    for l2, edited, noisy in reversed(points):
+        cost = tested.cost(edited) + tested.cost(noisy)
+        if not curve or not cost or tested.queries + cost <= most_queries:
+            curve.insert(
+                0, {"l2": l2, "edited": tested.accuracy(edited), "noise": tested.accuracy(noisy)}
+            )
+    return curve
+
+
+def _refuse_other_labels(accuracy: float, labels: np.ndarray) -> None:
+    if accuracy < min(0.55, 1.2 / len(np.unique(labels))):
+        raise InboundsError(
+            f"The classifier is right on only {percent(accuracy)} of the clean images. Check "
+            f"that it returns labels like {labels[0]!r}."
+        )
 
 
 def _share_in_mean(moves: np.ndarray) -> float:
@@ -114,10 +139,7 @@ def measure_robustness(
             f"and {truth.shape}."
         )
     test, learn = np.split(rng.permutation(len(pixels)), [len(pixels) // 5])
-    spare = whole_number("max_queries", max_queries, 3 * len(test) + 100) - 3 * len(test)
-    # A small budget buys fewer points of the curve.
-    per_point = 2 * len(test)
-    points = min(CURVE_POINTS, int(CURVE_SHARE * spare) // per_point)
+    max_queries = whole_number("max_queries", max_queries, 3 * len(test) + 100)
 
     def as_given(array: np.ndarray) -> Any:
         return (
@@ -126,16 +148,15 @@ def measure_robustness(
             else array.copy()
         )
 
-    def held_out(classifier: Classifier, name: str) -> HeldOut:
-        return HeldOut(_Fools(classifier), truth[test], as_given, options.get("run_dir"), name)
-
-    tested, originals = held_out(classify, "held-out"), pixels[test]
-    clean = tested.accuracy(originals)
-    if clean < min(0.55, 1.2 / len(np.unique(truth))):
-        raise InboundsError(
-            f"The classifier is right on only {percent(clean)} of the clean images. Check "
-            f"that it returns labels like {truth[0]!r}."
-        )
+    originals, run_dir = pixels[test], options.get("run_dir")
+    tested = HeldOut(_Fools(classify), truth[test], as_given, run_dir)
+    spare = max(0, max_queries - 3 * len(test) - tested.spent_before(max_queries))
+    # A small budget buys fewer points of the curve.
+    per_point = 2 * len(test)
+    points = min(CURVE_POINTS, int(CURVE_SHARE * spare) // per_point)
+    # A folder that is in use has passed this test, and `fit` may yet refuse it.
+    if not (run_dir and read_manifest(Path(run_dir))):
+        _refuse_other_labels(tested.accuracy(originals), truth)
     options.setdefault("target", 0.02)
     editing = Editing(
         labels=truth[learn], max_change=max_l2 or 0.1 * pixels[0].size ** 0.5, exclusive=True
@@ -148,13 +169,14 @@ def measure_robustness(
         seed=seed,
         **options,
     )
-    # A resumed run may have spent more.
-    points = min(points, max(0, spare - model.queries) // per_point)
+    clean = tested.accuracy(originals)
     edits = as_array(model.edit(as_given(originals), seed))
     layout = model._sampler.encoding.layout
+    sizes = list(_points(originals, edits, points + 1, (layout["low"], layout["high"]), rng))
     curve = [{"l2": 0.0, "edited": clean, "noise": clean}]
-    curve += _curve(tested, originals, edits, points + 1, (layout["low"], layout["high"]), rng)
-    other = None if second is None else held_out(second, "held-out-second")
+    curve += _curve(tested, sizes, max_queries - model.queries)
+    # Nothing tests that the second classifier is still the same, so its answers are not kept.
+    other = None if second is None else HeldOut(_Fools(second), truth[test], as_given, None)
     return Robustness(
         clean_accuracy=clean,
         edited_accuracy=curve[-1]["edited"],
@@ -162,7 +184,7 @@ def measure_robustness(
         second_clean_accuracy=other.accuracy(originals) if other else None,
         second_edited_accuracy=other.accuracy(edits) if other else None,
         mean_l2=curve[-1]["l2"],
-        queries=model.queries + 3 * len(test) + points * per_point,
+        queries=model.queries + tested.queries,
         originals=originals,
         edits=edits,
         fooled=tested.fooled(edits),

@@ -156,10 +156,13 @@ def test_a_value_in_a_module_counts_but_not_its_log(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("command", ["awk -f check.awk", "lua check.lua", "tclsh check.tcl"])
-def test_the_script_of_any_interpreter_counts(command, tmp_path, monkeypatch):
+def test_the_script_of_any_interpreter_counts_but_not_what_it_writes(
+    command, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     found = []
     for code in ("{ print 1 }", "{ print 1 }", "{ print 0 }"):
+        (tmp_path / "written.tcl").write_text(str(found))
         (tmp_path / command.split()[-1]).write_text(code)
-        found.append(Dependencies([command]).digests())
+        found.append(Dependencies([f"{command} written.tcl"]).digests())
     assert found[0] == found[1] != found[2]

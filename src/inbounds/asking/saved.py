@@ -72,7 +72,8 @@ def _data(store: Store, manifest: Manifest) -> Data:
     assert store.path
     with closing(LedgerCopy(store.path / LEDGER)) as file:
         schema = Schema.from_json(manifest.latest["schema"]) if manifest.latest else schema_in(file)
-        schema.require_table(f"{store.title} holds images, and only tables can be listed.")
+        if not schema.columns:  # all that an older ledger tells of its images
+            raise InboundsError(f"{store.title} holds images, and only tables can be listed.")
         if manifest.latest:
             axes = [Axis(**each) for each in manifest.latest["axes"]]
         else:

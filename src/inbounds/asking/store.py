@@ -40,7 +40,7 @@ def _refusal(before: Manifest, today: Manifest, problem: Problem, file: LedgerFi
     """What the folder was made with, and the remedy, if it cannot serve this question."""
     edits = before.settings["edit"] or today.settings["edit"]  # which need sources never edited
     if before.data != today.data and edits:
-        return "other data. Use another folder."
+        return "other data or, in a test of robustness, another seed. Use another folder."
     if before.data != today.data and not file.knows_its_columns:
         return (
             "other data, by a release that did not note the columns. Run it once with the examples "

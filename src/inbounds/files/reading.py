@@ -94,6 +94,11 @@ def read_data(
     notes: list[str] = []
     if not path.exists():
         raise InboundsError(f"There is no file {path}.")
+    if (path / "run.json").is_file():
+        raise InboundsError(
+            f"{path} is a run folder. Give the ranges, the table or the study file in its place, "
+            f"with --run-dir {path}."
+        )
     if suffix in (".parquet", ".pq"):
         return _read_parquet(path, reading), notes
     if suffix == ".npy" or is_image_source(path):

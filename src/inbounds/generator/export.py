@@ -42,7 +42,7 @@ class Graph(nn.Module):
 def export(sampler: Sampler, path: PathLike) -> None:
     if sampler.needs_sources or sampler.conditions is not None:
         raise InboundsError(
-            "Editing models and models with conditions cannot be exported. Sample them in Python."
+            "Editing models and models with conditions cannot be exported. Use them in Python."
         )
     require("onnxscript", "onnx")
     if sampler.filters_by_rules and sampler.rules:

@@ -1,5 +1,6 @@
 """What a run folder keeps for its pages: each question's view, and what `relax` found."""
 
+import decimal
 import json
 from pathlib import Path
 from typing import Any
@@ -54,13 +55,21 @@ def load_view(folder: Path, verb: str | None, question: int | None) -> dict[str,
         raise InboundsError(f"{files[-1]} is damaged. Run its command again.") from error
 
 
+def _rounded_away(limit: float, today: float) -> float:
+    """To six digits, and away from `today`, so that the design which proves it still passes."""
+    rounding = decimal.ROUND_CEILING if limit > today else decimal.ROUND_FLOOR
+    return float(decimal.Context(6, rounding).create_decimal(repr(float(limit))))
+
+
 def relaxed_lines(table: pd.DataFrame) -> list[list[str]]:
     """What `Study.relax` returns, in words."""
     lines = [["Rule", "With the others kept", "A verified design"]]
     for rule, (limit, today, *cells) in zip(
         table.index, table.itertuples(index=False), strict=True
     ):
-        told = "It need not move" if limit == today else f"{today:.6g} must become {limit:.6g}"
+        told = "It need not move"
+        if limit != today:
+            told = f"{today:.6g} must become {_rounded_away(limit, today):.6g}"
         named = [
             f"{name} = {shown(cell)}"
             for name, cell in zip(table.columns[2 : 2 + MOST_NAMED], cells, strict=False)

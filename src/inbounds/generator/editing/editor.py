@@ -26,7 +26,9 @@ class Editor(Sampler):
         return (noise if free is None else torch.where(free, noise, known)).to(self.device), None
 
     def stream(self, *arguments: Any, **options: Any) -> Iterator[np.ndarray]:
-        raise InboundsError("This model edits inputs instead of making new ones. Use edit().")
+        raise InboundsError(
+            "This model edits inputs instead of making new ones. In Python, use its edit()."
+        )
 
     def edit(self, sources: np.ndarray, seed: int, plain: bool = False) -> np.ndarray:
         if not len(sources):

@@ -76,11 +76,13 @@ class Dependencies:
         files += map(_file_of, self._seen(types.ModuleType))
         return [file for file in files if file]
 
-    def _other_scripts(self) -> set[Path]:
-        """Those on a command line that are not Python, and whose imports cannot be followed."""
-        words = {Path(word) for each in self._seen(Program) for word in each.words()}
-        endings = set(SCRIPTS) - {".py"}
-        return {word for word in words if word.suffix in endings and os.path.isfile(word)}
+    def _other_scripts(self) -> list[Path]:
+        """Each program's first script, unless that is Python. A later one may be a deck that it writes."""
+        firsts = []
+        for program in self._seen(Program):
+            files = map(Path, filter(os.path.isfile, program.words()))
+            firsts += [file for file in files if file.suffix in SCRIPTS][:1]
+        return [file for file in firsts if file.suffix != ".py"]
 
     def _read(self) -> list[tuple[str, Any]]:
         steps = [step for each in self._functions() for step in code_steps(each.__code__)]

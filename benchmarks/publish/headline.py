@@ -91,6 +91,6 @@ def headline() -> dict[str, str]:
         _ball(),
         _digits(),
         _edits("lenet5", 2.8, "LeNet-5 on digits"),
-        _edits("resnet50", 5.5, "ResNet-50 on photographs"),
+        _edits("resnet50", 4.5, "ResNet-50 on photographs"),
     ]
     return {"headline": "\n".join(f"| {' | '.join(line)} |" for line in lines)}

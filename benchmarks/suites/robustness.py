@@ -17,7 +17,7 @@ from benchmarks.suites.digits import lenet, mnist
 from inbounds.files.images import Images, read_images
 from inbounds.robustness import with_noise
 
-LIMITS = {"lenet5": [2.8], "resnet9": [3.5], "resnet50": [3.8, 5.5, 7.7]}  # of the mean ℓ₂
+LIMITS = {"lenet5": [2.8], "resnet9": [3.5], "resnet50": [3.8, 4.5, 5.5, 7.7]}  # of the mean ℓ₂
 QUERIES = {"lenet5": 150_000, "resnet9": 150_000, "resnet50": 75_000}
 RESNET9_SECONDS = {"resnet9": 1_200, "resnet9-second": 300}  # of training
 

@@ -115,9 +115,9 @@ def test_the_real_data_paths_run(tmp_path, brief):
     rows = run(
         tmp_path, "peers/frames/inbounds", "digits/brightness/*", "digits/sweep/*", "robustness/*"
     )
-    assert len(rows) == 11
+    assert len(rows) == 12
     assert rows["digits/brightness/pdm"]["violations"] == 0
-    assert rows["robustness/resnet50/seed-0"]["queries"] <= 600
+    assert rows["robustness/resnet50/3.8/seed-0"]["queries"] <= 600
 
 
 @pytest.mark.parametrize("name", ["box", "2-boxes", "ball-8", "subspace"])

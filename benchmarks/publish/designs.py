@@ -109,11 +109,6 @@ def designs() -> dict[str, str]:
             "Plain FM=plain:%; inbounds=violations:%; Bound=upper:%; AUC=auc:2; "
             "AUC of rejection=rejection_auc:2; Lost=lost:%; Seconds=seconds:n; Seeds=seeds:n",
         ),
-        "awkward": table(
-            [("20,000 calls", row) for row in medians("awkward").values()],
-            "Plain FM=plain:%; inbounds=violations:%; Bound=upper:%; AUC=auc:2; "
-            "AUC of rejection=rejection_auc:2; Lost=lost:%; Seconds=seconds:n; Seeds=seeds:n",
-        ),
         "coverage": _coverage(),
         "find": _find(),
         "rare": _rare(),

@@ -2,10 +2,12 @@
 
 from statistics import median
 
+import numpy as np
+
 from benchmarks.peers import published
 from benchmarks.publish.designs import set_aside_rows
 from benchmarks.publish.formatting import Row, medians, read
-from benchmarks.publish.optima import gaps_of, outcome
+from benchmarks.publish.optima import calls_to_arrive, gaps_of
 
 Line = tuple[str, str, str]  # the task, ours, and what it is compared with
 
@@ -26,11 +28,15 @@ def _worst(runs: list[Row], *keys: str) -> list[float]:
     return [max(run[key] for run in runs) for key in keys]
 
 
-def _optimize() -> Line:
-    gaps = [gaps_of(task) for task in ("weld", "reducer", "car")]
-    ours, optuna = ("; ".join(outcome(each[s]) for each in gaps) for s in ("inbounds", "optuna"))
-    task = "`optimize`: calls to come within 1 % of the best known, on a welded beam; a gearbox; a car body"
-    return task, ours, f"Optuna's `GPSampler`: {optuna}"
+def _arrival(gaps: np.ndarray) -> str:
+    calls = calls_to_arrive(gaps)
+    return f"{calls:.0f} calls" if np.isfinite(calls) else f"not in {gaps.shape[1]} calls"
+
+
+def _optimize(name: str, title: str) -> Line:
+    gaps = gaps_of(name)
+    task = f"`optimize`: {title}, to within 1 % of the best known"
+    return task, _arrival(gaps["inbounds"]), f"Optuna's `GPSampler`: {_arrival(gaps['optuna'])}"
 
 
 def _find() -> Line:
@@ -75,9 +81,9 @@ def _edits(name: str, limit: float, title: str) -> Line:
     runs = [*read("robustness", f"{name}/{limit}/").values()]
     edited, l2, calls = _worst(runs, "edited_accuracy", "mean_l2", "queries")
     clean = median(run["clean_accuracy"] for run in runs)
-    ours = f"{100 * clean:.0f} → {_percent(edited)} at ℓ₂ {l2:.2f}, {_about(calls)} calls{_seeds(runs)}"
+    ours = f"{100 * clean:.1f} → {100 * edited:.1f} % at ℓ₂ {l2:.2f}, {_about(calls)} calls{_seeds(runs)}"
     before, after, papers_l2, queries = published.EDITS[name]
-    paper = f"The paper: {100 * before:.0f} → {_percent(after)} at ℓ₂ {papers_l2}, {_about(queries)} calls"
+    paper = f"The paper: {100 * before:.1f} → {100 * after:.1f} % at ℓ₂ {papers_l2}, {_about(queries)} calls"
     return f"Edits that fool {title}: its accuracy †", ours, paper
 
 
@@ -85,7 +91,9 @@ def headline() -> dict[str, str]:
     lines = [
         ("Task", "inbounds", "Compared with"),
         ("---",) * 3,
-        _optimize(),
+        _optimize("weld", "a welded beam"),
+        _optimize("reducer", "a speed reducer"),
+        _optimize("car", "a car's side impact"),
         _find(),
         _fit(),
         _ball(),

@@ -82,10 +82,13 @@ def gaps_of(task: str) -> dict[str, np.ndarray]:
     return {solver: np.array(list(map(curve, each))) for solver, each in runs.items()}
 
 
-def outcome(gaps: np.ndarray) -> str:
+def calls_to_arrive(gaps: np.ndarray) -> float:
+    return median(np.append(np.flatnonzero(each <= NEAR), np.inf)[0] + 1 for each in gaps)
+
+
+def _outcome(gaps: np.ndarray) -> str:
     """The calls to come within `NEAR`; or else the gap at the last call."""
-    calls = median(np.append(np.flatnonzero(each <= NEAR), np.inf)[0] + 1 for each in gaps)
-    if np.isfinite(calls):
+    if np.isfinite(calls := calls_to_arrive(gaps)):
         return f"{calls:.0f}"
     last = int((~np.isnan(gaps)).sum(1).min())
     gap = median(gaps[:, last - 1])
@@ -105,7 +108,7 @@ def _table(tasks: list[str]) -> str:
     lines.append(["---"] * len(lines[0]))
     for task in tasks:
         gaps, runs = gaps_of(task), _runs(task)
-        cells = [f"{outcome(gaps[s])} ({len(gaps[s])})" if s in gaps else "" for s in SOLVERS]
+        cells = [f"{_outcome(gaps[s])} ({len(gaps[s])})" if s in gaps else "" for s in SOLVERS]
         timed = {"inbounds", "optuna"} <= set(runs)
         lines.append(
             [TITLES[task], *cells, _thinking(runs["inbounds"], runs["optuna"]) if timed else ""]

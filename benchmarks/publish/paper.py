@@ -158,3 +158,21 @@ def plot_trade_off() -> None:
         axes.set(xlabel="SWD", ylabel="violation rate")
         axes.legend(frameon=False)
         figure.savefig(RESULTS / "trade-off.png", dpi=100)
+
+
+def plot_resnet50() -> None:
+    runs = sorted(read("robustness", "resnet50/").values(), key=lambda run: run["mean_l2"])
+    edited = [run for run in runs if "edited_accuracy" in run]
+    figure, clean = Figure(figsize=(6.4, 3.4), layout="constrained"), edited[0]["clean_accuracy"]
+    axes = figure.subplots()
+    for label, key, rows, style in [
+        ("inbounds", "edited_accuracy", edited, "o"),
+        ("Gaussian noise", "noise_accuracy", runs, "s"),
+    ]:
+        sizes, accuracies = [run["mean_l2"] for run in rows], [run[key] for run in rows]
+        axes.plot([0, *sizes], [clean, *accuracies], style, label=label)
+    _, accuracy, l2, _ = published.EDITS["resnet50"]
+    axes.plot(l2, accuracy, "*", ms=12, label="the paper, on its own ResNet-50")
+    axes.set(xlabel="mean ℓ₂ of the change", ylabel="accuracy", ylim=(0, 1))
+    axes.legend(frameon=False)
+    figure.savefig(RESULTS / "resnet50.png", dpi=100)

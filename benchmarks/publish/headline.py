@@ -82,6 +82,7 @@ def _edits(name: str, limit: float, title: str) -> Line:
     edited, l2, calls = _worst(runs, "edited_accuracy", "mean_l2", "queries")
     clean = median(run["clean_accuracy"] for run in runs)
     ours = f"{100 * clean:.1f} → {100 * edited:.1f} % at ℓ₂ {l2:.2f}, {_about(calls)} calls{_seeds(runs)}"
+    ours += f"; noise of that size leaves {100 * min(run['noise_accuracy'] for run in runs):.0f} %"
     before, after, papers_l2, queries = published.EDITS[name]
     paper = f"The paper: {100 * before:.1f} → {100 * after:.1f} % at ℓ₂ {papers_l2}, {_about(queries)} calls"
     return f"Edits that fool {title}: its accuracy †", ours, paper

@@ -16,12 +16,12 @@ demo: install
 	$(BIN)/inbounds demo
 
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # The tests again, on the oldest version of each dependency that the package allows.
 floors: install
 	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/floors pytz tzdata $$($(BIN)/python .ci/floors.py)
-	PYTHONPATH=$(CURDIR)/.venv/floors OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(TESTS)
+	PYTHONPATH=$(CURDIR)/.venv/floors OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .

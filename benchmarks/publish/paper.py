@@ -97,13 +97,17 @@ def studies() -> dict[str, str]:
     }
 
 
+def _by_classifier(cell: tuple[str, Row]) -> tuple[int, str]:
+    return list(NAMES).index(cell[0].partition("/")[0]), cell[0]
+
+
 def images() -> dict[str, str]:
     digits = {key: row for key, row in read("digits").items() if not key.startswith("sweep")}
     for row in digits.values():
         row["ratio"] = row["fid"] / row["plain_fid"]
     edits = {
         re.sub(r"/([\d.]+)/", r"/`max_l2=\1`/", key).replace("/noise", "/noise alone"): row
-        for key, row in read("robustness").items()
+        for key, row in sorted(read("robustness").items(), key=_by_classifier)
     }
     quality = "Violations=violations:%; FID=fid:g; Confident=confident:%"
     accuracy = (

@@ -81,7 +81,7 @@ def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
     """`texts` are the quantities that are no numbers. `keys` tell the designs apart as calls come."""
     problem = assessor.job.problem
     trials = assessor.trials
-    (tried, passed) = assessor.trials.tried()
+    tried, passed = assessor.trials.tried()
     earlier = Results.of(problem.earlier[:MOST_BEHIND]) if len(problem.earlier) else None
     figures, limits = assessor.figures(designs), dict[str, list[float]]()
     columns = dict(figures.items()) | _columns(designs, trials, None)

@@ -92,7 +92,6 @@ class _Masks(NamedTuple):
 
 
 def _by_checker(within_rules: np.ndarray, method: Method, job: Job, check_all: bool) -> _Masks:
-    """`within_rules` marks the examples that keep the rules."""
     problem, ledger, values = job.problem, job.trials, job.problem.values
     kept = within_rules.copy()
     order = np.random.default_rng(job.seed).permutation(np.flatnonzero(within_rules))

@@ -54,8 +54,8 @@ class BreakingNets(nn.Module):
 
     def loss(self, x: Tensor, verdicts: Verdicts) -> Tensor:
         rows = torch.randint(len(x), (BATCH,))
-        (room, logit) = self(x[rows]).unbind(2)
-        (true_room, holds) = (each[:, rows] for each in verdicts)
+        room, logit = self(x[rows]).unbind(2)
+        true_room, holds = (each[:, rows] for each in verdicts)
         errors = F.smooth_l1_loss(room, true_room.nan_to_num(), beta=0.05, reduction="none")
         surprises = F.binary_cross_entropy_with_logits(logit, holds.nan_to_num(), reduction="none")
         misfit = (errors * ~true_room.isnan() + surprises * ~holds.isnan()).mean(1).sum()

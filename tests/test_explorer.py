@@ -192,6 +192,8 @@ def test_a_watched_page_keeps_filters_and_choices_and_is_framed_on_the_designs(v
     with PageServer(tmp_path / "run", 0, None) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         page = visit.open(server.address)
+        assert server.secret not in page.evaluate("location.href")
+        assert page.reload().ok
         assert max(map(float, page.get_attribute("#scatter", "data-frame").split())) < 30
         page.locator("#designs input").nth(1).check()
         visit.axis("x").get_by_placeholder("minimum").fill("3")

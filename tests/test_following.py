@@ -108,7 +108,7 @@ def test_watch_serves_one_page_to_this_machine_alone(brief):
 
         def answer(path="/", method="GET", **headers):
             connection = http.client.HTTPConnection(*server.server_address)
-            connection.request(method, path, headers=headers)
+            connection.request(method, path, headers={"Cookie": server.cookie} | headers)
             return connection.getresponse().status
 
         tag = server.page()[0]
@@ -116,6 +116,8 @@ def test_watch_serves_one_page_to_this_machine_alone(brief):
         assert [answer(), answer(f"/?seen={tag}"), answer(Host="localhost:9")] == [200, 204, 200]
         assert {answer(Host=name) for name in ("site.test", "localhost.site.test", "")} == {403}
         assert {answer(path) for path in ("/run.json", "/../run/ledger.sqlite")} == {404}
+        assert {answer(path, Cookie="") for path in ("/", "/guess/", f"/?seen={tag}")} == {403}
+        assert answer(f"/{server.secret}/", Cookie="") == 200
         assert answer(method="POST") == 501
         study.check({"w": 8, "h": 9})
         assert answer(f"/?seen={tag}") == 200

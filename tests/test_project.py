@@ -9,7 +9,7 @@ from pathlib import Path
 import inbounds
 from inbounds.cli import main
 from inbounds.search import local_learning
-from inbounds.search.robust import builds
+from inbounds.search.robust import builds, sampling
 from tests.helpers import ROOT, cli
 
 ORDER = [
@@ -70,7 +70,7 @@ def test_links_in_the_docs_lead_somewhere():
 
 
 def test_the_demo_leaves_its_files_and_the_docs_run_on_them(brief, monkeypatch):
-    monkeypatch.setattr(builds, "BUILDS", 256)
+    monkeypatch.setattr(sampling, "BUILDS", 256)
     monkeypatch.setattr(builds, "DRAWS", 12)
     monkeypatch.setattr(local_learning, "FIRST_STEPS", 15)
     monkeypatch.setattr(local_learning, "STEPS", 3)

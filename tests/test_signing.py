@@ -78,7 +78,8 @@ def test_a_design_has_passed_in_every_case_and_is_dropped_at_its_first_failure(b
     assert list(log.calls) == ["w", "h", "angle", "load"]
     assert len(rows.merge(calls)) == 6 * len(rows) > 0
     assert not log.calls.duplicated().any()
-    assert (calls.groupby(["w", "h"]).stress.shift() > 5).sum() == 0
+    is_original = (calls.w == 3) & (calls.h == 6)  # which is run in every case
+    assert (calls[~is_original].groupby(["w", "h"]).stress.shift() > 5).sum() == 0
 
     worst = stresses(rows)
     assert result.outputs.stress.to_numpy() == pytest.approx(worst.max(1))
@@ -262,7 +263,8 @@ def test_builds_are_not_paid_for_again_when_a_case_is_added_or_the_budget_is_sho
     assert short[["estimate", "high", "builds"]].to_numpy().tolist() == [[1, 1, 8]]
     assert short.bound[0] < 0.4
     beams(cases={"t": [-40, 25]}, **options).reliability({"w": 5, "h": 5}, verify=20)
-    assert len(log.calls) == 40
+    assert len(log.calls.drop_duplicates()) == 40
+    assert len(log.calls) == 40 + 4  # the recheck
 
 
 def test_a_cap_is_no_budget_and_a_verdict_that_is_not_known_is_missing(brief):
@@ -357,3 +359,58 @@ def test_all_three_combine_in_a_study_file_with_two_aims(brief):
     assert set(front.governing_side) == {"007"}
     rows = json.loads(cli("reliability", "study.toml", "front.csv", "--json").stdout)["rows"]
     assert min(row["estimate"] for row in rows) > 0.85
+
+
+def test_a_case_may_be_named_total(brief):
+    Path("cases.csv").write_text("name,load\nDead,1\nLive,2\nWind,3\nTotal,6\n")
+    Path("space.toml").write_text("h = { low = 1, high = 8, step = 1 }")
+    Path("sim.py").write_text("def run(rows): return {'stress': rows.load / rows.h}")
+    flags = ["--simulate=sim.py:run", "--workers=0", "--cases=cases.csv", "--minimize=h"]
+    cli("optimize", "space.toml", "--rule", "stress <= 1", *flags, "-o", "best.csv")
+    assert pd.read_csv("best.csv").h[0] == 6
+
+
+@pytest.mark.parametrize("rule", ["99 <= hz <= 101", "hz > 99 and hz < 101"])
+def test_the_proof_of_relax_keeps_the_relaxed_rules_in_every_case(brief, rule, capsys):
+    options = {
+        "simulate": lambda rows: {"hz": rows.x * rows.scale},
+        "cases": {"scale": [0.95, 1.05]},
+    }
+    space, rules = inbounds.Space({"x": (50.0, 150.0)}), [rule, "x <= 140"]
+    uncertain = {"uncertain": {"unused": "norm()"}}
+    row = (
+        inbounds.Study(space, rules=rules, run_dir="run", **options, **uncertain).relax().loc[rule]
+    )
+    assert row.limit == pytest.approx(
+        {99: 101 / 1.05 * 0.95, 101: 99 / 0.95 * 1.05}[row.today], rel=0.01
+    )
+    relaxed = rule.replace(f"{row.today:g}", repr(float(row.limit)))
+    assert (
+        inbounds.Study(space, rules=relaxed, progress=False, **options)
+        .check({"x": row.x})
+        .passes[0]
+    )
+
+    capsys.readouterr()
+    inbounds.Study(space, rules=rules, run_dir="run", **options).relax(calls=8)
+    assert capsys.readouterr().err.count("earlier results had other columns") == 1
+
+
+@pytest.mark.parametrize("rule", ["hz < 25 or gain >= 1", "not (hz >= 25 and gain < 1)"])
+def test_an_output_is_shown_in_a_case_where_its_limit_applies(rule):
+    options = {"rules": rule, "cases": {"hz": [10, 20, 30]}, "progress": False}
+    study = inbounds.Study(LINE, simulate=lambda rows: {"gain": rows.x * rows.hz / 100}, **options)
+    checked = study.check({"x": 4, "y": 0}).iloc[0]
+    assert (checked.gain, checked.governing_hz, checked.passes) == (1.2, 30, True)
+    assert checked.margin == pytest.approx(0.2)
+
+
+def test_a_repair_shows_the_original_at_its_worst(brief):
+    original = pd.DataFrame({"w": [2.0], "h": [4.0]})
+    mended = beams(rules=["stress <= 5", "w >= 1.5 * load"]).repair(original, calls=0)
+    assert mended.broke[0] == ["w >= 1.5 * load"]
+    mended = beams().repair(original, calls=40)
+    assert mended.before.stress[0] == pytest.approx(stresses(original).max())
+    assert mended._scene["before"]["stress"] == mended.before.stress.tolist()
+    with warnings.catch_warnings(action="ignore"):
+        assert "run in only some cases" in beams().repair(original, calls=8).notes[-1]

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from inbounds.compat.folders import STYLES
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
 from inbounds.reports.views import load_relaxed
-from tests.fixtures import tubes
+from tests.fixtures import released_73f120c, tubes
 from tests.fixtures.beam import BEAMS, beam
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
 from tests.test_images import bars
@@ -202,3 +203,37 @@ def test_what_relax_found_is_still_read():
     lines = load_relaxed(FIXTURES / "v5", ["mass <= 2"])
     assert lines[1] == ["mass <= 2", "2 must become 3", "x = 1, mass = 3"]
     assert load_relaxed(FIXTURES / "v5", ["mass <= 3"]) == []
+
+
+LAST = FIXTURES / "73f120c"
+
+
+def test_a_study_of_builds_with_a_count_still_has_them(tmp_path):
+    shutil.copytree(LAST / "builds", tmp_path / "run")
+    before = inbounds.Study.open(tmp_path / "run").trials
+    assert len(before) == before.build.sum() == 10
+    study = released_73f120c.counted_study(run_dir=tmp_path / "run")
+    assert study.reliability({"x": 4}).estimate[0] == pytest.approx(0.964, abs=0.01)
+    pd.testing.assert_frame_equal(study.trials, before, check_dtype=False)
+
+
+def test_a_fit_and_a_test_of_robustness_still_resume_from_their_checkpoints(tmp_path):
+    for name in ("fit", "robustness"):
+        shutil.copytree(LAST / name, tmp_path / name)
+    stored = {file: file.read_bytes() for file in tmp_path.glob("*/plain.safetensors")}
+    with warnings.catch_warnings(action="ignore"):
+        assert released_73f120c.disc_fit(run_dir=tmp_path / "fit").queries <= 300
+        assert released_73f120c.robustness(run_dir=tmp_path / "robustness").queries <= 400
+    assert len(stored) == 2
+    assert stored == {file: file.read_bytes() for file in stored}
+
+
+def test_a_pass_that_calculix_gave_for_a_cut_number_is_withdrawn(tmp_path, monkeypatch):
+    shutil.copytree(LAST / "rod", tmp_path / "rod")
+    monkeypatch.chdir(tmp_path / "rod")
+    assert "1 crashed" in cli("status", "run").stdout
+    assert "Those results no longer count" in cli("optimize", "study.toml", "--calls", 0).stderr
+    trials = inbounds.Study.open("run").trials
+    assert trials.area.tolist() == released_73f120c.AREAS
+    assert trials.passes.tolist() == [False, pd.NA, True, True]
+    assert trials.stretch[1] == pytest.approx(1.5e-11, rel=0.02)

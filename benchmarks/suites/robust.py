@@ -14,6 +14,7 @@ from scipy.special import log_expit, logsumexp
 
 import inbounds
 from benchmarks.bench import Bench, timed
+from benchmarks.problems.reliabilities import KNOWN
 from benchmarks.problems.robust import CASES, NOISY, TOLERANCES, RobustTask
 
 DESIGNS = 40  # that are run in every case; inbounds gets a quarter of those calls
@@ -135,6 +136,23 @@ def _coverage(bench: Bench, name: str, calls: int) -> dict[str, Any]:
     return {"runs": len(covered), "covered": int(sum(covered)), "width": float(np.median(widths))}
 
 
+def _known_coverage(bench: Bench, name: str) -> dict[str, Any]:
+    """A new study each time. The median `error` and `width` are shares of the true failure rate."""
+    task, found = KNOWN[name], []
+    for seed in range(bench.size(20, 1)):
+        options = {"simulate": task.simulate, "rules": "y <= 0", "seed": seed, "progress": False}
+        study = inbounds.Study(inbounds.Space({"x": (0.0, 10.0)}), **options, **task.study)
+        found.append(study.reliability({"x": 5.0}, calls=bench.size(task.calls, 12)))
+    table, failure_rate = pd.concat(found), 1 - task.truth
+    is_covered = (table.low <= task.truth + 1e-12) & (task.truth <= table.high + 1e-12)
+    return {
+        "runs": len(table),
+        "covered": int(is_covered.sum()),
+        "error": float((table.estimate - task.truth).abs().median() / failure_rate),
+        "width": float((table.high - table.low).median() / failure_rate),
+    }
+
+
 def _noisy(task: RobustTask, seed: int) -> Any:
     rng = np.random.default_rng(seed)
     return lambda rows: (y := task.outputs(rows)) + rng.normal(0, DEVIATION, y.shape)
@@ -214,6 +232,8 @@ def run(bench: Bench) -> None:
         if bench.read("reliability").get(f"{name}/0", {}).get("cost"):
             bench.cell(f"least-cost/{name}", partial(_least_cost, bench, name))
             bench.cell(f"intervals/{name}", partial(_coverage, bench, name, 24))
+    for name in KNOWN:
+        bench.cell(f"known-intervals/{name}", partial(_known_coverage, bench, name))
     for seed, name in itertools.product(range(bench.size(10, 1)), NOISY):
         bench.cell(f"noise/{name}/inbounds/{seed}", partial(_despite_noise, bench, name, seed))
         if importlib.util.find_spec("botorch"):

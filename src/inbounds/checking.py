@@ -1,4 +1,4 @@
-"""The questions about the user's own designs: `check` and `reliability`."""
+"""The questions about the user's own designs: `check`, `retry` and `reliability`."""
 
 import numpy as np
 import pandas as pd
@@ -8,16 +8,18 @@ from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import Job
 from inbounds.domain.rules.rules import all_hold
 from inbounds.errors import InboundsError, warn
-from inbounds.reports.endings import sentence
+from inbounds.reports.endings import note_on_failures, sentence
 from inbounds.running.oracle import Waiting
 from inbounds.search.goal import Goal
 from inbounds.search.learning import Learning, hand_out
 from inbounds.search.loop import search_for_designs
 from inbounds.search.robust.assessor import RobustAssessor, View
 from inbounds.search.robust.assurance import ReliabilityRefinement, Verification, estimates
-from inbounds.trials.entries import UNKNOWN, beside
-from inbounds.trials.history import judged_table
+from inbounds.trials.entries import INVALID, UNKNOWN, Source, among, beside
+from inbounds.trials.history import judged_table, latest_failures
 from inbounds.wording import counted
+
+USUAL_CALLS = 30  # that are advised for estimating a reliability
 
 
 def _designs_table(values: np.ndarray, job: Job) -> pd.DataFrame:
@@ -31,6 +33,17 @@ def _designs_table(values: np.ndarray, job: Job) -> pd.DataFrame:
     )
 
 
+def _run_calls(calls: np.ndarray, job: Job) -> np.ndarray:
+    """Their states. A call that crashes is run once more, since the crash may have been chance."""
+    trials = job.trials
+    job.oracle.states(calls, job.clock.left())
+    crashed = trials.rows(Source.FAILED)
+    crashed = crashed[among(crashed, calls) & trials.may_call(crashed)]
+    if job.problem.checker:
+        job.oracle.ask(crashed[~among(crashed, job.problem.invalid)], job.clock.left())
+    return np.where(trials.may_call(calls), trials.states(calls), INVALID)
+
+
 def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFrame:
     domain, trials, status = job.problem.domain, job.trials, Status.FOUND
     if len(refused := np.flatnonzero(~domain.allows(values))):
@@ -38,8 +51,9 @@ def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFram
             f"{counted(len(refused), 'design is', 'designs are')} not allowed today, and not run. Design "
             f"{labels[refused[0]]}: {'; '.join(domain.objections(values[refused[0]]))}."
         )
+    calls = domain.variation.in_every_case(values)
     try:
-        states = job.oracle.states(domain.variation.in_every_case(values), job.clock.left())
+        states = _run_calls(calls, job)
         if (left := (states == UNKNOWN).reshape(len(values), -1).any(1)).any():
             status = Status.TIME if job.budget.remaining else Status.QUERIES
             were = counted(left.sum(), "design was", "designs were")
@@ -50,7 +64,27 @@ def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFram
         hand_out(waiting.rows, job, Learning.eager(job, encoding_for(job)))
         status = Status.WAITING
     trials.end(status)
-    return _designs_table(values, job).set_axis(labels)
+    job.remark(note_on_failures(trials, job.problem))
+    by_design = np.array(latest_failures(trials, calls), dtype=object).reshape(len(values), -1)
+    failures = pd.DataFrame({"failure": [next(filter(None, each), None) for each in by_design]})
+    table = _designs_table(values, job)
+    return (beside(table, failures) if failures.failure.notna().any() else table).set_axis(labels)
+
+
+def retry_calls(job: Job) -> pd.DataFrame:
+    """Run each failed call that is allowed today once more, crashes before NaNs."""
+    trials, calls = job.trials, job.trials.failed_rows()
+    calls = calls[trials.may_call(calls) & ~among(calls, job.problem.invalid)]
+    calls = calls[(~among(calls, trials.rows(Source.FAILED))).argsort(kind="stable")]
+    before, status = trials.calls, Status.FOUND
+    job.oracle.ask(calls, job.clock.left())
+    if (left := len(calls) - (trials.calls - before)) > 0:
+        status = Status.TIME if job.budget.remaining else Status.QUERIES
+        were = counted(left, "failed call was", "failed calls were")
+        warn(f"{were} not run again. {sentence(Ending(status), job)}")
+    trials.end(status)
+    failures = pd.DataFrame({"failure": latest_failures(trials, calls)}, dtype=object)
+    return beside(judged_table(trials, calls, trials.results(calls)), failures)
 
 
 def _run(goal: Goal, designs: np.ndarray, labels: pd.Index) -> None:
@@ -63,6 +97,7 @@ def _run(goal: Goal, designs: np.ndarray, labels: pd.Index) -> None:
     ending = search_for_designs(goal)
     if ending.status == Status.WAITING or 0 < goal.missing() < np.inf:
         warn(f"Some builds have not been run. {sentence(ending, goal.job)}")
+    goal.job.remark(note_on_failures(goal.job.trials, goal.job.problem))
     goal.job.trials.end(Status.WAITING if ending.status == Status.WAITING else Status.FOUND)
 
 
@@ -83,10 +118,8 @@ def reliability_table(designs: np.ndarray, counts: pd.DataFrame | None, job: Job
             counts[["builds", "passed", "bound"]]
         )
     if table.estimate.isna().all() and not job.problem.is_ask_tell:
-        remedy = (
-            "calls=30"
-            if job.problem.has_outputs
-            else "verify=100, as the check says only yes or no"
-        )
+        remedy = f"calls={max(USUAL_CALLS, 2 * (job.problem.question.calls or 0))}"
+        if not job.problem.has_outputs:
+            remedy = "verify=100, as the check says only yes or no"
         raise InboundsError(f"There is too little to estimate a reliability from. Give {remedy}.")
     return table

@@ -34,6 +34,10 @@ class CheckerError(InboundsError):
     outputs: Any = None
 
 
+class OtherChecker(InboundsError):
+    """The stored results are not, or may not be, those of today's check."""
+
+
 class SamplingError(InboundsError):
     """Too few rows passed. `rows` holds those that did, and `acceptance` their share.
 

@@ -1,8 +1,13 @@
-"""What `relax` asks of each limit, and the table that it makes of the answers."""
+"""What `relax` asks of each limit, and the table that it makes of the answers.
 
-from collections.abc import Callable
+A rule may hold several bounds, as `99 <= hz <= 101` does. Only one of them moves. The design that proves
+the new value keeps the rule's other parts, and every other rule, in every case.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,11 +15,11 @@ import pandas as pd
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job, read_only_job
 from inbounds.asking.problem import Problem
-from inbounds.asking.question import Question
 from inbounds.asking.store import Store
-from inbounds.domain.rules.bounds import Bound, bounds
+from inbounds.domain.rules.bounds import Bound, bounds, conjuncts
 from inbounds.domain.rules.rules import Aim, Formula, Rule
 from inbounds.errors import Contradiction, InboundsError, warn
+from inbounds.reports.endings import note_on_failures
 from inbounds.reports.scene import with_results
 from inbounds.reports.views import save_relaxed
 from inbounds.search.robust.assessor import assessor_of
@@ -26,6 +31,8 @@ CALLS_A_LIMIT = 20
 NO_OUTPUT = "_nothing"
 NO_LIMIT = f"{NO_OUTPUT} <= 1"
 
+Approach = Callable[[Problem, int], Ending]  # runs one search, with so many calls
+
 
 def unchecked(problem: Problem) -> dict[str, Any]:
     """The keywords of a study for rules on columns alone: its simulator is free, and passes all."""
@@ -35,73 +42,133 @@ def unchecked(problem: Problem) -> dict[str, Any]:
 
 
 def _excess(bound: Bound) -> str:
+    """A formula for how far a design is beyond the bound."""
     quantity = bound.quantity if bound.quantity.isidentifier() else f"({bound.quantity})"
     return f"{quantity} - {bound.value!r}" if bound.sign > 0 else f"{bound.value!r} - {quantity}"
 
 
-def _question_about(rule: Rule, asked: Question) -> Question:
-    """To come as near to `rule` as the others allow. The aim is by how much it is broken."""
-    parts = list(map(_excess, bounds(rule)))
-    aim = Aim(parts[0] if len(parts) == 1 else f"max({', '.join(parts)})", 1)
-    return replace(asked, words=f"relax: {rule.text}", aims=[aim], stop_at=[0.0], waived=rule.text)
+class _Proof(NamedTuple):
+    """A verified design with its outputs, and the value that each waived bound needs for it."""
+
+    row: pd.DataFrame
+    limits: dict[Bound, float]
+
+    @property
+    def worst(self) -> Bound:
+        """The bound that must move by the largest share of its value."""
+        return max(self.limits, key=self.move)
+
+    def move(self, bound: Bound) -> float:
+        return abs(self.limits[bound] - bound.value) / (abs(bound.value) or 1)
 
 
-def _no_design(rule: Rule) -> pd.DataFrame:
-    return pd.DataFrame({"limit": [np.nan], "today": bounds(rule)[0].value})
+def _needed_limit(bound: Bound, cells: np.ndarray, job: Job) -> float:
+    """The value nearest to today's at which all the rows `cells`, of columns and outputs, keep `bound`."""
+    quantities = Formula(bound.quantity, with_outputs(job.trials.schema, job.trials.names))(cells)
+    worst = float(bound.sign * (bound.sign * quantities).max())
+    if bound.is_strict:
+        worst = float(np.nextafter(worst, bound.sign * np.inf))
+    return worst if bound.sign * worst > bound.sign * bound.value else bound.value
 
 
-def _nearest(rule: Rule, job: Job) -> pd.DataFrame:
+def _best_proof(waived: Sequence[Bound], job: Job) -> _Proof | None:
     trials = assessor_of(job).trials
-    designs, each = trials.passing(), bounds(rule)
+    designs = trials.passing()
     excesses = trials.costs(designs)[:, 0]
     if np.isnan(excesses).all():
-        return _no_design(rule)
-    design, schema = designs[[np.nanargmin(excesses)]], with_outputs(trials.schema, trials.names)
-    cells = np.hstack([design, trials.results(design).outputs])
-    worst = max(each, key=lambda bound: Formula(_excess(bound), schema)(cells)[0])
-    limit = worst.value + worst.sign * max(0, np.nanmin(excesses))
-    if len(job.problem.variation.cases) == 1 and limit != worst.value:  # exactly, with no rounding
-        limit = Formula(worst.quantity, schema)(cells)[0]
-    own = pd.DataFrame({"limit": [limit], "today": worst.value})
-    return beside(own, with_results(design, trials))
-
-
-def _problem_about(rule: Rule, whole: Problem, store: Store) -> Problem | None:
-    """None if the other rules on columns leave no design either."""
-    question = _question_about(rule, whole.question)
-    try:
-        problem = Problem.read(whole.description, question, store.manifest()).to_search()
-        return problem if len(problem.values) else None
-    except Contradiction:
         return None
+    design = designs[[np.nanargmin(excesses)]]
+    calls = job.problem.variation.in_every_case(design)
+    cells = np.hstack([calls, trials.results_by_case(design).select(job.trials.names).outputs])
+    limits = {bound: _needed_limit(bound, cells, job) for bound in waived}
+    return _Proof(with_results(design, trials), limits)
 
 
-def _row(rule: Rule, problem: Problem | None, store: Store) -> pd.DataFrame:
-    if not problem:
-        return _no_design(rule)
-    with read_only_job(problem, store) as job:
-        return _nearest(rule, job)
+class _Relaxation:
+    """The searches for one rule."""
+
+    def __init__(self, rule: Rule, whole: Problem, store: Store) -> None:
+        self._rule, self._whole, self._store = rule, whole, store
+        self._parts = {text: bounds(type(rule)(text, rule.schema)) for text in conjuncts(rule)}
+        self._bounds = [bound for each in self._parts.values() for bound in each]
+
+    def _problem(self, waived: Sequence[Bound]) -> Problem | None:
+        """To come as near to the `waived` bounds as all else allows. None if that leaves no design."""
+        excesses = list(map(_excess, waived))
+        question = replace(
+            self._whole.question,
+            words=f"relax: {self._rule.text}",
+            aims=[Aim(excesses[0] if len(excesses) == 1 else f"max({', '.join(excesses)})", 1)],
+            stop_at=[0.0],
+            waived=self._rule.text,
+            still_kept=[text for text, own in self._parts.items() if not set(own) & set(waived)],
+            details=excesses if len(waived) < len(self._bounds) else None,
+            tell=None,
+            correct=False,
+        )
+        try:
+            problem = Problem.read(self._whole.description, question, self._store.manifest())
+            return problem if len((problem := problem.to_search()).values) else None
+        except Contradiction:
+            return None
+
+    def _proof(self, waived: Sequence[Bound]) -> _Proof | None:
+        if not (problem := self._problem(waived)):
+            return None
+        with read_only_job(problem, self._store) as job:
+            return _best_proof(waived, job)
+
+    def search(self, approach: Approach, calls: int) -> bool:
+        """First for all the bounds together, and then for the worst alone. False if it must wait."""
+
+        def waits(waived: Sequence[Bound], calls: int) -> bool:
+            problem = self._problem(waived)
+            return problem is not None and approach(problem, calls).status == Status.WAITING
+
+        cases = len(self._whole.variation.cases)
+        kept_back = calls // 2 if len(self._bounds) > 1 and calls // 2 >= cases else 0
+        if waits(self._bounds, calls - kept_back):
+            return False
+        if not kept_back:
+            return True
+        proof = self._proof(self._bounds)
+        if proof and not proof.move(proof.worst):
+            return True
+        return not waits([proof.worst if proof else self._bounds[0]], kept_back)
+
+    def row(self) -> pd.DataFrame:
+        """Of the bounds that can be moved alone, the one that moves least."""
+        proofs = list(filter(None, (self._proof([bound]) for bound in self._bounds)))
+        if not proofs:
+            return pd.DataFrame({"limit": [np.nan], "today": self._bounds[0].value})
+        proof = min(proofs, key=lambda each: each.move(each.worst))
+        own = pd.DataFrame({"limit": [proof.limits[proof.worst]], "today": proof.worst.value})
+        return beside(own, proof.row)
 
 
-def relax(whole: Problem, store: Store, approach: Callable[[Problem, int], Ending]) -> pd.DataFrame:
-    """`approach` runs one limit's search with so many calls. All end before any answer is read."""
+def relax(whole: Problem, store: Store, approach: Approach) -> pd.DataFrame:
+    """All the searches end before any answer is read."""
     rules = [rule for rule in [*whole.specification.rules, *whole.rules] if bounds(rule)]
     if not rules:
         raise InboundsError("No rule has a value to move. relax takes those like 'mass <= 5'.")
-    problems, calls = [_problem_about(rule, whole, store) for rule in rules], whole.question.calls
+    relaxations, calls = [_Relaxation(rule, whole, store) for rule in rules], whole.question.calls
     if (cases := len(whole.variation.cases)) > 1 and calls and calls < cases * len(rules):
         raise InboundsError(
             f"Each limit takes at least {counted(cases, 'call')}, one in each case. Raise calls."
         )
-    for i, problem in enumerate(problems):
+    for i, relaxation in enumerate(relaxations):
         share = CALLS_A_LIMIT * cases if calls is None else (calls + i) // len(rules)
-        if problem and approach(problem, share).status == Status.WAITING:
+        if not relaxation.search(approach, share):
             warn(
                 "relax is waiting. Run the batch that was asked for, tell its results, and ask again."
             )
             break
-    table = pd.concat([_row(*each, store) for each in zip(rules, problems, strict=True)])
+    table = pd.concat([relaxation.row() for relaxation in relaxations])
     table = table.set_axis(pd.Index([rule.text for rule in rules], name="rule"))
     if store.path and store.path.exists():
         save_relaxed(table, list(dict.fromkeys(whole.description.rules)), store.path)
+    with read_only_job(whole, store) as job:
+        failures = note_on_failures(job.trials, whole)
+    if failures and whole.description.progress:
+        print(failures, file=sys.stderr)
     return table

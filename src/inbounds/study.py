@@ -4,6 +4,7 @@ import contextlib
 import math
 import shutil
 import tempfile
+import uuid
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -28,10 +29,16 @@ from inbounds.asking.question import (
     read_aims,
     several,
 )
-from inbounds.asking.reading import read_designs, stated_calls
+from inbounds.asking.reading import stated_calls
 from inbounds.asking.saved import added_columns, last_aims, last_description
 from inbounds.asking.store import Store
-from inbounds.checking import check_designs, narrow_reliability, reliability_table, verify_builds
+from inbounds.checking import (
+    check_designs,
+    narrow_reliability,
+    reliability_table,
+    retry_calls,
+    verify_builds,
+)
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.given import as_mapping
 from inbounds.errors import (
@@ -339,7 +346,7 @@ class Study:
             raise InboundsError(
                 "repair takes a table or a Space, and needs simulate=, valid=, ask= or rules=."
             )
-        originals, labels = read_designs(designs, problem.domain)
+        originals, labels = problem.read_designs(designs)
         metric = Metric.of(problem.domain, weights, few_changes)
         details = originals.tobytes(), metric.weights.tolist(), few_changes
         question = replace(problem.question, words=f"repair {len(originals)}", details=details)
@@ -401,6 +408,8 @@ class Study:
             its outputs. They are empty where no design that keeps the other rules was found.
         """
         whole = self._problem(Question("relax", given=as_mapping(given)), asking)
+        if whole.question.tell is not None:
+            self.tell(whole.question.tell, correct=whole.question.correct)
         if whole.has_check:
             return relax(whole, self._store, self._approach)
         if whole.has_outputs or self._store.is_read_only:
@@ -429,7 +438,8 @@ class Study:
 
         `question` is the one that asked. `state` is "complete", "pending", "crashed", or "lost" if
         no answer came back. `passes` is by today's rules, and missing where that is not known.
-        `allowed` says whether the design is within today's ranges and rules on columns.
+        `allowed` says whether the design is within today's ranges and rules on columns. If any
+        call has failed, `failure` says how.
         """
         problem = self._latest("trials")
         with self._store.read(problem) as trials:
@@ -453,13 +463,32 @@ class Study:
         problem = self._latest("check", **asking)
         if not problem.has_check:
             raise InboundsError("check needs simulate=, valid= or ask=.")
-        values, labels = read_designs(rows, problem.domain)
+        values, labels = problem.read_designs(rows)
         cases = [problem.schema.names[i] for i in problem.variation.case_columns]
         if stated := [name for name in cases if name in getattr(rows, "keys", tuple)()]:
             warn(f"check runs a design in every case of the study, whatever {stated[0]} it states.")
-        question = replace(problem.question, words=f"check {len(values)}", details=values.tobytes())
+        words, details = f"check {len(values)}", values.tobytes()
+        question = replace(problem.question, words=words, details=details, designs=values)
         with start(replace(problem, question=question), self._store, question.size) as job:
             return job.once(partial(check_designs, values, labels, job))
+
+    @entry_point()
+    def retry(self, **asking: Unpack[Asking]) -> pd.DataFrame:
+        """Run every failed call again, as after a lost licence or with a longer timeout.
+
+        That includes the calls that gave NaN, but none that today's ranges or rules leave out.
+
+        Returns:
+            Those calls as `check` gives them, with the `failure` of each that failed again.
+        """
+        problem = self._latest("retry", **asking)
+        if not problem.checker:
+            raise InboundsError(
+                "retry needs simulate= or valid=. Tell a laboratory's new result with correct=True."
+            )
+        question = replace(problem.question, details=uuid.uuid4().hex)  # each has its own budget
+        with start(replace(problem, question=question), self._store, question.size) as job:
+            return job.once(partial(retry_calls, job))
 
     @entry_point()
     def reliability(self, rows: Any, *, verify: int = 0, **asking: Unpack[Asking]) -> pd.DataFrame:
@@ -478,7 +507,7 @@ class Study:
         verify, problem = whole_number("verify", verify, 0), self._latest("reliability", **asking)
         if problem.question.tell is not None:
             self.tell(problem.question.tell, correct=problem.question.correct)
-        designs, labels = read_designs(rows, problem.domain)
+        designs, labels = problem.read_designs(rows)
         question, counts = replace(problem.question, tell=None, correct=False), None
         if (verify or question.calls) and not problem.has_check:
             raise InboundsError("To run builds, reliability needs simulate=, valid= or ask=.")
@@ -493,6 +522,7 @@ class Study:
         if problem.has_outputs and question.calls:
             with asking_for("reliability", question.calls) as job:
                 job.once(partial(narrow_reliability, designs, labels, job))
+        self._store.refuse_other_checker(problem)
         with read_only_job(problem, self._store) as job:
             return reliability_table(designs, counts, job).set_axis(labels)
 
@@ -524,7 +554,7 @@ class Study:
         that `rows` do not state, it is for the one that each is likeliest to fail.
         """
         problem = self._latest("predict")
-        designs, labels = read_designs(rows, problem.domain)
+        designs, labels = problem.read_designs(rows)
         calls = stated_calls(rows, designs, problem.domain)
         predictor = self._predictor(problem)
         if (count := len(calls) // len(designs)) > 1:

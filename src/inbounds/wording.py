@@ -3,6 +3,11 @@
 WAITING = "Run the batch that was asked for, and tell its results."
 ALL_TRIED = "There seem to be no other distinct rows."
 
+VOUCH = (
+    "Use another folder or, if its answers still stand, Checker(..., same_as_before=True) or "
+    "--same-checker."
+)
+
 MINUTE, HOUR = 60, 3_600
 IF_NOISY = "If that is noise, give noisy=True (--noisy): designs are then judged by what they do on average."
 
@@ -29,3 +34,12 @@ def most_broken(obstacles: dict[str, int], tried: int) -> str:
     """The first few rules, each with how many of the designs `tried` fail it."""
     worst = list(obstacles.items())[:3]
     return "; ".join(f"{text} ({count:,} of {tried:,} fail)" for text, count in worst)
+
+
+def failed_calls(counts: dict[str, int], recovered: int) -> str:
+    """A sentence on the failed calls, from their `counts` by kind; "" if there are none."""
+    if not counts:
+        return ""
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+    again = f" {recovered:,} worked when run again." if recovered else ""
+    return f"{counted(sum(counts.values()), 'call')} of the study failed: {kinds}.{again}"

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import inbounds
 from inbounds import Checker, CheckerError, InboundsError, InboundsWarning, Solver, Space, Study
 from inbounds.cli import main
-from inbounds.running.solver.outputs import Missing, Output, number
 from inbounds.running.solver.template import Template
 from tests.helpers import ROOT
 
@@ -70,42 +69,9 @@ def run(*words):
     return CliRunner().invoke(main, words)
 
 
-@given(st.floats(allow_nan=False))
-def test_a_number_survives_the_deck_and_fortrans_log(value):
-    assert float(Template("", "{{x}}").filled({"x": value})) == value
-    assert number(f"{value:.17E}".replace("E", "D")) == value
-
-
 @given(st.text(st.characters(exclude_characters="\r\n\0")))
 def test_a_text_stays_text(text):
     assert Template("", "{{a}}|{{b}}").filled({"a": text, "b": 7}) == f"{text}|7"
-
-
-@pytest.mark.parametrize(
-    ("given", "text", "value"),
-    [
-        (r"^gain (\S+)$", "gain 1\r\ngain 2.5\r\n", 2.5),
-        (r"x=(\S+)", "x=1.5-103", 1.5e-103),
-        ({"column": "b"}, "a; b\n1; 2\n3; 4\n\n", 4),
-        ({"json": "$.a[-1].b"}, '{"a": [{"b": 1}, {"b": "2D1"}]}', 20),
-    ],
-)
-def test_outputs_are_read(given, text, value):
-    assert Output.of("y", given).read(text) == value
-
-
-@pytest.mark.parametrize(
-    ("given", "text"),
-    [
-        (r"x=(\S+)", "x=nan"),
-        (r"x=(\S+)", "x=1,5"),
-        ({"column": "b"}, "a,b\n1"),
-        ({"json": "a"}, '{"a": null}'),
-    ],
-)
-def test_what_is_no_number_is_missing(given, text):
-    with pytest.raises(Missing):
-        Output.of("y", given).read(text)
 
 
 def test_calls_are_apart_and_good_folders_are_removed():
@@ -115,18 +81,19 @@ def test_calls_are_apart_and_good_folders_are_removed():
     assert not list(Path("calls").iterdir())
 
 
-def test_a_crash_a_hang_and_a_missing_output_fail_once_each_and_keep_their_folders():
-    asked = study(Checker(solver(), timeout=2))
+def test_a_crash_a_hang_and_a_missing_output_are_each_run_twice_and_keep_their_folders():
+    asked = study(Checker(solver(), timeout=1))
     with pytest.warns(InboundsWarning) as caught:
         asked.check(pd.DataFrame({"w": [2.0, 3, 4, 5], "h": 9.0}))
     said = [str(each.message) for each in caught]
     for message, cause in zip(
-        said, ["status 1", "timeout of 2 s", "'*****', not a number"], strict=True
+        said, ["status 1", "timeout of 1 s", "'*****', not a number"], strict=True
     ):
         assert cause in message
         assert Path(message.partition("are in ")[2].partition(". Later")[0].rstrip(".")).is_dir()
-    assert len(asked.trials) == 4
-    assert asked.trials.state.tolist() == ["crashed", "crashed", "crashed", "complete"]
+    assert len(asked.trials) == 7
+    kinds = asked.trials.failure.fillna("").str.partition(":")[0].tolist()
+    assert kinds == [*kinds[4:], "", "crashed", "timed out", "gave no output"]
     hung = Path(said[1].partition("are in ")[2].rstrip("."))
     child = int((hung / "inbounds-stdout.log").read_text())
     time.sleep(0.2)
@@ -155,7 +122,7 @@ def test_a_small_value_of_a_logarithmic_column_keeps_its_digits():
 def test_an_old_output_file_is_never_read():
     Path("out.json").write_text('{"totals": {"mass": [1]}}')
     idle = solver(command=f"{PYTHON} -c pass", outputs={"mass": OUTPUTS["mass"]}, files="out.json")
-    assert "was not written" in idle.solve({"w": 5, "h": 5}).failure
+    assert "was not written" in idle.solve({"w": 5, "h": 5}).failure.message
 
 
 def test_commands_run_in_turn_and_no_shell_sees_a_value():

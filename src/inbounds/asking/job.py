@@ -16,11 +16,8 @@ from inbounds.asking.problem import Problem
 from inbounds.asking.question import SEARCHES
 from inbounds.asking.rehearsal import rehearse
 from inbounds.asking.store import Opened, Store, in_memory
-from inbounds.domain.catalogue import redescribed
-from inbounds.domain.schema import Schema
-from inbounds.errors import warn
+from inbounds.asking.takeover import confirm_check
 from inbounds.running.exchange.exchange import Exchange, Predict
-from inbounds.running.identity.recheck import recheck, recheck_size, rows_in_doubt
 from inbounds.running.oracle import Waiting
 from inbounds.running.shared import SharedOracle
 from inbounds.surrogates.surrogate import Effort
@@ -30,13 +27,9 @@ from inbounds.training.distributed import ProcessGroup
 from inbounds.training.run import LOG_SECONDS, Run, is_interactive, seeded
 from inbounds.trials.budget import Budget
 from inbounds.trials.entries import ANSWERED, CALLED
-from inbounds.trials.manifest import Manifest
 from inbounds.trials.trials import Trials
 from inbounds.wording import counted
 
-RESUMES = 2  # calls are kept back to test the checker on so many resumptions
-DIRECT = "check", "tell", "reliability"  # they run only the given rows, or their builds
-LEAST_RECHECK_BUDGET = 200  # the recheck is sized as for a budget of at least so many calls
 COSTLY_SECONDS = 10  # a row, from which a check gets the thorough effort
 
 
@@ -67,6 +60,12 @@ class Job(Run):
     remarks: list[str] = field(default_factory=list)
     calls_bar: Any = None
     _said_at: float = -math.inf
+
+    def say(self, message: str) -> None:
+        """Once in a question."""
+        if message not in (said := self.problem.question.said):
+            said.add(message)
+            super().say(message)
 
     def show(self, status: str) -> None:
         """Beside the bar of calls or, in a log, as a line now and then."""
@@ -127,53 +126,6 @@ def _seed(problem: Problem, opened: Opened) -> int:
     drawn, _ = opened.checkpoints.load("seed") or (secrets.randbits(31), {})
     opened.checkpoints.save("seed", drawn, {})
     return int(drawn)
-
-
-def _of_changed_parts(rows: np.ndarray, problem: Problem, before: Manifest | None) -> np.ndarray:
-    """The `rows` whose part a catalogue now describes in another way, if there are any; or else all."""
-    changed = np.zeros(len(rows), dtype=bool)
-    for old in (
-        Schema.from_json(before.latest["schema"]).columns if before and before.latest else ()
-    ):
-        if old.described:
-            column = problem.schema.columns[i := problem.schema.index(old.name)]
-            changed |= np.isin(rows[:, i], redescribed(column, old))
-    return rows[changed] if changed.any() else rows
-
-
-def _test_the_check(job: Job, store: Store, opened: Opened) -> None:
-    """Refuse a folder whose answers are not this check's."""
-    problem, oracle, budget = job.problem, job.oracle, job.budget
-    if (
-        not problem.checker
-        or problem.question.verb in DIRECT
-        or problem.description.run_dir is None
-        or problem.variation.noisy  # whose answers never repeat
-    ):
-        return
-    size = recheck_size(int(min(budget.size, budget.cap)), oracle)
-    answers = set(problem.specification.wanted or [problem.specification.answers])
-    if not answers <= store.trusted:
-        rows = store.inherited(job.trials, rows_in_doubt(job.trials, problem.invalid))
-        rows = _of_changed_parts(rows, problem, opened.before)
-        if len(rows) and budget.remaining:
-            # However small its own budget is, a question may rest on the whole folder.
-            count = (
-                size
-                if problem.question.calls is None
-                else min(
-                    recheck_size(max(LEAST_RECHECK_BUDGET, int(budget.size)), oracle),
-                    budget.remaining // 4,
-                )
-            )
-            tested = recheck(oracle, rows, max(1, int(count)), store.title, job.remark)
-            store.trusted |= tested | answers
-        elif len(rows):
-            (warn if problem.question.calls is None else job.remark)(
-                "No call is left to test that the checker still gives the stored answers, so the "
-                f"result rests on its fingerprint alone. Raising {budget.keyword} allows that test."
-            )
-    budget.kept_back = RESUMES * size if problem.question.calls is None else 0
 
 
 def _take_results(job: Job) -> None:
@@ -253,8 +205,10 @@ def start(
 
         def take_over() -> None:
             stack.enter_context(trials.question(question.words or question.verb))
-            _test_the_check(job, store, opened)
-            store.claim(opened, problem)
+            confirm_check(job, store, opened)
+            oracle.on_files_read = stack.enter_context(
+                store.claim(opened, problem, oracle.files_read)
+            )
             _take_results(job)
             trials.rule_out(problem.invalid)
             trials.refuse_ambiguous_names(trials.rows(*ANSWERED))
@@ -266,7 +220,9 @@ def start(
         stack.enter_context(seeded(seed, problem.device))
         for note in problem.notes:
             job.note(note)
-        job.remark(opened.note)
+        job.remark(*opened.notes)
+        if problem.runs_builds or not trials.calls:
+            job.remark(problem.variation.describe_inputs(problem.schema))
         job.once(take_over)
         total = trials.own_calls + budget.remaining
         with job.bar(

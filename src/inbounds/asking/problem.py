@@ -12,7 +12,7 @@ import torch
 
 from inbounds.asking.impossible import refuse_impossible
 from inbounds.asking.question import Description, Question, several
-from inbounds.asking.reading import read_data
+from inbounds.asking.reading import read_data, read_designs
 from inbounds.compat.folders import style_of
 from inbounds.domain.domain import Domain
 from inbounds.domain.encodings.style import Style
@@ -25,6 +25,7 @@ from inbounds.running.checker import Checker, as_checker
 from inbounds.running.distance import Distance
 from inbounds.running.identity.fingerprint import fingerprint
 from inbounds.running.identity.modules import Dependencies
+from inbounds.running.solver.rounding import rounding_for
 from inbounds.running.solver.solver import Solver
 from inbounds.settings import Settings
 from inbounds.training.clock import Clock
@@ -111,6 +112,7 @@ class Problem:
         )
         texts, limits = list(dict.fromkeys([*inherited, *several(description.rules)])), []
         texts = [text for text in texts if text != question.waived]
+        texts += [text for text in question.still_kept if text not in texts]
         if has_outputs or is_ask_tell:  # a name that is not a column is then an output
             limits = [text for text in texts if outputs_named(text, schema)]
             aimed = any(outputs_named(aim.text, schema, Formula) for aim in question.aims)
@@ -153,7 +155,7 @@ class Problem:
 
     def _refuse_odd_variation(self) -> None:
         question, variation = self.question, self.variation
-        if (question.reliability or question.verb == "reliability") and not variation.scatter:
+        if self.runs_builds and not variation.scatter:
             raise InboundsError(
                 "reliability needs something that varies between builds. Give the study tolerances "
                 "(--tolerance) or uncertain inputs (--uncertain)."
@@ -187,12 +189,18 @@ class Problem:
         return self.domain.variation
 
     @property
+    def runs_builds(self) -> bool:
+        return bool(self.question.reliability) or self.question.verb == "reliability"
+
+    @property
     def is_robust(self) -> bool:
         """Whether it takes more than one call's word for a design to pass."""
-        question = self.question
-        return bool(
-            self.variation.columns or question.reliability or question.verb == "reliability"
-        )
+        return bool(self.variation.columns) or self.runs_builds
+
+    def read_designs(self, designs: Any) -> tuple[np.ndarray, pd.Index]:
+        """The user's own designs as a solver's deck will have them, and their index."""
+        values, labels = read_designs(designs, self.domain)
+        return rounding_for(self.checker, self.domain).designs(values), labels
 
     @property
     def given(self) -> dict[Any, Any]:
@@ -307,6 +315,8 @@ class Problem:
             repr((c.when, c.described)) for c in self.schema.columns if c.when or c.described
         )
         rules = [rule.text for rule in self.rules]
+        parts = set(self.question.still_kept) - set(several(self.description.rules))
+        stated = [text for text in [*rules, *self.specification.texts] if text not in parts]
         own = list(getattr(self.description.data, "columns", self.question.given))
         return Manifest(
             checker=fingerprint(*self.checks),
@@ -319,7 +329,7 @@ class Problem:
                 "schema": self.schema.to_json(),
                 "axes": list(map(asdict, self.domain.ranges if self.schema.columns else ())),
                 "is_space": not len(self.domain.exemplary),
-                "rules": [*rules, *self.specification.texts, *filter(None, [self.question.waived])],
+                "rules": [*stated, *filter(None, [self.question.waived])],
                 "aims": list(self.question.aims),
                 "held": [
                     [i, asdict(self.domain.axes[i])]

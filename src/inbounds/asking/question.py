@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypedDict
 
+import numpy as np
 import torch
 
 from inbounds.domain.rules.rules import Aim
@@ -84,12 +85,14 @@ class Asking(TypedDict, total=False):
 class Question:
     """`words` name it for the user. With the `details`, they tell it from any other of the same problem.
 
-    A rule that is `waived` does not count for this question alone.
+    A rule that is `waived` does not count for this question alone, but for its parts that are
+    `still_kept`. `designs` are those of a `check`.
     """
 
     verb: str
     words: str = ""
     details: Any = None
+    designs: np.ndarray | None = None
     aims: Sequence[Aim] = ()
     stop_at: Sequence[float] = ()
     patience: int | None = None
@@ -97,6 +100,7 @@ class Question:
     given: Mapping[Any, Any] = field(default_factory=dict)
     keep: Sequence[Any] = ()
     waived: str = ""
+    still_kept: Sequence[str] = ()
     conditions: Sequence[Any] = ()
     distance: Callable[..., Any] | None = None
     edit: Editing | None = None
@@ -105,6 +109,9 @@ class Question:
     time_limit: float | None = None
     tell: Any = None
     correct: bool = False
+    said: set[str] = field(
+        default_factory=set, compare=False
+    )  # shared by the searches of a `relax`
 
     def __post_init__(self) -> None:
         if not isinstance(self.edit, Editing | None):

@@ -5,6 +5,7 @@ import numpy as np
 from inbounds.asking.problem import Problem
 from inbounds.domain.domain import SpaceDomain
 from inbounds.errors import CheckerError, suggestion, warn
+from inbounds.running.solver.rounding import rounding_for
 from inbounds.running.solver.solver import Solver, designs_of
 
 DESIGNS = 200
@@ -24,6 +25,13 @@ def middling_design(problem: Problem) -> np.ndarray:
     return rows[[np.square(ranks - 0.5).sum(1).argmin()]]
 
 
+def rehearse_builds(problem: Problem) -> None:
+    """Raise if a solver's formats would round the scatter of builds away."""
+    variation, rows = problem.variation, _designs(problem)
+    scores = np.random.default_rng(0).normal(size=(len(rows), len(variation.scatter)))
+    rounding_for(problem.checker, problem.domain).builds(variation.built(rows, scores))
+
+
 def rehearse(problem: Problem) -> None:
     if not problem.checker or not isinstance(solver := problem.checker.check, Solver):
         return
@@ -34,7 +42,11 @@ def rehearse(problem: Problem) -> None:
         )
     if not problem.checker.executor:  # whose workers may have other programs
         solver.refuse_unknown_programs()
-    if unused := solver.check_placeholders(
-        designs_of(problem.schema.arguments(_designs(problem))[0])
-    ):
+    designs, count = _designs(problem), len(problem.variation.cases)
+    turns = np.arange(max(len(designs), count))
+    calls = problem.variation.in_cases(designs[turns % len(designs)], turns % count)
+    unused = solver.check_placeholders(designs_of(problem.schema.arguments(calls)[0]))
+    if problem.runs_builds:
+        rehearse_builds(problem)
+    if unused:
         warn(f"No placeholder names {', '.join(unused)}, so the solver will not see those columns.")

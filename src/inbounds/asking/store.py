@@ -1,7 +1,7 @@
 """A study's run folder: locking it, and making sure that its results are this problem's."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +12,9 @@ import torch
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import SEARCHES
 from inbounds.compat.folders import load_manifest, recognised, upgrade_checkpoints
-from inbounds.errors import InboundsError, warn
+from inbounds.compat.truncated import withdraw_truncated
+from inbounds.errors import InboundsError, OtherChecker, warn
+from inbounds.running.identity.watched import FileWatch, changed_files, named_files
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import OtherColumns
@@ -20,6 +22,7 @@ from inbounds.trials.entries import Source, row_keys
 from inbounds.trials.file import LedgerCopy, LedgerFile
 from inbounds.trials.manifest import MANIFEST, Manifest, make_run_folder
 from inbounds.trials.trials import Trials
+from inbounds.wording import VOUCH
 
 
 class Opened(NamedTuple):
@@ -28,8 +31,9 @@ class Opened(NamedTuple):
     trials: Trials
     checkpoints: Checkpoints
     manifest: Manifest | None = None
-    note: str = ""
+    notes: Sequence[str] = ()
     before: Manifest | None = None
+    changed_files: Sequence[str] = ()  # of those that the check may read
 
 
 def in_memory(problem: Problem) -> Opened:
@@ -50,10 +54,7 @@ def _refusal(before: Manifest, today: Manifest, problem: Problem, file: LedgerFi
         return f"another checker, which gave {before.answers}. Use another folder."
     vouched = problem.valid and problem.valid.same_as_before
     if (other := before.other_checker(today)) and not vouched:
-        return (
-            f"{other}. Use another folder or, if its answers still stand, "
-            "Checker(..., same_as_before=True) or --same-checker."
-        )
+        return f"{other}. {VOUCH}"
     if before.settings != today.settings and edits:
         return f"other settings: {before.settings}. Repeat those, or use another folder."
     return ""
@@ -74,6 +75,10 @@ class Store:
     def inherited(self, trials: Trials, values: np.ndarray) -> np.ndarray:
         """Those of `values` whose results an earlier study made."""
         return values[[hash(row) not in self._made for row in trials.file.encoded(values)]]
+
+    def vouch_for(self, trials: Trials, values: np.ndarray) -> None:
+        """Count the results of `values` as this study's own."""
+        self._made |= set(map(hash, trials.file.encoded(values)))
 
     def manifest(self) -> Manifest | None:
         return load_manifest(self.path)
@@ -120,28 +125,28 @@ class Store:
             upgrade_checkpoints(today, checkpoints, trials, len(problem.values))
             for leftover in self.path.glob(f".*.{'[0-9a-f]' * 8}.partial.*"):
                 leftover.unlink()
-            note = (
-                "The run folder began with other ranges, rules or examples. Its results are kept."
-            )
+            notes = [withdraw_truncated(self.path, problem.checks[0], trials)]
+            if before.data != today.data and not problem.question.waived:
+                notes.append(
+                    "The run folder began with other ranges, rules or examples. Its results are kept."
+                )
             known = set(row_keys(trials.rows(*Source)))
             try:
                 yield Opened(
                     trials,
                     checkpoints,
                     before.resumed_by(today),
-                    note * (before.data != today.data and not problem.question.waived),
+                    notes,
                     before,
+                    changed_files(before.watched),
                 )
             finally:
                 rows = trials.rows(*Source)
-                self._made |= set(
-                    map(hash, file.encoded(rows[[key not in known for key in row_keys(rows)]]))
-                )
+                self.vouch_for(trials, rows[[key not in known for key in row_keys(rows)]])
 
-    def claim(self, opened: Opened, problem: Problem) -> None:
-        """Mark the folder as this question's, once nothing has refused it."""
-        if not opened.manifest or not self.path:
-            return
+    def _save_given(self, problem: Problem) -> None:
+        """The earlier results and the known failures, for readers of the folder."""
+        assert self.path
         if len(problem.earlier.columns):
             tables = {"designs": problem.domain.examples, "results": problem.earlier.to_numpy()}
             tensors = {name: torch.tensor(cells) for name, cells in tables.items()}
@@ -152,10 +157,56 @@ class Store:
             Checkpoints(self.path).save("invalid", None, {"designs": torch.tensor(problem.invalid)})
         else:
             (self.path / "invalid.safetensors").unlink(missing_ok=True)
-        is_search = problem.question.verb in SEARCHES
-        (opened.manifest if is_search else opened.manifest.after_search_of(opened.before)).save(
-            self.path
-        )
+
+    @contextmanager
+    def claim(
+        self, opened: Opened, problem: Problem, files_read: Iterable[str]
+    ) -> Iterator[Callable[[Iterable[str]], None]]:
+        """Mark the folder as this question's, once nothing has refused it.
+
+        It gives a function that takes the data files which the check is seen to read. `files_read`
+        are those so far.
+        """
+        if not opened.manifest or not opened.before or not (folder := self.path):
+            yield lambda files: None
+            return
+        self._save_given(problem)
+        manifest, watched = opened.manifest, opened.before.watched
+        if problem.question.verb not in SEARCHES:
+            manifest = manifest.after_search_of(opened.before)
+        if not problem.checker or problem.question.verb == "tell":  # which has not tested the check
+            replace(manifest, watched=watched).save(folder)
+            yield lambda files: None
+            return
+        watch = FileWatch([*watched, *named_files(problem.checker.check), *files_read])
+
+        def save(digests: dict[str, str]) -> None:
+            outside = {k: v for k, v in digests.items() if not Path(k).is_relative_to(folder)}
+            replace(manifest, watched=outside).save(folder)
+
+        save(watch.digests())
+        try:
+            yield lambda files: save(watch.digests()) if watch.add(files) else None
+        finally:
+            if (unchanged := watch.unchanged()) != watch.digests():
+                with suppress(InboundsError):  # the question's own error is the one to report
+                    save(unchanged)
+
+    def _refuse_other_checker(self, file: LedgerFile, problem: Problem) -> None:
+        if not problem.valid or not (before := self.manifest()):
+            return
+        self._checked(file, problem, replace(problem.manifest(""), settings=before.settings))
+        if (changed := changed_files(before.watched)) and not problem.valid.same_as_before:
+            raise OtherChecker(
+                f"{changed[0]}, which the check may read, has changed. A question with calls tests "
+                "whether the stored results still stand."
+            )
+
+    def refuse_other_checker(self, problem: Problem) -> None:
+        """For an answer that is read from the folder with no call."""
+        if self.path and (self.path / LEDGER).exists():
+            with closing(LedgerCopy(self.path / LEDGER)) as file:
+                self._refuse_other_checker(file, problem)
 
     @contextmanager
     def read(self, problem: Problem) -> Iterator[Trials]:
@@ -166,13 +217,11 @@ class Store:
         with closing(LedgerCopy(self.path / LEDGER)) as file:
             trials = self._trials(file, problem)
             trials.rule_out(problem.invalid)
-            if problem.valid and (before := self.manifest()):
-                try:
-                    self._checked(
-                        file, problem, replace(problem.manifest(""), settings=before.settings)
-                    )
-                except InboundsError as refusal:
-                    # The results can still be seen, but verify nothing.
-                    warn(f"No verdict here holds for today's check. {refusal}")
-                    trials.doubt_all()
+            withdraw_truncated(self.path, problem.checks[0], trials)
+            try:
+                self._refuse_other_checker(file, problem)
+            except InboundsError as refusal:
+                # The results can still be seen, but verify nothing.
+                warn(f"No verdict here holds for today's check. {refusal}")
+                trials.doubt_all()
             yield trials

@@ -26,7 +26,7 @@ def _show(title: str, raw: bytes, lines: slice) -> None:
 @study_file.data_argument
 @given_option
 def check(data: Path, given: tuple[str, ...]) -> None:
-    """Call the solver of a study file once, and show the filled deck and what was read.
+    """Call the solver of a study file once, and show the deck, the logs' ends and what was read.
 
     The call is a rehearsal: it does not go into the run folder, so the deck may still be edited.
     """
@@ -34,7 +34,7 @@ def check(data: Path, given: tuple[str, ...]) -> None:
 
     from inbounds.asking.problem import Problem
     from inbounds.asking.question import Description, Question, read_aims
-    from inbounds.asking.rehearsal import middling_design, rehearse
+    from inbounds.asking.rehearsal import middling_design, rehearse, rehearse_builds
     from inbounds.files.cells import Reading
     from inbounds.running.solver.solver import ERRORS, PRINTED, designs_of
     from inbounds.settings import Settings
@@ -67,6 +67,10 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     )
     problem = Problem.read(described, Question("check", aims=aims, given=flags["given"]), None)
     rehearse(problem := problem.to_search())
+    if problem.variation.scatter:
+        rehearse_builds(problem)
+    if inputs := problem.variation.describe_inputs(problem.schema):
+        click.echo(inputs)
     row = middling_design(problem)
     design = designs_of(problem.schema.arguments(row)[0])[0]
     click.echo("Design: " + ", ".join(f"{name} = {value}" for name, value in design.items()) + "\n")
@@ -74,12 +78,12 @@ def check(data: Path, given: tuple[str, ...]) -> None:
         _show(place, template.filled(design).encode(errors="replace"), slice(SHOWN_LINES))
 
     outputs, failure, folder = solver.solve(design, flags.get("timeout"))
-    for log in (PRINTED, ERRORS) if failure else ():
+    for log in (PRINTED, ERRORS):
         _show(log, (folder / log).read_bytes(), slice(-SHOWN_LOG, None))
     for name, value in outputs.items():
         click.echo(f"{name} = {value:.9g}")
     if failure:
-        raise InboundsError(f"{failure} The deck and the logs are in {folder}.")
+        raise InboundsError(f"{failure.message} The deck and the logs are in {folder}.")
     broken = problem.specification.broken(row, Results.of(pd.DataFrame([outputs])))
     for text, rows in broken.items():
         click.echo(f"{'breaks' if rows[0] else 'meets '}  {text}")

@@ -44,7 +44,7 @@ def read_cases_file(path: Path) -> Any:
 
     from inbounds.files.cells import Reading
 
-    table = read(path, Reading())
+    table = read(path, Reading(keeps_totals=True))  # a load case may well be the sum of the others
     for name, cells in table.items():
         is_word = pd.to_numeric(cells.astype(str), errors="coerce").isna() & cells.notna()
         if 0 < is_word.sum() <= len(cells) / 2:

@@ -17,6 +17,7 @@ from inbounds.cli.options import (
     reading_options,
 )
 from inbounds.cli.saving import Saver, keeping_results
+from inbounds.files.endings import require_page_ending
 
 
 @click.command()
@@ -44,6 +45,7 @@ def evaluate(
 ) -> None:
     """Measure MODEL against HELD_OUT, real rows that it has not seen."""
     check_outputs()
+    require_page_ending(output)
     model = inbounds.load(model_file, device=device)
     schema = model._sampler.schema
     rows = read(training, reading, schema) if training else None

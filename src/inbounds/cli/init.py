@@ -33,6 +33,7 @@ timeout = 3600             # seconds, after which a call has failed
 command = {command}  # or a list, run in turn; no shell, but < and > work
 templates = {templates}  # each {{{{name}}}} in them becomes the design's value
 files = []  # others that each call needs
+# fails_on = "did not converge"  # a regex; a call has failed if either log has it
 
 [solver.outputs]  # the last match in what it prints; or {{ file = "out.json", json = "a.b" }}, or column
 mass = 'mass\\s*=\\s*(\\S+)'

@@ -8,6 +8,7 @@ import click
 from inbounds.cli.console import check_outputs
 from inbounds.cli.options import FILE, draw_option, json_option, named_function, run_argument
 from inbounds.errors import InboundsError
+from inbounds.files.endings import require_page_ending
 
 
 @click.command()
@@ -30,6 +31,7 @@ def page(
     from inbounds.watching import RunReader
 
     check_outputs()
+    require_page_ending(output)
     view, drawing = RunReader(run_dir).view(verb, question), named_function(draw)
     try:
         text = explorer(view, drawing)

@@ -17,6 +17,7 @@ from inbounds.cli.options import (
     settings_option,
     time_option,
 )
+from inbounds.files.endings import require_page_ending
 
 
 @click.command()
@@ -58,6 +59,7 @@ def robustness(
     from inbounds.files.reading import read_labelled_images
 
     check_outputs()
+    require_page_ending(output)
     result = inbounds.measure_robustness(
         *read_labelled_images(images, labels),
         named_function(classifier),

@@ -22,6 +22,7 @@ from inbounds.cli.options import (
 from inbounds.cli.problem_options import problem_options, read_problem
 from inbounds.cli.saving import Saver, keeping_results, save_aside
 from inbounds.errors import SamplingError, ShortfallWarning
+from inbounds.files.endings import require_page_ending
 
 UNNAMED = Path("found.csv")  # for naming other files when the designs go to standard output
 
@@ -52,6 +53,7 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
 
     output, page, model_file, emit = map(flags.pop, ("output", "page", "model_file", "emit"))
     check_outputs("page", "model_file", "ask")
+    require_page_ending(page)
     flags["draw"] = named_function(flags["draw"])
     if "given" in flags:
         flags["given"] = pairs("--given", flags["given"])

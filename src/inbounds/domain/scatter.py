@@ -3,19 +3,22 @@
 Each has one standard normal *score*, so a row of scores turns a design into one build of it.
 """
 
-import ast
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtr, ndtri
 
+from inbounds.domain.axis import Axis
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
 
 DEVIATIONS = 3  # in a tolerance
 SCORES = np.linspace(-6, 6, 241)  # at which a distribution's quantiles are kept
+REACH = 3.0  # the scores between which an uncertain input has its range
+SLOPE_SCORE = 2.0  # an output's slope in a variable is taken between minus and plus this score
+BUILD_PRECISION = 0.01  # standard deviations: a build that is rounded by more is another build
 
 
 class Tolerance(NamedTuple):
@@ -23,23 +26,119 @@ class Tolerance(NamedTuple):
     deviation: float
     is_relative: bool
 
+    def spread(self, cells: np.ndarray) -> np.ndarray:
+        """The standard deviation round each of `cells`."""
+        return self.deviation * (abs(cells) if self.is_relative else np.ones(cells.shape))
+
     def built(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        return cells + scores * self.deviation * (abs(cells) if self.is_relative else 1)
+        return cells + scores * self.spread(cells)
+
+    def is_drawn_freely(self, cells: np.ndarray) -> np.ndarray:
+        """Which cells of builds may be rounded a little, as no call is recognised by their value."""
+        return np.ones(cells.shape, dtype=bool)
+
+    @property
+    def slope_scores(self) -> tuple[float, float]:
+        return -SLOPE_SCORE, SLOPE_SCORE
 
 
-class Uncertain(NamedTuple):
-    """A distribution as its `quantiles`, so that a run folder holds it as plain numbers."""
+class Continuous(NamedTuple):
+    """An uncertain input as its `quantiles` at `SCORES`, so that a run folder holds plain numbers."""
 
     column: int
     quantiles: list[float]
 
     def at(self, scores: Any) -> np.ndarray:
-        values = np.interp(scores, SCORES, self.quantiles)
-        is_count = all(each % 1 == 0 for each in self.quantiles)
-        return values.round() if is_count else values
+        return np.asarray(np.interp(scores, SCORES, self.quantiles))
+
+    def spread(self, cells: np.ndarray) -> np.ndarray:
+        return np.full(cells.shape, np.ptp(self.at([-1, 1])) / 2)
 
     def built(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return self.at(scores)
+
+    def is_drawn_freely(self, cells: np.ndarray) -> np.ndarray:
+        return cells != self.at(0)
+
+    @property
+    def slope_scores(self) -> tuple[float, float]:
+        return -SLOPE_SCORE, SLOPE_SCORE
+
+    @property
+    def axis(self) -> Axis:
+        return Axis(*self.at([-REACH, REACH]).tolist())
+
+    def describe(self) -> str:
+        """A bounded distribution by its ends, and any other by where nearly all of it lies."""
+        least, low, high, greatest = self.at([SCORES[0], -REACH, REACH, SCORES[-1]])
+        if greatest - least < 1.1 * (high - low):
+            least, greatest = np.round([least, greatest], 5 - math.floor(math.log10(high - low)))
+            return f"from {least:.6g} to {greatest:.6g}, median {self.at(0):.6g}"
+        return f"99.7 % from {low:.6g} to {high:.6g}, median {self.at(0):.6g}"
+
+
+class Discrete(NamedTuple):
+    """An uncertain input with separate `values`. `edges` are the scores at which the next one begins."""
+
+    column: int
+    values: list[float]
+    edges: list[float]
+
+    def at(self, scores: Any) -> np.ndarray:
+        return np.asarray(np.array(self.values)[np.searchsorted(self.edges, scores)])
+
+    @property
+    def chances(self) -> np.ndarray:
+        return np.diff(ndtr([-np.inf, *self.edges, np.inf]))
+
+    @property
+    def scores(self) -> np.ndarray:
+        """For each value, the score in the middle of its share."""
+        return ndtri(self.chances.cumsum() - self.chances / 2)
+
+    def spread(self, cells: np.ndarray) -> np.ndarray:
+        return np.full(cells.shape, np.diff(self.values).min())
+
+    def built(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        return self.at(scores)
+
+    def is_drawn_freely(self, cells: np.ndarray) -> np.ndarray:
+        return np.zeros(cells.shape, dtype=bool)
+
+    @property
+    def slope_scores(self) -> tuple[float, float]:
+        """They reach the values on either side of the median, however rare those are."""
+        median = int(np.searchsorted(self.edges, 0))
+        nearby = self.scores[max(0, median - 1) : median + 2]
+        return min(-SLOPE_SCORE, nearby[0]), max(SLOPE_SCORE, nearby[-1])
+
+    @property
+    def axis(self) -> Axis:
+        low, high = self.slope_scores
+        is_count = all(value % 1 == 0 for value in self.values)
+        least, greatest = self.at([min(low, -REACH), max(high, REACH)]).tolist()
+        return Axis(least, greatest, step=float(is_count))
+
+    def describe(self) -> str:
+        low, high = self.axis.low, self.axis.high
+        share = "" if [low, high] == [self.values[0], self.values[-1]] else "99.7 % "
+        return f"{share}from {low:.6g} to {high:.6g} in steps, median {self.at(0):.6g}"
+
+
+Uncertain = Continuous | Discrete
+Scatter = Tolerance | Uncertain
+
+
+def uncertain_from_json(column: int, numbers: list[float], edges: Any = None) -> Uncertain:
+    """Up to run folder 5, a count was stored by its quantiles, as any other input."""
+    if edges is not None:
+        return Discrete(column, numbers, edges)
+    if any(number % 1 for number in numbers):
+        return Continuous(column, numbers)
+    values, firsts = np.unique(numbers, return_index=True)
+    return Discrete(
+        column, values.tolist(), ((SCORES[firsts] + SCORES[firsts - 1])[1:] / 2).tolist()
+    )
 
 
 def _tolerance(name: Any, given: Any, schema: Schema) -> Tolerance:
@@ -69,29 +168,3 @@ def read_tolerances(tolerances: Any, schema: Schema) -> list[Tolerance]:
     if not isinstance(tolerances, Mapping | None):
         raise InboundsError("tolerances takes a dict, as in {'ohms': '3%', 'wall_mm': 0.1}.")
     return sorted(_tolerance(*each, schema) for each in (tolerances or {}).items())
-
-
-def _named(text: str) -> Any:
-    """A distribution of SciPy's, written as `norm(900, 60)`. Only its numbers are read."""
-    match ast.parse(text.strip(), mode="eval").body:
-        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)) as call if isinstance(
-            family := getattr(stats, name, None), stats.rv_continuous | stats.rv_discrete
-        ):
-            named = {str(each.arg): ast.literal_eval(each.value) for each in call.keywords}
-            return family(*map(ast.literal_eval, call.args), **named)
-    return None
-
-
-def quantiles_of(name: Any, distribution: Any) -> list[float]:
-    try:
-        found = _named(distribution) if isinstance(distribution, str) else distribution
-        inverse = getattr(found, "ppf", None) or found.icdf
-        quantiles = np.asarray(inverse(stats.norm.cdf(SCORES)), dtype=float)
-    except (AttributeError, SyntaxError, TypeError, ValueError):
-        quantiles = np.zeros(0)
-    if quantiles.shape != SCORES.shape or not np.isfinite(quantiles).all() or not np.ptp(quantiles):
-        raise InboundsError(
-            f"The uncertain input {name!r} needs one distribution of scipy.stats with a spread, "
-            f"such as norm(900, 60); not {distribution!r}."
-        )
-    return [float(f"{each:.12g}") for each in quantiles]

@@ -14,12 +14,18 @@ import numpy as np
 from inbounds.domain.axis import Axis
 from inbounds.domain.cases import read_cases
 from inbounds.domain.columns import Column, Role
-from inbounds.domain.scatter import Tolerance, Uncertain, quantiles_of, read_tolerances
+from inbounds.domain.distributions import read_uncertain
+from inbounds.domain.scatter import (
+    Scatter,
+    Tolerance,
+    Uncertain,
+    read_tolerances,
+    uncertain_from_json,
+)
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
 
 REPLICATE = "replicate"
-REACH = 3.0  # the scores between which an uncertain input has its range
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Variation:
         return self.columns[: self.cases.shape[1]]
 
     @property
-    def scatter(self) -> list[Tolerance | Uncertain]:
+    def scatter(self) -> list[Scatter]:
         """What differs between builds, in the order of their scores."""
         return [*self.tolerances, *self.uncertain]
 
@@ -106,8 +112,16 @@ class Variation:
         """`rows` of designs alone, with circumstances of every kind, which give a surrogate its scale."""
         rng, count = np.random.default_rng(0), len(rows)
         inputs = [each.at(rng.normal(size=count)) for each in self.uncertain]
+        for cells, each in zip(inputs, self.uncertain, strict=True):
+            if count and not np.ptp(cells):  # a rare value was not drawn
+                cells[:2] = each.at(each.slope_scores)[:count]
         cases = self.cases[np.arange(count) % len(self.cases)]
         return np.column_stack([rows, cases, *inputs, np.ones((count, int(self.noisy)))])
+
+    def describe_inputs(self, schema: Schema) -> str:
+        """A sentence with the range of each uncertain input; "" if there are none."""
+        each = [f"{schema.names[own.column]} {own.describe()}" for own in self.uncertain]
+        return f"Uncertain inputs: {'; '.join(each)}." if each else ""
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"cases": self.cases.tolist()}
@@ -120,7 +134,7 @@ class Variation:
             int(saved["first"]),
             np.array(saved["cases"], dtype=float),
             [Tolerance(*each) for each in saved["tolerances"]],
-            [Uncertain(*each) for each in saved["uncertain"]],
+            [uncertain_from_json(*each) for each in saved["uncertain"]],
             bool(saved["noisy"]),
         )
 
@@ -160,9 +174,10 @@ def read_variation(
         raise InboundsError(f"noisy is True or False, not {noisy!r}. The noise's size is learned.")
     (columns, axes, values), first, inputs = read_cases(cases), len(schema.columns), []
     for name, distribution in (uncertain or {}).items():
-        inputs.append(Uncertain(first + len(columns), quantiles_of(name, distribution)))
-        columns.append(Column(str(name), "number", "float64", role=Role.UNCERTAIN))
-        axes.append(Axis(*inputs[-1].at([-REACH, REACH]).tolist()))
+        inputs.append(read_uncertain(name, distribution, first + len(columns)))
+        axes.append(inputs[-1].axis)
+        dtype = "int64" if axes[-1].step else "float64"
+        columns.append(Column(str(name), "number", dtype, role=Role.UNCERTAIN))
     if noisy:
         columns.append(Column(REPLICATE, "number", "int64", role=Role.REPLICATE))
         axes.append(Axis(1.0, 1.0, step=1.0))

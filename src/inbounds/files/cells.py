@@ -31,7 +31,10 @@ _UNIT = r"^[$€£¥]\s*|\s*[$€£¥%]$"
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a table where the file itself does not say. Each field is a command-line flag."""
+    """How to read a table where the file itself does not say.
+
+    Each field is a command-line flag but `keeps_totals`, for a table in which a last row named Total is data.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -41,6 +44,7 @@ class Reading:
     sheet: str | None = None
     types: dict[str, str] = field(default_factory=dict)
     drop: tuple[str, ...] = ()
+    keeps_totals: bool = False
 
 
 class Numeral(str):

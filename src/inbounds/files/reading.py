@@ -14,6 +14,7 @@ from inbounds.errors import InboundsError, require, suggestion
 from inbounds.files.cells import Reading, TextColumn, as_cells, typed_table
 from inbounds.files.images import is_image_source, read_idx, read_images
 from inbounds.files.sheets import named_cells, text_rows
+from inbounds.files.words import says_summary
 from inbounds.files.workbooks.formats import WORKBOOKS
 
 
@@ -110,6 +111,8 @@ def read_data(
         raise InboundsError(
             f"{suffix} files are not read. Save it as CSV, TSV, .xlsx, .ods, Parquet or .npy."
         )
+    if like and any(says_summary(str(level)) for each in like.columns for level in each.levels):
+        reading = replace(reading, keeps_totals=True)
     cells, delimiter = read_cells(path, reading, notes)
     cells, reading = (
         _typed_like(cells, reading, like) if like else (_without(cells, reading), reading)

@@ -1,10 +1,13 @@
 """Finding the table in a CSV file or a sheet: its delimiter, header and rows of text."""
 
+import contextlib
 import csv
 import io
 import itertools
+import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,7 @@ MAX_FILE_COLUMNS = 10_000
 LONGEST_UNIT = 16  # characters
 LEAST_BELOW_UNITS = 2  # rows, to show that the columns are numbers
 SNIFFED_LINES = 200
+TOTAL_ROUNDING = 0.01  # of a total, which may sum the numbers before they were rounded
 
 
 def _split(text: str, delimiter: str, strict: bool = False) -> Any:
@@ -134,6 +138,27 @@ def _is_units(row: list[str], below: list[list[str]]) -> bool:
     )
 
 
+def _is_sum(cells: Sequence[str]) -> bool:
+    """Whether the last cell is the sum of the others, with either mark for decimals."""
+    if not all(map(_is_number, cells)):
+        return False
+    for thousands, decimals in (",.", ".,"):
+        with contextlib.suppress(ValueError):
+            *parts, total = (float(x.replace(thousands, "").replace(decimals, ".")) for x in cells)
+            if math.isclose(sum(parts), total, rel_tol=TOTAL_ROUNDING):
+                return True
+    return False
+
+
+def _ends_with_total(rows: list[list[str]]) -> bool:
+    """A row may merely be named Total. It is one if it sums a column, or cannot be a row like the rest."""
+    (*labels, label), *columns = zip(*rows, strict=False)
+    if not re.fullmatch(r"(grand )?(totals?|sum):?", label.strip(), re.I) or label in labels:
+        return False
+    has_gap = any(all(map(str.strip, cells[:-1])) and not cells[-1].strip() for cells in columns)
+    return bool(labels) and (all(map(_is_number, labels)) or has_gap or any(map(_is_sum, columns)))
+
+
 def named_cells(
     path: Path, rows: list[list[str]], reading: Reading, notes: list[str]
 ) -> pd.DataFrame:
@@ -172,10 +197,7 @@ def named_cells(
                 f"Line {line} of {path} has {len(row)} cells where the header has {len(header)}. "
                 "Correct or remove that line, or check --delimiter and --header-row."
             )
-    if (
-        re.fullmatch(r"(grand )?(totals?|sum):?", body[-1][1][0].strip(), re.I)
-        and [row[0] for _, row in body].count(body[-1][1][0]) == 1
-    ):
+    if not reading.keeps_totals and _ends_with_total([row for _, row in body]):
         notes.append(f"Left out line {body.pop()[0]} of {path.name}: it looks like a total.")
     cells = pd.DataFrame([row[: len(header)] for _, row in body], dtype=object).fillna("")
     names = [

@@ -60,7 +60,7 @@ def passing_rows(chunks: Iterator[np.ndarray], n: int, oracle: Oracle) -> Iterat
             waiting = waiting if len(waiting) else next(chunks)
             # Ask for no more than is still needed, unless most rows are failing anyway.
             count = int(min(max(n - found, (tried - 2 * found) // 20), oracle.budget.size - tried))
-            rows, waiting = waiting[:count], waiting[count:]
+            rows, waiting = oracle.rounding.designs(waiting[:count]), waiting[count:]
             try:
                 states = oracle.states(rows)
             except (InboundsError, KeyboardInterrupt):
@@ -77,7 +77,7 @@ def one_row_each(
     draw: Callable[[np.ndarray], np.ndarray], n: int, oracle: Oracle
 ) -> Iterator[np.ndarray]:
     """A row for each of n places, in their order; `draw` gives new ones for the places that it is given."""
-    rows, waiting, tried = draw(np.arange(n)), np.arange(n), 0
+    rows, waiting, tried = oracle.rounding.designs(draw(np.arange(n))), np.arange(n), 0
     with oracle:
         try:
             while oracle.checker and len(waiting):
@@ -88,7 +88,7 @@ def one_row_each(
                         acceptance=(n - len(waiting)) / max(tried, 1),
                     )
                 tried, waiting = tried + len(waiting), waiting[oracle.states(rows[waiting]) != 1]
-                rows[waiting] = draw(waiting)
+                rows[waiting] = oracle.rounding.designs(draw(waiting))
         except (InboundsError, KeyboardInterrupt):
             yield rows[oracle.trials.states(rows) == 1]
             raise

@@ -4,13 +4,21 @@ import math
 
 import pandas as pd
 
+from inbounds.search.robust.builds import UNRESOLVED
+
 GOVERNING = "governing_"
 
 
-def as_percent(share: float) -> str:
-    """Rounded down, with two digits of the share that is missing."""
-    decimals = min(4, max(1, -math.floor(math.log10(max(100 * (1 - share), 1e-9))) + 1))
-    return f"{math.floor(share * 10 ** (decimals + 2) + 1e-6) / 10**decimals:.{decimals}f} %"
+def as_percent(share: float, is_upper_bound: bool = False) -> str:
+    """With two digits of the share that is missing; rounded down, unless it is an upper bound."""
+    decimals = (
+        min(8, max(1, -math.floor(math.log10(max(100 * (1 - share), 1e-9))) + 1))
+        if share < 1
+        else 0
+    )
+    units = round(share * 10 ** (decimals + 2), 4)
+    rounded = math.ceil(units) if is_upper_bound else math.floor(units)
+    return f"{rounded / 10**decimals:.{decimals}f} %"
 
 
 def assessed(figures: pd.Series, aim: str) -> str:
@@ -25,10 +33,14 @@ def assessed(figures: pd.Series, aim: str) -> str:
         )
     if "reliability_estimate" in figures:
         share, low, high = (
-            as_percent(figures[f"reliability_{x}"]) for x in ("estimate", "low", "high")
+            as_percent(figures[f"reliability_{x}"], x == "high")
+            for x in ("estimate", "low", "high")
         )
         worst = figures["reliability_limit"]
-        told.append(f"An estimated {share} of its builds pass, within {low} to {high}.")
+        if figures["reliability_estimate"] > 1 - UNRESOLVED:
+            told.append(f"At least {low} of its builds should pass.")
+        else:
+            told.append(f"An estimated {share} of its builds pass, within {low} to {high}.")
         told += [f"Most of the others break {worst}."] * bool(worst)
     if f"expected_{aim}_low" in figures:
         low, high = figures[f"expected_{aim}_low"], figures[f"expected_{aim}_high"]

@@ -72,7 +72,7 @@ class Best(Found):
             return f"Found {counted(len(self.aims), 'design')} on the front in {self._cost}"
         return f"Reached {self.aims.columns[0]} = {self.aims.iloc[0, 0]:.6g} in {self._cost}"
 
-    def _verdicts(self) -> list[tuple[str, str, str]]:
+    def _findings(self) -> list[tuple[str, str, str]]:
         if not len(self.aims):
             return [("poor", self._heading(), self._ending)]
         passed = f"{self._meaning} {self._ending}".strip()

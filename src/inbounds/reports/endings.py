@@ -4,11 +4,13 @@ import numpy as np
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
+from inbounds.asking.problem import Problem
 from inbounds.domain.linear import conflicting
 from inbounds.search.goal import Goal
 from inbounds.search.obstacles import obstacles
+from inbounds.trials.entries import Source
 from inbounds.trials.trials import Trials
-from inbounds.wording import ALL_TRIED, WAITING, most_broken
+from inbounds.wording import ALL_TRIED, WAITING, counted, failed_calls, most_broken
 
 WORTH_A_CALL = 0.02  # the chance of passing from which more calls are advised
 _RAN_OUT = {Status.QUERIES: "The query budget ran out", Status.TIME: "The time limit ran out"}
@@ -47,13 +49,38 @@ def advice(ending: Ending, goal: Goal, has_designs: bool) -> str:
         return sentence(ending, goal.job)
     if has_designs or len(goal.trials.passing()):
         return f"{sentence(ending, goal.job)} {in_the_way(goal.trials)}".strip()
-    parts = _with_no_design(ending, goal), in_the_way(goal.trials), in_conflict(goal.trials)
+    why = lacking_outputs(goal.job.trials) or in_conflict(goal.trials)
+    parts = _with_no_design(ending, goal), in_the_way(goal.trials), why
     return " ".join(filter(None, parts))
+
+
+def note_on_failures(trials: Trials, problem: Problem) -> str:
+    """The study's failed calls by kind, and what can be done about them; "" if there are none."""
+    note = failed_calls(trials.failure_counts(), trials.recovered)
+    if problem.checker and len(trials.rows(Source.FAILED)):
+        return (
+            f"{note} If the cause has passed, retry (inbounds retry) runs the failed calls again."
+        )
+    return note
 
 
 def in_the_way(trials: Trials) -> str:
     listed = most_broken(obstacles(trials), len(trials.tried()[0]))
     return f"Most in the way: {listed}." if listed else ""
+
+
+def lacking_outputs(trials: Trials) -> str:
+    """For when nothing has passed: the stored calls that may yet, once they have every output."""
+    if not len(calls := trials.incomplete()):
+        return ""
+    results = trials.results(calls).select(trials.specification.wanted)
+    names = ", ".join(np.array(results.names)[~results.measured.all(0)])
+    lack = counted(
+        len(calls),
+        "stored result breaks no rule but lacks",
+        "stored results break no rule but lack",
+    )
+    return f"{lack} {names}; a question with calls runs the best of them again."
 
 
 def in_conflict(trials: Trials) -> str:

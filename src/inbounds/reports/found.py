@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -12,8 +13,10 @@ import pandas as pd
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.errors import InboundsError, warn
-from inbounds.files.writing import csv_lines
-from inbounds.reports.endings import advice
+from inbounds.files.endings import is_page
+from inbounds.files.storage import PathLike
+from inbounds.files.writing import csv_lines, write_table
+from inbounds.reports.endings import advice, note_on_failures
 from inbounds.reports.importance import (
     IMPORTANCE,
     importance_table,
@@ -76,6 +79,7 @@ class Found(Page):
         calls: For each design, the calls spent when it was found.
         misses: The failed rows that came nearest, with their outputs.
         obstacles: For each rule on outputs, the rows that broke it.
+        failures: The study's failed calls, counted by kind, such as "crashed" or "timed out".
         assessment: For each design: with cases, the one that governs and the margin there; with
             `reliability`, its estimate and interval; under noise, each aim's interval.
         asked: When waiting, the batch to run, with its identifiers.
@@ -91,9 +95,11 @@ class Found(Page):
     calls: np.ndarray = field(repr=False)
     misses: pd.DataFrame = field(repr=False)
     obstacles: dict[str, int] = field(repr=False)
+    failures: dict[str, int] = field(repr=False)
     asked: pd.DataFrame | None = field(repr=False)
     notes: list[str] = field(repr=False)
     assessment: pd.DataFrame = field(repr=False)
+    _on_failures: str = field(repr=False)
     _meaning: str = field(repr=False)
     _model: Later["Model"] | None = field(repr=False, compare=False)
     _drivers: Later[list[list[str]]] = field(repr=False, compare=False)
@@ -124,6 +130,13 @@ class Found(Page):
         table = pd.concat([each.reset_index(drop=True) for each in parts], axis=1)
         more = self.assessment.reset_index(drop=True)
         return beside(table, more).set_axis(self._frame.index)
+
+    def save(self, path: PathLike) -> None:
+        """Write the page to an `.html` file, or `table()` to one such as `.csv` or `.xlsx`."""
+        if is_page(path):
+            super().save(path)
+        else:
+            write_table(self.table(), Path(path))
 
     def summary(self) -> str:
         return str(self)
@@ -158,13 +171,27 @@ class Found(Page):
 
     def to_dict(self) -> dict[str, Any]:
         """Every figure, as JSON values."""
-        names = "status", "wanted", "queries", "spent", "rejection_queries", "obstacles", "notes"
+        names = (
+            "status",
+            "wanted",
+            "queries",
+            "spent",
+            "rejection_queries",
+            "obstacles",
+            "failures",
+            "notes",
+        )
         figures = {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
         if len(self.assessment.columns):
             figures["assessment"] = {name: cells_of(each) for name, each in self.assessment.items()}
         return figures | {"seconds": self._time_use and self._time_use._asdict()}
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
+        on_failures = [("fair", "Failed calls", self._on_failures)] if self._on_failures else []
+        return self._findings() + on_failures
+
+    def _findings(self) -> list[tuple[str, str, str]]:
+        """The verdicts on the question itself."""
         count, rejection = len(self.rows), self.rejection_queries
         first = "good", self._heading(), self._meaning
         if self.status != Status.FOUND:
@@ -232,6 +259,8 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         calls=calls_when_found(designs, trials),
         misses=with_results(nearest_first(tried[~passed], goal.assessor)[:MISSES], trials),
         obstacles=obstacles(trials),
+        failures=job.trials.failure_counts(),
+        _on_failures=note_on_failures(job.trials, job.problem),
         asked=job.asked,
         notes=job.notes + job.remarks,
         assessment=goal.assessor.figures(designs),

@@ -44,6 +44,8 @@ def figures_of(calls: Trials, designs: Trials) -> dict[str, Any]:
         "pending": states[State.PENDING],
         "in_flight": sum(t.state == State.PENDING and not t.is_handed_out for t in trials),
         "failed": states[State.CRASHED],
+        "failures": calls.failure_counts(),
+        "recovered": calls.recovered,
         "lost": states[State.LOST],
         "tried": len(designs.tried()[0]),
         "passing": len(designs.passing()),

@@ -11,6 +11,7 @@ from inbounds.domain.schema import Schema
 from inbounds.reports.found import Found, MakeModel, gather
 from inbounds.reports.scene import cells_of, nearest_first, table_of, transposed, with_results
 from inbounds.search.nearness import Nearness
+from inbounds.trials.entries import UNKNOWN, beside, unused_name
 from inbounds.trials.trials import Trials
 from inbounds.wording import counted, shown
 
@@ -43,11 +44,10 @@ class Repaired(Found):
     def table(self) -> pd.DataFrame:
         """The designs with their outputs, after each one's place among those that were given."""
         table = super().table()
-        table.insert(
-            len(table.columns), "distance", self.distances.to_numpy(), allow_duplicates=True
-        )
-        table.insert(0, "design", table.index, allow_duplicates=True)
-        return table
+        own = pd.DataFrame({"design": table.index, "distance": self.distances.to_numpy()})
+        joined = beside(table.reset_index(drop=True), own).set_axis(table.index)
+        *names, design, distance = joined.columns
+        return joined[[design, *names, distance]]
 
     def to_dict(self) -> dict[str, Any]:
         own = {"distances": cells_of(self.distances), "designs": self._stories}
@@ -57,7 +57,7 @@ class Repaired(Found):
         wanted = counted(self.wanted, "design passes", "designs pass")
         return f"{len(self.rows):,} of {wanted} after {self._cost}"
 
-    def _verdicts(self) -> list[tuple[str, str, str]]:
+    def _findings(self) -> list[tuple[str, str, str]]:
         grade = "good" if len(self.rows) == self.wanted else "fair" if len(self.rows) else "poor"
         return [
             (
@@ -83,7 +83,12 @@ class Repaired(Found):
 
 def _broken(rows: np.ndarray, trials: Trials) -> list[list[str]]:
     """For each row, the rules that it is known to break."""
-    broken = {rule.text: ~rule(rows) for rule in trials.domain.rules} | trials.failures(rows)
+    variation = trials.domain.variation
+    calls, shape = variation.in_every_case(rows), (len(rows), len(variation.cases))
+    broken: dict[str, Any] = {
+        rule.text: np.any(~rule(calls).reshape(shape), axis=1) for rule in trials.domain.rules
+    }
+    broken |= trials.failures(rows)
     return [[text for text, mask in broken.items() if mask[i]] for i in range(len(rows))]
 
 
@@ -144,6 +149,18 @@ def _ending(ending: Ending, is_complete: bool, goal: Nearness) -> Ending:
     return Ending(Status.FOUND, "It was stopped early, and more calls may find smaller changes.")
 
 
+def _note_on_partly_run(goal: Nearness) -> str:
+    variation, calls = goal.job.problem.variation, goal.job.trials
+    is_run = calls.states(variation.in_every_case(goal.originals)) != UNKNOWN
+    is_run = is_run.reshape(len(goal.originals), -1)
+    if not (count := int((is_run.any(1) & ~is_run.all(1)).sum())):
+        return ""
+    return (
+        f"To save calls, {counted(count, 'of the given designs was', 'of the given designs were')} "
+        "run in only some cases, and may do worse than `before` shows. check runs every case."
+    )
+
+
 def report_repairs(labels: pd.Index, goal: Nearness, ending: Ending, model: MakeModel) -> Repaired:
     """`labels` are the index of the user's designs."""
     trials, originals, passing = goal.trials, goal.originals, goal.passing()
@@ -163,13 +180,15 @@ def report_repairs(labels: pd.Index, goal: Nearness, ending: Ending, model: Make
         _story(label, broke[i], changes[changes.place == i], in_the_way.get(i))
         for i, label in enumerate(labels)
     ]
+    goal.job.remark(_note_on_partly_run(goal))
     found = gather(designs, len(originals), ending, goal, model)
     distances = pd.Series(
         goal.metric.distance(originals[places], designs), labels[places], name="distance"
     )
+    distance = unused_name("distance", found._scene["designs"])
     own = {
-        "designs": {"distance": cells_of(distances)} | found._scene["designs"],
-        "figures": ["distance", *found._scene["figures"]],
+        "designs": {distance: cells_of(distances)} | found._scene["designs"],
+        "figures": [distance, *found._scene["figures"]],
         "keys": list(map(str, places)),
         "before": table_of(originals[places], trials),
         "labels": list(map(str, labels[places])),

@@ -10,7 +10,7 @@ from inbounds.domain.rules.bounds import Bound, bounds
 from inbounds.domain.rules.rules import Formula
 from inbounds.search.assessor import Assessor
 from inbounds.search.obstacles import shortfall
-from inbounds.trials.entries import Results, row_keys
+from inbounds.trials.entries import Results, row_keys, unused_name
 from inbounds.trials.specification import with_outputs
 from inbounds.trials.trials import Trials
 
@@ -84,7 +84,9 @@ def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
     tried, passed = assessor.trials.tried()
     earlier = Results.of(problem.earlier[:MOST_BEHIND]) if len(problem.earlier) else None
     figures, limits = assessor.figures(designs), dict[str, list[float]]()
-    columns = dict(figures.items()) | _columns(designs, trials, None)
+    columns = _columns(designs, trials, None)
+    figures = figures.rename(columns=lambda name: unused_name(name, columns))
+    columns = dict(figures.items()) | columns
     for bound in _bounds(trials):
         limits.setdefault(bound.label, []).append(bound.value)
     if problem.question.reliability:

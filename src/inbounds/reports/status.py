@@ -3,13 +3,14 @@
 from typing import Any
 
 from inbounds.trials.activity import Activity, Glance
-from inbounds.wording import WAITING, counted, most_broken, shown
+from inbounds.wording import WAITING, counted, failed_calls, most_broken, shown
 
 MOST_NAMED = 8
 _NEXT = {
     Activity.RUNNING: "",
     Activity.WAITING: WAITING,
     Activity.INTERRUPTED: "The same command goes on from here.",
+    Activity.REFUSED: "The check has changed, so what follows may not hold for it. Use another folder.",
     Activity.FINISHED: "",
 }
 
@@ -66,6 +67,8 @@ def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
     verdicts.append(_so_far(status))
     if listed := most_broken(status["obstacles"], status["tried"]):
         verdicts.append(("none", "Most in the way", f"{listed}."))
+    if failures := failed_calls(status["failures"], status["recovered"]):
+        verdicts.append(("fair", "Failed calls", failures))
     return verdicts
 
 

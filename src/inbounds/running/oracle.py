@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -20,11 +20,13 @@ from inbounds.running.calls.stream import Stream
 from inbounds.running.calls.usage import TimeUse
 from inbounds.running.checker import Checker
 from inbounds.running.exchange.requests import Requests
+from inbounds.running.solver.rounding import rounding_for
 from inbounds.running.solver.solver import Solver
 from inbounds.training.precision import is_users_precision, users_precision
 from inbounds.training.threads import users_threads
 from inbounds.trials.budget import Budget
 from inbounds.trials.entries import UNKNOWN, VALID, Results, Source, row_keys
+from inbounds.trials.failures import Failure, FailureKind
 from inbounds.trials.journal import CURRENT_JOURNAL
 from inbounds.trials.trials import Trials
 
@@ -65,10 +67,14 @@ class Oracle:
         self.schema, self.specification = trials.schema, trials.specification
         self.requests: Requests | None = None
         self.on_progress: Callable[[int], object] = lambda rows: None
+        self.rounding = rounding_for(checker, trials.domain)
+        self.files_read: set[str] = set()  # by a Python function, before `on_files_read` is set
+        self.on_files_read: Callable[[Collection[str]], object] = self.files_read.update
         self._first_outputs: set[str] | None = None
         self._dispatcher: Dispatcher | None = None
         if checker:
             self._dispatcher = _dispatcher_for(checker, trials)
+            self._dispatcher.on_files_read = lambda files: self.on_files_read(files)
 
     def __enter__(self) -> Self:
         return self
@@ -134,8 +140,15 @@ class Oracle:
         return rows / self._dispatcher.within(1.0) if self._dispatcher else 0.0
 
     def unasked(self, values: np.ndarray) -> np.ndarray:
-        """The distinct, allowed `values` that have no verdict and are not out with the user."""
+        """The distinct, allowed `values` that have no verdict and are not out with the user.
+
+        They are returned as a solver's deck will have them.
+        """
         values = self.trials.unknown(values)
+        if (written := self.rounding.designs(values)) is not values:
+            values = self.trials.unknown(
+                np.where(self.trials.is_build(values)[:, None], values, written)
+            )
         return values[~self.requests.includes(values)] if self.requests else values
 
     def judge(
@@ -176,6 +189,7 @@ class Oracle:
     def _send(self, values: np.ndarray, seconds: float, record: Callable[..., None]) -> np.ndarray:
         if not self._dispatcher:
             return values[:0]
+        self.rounding.refuse_distorted(values)
         with users_precision(), users_threads():
             return self._dispatcher.ask(values, self.budget.ceiling, seconds, record)
 
@@ -186,18 +200,18 @@ class Oracle:
         return found
 
     def record(self, rows: np.ndarray, answers: Any, source: Source = Source.ASKED) -> None:
-        """`answers` are verdicts or named outputs, or None if the checker failed."""
+        """`answers` are verdicts or named outputs, or the `Failure` of the call."""
         self.on_progress(len(rows))
         if journal := CURRENT_JOURNAL.get():
             journal.add(self.schema, rows, answers)
         invalid = np.zeros(len(rows), dtype=bool)
-        if answers is None:
+        if isinstance(answers, Failure):
             source = source if source == Source.WITHHELD else Source.FAILED
-            self.trials.record(rows, invalid, source)
+            self.trials.record(rows, invalid, source, failure=answers)
         elif not isinstance(answers, pd.DataFrame):
             self.trials.record(rows, answers, source)
         elif not len(answers.columns):  # the solver failed on every row, and named no output
-            self.trials.record(rows, invalid, source)
+            self.trials.record(rows, invalid, source, failure=Failure(FailureKind.NAN))
         else:
             self._record_outputs(rows, answers, source)
 

@@ -9,11 +9,13 @@ import numpy as np
 from inbounds.asking.ending import Ending
 from inbounds.search.acquisition import Forecaster
 from inbounds.search.assessor import Assessor
+from inbounds.search.local_model import StepModel
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.trials.entries import Source, among
 from inbounds.trials.trials import Trials
 
 WIDENING = 4  # each retry draws so many times the rows
+OPTIMISM = 2.0  # standard deviations, when judging whether a design is worth another call
 EXAMPLE_SHARE, MOST_SHARED = 0.1, 500  # of up to so many calls may go on a space's examples
 
 
@@ -41,8 +43,12 @@ class Request(NamedTuple):
 
 
 class Goal(ABC):
-    """The search leaves `reserve` of the calls, and the share `kept_time` of the time limit."""
+    """The search leaves `reserve` of the calls, and the share `kept_time` of the time limit.
 
+    If it `can_replace_designs`, any design that passes is as good as another.
+    """
+
+    can_replace_designs: ClassVar[bool] = False
     kept_time: ClassVar[float] = 0.15
     reserve = 0
 
@@ -81,6 +87,10 @@ class Goal(ABC):
         """How many more designs should count. The search ends when that is 0."""
         return math.inf
 
+    def is_open_to_reruns(self) -> bool:
+        """Whether stored calls may be run again now."""
+        return self.missing() > 0
+
     def best_chance(self) -> float:
         """The most that the surrogate gives any design that would count; NaN if it cannot tell."""
         return math.nan
@@ -92,6 +102,23 @@ class Goal(ABC):
     def may_improve(self, trials: Trials) -> bool:
         """Whether that shortlist is likely to be replaced before the search ends."""
         return False
+
+    def may_pass(self, designs: np.ndarray, model: StepModel | None) -> np.ndarray:
+        """Which of `designs` keep every limit within `OPTIMISM` standard deviations of the `model`."""
+        if not model:
+            return np.ones(len(designs), dtype=bool)
+        return np.asarray((model.expected(designs, -OPTIMISM)[1] >= 0).all(1))
+
+    def model_around(self, design: np.ndarray) -> StepModel | None:
+        """None with a yes/no check, or with too few results."""
+        return self.assessor.around(design) if self.job.problem.specification.names else None
+
+    def worth_running_again(self, designs: np.ndarray) -> np.ndarray:
+        """The indices of those `designs`, which lack a result, that could change the answer; best first."""
+        if not (model := self.model_around(designs[0])):
+            return np.arange(len(designs))
+        order = (-model.forecast(designs).log_chance).argsort(kind="stable")
+        return order[self.may_pass(designs, model)[order]]
 
     @abstractmethod
     def round_size(self) -> int:

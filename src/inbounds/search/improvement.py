@@ -19,6 +19,7 @@ from inbounds.search.front import Rays, unbeaten
 from inbounds.search.global_search import GlobalSearch
 from inbounds.search.goal import WIDENING, Goal, Proposals, Request
 from inbounds.search.learning import Learning
+from inbounds.search.local_model import StepModel
 from inbounds.search.obstacles import shortfall
 from inbounds.search.prior import Prior
 from inbounds.search.robust.assessor import assessor_for
@@ -69,6 +70,22 @@ class Improvement(Goal):
 
     def may_improve(self, trials: Trials) -> bool:
         return not self._is_enough(trials.costs(trials.passing()))
+
+    def _best_case_costs(self, designs: np.ndarray, model: StepModel | None) -> np.ndarray:
+        """(n, aims): as stored, or else the lowest of the model's draws, or else −∞."""
+        costs = self.job.trials.costs(designs)
+        guessed = model.forecast(designs).costs.min(1) if model else -np.inf
+        return np.where(np.isnan(costs), guessed, costs)
+
+    def worth_running_again(self, designs: np.ndarray) -> np.ndarray:
+        """Those that may pass, and that no verified design beats in every aim."""
+        verified, verified_costs = self.verified()
+        leader = verified[verified_costs[:, 0].argmin()] if len(verified) else designs[0]
+        model = self.model_around(leader)
+        costs = self._best_case_costs(designs, model)
+        is_beaten = (verified_costs[:, None] <= costs).all(2).any(0)
+        order = costs[:, 0].argsort(kind="stable")
+        return order[(self.may_pass(designs, model) & ~is_beaten)[order]]
 
     def earlier(self) -> tuple[np.ndarray, np.ndarray]:
         """The examples that pass by their earlier results, and their costs."""

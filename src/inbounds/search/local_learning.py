@@ -89,18 +89,20 @@ class LocalLearning:
         rows = variation.unrepeated(values[near])
         quantities = limits.measure(rows, outputs[near])
         y, placeholders = as_numbers(quantities, limits, rows)
-        if np.isnan(quantities[0]).any() or (~np.isnan(y)).sum(1).min() < LEAST_SOLVED:
+        is_complete = ~np.isnan(quantities).any(1)
+        if not is_complete.any() or (~np.isnan(y)).sum(1).min() < LEAST_SOLVED:
             return None
 
+        reference = is_complete.argmax()  # the nearest call that has every quantity
         whole = [is_whole(each) for each in quantities.T]
         by_case = [
-            list(_sides(limits.all_rules, call, quantities[0], whole))
+            list(_sides(limits.all_rules, call, quantities[reference], whole))
             for call in variation.in_every_case(centre[None])
         ]
         sides = [
             side
             for side in dict.fromkeys(side for each in by_case for side in each)
-            if quantities[0, side.quantity] != placeholders[side.quantity]
+            if quantities[reference, side.quantity] != placeholders[side.quantity]
         ]
         offsets = np.nanmedian(y, axis=1, keepdims=True)
         for side in sides:
@@ -115,9 +117,12 @@ class LocalLearning:
             torch.tensor((y - offsets) / units),
             torch.tensor(remoteness).double(),
         )
-        is_lost = (np.isnan(y) & ~np.isnan(y[:, :1])).any(0) & (
-            self._job.trials.states(rows) != VALID
-        )
+        has_failed = self._job.trials.results(values[near]).failed
+        is_placeholder = np.isnan(y) & ~np.isnan(quantities.T)
+        # An output that was never measured is unknown, and says nothing against its design.
+        lacks_number = np.isnan(y) & ~np.isnan(y[:, [reference]])
+        is_incomplete = np.isnan(outputs[near]).any(1) & ~has_failed
+        is_lost = lacks_number.any(0) & ~is_incomplete & (self._job.trials.states(rows) != VALID)
         return LocalModel(
             centre=centre,
             domain=self._job.problem.domain,
@@ -131,9 +136,9 @@ class LocalLearning:
             units=torch.tensor(units),
             rows=rows,
             is_lost=is_lost,
-            has_failed=self._job.trials.results(values[near]).failed,
+            has_failed=has_failed,
             placeholders=placeholders,
-            is_placeholder=np.isnan(y) & ~np.isnan(quantities.T),
+            is_placeholder=is_placeholder,
             whole=whole,
             applies=np.array([[side in each for side in sides] for each in by_case], dtype=bool),
         )

@@ -16,9 +16,11 @@ from inbounds.domain.rules.margins import inequalities, margins
 from inbounds.search.acquisition import Forecast, costs_of, even_shares
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.local import LocalProcess
+from inbounds.surrogates.outputs.regions import Region
 from inbounds.trials.specification import Specification
 
 NOISY, SURE = 0.03, 2.0  # of a quantity's spread; and deviations
+SOLVER_FAILS = -1  # the key of that event, beside those of the quantities' placeholders
 CELLS = 600_000  # of the kernels that one step of training takes
 
 
@@ -142,6 +144,17 @@ class LocalModel:
         v = torch.zeros(len(self.units), len(at), dtype=torch.float64)
         v[at, order] = (edges - self.offsets[at, 0]) / self.units[at, 0]
         return at, signs, self.process.bent(v)[at, order]
+
+    @cached_property
+    def regions(self) -> dict[int, Region]:
+        """Where the solver fails, and where each quantity is its placeholder; if that has been seen."""
+        inputs, solved = self.inputs(self.rows).numpy(), ~self.has_failed
+        found = {
+            k: Region(inputs[solved], happened[solved])
+            for k, happened in enumerate(self.is_placeholder)
+            if happened[solved].any()
+        }
+        return found if solved.all() else found | {SOLVER_FAILS: Region(inputs, self.has_failed)}
 
     def _rooms(self, mean: Tensor, deviation: Tensor) -> tuple[np.ndarray, np.ndarray]:
         at, signs, edges = self._bent_edges

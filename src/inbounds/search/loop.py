@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 from inbounds.asking.ending import Ending, Status
 from inbounds.running.calls.stream import POLL
 from inbounds.running.oracle import Waiting
-from inbounds.search.goal import Goal
+from inbounds.search.goal import Goal, Proposals, Request
 from inbounds.search.learning import hand_out
+from inbounds.search.reruns import Reruns
 from inbounds.search.schedules import Overlapping, Rounds, Schedule
 from inbounds.wording import counted, in_words
 
@@ -40,6 +41,7 @@ class _Search:
         self._retries = 0  # proposals in a row that held nothing new
         self._proposed_at = 0  # the revision of the trials
         self._advised: Ending | None = None
+        self._reruns = Reruns(goal)
 
     def ending(self) -> Ending | None:
         goal = self._goal
@@ -78,9 +80,25 @@ class _Search:
             self._shown = time.monotonic()
             self._goal.job.show(self._status())
 
+    def _rerun(self, request: Request, is_ending: bool = False) -> bool:
+        """Submit the stored calls that are worth running again. False if there are none."""
+        rows = self._reruns.due(request.size, request.pending, is_ending)
+        return len(rows) > 0 and self._schedule.submit(Proposals(rows), request)
+
+    def _is_revived(self, ending: Ending) -> bool:
+        """A search with calls to spare does not end while a crash may have hidden its answer."""
+        if ending.status in (Status.QUERIES, Status.TIME) or self._goal.calls <= 0:
+            return False
+        if not self._rerun(self._schedule.request(), True):
+            return False
+        self._advised, self._retries = None, 0
+        return True
+
     def _take_turn(self) -> None:
         self._proposed_at = self._oracle.trials.revision
         request = self._schedule.request()._replace(retries=self._retries)
+        if self._rerun(request):
+            return
         proposals = self._goal.assessor.calls(self._goal, request)
         if proposals.ending:
             self._advised = proposals.ending
@@ -104,10 +122,10 @@ class _Search:
             self._advised, self._retries = None, 0  # an unfinished flow is no ground for giving up
 
     def run(self) -> Ending:
-        while not (end := self.ending()):
-            if self._schedule.is_due() and not self._is_stuck():
+        while not (end := self.ending()) or self._is_revived(end):
+            if not end and self._schedule.is_due() and not self._is_stuck():
                 self._take_turn()
-            else:
+            elif not end:
                 time.sleep(POLL)
                 self._show()
         return end

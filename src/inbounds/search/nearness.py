@@ -76,6 +76,24 @@ class Nearness(Goal):
         nearest = np.concatenate([self.nearest(i, passing) for i in range(len(self.originals))])
         return passing[among(passing, nearest) & ~among(passing, self.passing())]
 
+    def is_open_to_reruns(self) -> bool:
+        """The user's own designs are run first."""
+        return not len(self.assessor.unasked(self.originals))
+
+    def worth_running_again(self, designs: np.ndarray) -> np.ndarray:
+        """The user's own designs, and those that may pass and are nearer than a mended form so far."""
+        distances = np.full(len(designs), np.inf)  # from the nearest original that each would help
+        for i, original in enumerate(self.originals):
+            best = self.metric.cost(original, self.nearest(i, self.passing())).min(initial=np.inf)
+            costs = self.metric.cost(original, designs)
+            is_nearer = (costs < best) & self._around[i].domain.allows(designs)
+            distances = np.minimum(distances, np.where(is_nearer, costs, np.inf))
+        order = distances.argsort(kind="stable")[: np.isfinite(distances).sum()]
+        if not len(order):
+            return order
+        may_pass = self.may_pass(designs[order], self.model_around(designs[order[0]]))
+        return order[may_pass | among(designs[order], self.originals)]
+
     def _cost(self, i: int) -> float:
         """Of design `i`'s nearest mended form. It is brought up to date only on that design's turn."""
         nearest = self.nearest(i, self.passing())
@@ -168,6 +186,7 @@ class Nearness(Goal):
         if not cost:
             return []
         found = self.changes(i, self._around[i], cost)
+        found = found._replace(rows=self.job.oracle.rounding.designs(found.rows))
         is_new = among(found.rows, self.assessor.unasked(found.rows)) & ~among(found.rows, pending)
         found = Changes(*(each[is_new] for each in found))
         if self._has_no_more(found, cost):

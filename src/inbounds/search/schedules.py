@@ -121,6 +121,7 @@ class Overlapping(Schedule):
 
     def submit(self, proposals: Proposals, request: Request) -> bool:
         rows, self._thinking = proposals.rows[: request.size], time.monotonic() - self._began
+        self.job.oracle.rounding.refuse_distorted(rows)
         if proposals.chances is not None:
             self._chances |= zip(row_keys(rows), proposals.chances.tolist(), strict=False)
         record = partial(self.job.oracle.record, source=proposals.source)

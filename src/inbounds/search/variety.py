@@ -27,10 +27,13 @@ class Variety(Goal):
     The draws are independent, so the designs that are pending need only not be drawn again.
     """
 
+    can_replace_designs = True
+
     def __init__(self, wanted: int, prior: Prior, job: Job) -> None:
         super().__init__(assessor_for(Learning(task_of(job, prior.encoding), job), job))
         self.wanted, self._prior = wanted, prior
-        self._examples = set(row_keys(job.problem.variation.designs(prior.domain.examples)))
+        examples = job.problem.variation.designs(prior.domain.examples)
+        self._examples = {*row_keys(examples), *row_keys(job.oracle.rounding.designs(examples))}
         self._verified: tuple[object, np.ndarray] = None, prior.domain.examples[:0]
         self._expected_rate: float | None = None
 
@@ -48,6 +51,10 @@ class Variety(Goal):
     def shortlist(self, trials: Trials) -> np.ndarray:
         designs = self._new(trials.passing())
         return designs[~among(designs, self.verified())][: int(self.missing())]
+
+    def worth_running_again(self, designs: np.ndarray) -> np.ndarray:
+        likely = super().worth_running_again(designs)
+        return likely[among(designs[likely], self._new(designs))][: int(self.missing())]
 
     def missing(self) -> float:
         return max(0, self.wanted - len(self.verified()))

@@ -13,6 +13,7 @@ from torch import Tensor
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.rules.rules import Rule, all_hold
 from inbounds.surrogates.surrogate import Outputs, Posterior, Surrogate
+from inbounds.trials.entries import unused_name
 
 T = TypeVar("T")
 
@@ -54,5 +55,7 @@ class Predictor:
         """Each output, its deviation, and the chance of passing the check and the `rules` on columns."""
         names, means, deviations = self.outputs(values)
         chance = expit(self.score(values)) * all_hold(rules, values)
-        columns = [*names, *(f"{name}_std" for name in names), "pass_chance"]
+        columns = list(names)
+        for name in [*(f"{name}_std" for name in names), "pass_chance"]:
+            columns.append(unused_name(name, columns))
         return pd.DataFrame(np.column_stack([means, deviations, chance]), columns=columns)

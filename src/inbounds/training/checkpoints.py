@@ -9,7 +9,7 @@ from torch import Tensor
 from inbounds.compat.headers import as_checkpoint_header
 from inbounds.files.storage import read_tensors, write_tensors
 
-RUN_VERSION = 5
+RUN_VERSION = 6
 CHECKPOINT = "inbounds checkpoint"
 _SHARED = ("seed", "attempts")
 

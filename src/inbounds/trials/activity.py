@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import filelock
 
-LEDGER, NOTE, NOTE_VERSION = "ledger.sqlite", "status.json", 1
+LEDGER, NOTE, NOTE_VERSION = "ledger.sqlite", "status.json", 2
 RECENT = 3.0  # seconds for which a running question's note is good, though calls have come since
 
 
@@ -18,6 +18,7 @@ class Activity(StrEnum):
     RUNNING = "running"
     WAITING = "waiting"
     INTERRUPTED = "interrupted"
+    REFUSED = "refused"  # the check no longer gave the stored answers
     FINISHED = "finished"
 
 
@@ -60,6 +61,8 @@ class Glance(NamedTuple):
         activity = Activity.FINISHED
         if ending in (None, Activity.INTERRUPTED):
             activity = Activity.RUNNING if is_running else Activity.INTERRUPTED
+        elif ending == Activity.REFUSED:
+            activity = Activity.REFUSED
         elif ending == Activity.WAITING or (words == "tell" and is_out):
             activity = Activity.WAITING
         return cls(activity, words, counts)

@@ -157,6 +157,14 @@ class DesignTrials(Trials):
         blank = np.full((1, *each.shape[1:]), missing, each.dtype)
         return np.concatenate([each, blank])[self.grid.places(values)]
 
+    def results_by_case(self, designs: np.ndarray) -> Results:
+        """Of designs that have been run. Under noise they are the expected outputs."""
+        places, (names, *cells) = self.grid.places(designs), self.grid.results
+        outputs, measured = (
+            self.grid.by_case(each)[places].reshape(-1, len(names)) for each in cells
+        )
+        return Results(names, outputs, measured)
+
     def figures(self, values: np.ndarray) -> pd.DataFrame:
         return self._figures.reindex(self.grid.places(values)).reset_index(drop=True)
 

@@ -1,9 +1,9 @@
 """The words in which a ledger speaks of its rows."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,9 +32,19 @@ def among(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.array([key in known for key in row_keys(values)], dtype=bool)
 
 
+def unused_name(name: Any, taken: Container[Any]) -> Any:
+    """`name`, with as many trailing underscores as set it apart from the user's own names."""
+    while name in taken:
+        name = f"{name}_"
+    return name
+
+
 def beside(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
     """Joined by their index. A name of `more` that `table` has taken gets a trailing underscore."""
-    return table.join(more.rename(columns=lambda name: f"{name}_" if name in table else name))
+    taken = {*table.columns, *more.columns}
+    return table.join(
+        more.rename(columns=lambda name: unused_name(name, taken) if name in table else name)
+    )
 
 
 class Source(IntEnum):

@@ -39,6 +39,10 @@ _MIGRATIONS = [  # from each version to the next
         "ALTER TABLE verdicts ADD COLUMN call INTEGER DEFAULT 0",
         "CREATE TABLE builds (row BLOB)",
     ],
+    [
+        "ALTER TABLE verdicts ADD COLUMN failure TEXT",
+        "ALTER TABLE verdicts ADD COLUMN message TEXT",
+    ],
 ]
 LEDGER_VERSION = len(_MIGRATIONS)
 PATIENCE = 60.0  # seconds that a reader and a writer wait for each other

@@ -17,7 +17,7 @@ from inbounds.trials.entries import (
     row_key,
     row_keys,
 )
-from inbounds.trials.ledger import Outputs, stored_outputs
+from inbounds.trials.ledger import Outputs, failure_kind, stored_outputs
 from inbounds.trials.trials import Trials
 
 
@@ -38,6 +38,7 @@ class Trial:
     batch: int = 0
     outputs: Outputs | None = None
     is_handed_out: bool = False
+    failure: str | None = None  # its kind, and the last line of its message
 
 
 def _sent(trials: Trials) -> list[Trial]:
@@ -63,6 +64,11 @@ def _keyed(trials: Trials, table: str) -> dict[bytes, np.ndarray]:
     return {key: row for part in parts for key, row in part}
 
 
+def _in_one_line(kind: str, message: str | None) -> str:
+    """A traceback or a program's log ends with its cause."""
+    return f"{kind}: {message.strip().splitlines()[-1]}" if message and message.strip() else kind
+
+
 def history(trials: Trials) -> list[Trial]:
     """An answer belongs to the last call of its design that was sent before it."""
     by_design: dict[bytes, list[Trial]] = {}
@@ -74,7 +80,7 @@ def history(trials: Trials) -> list[Trial]:
             trial.state, trial.is_handed_out = State.PENDING, True
     for values, entries in trials.file.designs("verdicts"):
         for key, design, entry in zip(row_keys(values), values, entries, strict=True):
-            verdict, source, numbers, measured, batch = entry
+            verdict, source, numbers, measured, batch, kind, message = entry
             if source == Source.GIVEN:
                 continue
             calls = by_design.setdefault(key, [])
@@ -82,13 +88,13 @@ def history(trials: Trials) -> list[Trial]:
                 calls.insert(0, Trial(design, State.LOST))
             calls = [each for each in calls if each.batch <= batch]
             outputs = stored_outputs(numbers, measured)
-            crashed = source == Source.FAILED or (
-                outputs and np.isnan(outputs[0][outputs[1]]).any()
-            )
-            state = State.CRASHED if crashed else State.COMPLETE
+            kind = failure_kind(source, kind, outputs)
+            state = State.CRASHED if kind else State.COMPLETE
+            is_partly_told = verdict == UNKNOWN and source == Source.TOLD
             # A laboratory's replicates share their mean.
             for trial in calls if key in requests else calls[-1:]:
-                trial.outputs, trial.state = outputs, State.PENDING if verdict == UNKNOWN else state
+                trial.outputs, trial.state = outputs, State.PENDING if is_partly_told else state
+                trial.failure = _in_one_line(kind, message) if kind else None
     replaced = _keyed(trials, "replacements")
     found = [
         trial
@@ -99,11 +105,18 @@ def history(trials: Trials) -> list[Trial]:
     return sorted(found, key=lambda trial: trial.batch)
 
 
+def latest_failures(trials: Trials, calls: np.ndarray) -> list[str | None]:
+    """How the latest run of each of `calls` failed; None if it worked, or there was none."""
+    latest = {row_key(trial.design): trial.failure for trial in history(trials)}
+    return [latest.get(key) for key in row_keys(calls)]
+
+
 def judged_table(
     trials: Trials, designs: np.ndarray, results: Results, **columns: list[str]
 ) -> pd.DataFrame:
     """Designs with their outputs, further `columns`, and whether each passes under today's rules."""
     verdicts = np.where(all_hold(trials.domain.rules, designs), trials.states(designs), INVALID)
+    verdicts[np.array(columns.get("state", [""] * len(designs)), str) == State.CRASHED] = INVALID
     passes = pd.array(verdicts == VALID, dtype="boolean")
     passes[verdicts == UNKNOWN] = pd.NA
     is_build = trials.is_build(designs)
@@ -120,10 +133,12 @@ def history_table(trials: Trials) -> pd.DataFrame:
     for row, trial in zip(outputs, calls, strict=True):
         if trial.outputs:
             row[: len(trial.outputs[0])] = trial.outputs[0]
-    return judged_table(
+    table = judged_table(
         trials,
         np.array([trial.design for trial in calls], like.dtype).reshape(-1, like.shape[1]),
         Results(trials.names, outputs, ~np.isnan(outputs)),
         question=[trial.question for trial in calls],
         state=[trial.state.value for trial in calls],
     )
+    failures = pd.DataFrame({"failure": [trial.failure for trial in calls]})
+    return beside(table, failures) if failures.failure.notna().any() else table

@@ -12,6 +12,7 @@ import pandas as pd
 
 from inbounds.domain.schema import Schema
 from inbounds.files.writing import as_csv
+from inbounds.trials.failures import Failure
 
 
 class Journal:
@@ -24,9 +25,10 @@ class Journal:
         self._unnamed: list[pd.DataFrame] = []  # rows that failed before any output had a name
 
     def add(self, schema: Schema, rows: np.ndarray, answers: Any) -> None:
-        """`answers` are verdicts or named outputs, or None if the check failed."""
+        """`answers` are verdicts or named outputs, or the `Failure` of the call."""
         if not schema.columns:  # a CSV file has no place for them
             return
+        answers = None if isinstance(answers, Failure) else answers
         table = pd.DataFrame({"valid": answers} if isinstance(answers, np.ndarray) else answers)
         table = table.rename(columns={name: f"{name}_result" for name in schema.names})
         self._unnamed.append(schema.frame(rows).join(table))

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import wraps
@@ -9,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from inbounds.errors import InboundsError
+from inbounds.errors import InboundsError, OtherChecker
 from inbounds.trials.entries import (
     CALLED,
     INVALID,
@@ -20,6 +21,7 @@ from inbounds.trials.entries import (
     row_key,
     row_keys,
 )
+from inbounds.trials.failures import Failure, FailureKind
 from inbounds.trials.file import LedgerFile, NoFile
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -51,6 +53,14 @@ def stored_outputs(outputs: bytes | None, measured: bytes | None) -> Outputs | N
     return numbers, np.frombuffer(measured, bool) if measured else np.ones(len(numbers), bool)
 
 
+def failure_kind(source: int, kind: str | None, outputs: Outputs | None) -> FailureKind | None:
+    """How an entry's call failed, if it did. Before version 5, a ledger held no `kind`."""
+    if kind or source == Source.FAILED:
+        return FailureKind(kind or FailureKind.CRASHED)
+    has_nan = outputs is not None and np.isnan(outputs[0][outputs[1]]).any()
+    return FailureKind.NAN if has_nan and source != Source.GIVEN else None
+
+
 class Ledger:
     """Each row has one entry. A later answer replaces it, and the file keeps the earlier one too.
 
@@ -75,6 +85,9 @@ class Ledger:
         self.revision = 0  # the answers so far, those that replace others too
         self._places: dict[bytes, int] = {}
         self._outputs: dict[bytes, Outputs] = {}  # as many as there were names at the time
+        self._failures: dict[bytes, list[FailureKind]] = {}  # every failed call of a row
+        self._failed_at: dict[bytes, int] = {}  # the revision, if its latest call failed
+        self._answered_at = 0  # the revision of the latest call that did not fail
         self._values = like[:0].copy()  # these four arrays have room to spare
         self._states, self._sources = np.zeros(0, np.int8), np.zeros(0, np.int8)
         self._is_own = np.zeros(0, bool)
@@ -82,6 +95,7 @@ class Ledger:
             states, sources = ([entry[i] for entry in cells] for i in (0, 1))
             outputs = [stored_outputs(*entry[2:4]) for entry in cells]
             self._remember(values, states, sources, outputs, [is_own[entry[4]] for entry in cells])
+            self._note_failures(values, sources, [entry[5] for entry in cells], outputs)
             self.keep_newest(MOST_CELLS // like.shape[1])
 
     def __len__(self) -> int:
@@ -117,15 +131,68 @@ class Ledger:
             else:
                 self._outputs.pop(key, None)
 
+    def _note_failures(
+        self,
+        values: np.ndarray,
+        sources: Sequence[int],
+        kinds: Sequence[str | None],
+        outputs: Sequence[Outputs | None],
+    ) -> None:
+        """For the entries that `_remember` has just taken."""
+        entries = zip(row_keys(values), sources, kinds, outputs, strict=True)
+        for revision, (key, source, stored_kind, numbers) in enumerate(
+            entries, self.revision - len(values) + 1
+        ):
+            if source in (Source.TOLD, Source.GIVEN):  # which stand for all that came before
+                self._failures.pop(key, None)
+            if kind := failure_kind(source, stored_kind, numbers):
+                self._failures.setdefault(key, []).append(kind)
+                self._failed_at[key] = revision
+            else:
+                self._failed_at.pop(key, None)
+                self._answered_at = revision
+
+    def failures_of(self, key: bytes) -> list[FailureKind]:
+        """One for each failed call of the row with this key, oldest first."""
+        return self._failures.get(key, [])
+
+    def has_answered_since(self, key: bytes) -> bool:
+        """Whether any call has worked since this row's latest failure."""
+        return self._answered_at > self._failed_at.get(key, 0)
+
+    @property
+    @_locked
+    def recovered(self) -> int:
+        """The rows that failed, and then worked when they were run again."""
+        return len(self._failures) - len(self._failed_at)
+
+    @_locked
+    def failure_counts(self) -> dict[str, int]:
+        """The failed calls by their kind, the commonest first."""
+        kinds = Counter(kind.value for each in self._failures.values() for kind in each)
+        return dict(kinds.most_common())
+
+    @_locked
+    def failed_rows(self) -> np.ndarray:
+        """Those whose latest call failed in any way, oldest first."""
+        rows = self.rows(*CALLED)
+        return rows[np.array([key in self._failed_at for key in row_keys(rows)], dtype=bool)]
+
+    @_locked
+    def reopen(self, values: np.ndarray) -> None:
+        """Count these rows as unknown, so that they can be called again. The file is not changed."""
+        self._states[[self._places[key] for key in row_keys(values)]] = UNKNOWN
+        self.revision += len(values)
+
     @contextmanager
     def question(self, words: str) -> Iterator[None]:
         """Calls are made within this block. A question that it leaves unended was interrupted."""
         self.file.add("questions", [(self._key, words, None)])
         try:
             yield
-        except BaseException:
+        except BaseException as error:
             with suppress(InboundsError):  # the first error is the one to report
-                self.end("interrupted")
+                self.end("refused" if isinstance(error, OtherChecker) else "interrupted")
             raise
 
     def end(self, ending: str) -> None:
@@ -155,6 +222,7 @@ class Ledger:
         states: np.ndarray,
         source: Source = Source.ASKED,
         results: Results | None = None,
+        failure: Failure | None = None,
     ) -> None:
         """`states` may be booleans. They are in memory before a write to the file can fail."""
         new_names = [name for name in results.names if name not in self.names] if results else []
@@ -164,6 +232,8 @@ class Ledger:
             results = results.select(self.names)
             outputs = list(zip(results.outputs, results.measured, strict=True))
         self._remember(values, states, source, outputs, [True] * len(values))
+        kind, message = failure or (None, None)
+        self._note_failures(values, [source] * len(values), [kind] * len(values), outputs)
         self.file.add("names", [(name,) for name in new_names])
         self.file.add_designs(
             "verdicts",
@@ -173,6 +243,8 @@ class Ledger:
             [each and each[0].tobytes() for each in outputs],
             [each and each[1].tobytes() for each in outputs],
             [self._batches] * len(values),
+            [kind] * len(values),
+            [message] * len(values),
         )
         self.on_change()
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
@@ -35,7 +35,8 @@ class Manifest:
     """Results belong to the `checker`, its `modules` and its kind of `answers`, and to nothing else.
 
     `data`, `rules` and `settings` are those of the folder's first question, whose checkpoints have
-    plain names, and `began` is the version of the format at that time.
+    plain names, and `began` is the version of the format at that time. `watched` has a digest of each
+    data file that the check may read.
     """
 
     checker: str
@@ -46,6 +47,7 @@ class Manifest:
     rules: list[str]
     began: int = RUN_VERSION
     latest: Latest | None = None
+    watched: dict[str, str] = field(default_factory=dict)
 
     def save(self, folder: Path) -> None:
         write_text(folder / MANIFEST, json.dumps({"version": RUN_VERSION} | asdict(self), indent=1))

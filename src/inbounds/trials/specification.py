@@ -8,7 +8,7 @@ import numpy as np
 
 from inbounds.domain.columns import Column
 from inbounds.domain.rules.expressions import UnknownName
-from inbounds.domain.rules.margins import margins
+from inbounds.domain.rules.margins import margins, margins_of_alternatives
 from inbounds.domain.rules.rules import Aim, Formula, Requirement, Rule
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, suggestion
@@ -104,7 +104,13 @@ class Specification:
     def margins(self, values: np.ndarray, results: Results) -> dict[str, np.ndarray]:
         """For each rule, the room that the rows have; see `rules.margins`."""
         cells = self._cells(values, results)
-        return {rule.text: margins(rule, cells) for rule in self.rules}
+        first_output = len(self.schema.columns)
+        return {
+            rule.text: np.hstack(
+                [margins(rule, cells), margins_of_alternatives(rule, cells, first_output)]
+            )
+            for rule in self.rules
+        }
 
     def states(self, values: np.ndarray, results: Results) -> np.ndarray:
         """One broken rule or failed output makes a row invalid. To be valid, it needs every output."""

@@ -6,7 +6,16 @@ from inbounds.domain.domain import Domain
 from inbounds.domain.rules.margins import margins
 from inbounds.domain.rules.rules import Formula
 from inbounds.errors import InboundsError
-from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, among, row_keys
+from inbounds.trials.entries import (
+    ANSWERED,
+    CALLED,
+    INVALID,
+    UNKNOWN,
+    Results,
+    Source,
+    among,
+    row_keys,
+)
 from inbounds.trials.file import LedgerFile
 from inbounds.trials.ledger import Ledger
 from inbounds.trials.specification import Specification
@@ -96,11 +105,21 @@ class Trials(Ledger):
         allowed = self.domain.allows(values) & ~self.is_build(values)
         return values[allowed], verdicts[allowed]
 
+    def incomplete(self) -> np.ndarray:
+        """The allowed calls that lack an output which today's rules or aims name, and break no rule."""
+        calls = self.rows(*ANSWERED)
+        calls = calls[self.states(calls) == UNKNOWN]
+        return calls[self.domain.allows_calls(calls) & ~self.is_build(calls)]
+
     def unknown(self, values: np.ndarray) -> np.ndarray:
         """The distinct, allowed ones among `values` that have no verdict."""
         first = {key: i for i, key in reversed(list(enumerate(row_keys(values))))}
         values = values[sorted(first.values())]
         return values[(self.states(values) == UNKNOWN) & self.may_call(values)]
+
+    def results_by_case(self, designs: np.ndarray) -> Results:
+        """With a row for each design in each case."""
+        return self.results(self.domain.variation.in_every_case(designs))
 
     def costs(self, values: np.ndarray) -> np.ndarray:
         """Each aim's, shape (n, aims). Less is better."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inbounds.domain.rules.margins import Comparison, comparisons
+from inbounds.domain.rules.margins import Comparison, comparisons, required_parts
 from inbounds.domain.rules.rules import Formula, Rule
 from inbounds.errors import InboundsError
 
@@ -17,6 +17,7 @@ class Bound(NamedTuple):
     quantity: str
     sign: int
     value: float
+    is_strict: bool = False
 
     @property
     def label(self) -> str:
@@ -32,9 +33,8 @@ def _bound(part: Comparison) -> Bound:
         left, right = ast.BinOp(left, ast.Sub(), right), ast.Constant(0)
     quantity, value = (part.rule.text_of(node) for node in (left, right))
     Formula(quantity, schema := part.rule.schema)  # which refuses dates
-    return Bound(
-        quantity, sign, float(Formula(value, schema)(np.zeros((1, len(schema.columns))))[0])
-    )
+    number = float(Formula(value, schema)(np.zeros((1, len(schema.columns))))[0])
+    return Bound(quantity, sign, number, part.is_strict)
 
 
 def bounds(rule: Rule) -> list[Bound]:
@@ -43,3 +43,8 @@ def bounds(rule: Rule) -> list[Bound]:
         return [_bound(part) for part in comparisons(rule) if not part.is_equality and part.reads()]
     except InboundsError:
         return []
+
+
+def conjuncts(rule: Rule) -> list[str]:
+    """The rule as several that must all hold, each with one bound at most."""
+    return [rule.text_of(part) for part in required_parts(rule.tree)]

@@ -83,17 +83,66 @@ class Comparison:
         return line if line is not None and np.isfinite(line).all() and line[:-1].any() else None
 
 
-def comparisons(rule: Rule, node: ast.expr | None = None) -> Iterator[Comparison]:
-    """Those between numbers that must hold. One that is only an alternative, as under `or`, need not."""
-    match rule.tree if node is None else node:
+def required_parts(node: ast.expr) -> Iterator[ast.expr]:
+    """The conditions that must all hold: those joined by `and`, and the links of `a <= b <= c`."""
+    match node:
         case ast.BoolOp(op=ast.And(), values=parts):
             for part in parts:
-                yield from comparisons(rule, part)
+                yield from required_parts(part)
         case ast.Compare(left=first, ops=ops, comparators=others):
-            blank = rule.on(torch.zeros(0, len(rule.schema.columns), dtype=torch.float64))
             for op, (left, right) in zip(ops, pairwise([first, *others]), strict=True):
-                if type(op) in _SIGNS and "text" not in {blank.term(x).kind for x in (left, right)}:
-                    yield Comparison(rule, left, type(op), right)
+                yield ast.Compare(left, [op], [right])
+        case _:
+            yield node
+
+
+def _as_comparison(rule: Rule, part: ast.expr) -> Comparison | None:
+    """None unless it compares two numbers."""
+    if not isinstance(part, ast.Compare) or type(part.ops[0]) not in _SIGNS:
+        return None
+    blank = rule.on(torch.zeros(0, len(rule.schema.columns), dtype=torch.float64))
+    left, right = part.left, part.comparators[0]
+    is_text = "text" in {blank.term(side).kind for side in (left, right)}
+    return None if is_text else Comparison(rule, left, type(part.ops[0]), right)
+
+
+def comparisons(rule: Rule) -> Iterator[Comparison]:
+    """Those between numbers that must hold. One that is only an alternative, as under `or`, need not."""
+    return filter(None, (_as_comparison(rule, part) for part in required_parts(rule.tree)))
+
+
+def _slack(rule: Rule, node: ast.expr, cells: Tensor, first_output: int) -> Tensor:
+    """Above 0 where `node` holds: the least of the parts of an `and`, and the most of those of an `or`.
+
+    A condition on columns alone, or an equality, is no matter of degree, and is infinite either way.
+    """
+    if len(parts := list(required_parts(node))) > 1:
+        return torch.stack([_slack(rule, part, cells, first_output) for part in parts]).amin(0)
+    match node:
+        case ast.BoolOp(values=options):
+            return torch.stack([_slack(rule, each, cells, first_output) for each in options]).amax(
+                0
+            )
+        case ast.UnaryOp(op=ast.Not(), operand=operand):
+            return -_slack(rule, operand, cells, first_output)
+    part = _as_comparison(rule, node)
+    if part and not part.is_equality and max(part.reads(), default=0) >= first_output:
+        return part.room(cells)
+    holds = rule.on(cells).term(node).cells == 1
+    return torch.where(holds, torch.inf, -torch.inf).double().expand_as(cells[:, 0])
+
+
+def margins_of_alternatives(rule: Rule, values: np.ndarray, first_output: int) -> np.ndarray:
+    """(n, k): the same as `margins`, for each required part that is an `or` or a `not`.
+
+    The columns of `values` from `first_output` on are outputs. For `hz < 25 or gain >= 1` it is
+    gain − 1, and infinite where hz is under 25.
+    """
+    parts = [
+        part for part in required_parts(rule.tree) if isinstance(part, ast.BoolOp | ast.UnaryOp)
+    ]
+    found = [_slack(rule, part, torch.tensor(values), first_output).numpy() for part in parts]
+    return np.column_stack([values[:, :0], *found])
 
 
 def margins(rule: Rule, values: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from inbounds.generator.sampler import Sampler, take
 from inbounds.running.oracle import UNJUDGED
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import UNKNOWN, Source
-from inbounds.wording import counted
+from inbounds.wording import counted, failed_calls
 
 DRAWING_TIME, JUDGING_TIME = 0.4, 0.8  # of the time left
 Draw = Callable[[int, int, float], np.ndarray]  # from a seed, a count and seconds to samples
@@ -48,7 +48,7 @@ def certify(
     seed = seed_for(job.seed, "certificate", state.done, *([scope] if scope else []))
 
     def look(count: int, risk: float) -> Certificate:
-        samples = draw(seed, count, DRAWING_TIME * job.clock.left())
+        samples = oracle.rounding.designs(draw(seed, count, DRAWING_TIME * job.clock.left()))
         states = oracle.states(samples, max(JUDGING_TIME * job.clock.left(), 0.2), source)
         states = states[: np.append(states == UNKNOWN, True).argmax()]
         return Certificate(
@@ -72,6 +72,7 @@ def certify(
         if oracle.errors:
             failed = counted(oracle.errors, "row, which was", "rows, which were")
             job.note(f"The checker failed on {failed} counted as invalid.")
+        job.remark(failed_calls(job.trials.failure_counts(), job.trials.recovered))
         return certificate
 
     return job.once(attempt) if job.problem.can_certify else None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jinja2
 
+from inbounds.files.endings import require_page_ending
 from inbounds.files.storage import PathLike, write_text
 from inbounds.reports.status import as_text
 
@@ -48,6 +49,7 @@ class Page:
 
     def save(self, path: PathLike) -> None:
         """Write the page, which needs no other file and no network."""
+        require_page_ending(path)
         write_text(path, self.to_html())
 
     def _repr_html_(self) -> str:

@@ -5,40 +5,38 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 from inbounds.errors import CheckerError
 from inbounds.running.answers import in_batch_order
+from inbounds.running.calls.reads import files_read
+from inbounds.trials.failures import Failure, FailureKind
 
 
 class Failed(ChildProcessError):
-    """A solver failed on a design. The message says all, so no traceback is shown."""
+    """A solver or a program failed on a design. The message says all, so no traceback is shown."""
 
-
-class Stopped(Failed):
-    """A program was told to end, which says nothing about the design."""
+    def __init__(self, message: str, kind: FailureKind = FailureKind.CRASHED) -> None:
+        super().__init__(message)
+        self.kind = kind
 
 
 class Outcome(NamedTuple):
-    """Answers, or the text of the failure. `seconds` leaves out queueing and start-up.
-
-    A call is `lost` if it was told to stop, or with an executor's worker, which may have died of
-    another call.
-    """
+    """The `answers` of a call, or its `Failure`. `seconds` leaves out queueing and start-up."""
 
     answers: Any
-    failure: str = ""
     seconds: float = 0.0
-    lost: bool = False
+    files_read: Collection[str] = ()
 
 
 def hung(timeout: float) -> Outcome:
-    return Outcome(None, f"It hung: no answer within the timeout of {timeout:g} s.", timeout)
+    message = f"It hung: no answer within the timeout of {timeout:g} s."
+    return Outcome(Failure(FailureKind.TIMED_OUT, message), timeout)
 
 
-LOST = Outcome(None, "The executor's worker crashed during the call.", lost=True)
+LOST = Outcome(Failure(FailureKind.LOST_WORKER, "The executor's worker crashed during the call."))
 
 
 class Call(NamedTuple):
@@ -48,20 +46,26 @@ class Call(NamedTuple):
     read: Callable[[Any, int], Any]
 
     def attempt(self, arguments: tuple[Any, ...]) -> Outcome:
+        with files_read() as files:
+            outcome = self._outcome(arguments)
+        return outcome._replace(files_read=files)
+
+    def _outcome(self, arguments: tuple[Any, ...]) -> Outcome:
         rows, start = len(arguments[0]), time.monotonic()
         try:
             answer = self.check(*arguments)
         except CheckerError:
             raise
         except Failed as error:
-            return Outcome(None, str(error), time.monotonic() - start, isinstance(error, Stopped))
+            return Outcome(Failure(error.kind, str(error)), time.monotonic() - start)
         except (Exception, SystemExit) as error:
             report = traceback.TracebackException.from_exception(error)
             here = os.path.dirname(__file__)
             report.stack[:] = [f for f in report.stack if os.path.dirname(f.filename) != here]
-            return Outcome(None, "".join(report.format()).rstrip(), time.monotonic() - start)
+            failure = Failure(FailureKind.CRASHED, "".join(report.format()).rstrip())
+            return Outcome(failure, time.monotonic() - start)
         answers = self.read(in_batch_order(answer, rows, arguments[0]), rows)
-        return Outcome(answers, "", time.monotonic() - start)
+        return Outcome(answers, time.monotonic() - start)
 
 
 def on_executor(

@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,6 +19,7 @@ from inbounds.running.calls.runner import Runner
 from inbounds.running.calls.usage import Stopwatch
 from inbounds.running.checker import Checker
 from inbounds.running.solver.solver import Solver
+from inbounds.trials.failures import Failure, FailureKind
 from inbounds.trials.trials import Trials
 
 POLL = 0.1  # seconds between looks at the clock
@@ -30,7 +31,7 @@ FAILURES_SHOWN = 3  # of a solver
 MOST_FAILURES_WITHOUT_OUTPUT, MOST_FAILURES_IN_A_ROW = 12, 30
 
 
-# Takes rows with their answers; None if the checker failed.
+# Takes rows with their answers, or with the `Failure` of their call.
 Record = Callable[[np.ndarray, Any], None]
 
 
@@ -68,6 +69,7 @@ class Dispatcher:
         self.schema, self.checker, self.trials, self.errors = trials.schema, checker, trials, 0
         self.runner, self.pace = Runner(checker, call), Pace(checker.timeout)
         self._failed_in_a_row = 0
+        self.on_files_read: Callable[[Collection[str]], object] = lambda files: None
         self.stopwatch, self._is_solver = Stopwatch(), isinstance(checker.check, Solver)
 
     def within(self, seconds: float) -> float:
@@ -118,7 +120,7 @@ class Dispatcher:
             for future in wait(queue.running, timeout=POLL, return_when=FIRST_COMPLETED).done:
                 batch = queue.running.pop(future)
                 with contextlib.suppress(InboundsError):  # the first error is the one to report
-                    if (answers := _outcome(future).answers) is not None:
+                    if not isinstance(answers := _outcome(future).answers, Failure):
                         batch.record(batch.rows, answers)
             if time.monotonic() >= deadline or queue.is_interrupted or self.is_overdue(queue):
                 return
@@ -197,28 +199,30 @@ class Dispatcher:
     def _settle(self, queue: CallQueue, batch: _Batch, outcome: Outcome) -> None:
         rows = batch.rows
         self.stopwatch.in_calls += outcome.seconds
-        if outcome.answers is not None:
+        if not isinstance(failure := outcome.answers, Failure):
             batch.record(rows, outcome.answers)
+            if not self._is_solver:  # whose files we open ourselves
+                self.on_files_read(outcome.files_read)
             self._failed_in_a_row = 0
             # Each failure costs a batch's worth of repeats, so frequent failures keep batches small.
             cap = 0.1 * self.trials.calls / self.errors if self.errors else math.inf
             self.pace.answered(len(rows), outcome.seconds, cap)
             return
         self.pace.failed(len(rows))
-        queue.failure = outcome.failure
+        queue.failure = failure.message
         if queue.is_interrupted:  # the same signal may have ended the call, in any way
             return
         if len(rows) > 1:
             halves = np.array_split(rows, 2)
             queue.retries.extendleft(_Batch(half, batch.record) for half in reversed(halves))
-        elif outcome.lost and not batch.alone:
+        elif failure.kind == FailureKind.LOST_WORKER and not batch.alone:
             queue.retries.append(_Batch(rows, batch.record, alone=True))
         elif self.checker.on_error == "invalid":
             self.errors += 1
-            batch.record(rows, None)
-            self._tell_of(outcome.failure)
+            batch.record(rows, failure)
+            self._tell_of(failure.message)
         else:
-            raise self._error(rows, outcome.failure)
+            raise self._error(rows, failure.message)
 
     def _tell_of(self, failure: str) -> None:
         """A solver's first failures are shown, and one that does not work is stopped."""
@@ -235,7 +239,7 @@ class Dispatcher:
             )
         if self.errors <= FAILURES_SHOWN:
             more = " Later failures are only counted." * (self.errors == FAILURES_SHOWN)
-            warn(f"A call failed, so its design does not pass. {failure}{more}")
+            warn(f"A call failed. {failure}{more}")
 
     def _error(self, rows: np.ndarray, failure: str) -> CheckerError:
         shown = "an image"

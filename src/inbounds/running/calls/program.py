@@ -15,8 +15,9 @@ from inbounds.errors import CheckerError
 from inbounds.files.unicode import any_text
 from inbounds.files.words import SPREADSHEET_TRUTHS, VERDICTS
 from inbounds.running.calls import system
-from inbounds.running.calls.call import Stopped
+from inbounds.running.calls.call import Failed
 from inbounds.running.calls.mirror import private_folder
+from inbounds.trials.failures import FailureKind
 
 SCRIPTS = (
     ".py",
@@ -70,9 +71,10 @@ class Program:
             rows = batch.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
         done = self._run(rows.encode())
         if done.returncode:
-            kind = Stopped if system.was_stopped(done.returncode) else ChildProcessError
-            raise kind(
-                f"The program exited with status {done.returncode}.\n{any_text(done.stderr)[-4000:]}"
+            was_stopped = system.was_stopped(done.returncode)
+            raise Failed(
+                f"The program exited with status {done.returncode}.\n{any_text(done.stderr)[-4000:]}",
+                FailureKind.LOST_WORKER if was_stopped else FailureKind.CRASHED,
             )
         return self._answers(any_text(done.stdout), len(batch))
 

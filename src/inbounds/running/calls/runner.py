@@ -17,6 +17,7 @@ from inbounds.running.calls.snapshot import Snapshot, SnapshotOnPickle
 from inbounds.running.calls.workers import Worker
 from inbounds.running.checker import Checker, PerRow
 from inbounds.running.identity.modules import Dependencies, loaded_modules
+from inbounds.trials.failures import Failure, FailureKind
 
 
 def _snapshot(check: Callable[..., Any]) -> Snapshot:
@@ -79,7 +80,7 @@ class Runner:
     def _in_worker(self, arguments: tuple[Any, ...]) -> Outcome:
         with self._lock:
             if self._closed:
-                return Outcome(None, "The run was stopped.")
+                return Outcome(Failure(FailureKind.LOST_WORKER, "The run was stopped."))
             worker = Worker(self._pickled) if self._idle.empty() else self._idle.get()
             self._workers.add(worker)
         outcome = worker.call(arguments, self._checker.timeout)

@@ -16,6 +16,7 @@ from typing import Any
 from inbounds.errors import CheckerError
 from inbounds.running.calls import system
 from inbounds.running.calls.call import Outcome, hung
+from inbounds.trials.failures import Failure, FailureKind
 
 
 def _start(module: str, call: str, **pipes: Any) -> subprocess.Popen[bytes]:
@@ -62,9 +63,8 @@ class Worker:
             if timeout and seconds >= timeout:
                 return hung(timeout)
             status = self.process.returncode
-            return Outcome(
-                None, f"Its process crashed, with status {status}.", lost=system.was_stopped(status)
-            )
+            kind = FailureKind.LOST_WORKER if system.was_stopped(status) else FailureKind.CRASHED
+            return Outcome(Failure(kind, f"Its process crashed, with status {status}."))
         finally:
             timer.cancel()
 

@@ -59,7 +59,7 @@ class Exchange:
         table = ToldReader(
             self._schema, self.names, asked, [*self.names, *self._trials.names]
         ).read(told)
-        placer = Placer(self._trials.domain, asked)
+        placer = Placer(self._trials, asked)
         intake = Intake(self._trials, self.requests, placer, correct)
         for row in table.rows:
             intake.add(row, table.rows)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from inbounds.domain.columns import Column, Role
-from inbounds.domain.domain import Domain
+from inbounds.domain.scatter import BUILD_PRECISION
 from inbounds.errors import suggestion
 from inbounds.files.words import EMPTY_WORDS, TRUTHS, plainly, says_summary
 from inbounds.running.exchange.told import ToldRow
+from inbounds.trials.trials import Trials
 
 ROUNDED_SPREAD, ROUNDED_SIZE = 0.05, 0.005  # a cell that moves by more than both was changed
 LEAST_SUMMARISED = 3  # rows
@@ -27,6 +28,11 @@ class Placed(NamedTuple):
     asked: np.ndarray | None
 
 
+def _has_fewer_decimals(rounded: float, exact: float) -> bool:
+    decimals = len(np.format_float_positional(rounded).partition(".")[2])
+    return bool(abs(rounded - exact) <= 0.5001 * 10.0**-decimals)
+
+
 def is_rounding(rounded: float, exact: float, spread: float = 0.0) -> bool:
     """Whether `rounded` is `exact` with fewer decimals, and still close to it."""
     if math.isclose(rounded, exact, rel_tol=1e-14):
@@ -37,8 +43,7 @@ def is_rounding(rounded: float, exact: float, spread: float = 0.0) -> bool:
         < math.inf
     ):
         return False
-    decimals = len(np.format_float_positional(rounded).partition(".")[2])
-    return bool(abs(rounded - exact) <= 0.5001 * 10.0**-decimals)
+    return _has_fewer_decimals(rounded, exact)
 
 
 def _number(text: str) -> float:
@@ -79,7 +84,8 @@ def _lost_its_mark(told: float, asked: float) -> bool:
 class Placer:
     """`asked` has the designs by their identifiers."""
 
-    def __init__(self, domain: Domain, asked: dict[str, np.ndarray]) -> None:
+    def __init__(self, trials: Trials, asked: dict[str, np.ndarray]) -> None:
+        domain, self._is_build = trials.domain, trials.is_build
         schema, examples = domain.schema, domain.typical
         self._domain, self._schema, self._asked = domain, schema, asked
         known = np.ma.masked_invalid(examples)
@@ -122,6 +128,20 @@ class Placer:
         rows = rows[gaps.sum(1).argsort()]
         alike = rows[(np.isnan(rows) == np.isnan(cells)).all(1)]
         return alike[0] if len(alike) and self._agrees(cells, alike[0]).all() else None
+
+    def _refuse_rounded_build(self, cells: np.ndarray, asked: np.ndarray) -> None:
+        """A result that was measured at the rounded value says nothing of the build that was drawn."""
+        if not self._is_build(asked[None])[0]:
+            return
+        for scatter in self._domain.variation.scatter:
+            told, drawn = cells[scatter.column], asked[scatter.column]
+            is_far = abs(told - drawn) > BUILD_PRECISION * scatter.spread(np.array(drawn))
+            if is_far and _has_fewer_decimals(told, drawn):
+                raise NoDesign(
+                    f"{self._schema.names[scatter.column]} is {told:.12g}, where a build at "
+                    f"{drawn:.12g} was asked for, and rounding hides its scatter. Run it at the value "
+                    "that was asked for, and tell it with all its digits or without that column."
+                )
 
     def _check_cell(self, i: int, value: float, asked: float) -> None:
         """Refuse a changed cell that no laboratory would have meant."""
@@ -169,10 +189,12 @@ class Placer:
                     f"It has neither a known identifier nor a whole design.{''.join(lacking[:1])}"
                 )
             if (found := self._asked_like(cells)) is not None:
+                self._refuse_rounded_build(cells, found)
                 return Placed(found, found)
             for i, value in enumerate(cells):
                 self._check_cell(i, value, math.nan)
             return Placed(self._whole(cells), None)
+        self._refuse_rounded_build(cells, asked)
         if (agrees := self._agrees(cells, asked)).all():
             return Placed(asked, asked)
         for i in np.flatnonzero(~agrees).tolist():

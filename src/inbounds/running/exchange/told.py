@@ -71,7 +71,7 @@ def _as_texts(told: Any, notes: list[str]) -> _Texts:
     if not isinstance(told, ToldFile | str | Path):
         raise InboundsError("tell takes a DataFrame or a file, with the batch and its results.")
     path, reading = told if isinstance(told, ToldFile) else (Path(told), Reading())
-    cells, delimiter = read_cells(path, reading, notes)
+    cells, delimiter = read_cells(path, replace(reading, keeps_totals=True), notes)  # see `Placer`
     return _Texts(cells, cells.isna(), reading, delimiter)
 
 

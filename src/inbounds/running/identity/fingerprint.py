@@ -94,8 +94,10 @@ class Walk:
                 sorted((name, *each) for name, each in thing.outputs.items()),
             )
             yield thing.statuses
+            if thing.fails_on:
+                yield thing.fails_on.pattern
             yield sorted((place, each.text) for place, each in thing.templates.items())
-            yield sorted((file.name, _whole_contents(file)) for file in thing.inputs())
+            yield sorted((file.name, whole_contents(file)) for file in thing.inputs())
         elif isinstance(thing, NamedFunction):
             file = thing.locate()[1]
             yield thing.name, _contents(file) if file else thing.source
@@ -210,7 +212,7 @@ def _contents(file: Path) -> str:
         return hashlib.sha256(opened.read(MOST_BYTES)).hexdigest()
 
 
-def _whole_contents(file: Path) -> str:
+def whole_contents(file: Path) -> str:
     with file.open("rb") as opened:
         return hashlib.file_digest(opened, "sha256").hexdigest()
 

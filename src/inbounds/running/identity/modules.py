@@ -15,8 +15,9 @@ from typing import Any
 
 from inbounds.running.calls.importing import NamedFunction, is_local, is_own
 from inbounds.running.calls.program import SCRIPTS, Program
-from inbounds.running.identity.fingerprint import Walk, as_code, code_steps, scripts
+from inbounds.running.identity.fingerprint import Walk, as_code, code_steps, scripts, whole_contents
 from inbounds.running.identity.imports import parsed, reachable
+from inbounds.running.solver.solver import Solver
 
 
 def _digest(thing: object) -> str:
@@ -110,6 +111,9 @@ class Dependencies:
             sources[name].append(ast.unparse(tree) if tree else repr(source))
         found = {name: _digest(sorted(texts)) for name, texts in sources.items()}
         found |= {str(file): _digest(file.read_bytes()) for file in self._other_scripts()}
+        for solver in self._seen(Solver):
+            for name, files in solver.unlisted_inputs().items():
+                found[name] = _digest([(file.name, whole_contents(file)) for file in files])
         for name, value in self.settings.items():
             if name.rpartition(".")[2] not in self._walk.state:
                 walk = Walk()

@@ -1,20 +1,24 @@
 """On resuming: is this still the checker whose answers the ledger holds? Ask it again and see."""
 
 import itertools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from inbounds.domain.columns import Role
 from inbounds.domain.schema import Schema
-from inbounds.errors import InboundsError
+from inbounds.errors import CheckerError, OtherChecker
 from inbounds.running.oracle import Oracle
 from inbounds.trials.entries import VALID, Results, Source, among, row_keys
+from inbounds.trials.failures import Failure
 from inbounds.trials.trials import Trials
 from inbounds.wording import IF_NOISY
 
-MOST_ROWS = 12
+MOST_ROWS, LEAST_THOROUGH = 12, 3
 CONSIDERED = 2_000  # of the newest rows of each verdict
 NOISE = 0.25  # of an output's spread: how far a noisy solver may differ from itself
 ROUNDING = 1e-6
@@ -23,26 +27,51 @@ END = 0.1  # the share of a column's rows that counts as each end of its range
 Say = Callable[[str], object]
 
 
-def recheck_size(budget: int, oracle: Oracle) -> int:
+def recheck_size(budget: float, oracle: Oracle) -> int:
     """Numbers show a change on any row that it touches, and verdicts only near the edge."""
+    budget = int(min(budget, sys.maxsize))
     usual = (2 + budget // 200) if oracle.specification.wanted else (4 + budget // 250)
     categories = max((len(column.levels) for column in oracle.schema.columns), default=0)
-    return min(max(usual, categories), budget // 20, MOST_ROWS)
+    case_levels = max(map(len, map(np.unique, oracle.trials.domain.variation.cases.T)), default=0)
+    return min(max(usual, categories, case_levels), budget // 20, MOST_ROWS)
+
+
+def thorough_size(oracle: Oracle, values: np.ndarray) -> int:
+    """How many of `values` it takes to cover every category, case and level, and both ends of each range."""
+    members, worth = _regions(oracle.schema, values)
+    cover = _greedy_cover(members, worth, np.ones(len(values)))
+    return min(len(values), max(len(list(cover)), LEAST_THOROUGH))
 
 
 def _regions(schema: Schema, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows are in each category and at each end of a range, (n, regions); and their worth."""
+    """Which rows are at each level of a column and at each end of a range, (n, regions); and their worth.
+
+    A level is a category, a case's value, or one of a few numbers, any of which may name a file.
+    """
     members, worth = [np.zeros(len(values), dtype=bool)], [0]
     for column, cells in zip(schema.columns, np.nan_to_num(values).T, strict=False):
-        if column.kind == "category":
-            members += [cells == code for code in np.unique(cells)]
+        levels = np.unique(cells)
+        is_few_whole = len(levels) <= MOST_ROWS and not (levels % 1).any()
+        if column.kind == "category" or column.role == Role.CASE:
+            members += [cells == level for level in levels]
             weight = len(schema.columns)  # a category goes before all the ranges together
+        elif is_few_whole:
+            members, weight = members + [cells == level for level in levels], 1
         else:
             low, high = np.quantile(cells, [END, 1 - END])
             members += [cells <= low, cells >= high]
             weight = 1
         worth += [weight] * (len(members) - len(worth))
     return np.column_stack(members), np.array(worth)
+
+
+def _greedy_cover(
+    members: np.ndarray, worth: np.ndarray, preference: np.ndarray
+) -> Iterator[tuple[int, bool]]:
+    """Each time the row that covers the most worth, and whether any category is still uncovered."""
+    while (gains := members @ worth * preference).any():
+        yield (row := int(gains.argmax())), bool(worth.max() > 1)
+        worth = np.where(members[row], 0, worth)
 
 
 def _edge_order(values: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
@@ -70,21 +99,34 @@ def rows_to_recheck(
     members, worth = _regions(oracle.schema, values)
     chosen: list[int] = []
     for_edge = 0 if oracle.trials.names else count // 2
-    while len(chosen) < count and (gains := members @ worth * np.where(verdicts, 4, 1)).any():
-        if len(chosen) >= count - for_edge and worth.max() == 1:
+    for row, lacks_category in _greedy_cover(members, worth, np.where(verdicts, 4, 1)):
+        if len(chosen) >= count - (0 if lacks_category else for_edge):
             break
-        chosen.append(int(gains.argmax()))
-        worth = np.where(members[chosen[-1]], 0, worth)
+        chosen.append(row)
     failing = np.flatnonzero(~verdicts)
     some_failing = failing[: max(1, (count - len(chosen)) // 3)]
     chosen += [*some_failing, *np.flatnonzero(verdicts), *failing]
     return values[list(dict.fromkeys(chosen))[:count]]
 
 
+def _fresh_answers(oracle: Oracle, rows: np.ndarray) -> list[tuple[np.ndarray, Any]]:
+    """Batches of `rows` with their answers. A crash may be chance, so it is no answer, and no verdict."""
+    batches = oracle.ask_again(rows)
+    if all(isinstance(answers, Failure) for _, answers in batches):
+        batches += oracle.ask_again(rows[:1])
+    answered = [batch for batch in batches if not isinstance(batch[1], Failure)]
+    if batches and not answered:
+        raise CheckerError(
+            "The check now fails on stored designs that it has answered before, so nothing shows that "
+            f"their results still stand. {batches[-1][1].message}"
+        )
+    return answered
+
+
 def _fresh_results(oracle: Oracle, rows: np.ndarray) -> Results:
     """Under the ledger's names and any new ones. A row that was not reached is not measured."""
-    batches, keys = oracle.ask_again(rows), row_keys(rows)
-    tables = [pd.DataFrame(index=range(len(batch))) if t is None else t for batch, t in batches]
+    batches, keys = _fresh_answers(oracle, rows), row_keys(rows)
+    tables = [table for _, table in batches]
     places = [keys.index(key) for batch, _ in batches for key in row_keys(batch)]
     table = pd.concat([pd.DataFrame(), *tables]).set_axis(places).reindex(range(len(rows)))
     names = list(table) or oracle.trials.names
@@ -128,21 +170,23 @@ def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str] | None
 
 
 def _same_verdicts(oracle: Oracle, rows: np.ndarray) -> set[str] | None:
-    answers, trials = oracle.ask_again(rows), oracle.trials
-    if any((trials.states(batch) != (0 if now is None else now)).any() for batch, now in answers):
+    answers, trials = _fresh_answers(oracle, rows), oracle.trials
+    if any((trials.states(batch) != now).any() for batch, now in answers):
         return None
     for row in (row for batch, _ in answers for row in batch):
         trials.record(row[None], trials.states(row[None]), trials.source(row))
     return set()
 
 
-def rows_in_doubt(trials: Trials, invalid: np.ndarray) -> np.ndarray:
+def rows_in_doubt(trials: Trials, invalid: np.ndarray, with_builds: bool) -> np.ndarray:
     """The allowed rows that have an answer of the check's own.
 
     The user says that the `invalid` ones fail, and the oldest ledgers do not mark that.
     """
     values = trials.rows(Source.ASKED, Source.UNGUIDED, Source.WITHHELD)
-    values = values[trials.domain.allows_calls(values) & ~trials.is_build(values)]
+    values = values[
+        np.where(trials.is_build(values), with_builds, trials.domain.allows_calls(values))
+    ]
     values = values[~among(values, invalid)] if len(invalid) else values
     if not trials.specification.has_outputs:
         return values
@@ -150,7 +194,9 @@ def rows_in_doubt(trials: Trials, invalid: np.ndarray) -> np.ndarray:
     return values[results.measured.any(1) & ~results.failed]
 
 
-def recheck(oracle: Oracle, values: np.ndarray, count: int, folder: str, say: Say) -> set[str]:
+def recheck(
+    oracle: Oracle, values: np.ndarray, count: int, folder: str, say: Say, cause: str = ""
+) -> set[str]:
     """Ask again about `count` of `values`, and refuse `folder` if an answer differs.
 
     Returns the outputs whose stored values can be trusted.
@@ -159,8 +205,9 @@ def recheck(oracle: Oracle, values: np.ndarray, count: int, folder: str, say: Sa
     rows = rows_to_recheck(oracle, values, oracle.trials.states(values) == VALID, count)
     same = _same_outputs(oracle, rows, say) if oracle.trials.names else _same_verdicts(oracle, rows)
     if same is None:
-        raise InboundsError(
+        hint = f" {IF_NOISY}" if oracle.trials.names and not cause else ""
+        raise OtherChecker(
             f"{folder} was made with another checker: asked again about a stored row, this one "
-            f"gives another answer. Use another folder. {IF_NOISY * bool(oracle.trials.names)}".strip()
+            f"gives another answer{cause}. Use another folder.{hint}"
         )
     return same

@@ -4,11 +4,13 @@ import contextlib
 import re
 import subprocess
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from inbounds.errors import InboundsError
 from inbounds.running.calls import system
+from inbounds.running.calls.program import SCRIPTS
 from inbounds.running.solver.outputs import is_inside
 from inbounds.running.solver.template import Template
 
@@ -16,19 +18,31 @@ SHELL_WORD = re.compile(r"\|\|?|&&?|;|[\d&]?[<>]\S*")
 INTERPRETER = re.compile(
     r"(ba|z|da|k|c|tc)?sh|cmd|powershell|pwsh|python[\d.]*|perl|ruby|node|Rscript|julia"
 )
-CODE_FLAG = re.compile(r"-\w*[ce]|/c|-command", re.I)
+CODE_FLAG = re.compile(r"-[a-zA-Z]{0,3}[ce]|/c|--?(command|eval)", re.I)
+
+
+def _code_given_to(words: list[Template]) -> list[Template]:
+    """The word that the interpreter `words[0]` would run as code, if any.
+
+    Its own flags end at its script, so the `-e` of `sh run.sh -e 3` is the script's.
+    """
+    for before, word in pairwise(words):
+        if CODE_FLAG.fullmatch(before.text):
+            return [word]
+        is_first_operand = before is words[0] and not word.text.startswith(("-", "+", "/"))
+        if is_first_operand or word.text.endswith(SCRIPTS) or before.text == "-m":
+            break
+    return []
 
 
 def _runs_a_value(words: list[Template]) -> bool:
     """Whether a placeholder names the program, or is in a text that would be run as code."""
     if words[0].names or system.is_batch_file(words[0].text):
         return any(word.names for word in words)
-    return any(
-        word.names
-        and CODE_FLAG.fullmatch(words[i - 1].text)
-        and any(INTERPRETER.fullmatch(Path(each.text).stem) for each in words[:i])
-        for i, word in enumerate(words)
-    )
+    interpreters = [
+        i for i, word in enumerate(words) if INTERPRETER.fullmatch(Path(word.text).stem)
+    ]
+    return any(code.names for i in interpreters for code in _code_given_to(words[i:]))
 
 
 class Command(NamedTuple):

@@ -3,38 +3,14 @@
 import csv
 import io
 import json
-import math
 import re
 from collections.abc import Callable, Mapping
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from inbounds.errors import InboundsError, suggestion
-
-
-class Missing(Exception):
-    """An output is not where it should be. The message says what was found."""
-
-
-def number(text: Any) -> float:
-    """Fortran's forms too: 1.0D+03, and 1.0-103 where the exponent left no room for its letter."""
-    if isinstance(text, bool):
-        return float(text)
-    plain = re.sub(r"(?<=[\d.])[dDqQ](?=[-+]?\d+$)|(?<=\d)(?=[-+]\d{3}$)", "e", str(text).strip())
-    try:
-        value = math.nan if "_" in plain else float(plain)
-    except ValueError:
-        value = math.nan
-    if math.isnan(value):
-        raise Missing(f"it is {str(text)[:60]!r}, not a number")
-    return value
-
-
-def _by_regex(text: str, pattern: str) -> Any:
-    """The last match, since a log may print every iteration."""
-    if not (found := list(re.finditer(pattern, text, re.M))):
-        raise Missing(f"nothing matches '{pattern}'")
-    return found[-1][found[-1].re.groups]
+from inbounds.running.solver.matching import last_result
+from inbounds.running.solver.numbers import Missing, number
 
 
 def _by_json(text: str, path: str) -> Any:
@@ -50,17 +26,19 @@ def _by_json(text: str, path: str) -> Any:
 
 
 def _by_column(text: str, name: str) -> Any:
-    """In the last row."""
+    """In the last row. With one column, a blank line is a row whose cell is empty."""
     first = text.lstrip().partition("\n")[0]
     try:
         lines = csv.reader(
-            io.StringIO(text.strip(), None),
+            io.StringIO(text.lstrip()),
             delimiter=max(",;\t", key=first.count),
             skipinitialspace=True,
         )
-        header, *rows = [[cell.strip() for cell in line] for line in lines if line] or [[]]
+        header, *rows = [[cell.strip() for cell in line] or [""] for line in lines] or [[]]
     except csv.Error as error:
         raise Missing(f"it is not CSV ({error})") from error
+    if len(header) > 1:
+        rows = [row for row in rows if row != [""]]
     if header.count(name) != 1 or not rows:
         raise Missing(f"there is no one column {name!r} with a value")
     if len(rows[-1]) != len(header):
@@ -69,10 +47,15 @@ def _by_column(text: str, name: str) -> Any:
 
 
 WAYS: dict[str, Callable[[str, str], Any]] = {
-    "regex": _by_regex,
+    "regex": last_result,
     "json": _by_json,
     "column": _by_column,
 }
+
+
+def with_plain_newlines(text: str) -> str:
+    """A progress line that is rewritten after a bare carriage return counts as a new line."""
+    return re.sub(r"\r*\n|\r", "\n", text)
 
 
 def is_inside(name: str) -> bool:
@@ -120,4 +103,4 @@ class Output(NamedTuple):
         return found
 
     def read(self, text: str) -> float:
-        return number(WAYS[self.way](text.replace("\r\n", "\n"), self.where))
+        return number(WAYS[self.way](with_plain_newlines(text), self.where))

@@ -1,6 +1,7 @@
 """The `Solver`: each call fills in the templates in a folder of its own, runs there, and is read."""
 
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -14,12 +15,21 @@ import pandas as pd
 from inbounds.errors import CheckerError, InboundsError
 from inbounds.files.unicode import any_text
 from inbounds.running.calls import system
-from inbounds.running.calls.call import Failed, Stopped
+from inbounds.running.calls.call import Failed
 from inbounds.running.calls.mirror import stamp
 from inbounds.running.calls.program import SCRIPTS
 from inbounds.running.solver.command import Command
-from inbounds.running.solver.outputs import Missing, Output, is_inside
-from inbounds.running.solver.template import Template
+from inbounds.running.solver.includes import (
+    behind_links,
+    included_files,
+    scannable_text,
+    start_up_files,
+)
+from inbounds.running.solver.messages import known_failure, line_at
+from inbounds.running.solver.numbers import Ambiguous, Missing
+from inbounds.running.solver.outputs import Output, is_inside, with_plain_newlines
+from inbounds.running.solver.template import Placeholder, Template
+from inbounds.trials.failures import Failure, FailureKind
 
 Name = str | os.PathLike[str]
 PRINTED, ERRORS = "inbounds-stdout.log", "inbounds-stderr.log"
@@ -29,7 +39,7 @@ class Solved(NamedTuple):
     """What was read, the `failure` if there was one, and the call's `folder`."""
 
     outputs: dict[str, float]
-    failure: str
+    failure: Failure | None
     folder: Path
 
 
@@ -42,6 +52,24 @@ def _listed(given: Any) -> list[str]:
     return list(map(os.fspath, names))
 
 
+def _failure_pattern(fails_on: Any) -> re.Pattern[str] | None:
+    if fails_on is None:
+        return None
+    try:
+        pattern = re.compile(fails_on, re.M)
+    except (re.error, TypeError) as error:
+        raise InboundsError(f"fails_on takes one regex, not {fails_on!r}: {error}.") from error
+    if pattern.search(""):
+        raise InboundsError(
+            f"fails_on={fails_on!r} matches an empty log, so every call would fail."
+        )
+    return pattern
+
+
+def _text_of(file: Path) -> str:
+    return with_plain_newlines(any_text(file.read_bytes()))
+
+
 def designs_of(batch: Any) -> list[dict[str, Any]]:
     table = batch if isinstance(batch, pd.DataFrame) else pd.DataFrame(batch).add_prefix("x")
     return list(table.rename(columns=str).to_dict("records"))
@@ -50,7 +78,7 @@ def designs_of(batch: Any) -> list[dict[str, Any]]:
 class Solver:
     """A simulator that reads a deck and writes a log. Pass it as `simulate`, or in a `Checker`.
 
-    A crash, a time-out or a missing output is a failed trial, whose folder is kept.
+    A crash, a time-out, a failure message or a missing output is a failed call, whose folder is kept.
 
     Args:
         command: A command line, or several to run in turn. No shell is used, but `< file` and
@@ -62,6 +90,8 @@ class Solver:
         files: Other files and folders that each call gets a copy of.
         links: Those that are too large to copy. The solver must only read them.
         statuses: The exit statuses that are no crash.
+        fails_on: A regular expression that marks a call as failed if either log has it. The
+            failure messages of ngspice, CalculiX and XFOIL are known without it.
         keep: Keep the folders of good calls too.
         folder: Where the calls' folders go; by default among the system's temporary files.
         home: What those paths are relative to; by default the working folder.
@@ -76,6 +106,7 @@ class Solver:
         files: Name | Sequence[Name] = (),
         links: Name | Sequence[Name] = (),
         statuses: Sequence[int] = (0,),
+        fails_on: str | None = None,
         keep: bool = False,
         folder: Name | None = None,
         home: Name = ".",
@@ -92,7 +123,7 @@ class Solver:
             raise InboundsError(
                 f"statuses is a list of whole numbers, such as [0, 1]; not {statuses!r}."
             )
-        self.statuses = sorted(statuses)
+        self.statuses, self.fails_on = sorted(statuses), _failure_pattern(fails_on)
         self._keep, self._folder = keep, None if folder is None else self._home / folder
         placed = self._placed([*_listed(templates), *_listed(files), *_listed(links)])
         self._links = list(self._placed(_listed(links)))
@@ -107,10 +138,11 @@ class Solver:
             if place not in self.templates
         }
         self._refuse_writing_through_links()
+        self._unlisted = [file for files in self.unlisted_inputs().values() for file in files]
         self._stamps = self._stamped()
 
     def _stamped(self) -> set[tuple[Path, tuple[int, int]]]:
-        return {(file, stamp(file)) for file in self.inputs()}
+        return {(file, stamp(file)) for file in [*self.inputs(), *self._unlisted]}
 
     def _refuse_edits(self) -> None:
         if changed := sorted(self._stamps ^ self._stamped()):
@@ -164,6 +196,10 @@ class Solver:
     def _with_placeholders(self) -> list[Template]:
         return [*self.templates.values(), *(word for each in self.commands for word in each.words)]
 
+    @property
+    def placeholders(self) -> list[Placeholder]:
+        return [each for template in self._with_placeholders() for each in template.placeholders]
+
     def inputs(self) -> Iterator[Path]:
         """Every file, other than a template, on which the answers rest."""
         for source in self.files.values():
@@ -176,6 +212,27 @@ class Solver:
         )
         yield from (
             Path(word) for word in outside if word.endswith(SCRIPTS) and os.path.isfile(word)
+        )
+
+    @property
+    def call_folder(self) -> Path:
+        """A path beside every call's own folder, against which a deck's `../x` is resolved."""
+        return (self._folder or Path(tempfile.gettempdir())) / "call"
+
+    def texts(self) -> list[str]:
+        """The commands, the templates, and the other inputs that are text."""
+        commands = [word.text for each in self.commands for word in each.words]
+        templates = [each.text for each in self.templates.values()]
+        return [*commands, *templates, *map(scannable_text, self.inputs())]
+
+    def unlisted_inputs(self) -> dict[str, list[Path]]:
+        """The files that it reads beside `inputs`, under a name for a message."""
+        texts = self.texts()
+        redirects = [f'include "{each.reads}"' for each in self.commands if each.reads]
+        folders = (source for source in self.files.values() if source.is_dir())
+        linked = {f"a file behind a link in {each.name}": behind_links(each) for each in folders}
+        return (
+            included_files([*texts, *redirects], self.call_folder) | start_up_files(texts) | linked
         )
 
     def check_placeholders(self, designs: list[dict[str, Any]]) -> list[str]:
@@ -223,8 +280,9 @@ class Solver:
                 (folder / place).chmod(0o755)
         return folder
 
-    def _run(self, design: Mapping[str, Any], folder: Path, timeout: float | None) -> str:
-        """Why it failed, if it did."""
+    def _run(
+        self, design: Mapping[str, Any], folder: Path, timeout: float | None
+    ) -> Failure | None:
         began = time.monotonic()
         with (folder / PRINTED).open("wb") as printed, (folder / ERRORS).open("wb") as errors:
             for command in self.commands:
@@ -232,18 +290,53 @@ class Solver:
                     left = timeout and max(1e-3, began + timeout - time.monotonic())
                     status = command.run(design, folder, (printed, errors), left)
                 except subprocess.TimeoutExpired:
-                    return f"{command.text!r} did not end within the timeout of {timeout:g} s."
+                    message = f"{command.text!r} did not end within the timeout of {timeout:g} s."
+                    return Failure(FailureKind.TIMED_OUT, message)
                 except OSError as error:  # at the first command, that says nothing about the design
                     if isinstance(error, FileNotFoundError) and command is not self.commands[0]:
-                        return f"{command.text!r} needs {Path(error.filename).name}, which was not made."
+                        message = f"{command.text!r} needs {Path(error.filename).name}, which was not made."
+                        return Failure(FailureKind.NO_OUTPUT, message)
                     raise CheckerError(
                         f"Cannot start {command.text!r} in {folder}: {error}."
                     ) from error
                 if system.was_stopped(status):
-                    raise Stopped(f"{command.text!r} was told to stop. See {folder}.")
+                    return Failure(FailureKind.LOST_WORKER, f"{command.text!r} was told to stop.")
                 if status not in self.statuses:
-                    return f"{command.text!r} exited with status {status}."
-        return ""
+                    said = _text_of(folder / ERRORS).strip().rpartition("\n")[2].strip()[:200]
+                    last_words = f", after {said!r}" if said else ""
+                    message = f"{command.text!r} exited with status {status}{last_words}."
+                    return Failure(FailureKind.CRASHED, message)
+        return None
+
+    def _reported_failure(self, folder: Path) -> Failure | None:
+        """Known messages are also looked for in the files of outputs, and in any new `.log`."""
+        logs = [PRINTED, ERRORS, *filter(None, (each.writes for each in self.commands))]
+        others = [output.file for output in self.outputs.values() if output.file]
+        others += [file.name for file in folder.glob("*.log") if file.name not in self.files]
+        for name in dict.fromkeys([*logs, *others]):
+            if (folder / name).is_file():
+                text = _text_of(folder / name)
+                own = self.fails_on.search(text) if self.fails_on and name in logs else None
+                if line := (line_at(own) if own else known_failure(text)):
+                    return Failure(FailureKind.REPORTED, f"{name} says {line!r}.")
+        return None
+
+    def _read(self, folder: Path) -> Solved:
+        found, missing = {}, []
+        for name, output in self.outputs.items():
+            source = output.file or "what was printed"
+            try:
+                if not (file := folder / (output.file or PRINTED)).is_file():
+                    raise Missing("that file was not written")
+                found[name] = output.read(any_text(file.read_bytes()))
+            except Missing as error:
+                missing.append(f"{name} is missing from {source}: {error}.")
+            except Ambiguous as error:
+                raise CheckerError(
+                    f"Cannot read {name} from {source}: {error}. The call's files are in {folder}."
+                ) from error
+        failure = Failure(FailureKind.NO_OUTPUT, " ".join(missing[:3])) if missing else None
+        return Solved(found, failure, folder)
 
     def solve(self, design: Mapping[str, Any], timeout: float | None = None) -> Solved:
         """One call, whose folder is left in place."""
@@ -252,22 +345,10 @@ class Solver:
         except OSError as error:
             raise CheckerError(f"Cannot make the folder for a call: {error}.") from error
         self._refuse_edits()
-        failure = self._run(design, folder, timeout)
+        failure = self._run(design, folder, timeout) or self._reported_failure(folder)
         if self._links:  # which the solver read as it ran
             self._refuse_edits()
-        if failure:
-            return Solved({}, failure, folder)
-        found, missing = {}, []
-        for name, output in self.outputs.items():
-            try:
-                if not (file := folder / (output.file or PRINTED)).is_file():
-                    raise Missing("that file was not written")
-                found[name] = output.read(any_text(file.read_bytes()))
-            except Missing as error:
-                missing.append(
-                    f"{name} is missing from {output.file or 'what was printed'}: {error}."
-                )
-        return Solved(found, " ".join(missing[:3]), folder)
+        return Solved({}, failure, folder) if failure else self._read(folder)
 
     def __call__(self, batch: Any, timeout: float | None = None) -> pd.DataFrame:
         """The outputs of each design of a table. It raises at the first that fails."""
@@ -275,7 +356,8 @@ class Solver:
         for design in designs_of(batch):
             outputs, failure, folder = self.solve(design, timeout)
             if failure:
-                raise Failed(f"{failure} The deck and the logs are in {folder}.")
+                where = f"The deck and the logs are in {folder}."
+                raise Failed(f"{failure.message} {where}", failure.kind)
             found.append(outputs)
             if not self._keep:
                 shutil.rmtree(folder, ignore_errors=True)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import CheckerError, InboundsError, suggestion
+from inbounds.running.solver.numbers import number_text
 
 _PLACEHOLDER = re.compile(r"\{\{ *([^{}:\r\n]+?) *(?::([^{}\r\n]*))?\}\}")
 _UNCLOSED = re.compile(r"\{\{ *(\w+) *\}(?!\})")
@@ -22,6 +23,8 @@ def _written(value: Any, form: str) -> str:
     if pd.isna(value):
         return " " * _width(form)
     value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not form:
+        return number_text(value)
     is_count = isinstance(value, bool) or (
         isinstance(value, float) and form.endswith("d") and value % 1 == 0
     )
@@ -39,6 +42,21 @@ def _allowed_rounding(values: np.ndarray) -> np.ndarray:
     return ROUNDING * np.minimum(
         width, 10 * values if values.min() > 0 and np.median(values) < width / 10 else np.inf
     )
+
+
+class Placeholder(NamedTuple):
+    """A column's `name` and its format. `where` names the placeholder in a message."""
+
+    name: str
+    form: str
+    where: str
+
+    def as_written(self, value: float) -> float:
+        """The number that a solver reads here. One that the format cannot hold is left as it is."""
+        try:
+            return float(_written(value, self.form))
+        except (ValueError, TypeError):
+            return value
 
 
 class Template(NamedTuple):
@@ -63,6 +81,13 @@ class Template(NamedTuple):
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(found[1] for found in _PLACEHOLDER.finditer(self.text)))
+
+    @property
+    def placeholders(self) -> list[Placeholder]:
+        return [
+            Placeholder(found[1], found[2] or "", f"{found[0]} in {self.title}")
+            for found in _PLACEHOLDER.finditer(self.text)
+        ]
 
     def _value(self, found: re.Match[str], design: Mapping[str, Any]) -> str:
         name, form, where = found[1], found[2] or "", f"{found[0]} in {self.title}"

@@ -140,6 +140,7 @@ class RobustAssessor(Assessor):
 
     def unasked(self, designs: np.ndarray) -> np.ndarray:
         requests, designs = self.job.oracle.requests, self.trials.unknown(designs)
+        designs = self.trials.unknown(self.job.oracle.rounding.designs(designs))
         designs = designs[self.job.problem.domain.allows(designs)]
         return (
             designs[~among(designs, self.variation.designs(requests.rows))] if requests else designs
@@ -274,10 +275,21 @@ class RobustAssessor(Assessor):
                 rows = np.concatenate([rows, more])
         return rows
 
+    def _lacking_of_originals(self, goal: Goal, pending: np.ndarray) -> np.ndarray:
+        """A design to be mended is run in every case, to show its worst, if half the budget allows."""
+        if (originals := self.job.problem.domain.originals) is None:
+            return pending[:0]
+        calls = self.job.oracle.unasked(self.variation.in_every_case(originals))
+        calls = calls[~among(calls, pending)]
+        is_affordable = len(calls) <= self._affordable(goal) - self.job.budget.size / 2
+        return calls if is_affordable and len(self.variation.cases) > 1 else calls[:0]
+
     def calls(self, goal: Goal, request: Request) -> Proposals:
         self._refuse_small_budget(goal)
         job, pending = self.job, request.pending
         slots = request.size + len(pending) if job.problem.is_ask_tell else job.oracle.slots
+        if len(rows := self._lacking_of_originals(goal, pending)):
+            return Proposals(rows)
         leaders = goal.shortlist(self.hopeful)
         plan = self._plan(leaders[self.trials.states(leaders) == UNKNOWN])
         can_wait = self._can_wait(goal, plan)

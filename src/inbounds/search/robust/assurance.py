@@ -13,24 +13,30 @@ from inbounds.search.assessor import Assessor
 from inbounds.search.goal import Goal, Proposals, Request
 from inbounds.search.learning import Learning
 from inbounds.search.robust.belief import models_for
-from inbounds.search.robust.builds import Builds, estimates_table
+from inbounds.search.robust.builds import Builds, CountedBuilds, estimates_table
+from inbounds.search.robust.coverage import exploring, unexplored_levels
 from inbounds.search.robust.reliability import builds_of, callable_builds
+from inbounds.search.robust.sampling import every_combination
 from inbounds.training.run import seed_for
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among, row_keys
+from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_keys
 from inbounds.wording import counted
 
 LEAST_ROUND, GROWTH = 4, 0.25  # of this question's calls so far
+PROBE_EVERY = 4  # one call in so many looks for a region in which the solver fails
 WIDER = 2.0  # deviations, of the builds that a first model learns from
 
 
-def _builds(designs: np.ndarray, encoding: Encoding, job: Job) -> dict[int, Builds]:
-    """For each design that a model can speak of: it must have seen all that scatters vary."""
+def _builds(designs: np.ndarray, encoding: Encoding, job: Job) -> dict[int, Builds | CountedBuilds]:
+    """For each design that can be estimated. A model must have seen the scatter in every case."""
     models = models_for(designs, encoding, job) if job.problem.has_outputs else ()
-    columns = [each.column for each in job.problem.variation.scatter]
-    return {
+    found: dict[int, Builds | CountedBuilds] = {}
+    variation = job.problem.variation
+    if not variation.noisy and (sample := every_combination(variation.scatter)):
+        found = {i: CountedBuilds(sample, design, job.trials) for i, design in enumerate(designs)}
+    return found | {
         i: builds_of(model, designs[i], job)
         for places, model in models
-        if (np.ptp(model.rows[:, columns], axis=0) != 0).all()
+        if not len(unexplored_levels(model.rows, variation))
         for i in places.tolist()
     }
 
@@ -61,6 +67,7 @@ class ReliabilityRefinement(Goal):
         )
         scores = WIDER * rng.normal(size=(count, len(self._variation.scatter)))
         calls = self._variation.built(rows, scores.clip(-2 * WIDER, 2 * WIDER))
+        calls = exploring(calls, self.job.trials.rows(*CALLED), self._variation)
         return calls[all_hold(inequalities(self.job.problem.rules), calls)]
 
     def propose(self, request: Request) -> Proposals:
@@ -72,7 +79,11 @@ class ReliabilityRefinement(Goal):
         turns = np.argsort(doubts, kind="stable")[::-1][: max(1, request.size // 2)]
         count = -(-request.size // len(turns))
         for i, design in zip(turns, self.designs[turns], strict=True):
-            rows = builds[i].least_sure(count) if i in builds else self._scattered(design, count)
+            if i in builds:
+                probes = builds[i].unexplored(count // PROBE_EVERY)
+                rows = np.concatenate([builds[i].least_sure(count - len(probes)), probes])
+            else:
+                rows = self._scattered(design, count)
             calls.append(callable_builds(rows, design, self.job))
         rows = self.job.oracle.unasked(np.concatenate(calls))
         return Proposals(rows[~among(rows, request.pending)])
@@ -114,6 +125,12 @@ class Verification(Goal):
 
     def missing(self) -> float:
         return int(self._lacking().sum())
+
+    def is_open_to_reruns(self) -> bool:
+        return True
+
+    def worth_running_again(self, designs: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(among(designs, self._calls))
 
     def progress(self) -> str:
         return f"Ran {counted((~self._lacking().any(2)).sum(), 'build')}"

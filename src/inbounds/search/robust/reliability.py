@@ -9,29 +9,37 @@ import numpy as np
 from inbounds.asking.job import Job
 from inbounds.search.local_model import LocalModel
 from inbounds.search.robust.builds import Builds, Estimate, estimates_table
+from inbounds.search.robust.coverage import exploring, most_levels, unexplored_levels
 from inbounds.search.robust.criterion import Criterion, Judgement, Models
+from inbounds.search.robust.sampling import every_combination
 from inbounds.search.robust.tail import Tail
 from inbounds.training.run import seed_for
 from inbounds.trials.designs import Grid
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among, row_key, row_keys
+from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_key, row_keys
 
 # As shares of the builds that may fail:
 LOWEST = 1.2  # those that may at the interval's lower end
 AIMED = 0.93  # those that a new design is made for, so that its estimate is seldom just short
 SETTLED = 0.1  # the doubt at which no more builds are called for
 MOST_BUILDS = 12  # for one design
-MOST_OVERSTATED = 5
+TESTS_A_SLOPE, TEST_SHARE = (
+    3,
+    0.4,
+)  # builds for each slope in each case, up to this share of the calls
+MOST_OVERSTATED = 20
 LIFETIME = 1.25  # times the calls, until which an estimate serves the search
 
 
 def callable_builds(calls: np.ndarray, design: np.ndarray, job: Job) -> np.ndarray:
-    """`calls` with no more digits than their scatter needs, which a deck may keep; marked as builds."""
-    variation = job.problem.variation
+    """`calls` as a deck will have them, with no more digits than their scatter needs; marked as builds."""
+    variation, rounding = job.problem.variation, job.oracle.rounding
     for each in variation.scatter:
-        own = design[[each.column] * 2]
-        spread = np.nan_to_num(np.ptp(each.built(own, np.array([-3, 3]))))
-        digits = 7 + int(np.log10(abs(own[0]) / spread / 100 + 1)) if spread else 17
-        calls[:, each.column] = [float(f"{cell:.{digits}g}") for cell in calls[:, each.column]]
+        cells, own = calls[:, each.column], design[[each.column]]
+        spread = np.nan_to_num(each.spread(own)[0])
+        digits = 7 + int(np.log10(abs(own[0]) / spread / 600 + 1)) if spread else 17
+        shortened = [float(f"{cell:.{digits}g}") for cell in cells]
+        calls[:, each.column] = np.where(each.is_drawn_freely(cells), shortened, cells)
+    calls = rounding.builds(rounding.designs(calls))
     job.trials.add_builds(calls[~among(variation.designs(calls), design[None])])
     return calls
 
@@ -39,7 +47,7 @@ def callable_builds(calls: np.ndarray, design: np.ndarray, job: Job) -> np.ndarr
 def builds_of(model: LocalModel, design: np.ndarray, job: Job) -> Builds:
     """They are fresh after each call, so no search can fit itself to them."""
     seed = seed_for(job.seed, "builds", job.trials.revision)
-    return Builds(model, design, job.problem.domain, seed)
+    return Builds(model, design, job.trials, seed)
 
 
 class _Judged(NamedTuple):
@@ -70,8 +78,16 @@ class Reliability(Criterion):
 
     def _has_seen_builds(self) -> bool:
         """A model that has seen none may be sure, and wrong, of what the scatter does."""
-        trials = self.job.trials
-        return bool(trials.is_build(trials.rows()).sum() >= min(len(self.variation.scatter) + 1, 8))
+        rows, scatter = self.job.trials.rows(*CALLED), self.variation.scatter
+        needed = 1 if every_combination(scatter) else min(len(scatter) + 1, 8)
+        is_enough = self.job.trials.is_build(rows).sum() >= needed
+        return bool(is_enough and not len(unexplored_levels(rows, self.variation)))
+
+    def _lacks_test_builds(self) -> bool:
+        """A model that is sure after few builds is tested with more, for a share of the calls."""
+        rows = self.job.trials.rows(*CALLED)
+        wanted = TESTS_A_SLOPE * (len(self.variation.scatter) + 1) * most_levels(self.variation)
+        return bool(self.job.trials.is_build(rows).sum() < min(wanted, TEST_SHARE * len(rows)))
 
     def forget(self) -> bool:
         revision, count = self.job.trials.revision, len(self._judged)
@@ -101,9 +117,8 @@ class Reliability(Criterion):
     def _needs_builds(self, key: bytes) -> bool:
         if key not in self._judged or self._called[key] >= MOST_BUILDS:
             return False
-        return (
-            self._judged[key].found.doubt > SETTLED * self._allowed or not self._has_seen_builds()
-        )
+        is_vague = self._judged[key].found.doubt > SETTLED * self._allowed
+        return is_vague or not self._has_seen_builds() or self._lacks_test_builds()
 
     def calls(self, designs: np.ndarray, count: int) -> np.ndarray:
         keyed = zip(row_keys(designs), designs, strict=True)
@@ -111,7 +126,11 @@ class Reliability(Criterion):
         found = [designs[:0]]
         for key, design in wanted:
             builds = builds_of(self._judged.pop(key).model, design, self.job)
-            found.append(callable_builds(builds.least_sure(count // len(wanted)), design, self.job))
+            known = np.concatenate([self.job.trials.rows(*CALLED), *found])
+            size = count // len(wanted)
+            probes = builds.unexplored(size // 2 if self._lacks_test_builds() else 0)
+            calls = np.concatenate([builds.least_sure(size - len(probes)), probes])
+            found.append(callable_builds(exploring(calls, known, self.variation), design, self.job))
             self._called[key] += len(found[-1])
         return np.concatenate(found)
 

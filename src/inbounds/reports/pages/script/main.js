@@ -37,4 +37,7 @@ matchMedia("(prefers-color-scheme: dark)").onchange = () => change();
 
 load(viewIn(document));
 document.body.dataset.ready = "";
-if (state.view.tag) setTimeout(refresh, POLL_MS);
+if (state.view.tag) {
+  history.replaceState(null, "", "/"); // the server's cookie now stands for the address's secret
+  setTimeout(refresh, POLL_MS);
+}

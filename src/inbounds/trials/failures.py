@@ -1,0 +1,20 @@
+"""How a call can fail. Only a NaN is the simulator's own word; the others may be chance."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class FailureKind(StrEnum):
+    """The values are stored in the ledger, and read as "3 timed out" in a summary."""
+
+    CRASHED = "crashed"  # an exception, or a bad exit status
+    TIMED_OUT = "timed out"
+    LOST_WORKER = "lost a worker"  # its process or its executor's worker was stopped
+    REPORTED = "reported an error"  # a solver's log has a failure message
+    NO_OUTPUT = "gave no output"
+    NAN = "gave NaN"
+
+
+class Failure(NamedTuple):
+    kind: FailureKind
+    message: str = ""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from statistics import fmean, median
 
+from benchmarks.problems.reliabilities import KNOWN
 from benchmarks.problems.robust import TOLERANCES
 from benchmarks.publish.formatting import Row, read, table
 
@@ -73,6 +74,31 @@ def _reliability() -> str:
     )
 
 
+def _known() -> str:
+    known, others = read("known-intervals"), read("intervals").values()
+    rows = [
+        (
+            task.title,
+            {
+                "truth": f"{1 - task.truth:.3g}",
+                "calls": task.calls,
+                "covered": f"{known[name]['covered']} of {known[name]['runs']}",
+                "error": f"{100 * known[name]['error']:.1f} %",
+                "width": f"{100 * known[name]['width']:.0f} %",
+            },
+        )
+        for name, task in KNOWN.items()
+        if name in known
+    ]
+    covered, runs = (
+        sum(row[key] for row in [*known.values(), *others]) for key in ("covered", "runs")
+    )
+    return table(
+        [*rows, ("All", {"covered": f"{covered} of {runs}"})],
+        "Failure rate=truth; Calls=calls:n; Interval covered=covered; Error=error; Width=width",
+    )
+
+
 def _listed(runs: list[Row]) -> str | None:
     failing, listed = (sum(run.get(key, 0) for run in runs) for key in ("listed_failing", "listed"))
     return f"{failing} of {listed}" if listed else None
@@ -99,4 +125,9 @@ def _noise() -> str:
 
 
 def robust() -> dict[str, str]:
-    return {"cases": _cases(), "reliability": _reliability(), "noise": _noise()}
+    return {
+        "cases": _cases(),
+        "reliability": _reliability(),
+        "known-reliability": _known(),
+        "noise": _noise(),
+    }

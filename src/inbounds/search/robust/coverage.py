@@ -5,6 +5,8 @@ there. So no reliability is estimated until the scatter has been seen at each *l
 column of the cases.
 """
 
+import math
+
 import numpy as np
 
 from inbounds.domain.scatter import Discrete
@@ -32,8 +34,8 @@ def most_levels(variation: Variation) -> int:
 def _is_explored(calls: np.ndarray, variation: Variation) -> bool:
     scatter = variation.scatter
     points = np.unique(np.nan_to_num(calls[:, [each.column for each in scatter]]), axis=0)
-    possible = np.prod(
-        [len(each.values) if isinstance(each, Discrete) else np.inf for each in scatter]
+    possible = math.prod(
+        [len(each.values) if isinstance(each, Discrete) else math.inf for each in scatter]
     )
     return len(points) >= min(LEAST_POINTS, possible) and bool(np.ptp(points, axis=0).all())
 

@@ -1,5 +1,6 @@
 """No verb reports a stored result once the solver that gave it has changed."""
 
+import contextlib
 from pathlib import Path
 
 import pandas as pd
@@ -141,3 +142,42 @@ def test_a_crash_in_the_recheck_refuses_nothing_unless_no_call_works(crashes):
     else:
         with pytest.raises(CheckerError, match=r"(?s)now fails on stored designs.*no licence"):
             study_of(check, cases=None).check({"x": 4})
+
+
+def scaled(rows):
+    with contextlib.chdir("loads"):
+        return {"y": rows.x, "z": rows.x * float(Path("load1.txt").read_text()[4:])}
+
+
+def test_an_output_that_a_test_passed_over_is_tested_when_it_is_first_used():
+    study = study_of(scaled, cases=None)
+    study.optimize(minimize="z", calls=6)
+    Path("loads/load1.txt").write_text("y = 100")
+    assert study.check({"x": 2}).passes[0]
+    with pytest.raises(InboundsError, match=r"another answer: z is \d"):
+        study.optimize(minimize="z", calls=9)
+
+
+def test_vouching_does_not_overrule_an_answer_that_was_seen_to_differ():
+    def study(factor):
+        return study_of(
+            Checker(lambda rows: {"y": factor * rows.x}, same_as_before=True), cases=None
+        )
+
+    study(1).check({"x": 4})
+    for calls in (5, 0):
+        with pytest.raises(InboundsError, match="another answer"):
+            study(2).optimize(minimize="x", calls=calls)
+    assert study(1).check({"x": 4}).passes[0]
+
+
+def test_a_new_format_keeps_the_results_of_a_solver_that_is_vouched_for():
+    study_of(solver_of("echo y = {{x}}"), cases={"load": [1]}).check({"x": 3.14159265})
+    formatted = Checker(solver_of("echo y = {{x:.4f}}"), same_as_before=True)
+    assert len(study_of(formatted, cases={"load": [1]}).find(1).rows) == 1
+
+
+def test_a_script_may_lie_in_a_linked_folder():
+    Path("loads/run.sh").write_text("echo y = 1")
+    solver = Solver("sh loads/run.sh", outputs={"y": r"y = (\S+)"}, links="loads", folder="calls")
+    assert solver.solve({}).outputs == {"y": 1}

@@ -164,3 +164,16 @@ def test_a_missing_output_is_unknown_and_the_best_designs_get_it(brief, earlier_
             summary = str(study.optimize(minimize="mass", calls=0))
         assert "break no rule but lack cost" in summary
         assert "No design has met" not in summary
+
+
+def test_a_cause_that_never_passes_does_not_use_up_the_reruns_of_another(brief):
+    def simulate(row):
+        if row.w < 4.95:
+            raise ValueError(f"singular matrix at {row.w}")
+        return {"y": row.w}
+
+    flaky = Flaky(simulate, lambda row: row.w > 5.15)
+    study = study_of(flaky, PLANE, tolerances={"w": 0.3})
+    passed = study.reliability({"w": 5, "h": 5}, verify=30).passed[0]
+    assert passed == sum(w >= 4.95 for w, _ in flaky.calls)
+    assert sum(count - 1 for (w, _), count in flaky.calls.items() if w < 4.95) <= 3

@@ -44,7 +44,7 @@ def test_a_search_keeps_its_reliability_in_every_direction_and_with_a_rare_value
     study = Study(LINE, simulate=simulate, rules="load <= x", **options)
     x = study.optimize(minimize="x", reliability=0.95, calls=100).rows.x[0]
     truth = [0.98, 0.02] @ (2 * stats.norm.cdf([x, x - 1]) - 1) ** 2
-    assert 0.94 <= truth <= 0.97
+    assert 0.945 <= truth <= 0.98
 
 
 @pytest.mark.parametrize(

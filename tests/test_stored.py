@@ -16,7 +16,7 @@ from inbounds.compat.folders import STYLES
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
 from inbounds.reports.views import load_relaxed
-from tests.fixtures import released_73f120c, tubes
+from tests.fixtures import released_73f120c, tubes, version_6
 from tests.fixtures.beam import BEAMS, beam
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
 from tests.test_images import bars
@@ -237,3 +237,11 @@ def test_a_pass_that_calculix_gave_for_a_cut_number_is_withdrawn(tmp_path, monke
     assert trials.area.tolist() == released_73f120c.AREAS
     assert trials.passes.tolist() == [False, pd.NA, True, True]
     assert trials.stretch[1] == pytest.approx(1.5e-11, rel=0.02)
+
+
+def test_a_study_still_has_its_failures_and_its_discrete_input(tmp_path):
+    shutil.copytree(FIXTURES / "v6", tmp_path / "run")
+    assert "2 calls of the study failed: 2 crashed" in cli("status", tmp_path / "run").stdout
+    for study in (inbounds.Study.open(tmp_path / "run"), version_6.study(tmp_path / "run")):
+        assert set(study.trials.failure.dropna()) == {"crashed: RuntimeError: no licence"}
+        assert study.reliability({"x": 6}).estimate[0] == pytest.approx(2 / 3, abs=1e-6)

@@ -348,7 +348,7 @@ def test_a_misspelt_aim_leaves_the_trials_as_they_were():
         own.optimize(minimize="mas")
     paid = simulator.rows
     assert study(S, simulator).check(rows).passes.all() and own.trials.passes.notna().all()
-    assert simulator.rows == paid
+    assert simulator.rows == paid + 3  # the test of the check
 
 
 def test_a_change_is_noticed_after_questions_that_could_not_test_for_it():

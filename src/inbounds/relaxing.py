@@ -27,7 +27,7 @@ from inbounds.trials.entries import beside
 from inbounds.trials.specification import with_outputs
 from inbounds.wording import counted
 
-CALLS_A_LIMIT = 20
+CALLS_PER_LIMIT = 20
 NO_OUTPUT = "_nothing"
 NO_LIMIT = f"{NO_OUTPUT} <= 1"
 
@@ -44,7 +44,9 @@ def unchecked(problem: Problem) -> dict[str, Any]:
 def _excess(bound: Bound) -> str:
     """A formula for how far a design is beyond the bound."""
     quantity = bound.quantity if bound.quantity.isidentifier() else f"({bound.quantity})"
-    return f"{quantity} - {bound.value!r}" if bound.sign > 0 else f"{bound.value!r} - {quantity}"
+    if bound.sign < 0:
+        return f"{bound.value!r} - {quantity}"
+    return f"{quantity} {'+' if bound.value < 0 else '-'} {abs(bound.value)!r}"
 
 
 class _Proof(NamedTuple):
@@ -102,6 +104,7 @@ class _Relaxation:
             stop_at=[0.0],
             waived=self._rule.text,
             still_kept=[text for text, own in self._parts.items() if not set(own) & set(waived)],
+            # The search for one bound is a question of its own, with its own count of calls.
             details=excesses if len(waived) < len(self._bounds) else None,
             tell=None,
             correct=False,
@@ -157,7 +160,7 @@ def relax(whole: Problem, store: Store, approach: Approach) -> pd.DataFrame:
             f"Each limit takes at least {counted(cases, 'call')}, one in each case. Raise calls."
         )
     for i, relaxation in enumerate(relaxations):
-        share = CALLS_A_LIMIT * cases if calls is None else (calls + i) // len(rules)
+        share = CALLS_PER_LIMIT * cases if calls is None else (calls + i) // len(rules)
         if not relaxation.search(approach, share):
             warn(
                 "relax is waiting. Run the batch that was asked for, tell its results, and ask again."

@@ -69,6 +69,16 @@ def test_fortrans_exponents_are_read(value):
         (DIGITS, "y = 3.2k", 3_200),
         (DIGITS, "y = 12mm", 12),
         (DIGITS, "y = 1.234-5.678", 1.234),
+        (DIGITS, "y = 12.5.", 12.5),
+        (DIGITS, "y = 2\nLimits used: y = yield/1.5\n********\n", 2),
+        (Y, "y = \x1b[1;32m2.5\x1b[0m", 2.5),
+        (r"([\d.]+) MPa", "1.5E+02 MPa", 150),
+        (r"(-?[\d.]+) s$", "t = 1.5e-05 s", 1.5e-5),
+        (r"y.*(\d+)", "y is 125", 125),
+        (r"y = (\d{1,3}\.\d+)", "y = 1.234e-05", 1.234e-5),
+        (r"y = ([\d.]+).*", "y = 1.5e-3 V", 1.5e-3),
+        (r"y = ([\d.]+)e-3", "y = 1.5e-3", 1.5),
+        (r"^\d+,(\d+)", "1,2,3", 2),
         (r"y.*?([\d.]+)", "y: -2.5", -2.5),
         (r"y = (\S+)m", "y = 12m", 12),
         (r"y = (\S+) mm", "y = 2 mm\ny = 7 kg", 2),
@@ -100,6 +110,13 @@ def test_outputs_are_read(pattern, text, value):
         (DIGITS, "y = 1.0\ny = diverged"),
         (r"y = (\S+) mm", "y = 2 mm\ny =\n"),
         (r"stress\s*([\d.]+)", "stress 4\nstress NaN\n"),
+        (r"y = (\S+) mm", "y = 2 mm\ny = NaN\n"),
+        (r"y\ =\ ([\d.]+)", "y = 2.5\ny = nan\n"),
+        (r"y = ([-\d.]+)", "y = -1.#IND"),
+        (r"res=[\d.e+-]+ y=([\d.]+)", "res=1e-2 y=3\nres=NaN y=NaN\n"),
+        (r"^ +\d+ +[\d.]+ +([\d.]+)", "  1  0.5 3\n  2  NaN NaN\n"),
+        (r"iter \d+ [\d.]+ ([\d.]+)", "iter 1 2. 3.\niter 2 ******* *******\n"),
+        (r"^\s+\d+\s+([\d.]+)$", "  1  3.5\n  2  \n"),
         (r"^([\d.]+)$", "4\nnan\n"),
         (r"^top\s*=\s*(\S+)", "top = 3\n meas tran top max v(a) from=2 to=3 failed!\n"),
         ({"column": "b"}, "a,b\n1"),
@@ -118,6 +135,9 @@ def test_a_bad_last_result_never_falls_back_on_an_earlier_one(pattern, text):
 def test_what_could_mean_two_numbers_is_ambiguous(text):
     with pytest.raises(Ambiguous):
         number(text)
+    if "," in text:
+        with pytest.raises(Ambiguous):
+            Output.of("y", DIGITS).read(f"y = {text}")
 
 
 @given(st.text(r"y =\s*+?.()[]^$|-19:", max_size=12), st.text("y =19.-e\n\rnak", max_size=30))

@@ -1,4 +1,5 @@
 import json
+import os
 import random
 import resource
 import signal
@@ -121,12 +122,12 @@ def test_a_folder_from_another_run_is_refused_with_the_reason(tmp_path):
     assert changed.rows == 5  # the stored rows that it was asked about again
 
 
-def test_a_change_that_no_fingerprint_sees_is_caught_by_asking_again(tmp_path):
+def test_a_change_that_no_fingerprint_sees_is_caught_by_asking_again(tmp_path, monkeypatch):
     def check(x):
-        return np.hypot(*x.T) <= float((tmp_path / "limit").read_text())
+        return np.hypot(*x.T) <= float(os.environ["LIMIT"])
 
     def fit(limit):
-        (tmp_path / "limit").write_text(limit)
+        monkeypatch.setenv("LIMIT", limit)
         return tiny_fit(disc(60), check, method="fm", max_queries=1_000, run_dir=tmp_path / "run")
 
     first = fit("1.0")

@@ -34,6 +34,7 @@ class Opened(NamedTuple):
     notes: Sequence[str] = ()
     before: Manifest | None = None
     changed_files: Sequence[str] = ()  # of those that the check may read
+    was_refused: bool = False  # whether the last test of the check failed
 
 
 def in_memory(problem: Problem) -> Opened:
@@ -42,7 +43,9 @@ def in_memory(problem: Problem) -> Opened:
 
 def _refusal(before: Manifest, today: Manifest, problem: Problem, file: LedgerFile) -> str:
     """What the folder was made with, and the remedy, if it cannot serve this question."""
-    edits = before.settings["edit"] or today.settings["edit"]  # which need sources never edited
+    edits = (
+        before.settings["edit"] or today.settings["edit"]
+    )  # a certificate of edits needs unseen inputs
     if before.data != today.data and edits:
         return "other data or, in a test of robustness, another seed. Use another folder."
     if before.data != today.data and not file.knows_its_columns:
@@ -76,9 +79,13 @@ class Store:
         """Those of `values` whose results an earlier study made."""
         return values[[hash(row) not in self._made for row in trials.file.encoded(values)]]
 
-    def vouch_for(self, trials: Trials, values: np.ndarray) -> None:
+    def mark_as_own(self, trials: Trials, values: np.ndarray) -> None:
         """Count the results of `values` as this study's own."""
         self._made |= set(map(hash, trials.file.encoded(values)))
+
+    def forget_tests(self) -> None:
+        """The check may have changed, so no stored result counts as this study's own or as tested."""
+        self.trusted, self._made = set(), set()
 
     def manifest(self) -> Manifest | None:
         return load_manifest(self.path)
@@ -139,10 +146,11 @@ class Store:
                     notes,
                     before,
                     changed_files(before.watched),
+                    file.was_refused,
                 )
             finally:
                 rows = trials.rows(*Source)
-                self.vouch_for(trials, rows[[key not in known for key in row_keys(rows)]])
+                self.mark_as_own(trials, rows[[key not in known for key in row_keys(rows)]])
 
     def _save_given(self, problem: Problem) -> None:
         """The earlier results and the known failures, for readers of the folder."""
@@ -196,6 +204,10 @@ class Store:
         if not problem.valid or not (before := self.manifest()):
             return
         self._checked(file, problem, replace(problem.manifest(""), settings=before.settings))
+        if file.was_refused:
+            raise OtherChecker(
+                "The last question was refused for another checker. One with calls tests it again."
+            )
         if (changed := changed_files(before.watched)) and not problem.valid.same_as_before:
             raise OtherChecker(
                 f"{changed[0]}, which the check may read, has changed. A question with calls tests "

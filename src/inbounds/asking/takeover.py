@@ -1,7 +1,6 @@
 """Before a question uses stored results: testing that today's check still gives them."""
 
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +11,7 @@ from inbounds.asking.store import Opened, Store
 from inbounds.domain.catalogue import redescribed
 from inbounds.domain.schema import Schema
 from inbounds.errors import OtherChecker, warn
-from inbounds.running.identity.recheck import recheck, recheck_size, rows_in_doubt, thorough_size
+from inbounds.running.identity.recheck import recheck, recheck_size, recheckable_rows, thorough_size
 from inbounds.trials.entries import among
 from inbounds.trials.manifest import Manifest
 from inbounds.wording import VOUCH, counted
@@ -37,21 +36,24 @@ def _of_changed_parts(rows: np.ndarray, problem: Problem, before: Manifest | Non
     return rows[changed] if changed.any() else rows
 
 
-def _after_changed_files(
-    job: "Job", store: Store, rows: np.ndarray, changed: Sequence[str]
-) -> None:
-    """A file that the check may read has changed, so every case and level is tested, or none trusted."""
+def _thoroughly(job: "Job", store: Store, rows: np.ndarray, cause: str, may_vouch: bool) -> None:
+    """There is a `cause` for doubt, so every case and level is tested, or no result is used."""
     problem, count = job.problem, thorough_size(job.oracle, rows)
-    cause = f"{changed[0]}, which the check may read, has changed"
+    store.forget_tests()
     if problem.variation.noisy or count > job.budget.remaining:
-        if problem.valid and problem.valid.same_as_before:
+        if may_vouch and problem.valid and problem.valid.same_as_before:
             return
         test = "" if problem.variation.noisy else f"Allow {counted(count, 'call')} to test them. "
         raise OtherChecker(
-            f"{store.title} may hold the results of another checker: {cause}. {test}{VOUCH}"
+            f"{store.title} may hold the results of another checker: {cause}. {test}"
+            f"{VOUCH if may_vouch else 'Or use another folder.'}"
         )
-    recheck(job.oracle, rows, count, store.title, job.remark, f" ({cause})")
-    job.remark(f"{cause}, but {counted(count, 'stored result')} came out the same when run again.")
+    count = max(count, min(_usual_count(job), len(rows)))
+    store.trusted = recheck(job.oracle, rows, count, store.title, job.remark, f" ({cause})")
+    store.trusted |= _needed_outputs(job)
+    job.remark(
+        f"Though {cause}, {counted(count, 'stored result')} came out the same when run again."
+    )
 
 
 def _for_check(job: "Job", store: Store, rows: np.ndarray, designs: np.ndarray) -> None:
@@ -61,11 +63,11 @@ def _for_check(job: "Job", store: Store, rows: np.ndarray, designs: np.ndarray) 
     count = min(thorough_size(job.oracle, rows), spare) if len(rows) else 0
     if count > 0:
         recheck(job.oracle, rows, int(count), store.title, job.remark)
-        store.vouch_for(job.trials, rows)
+        store.mark_as_own(job.trials, rows)
 
 
 def _usual_count(job: "Job") -> int:
-    """However small its own budget is, a question may rest on the whole folder. One call is its own."""
+    """A question with a small budget may still rest on the whole folder. It keeps one call for itself."""
     budget, oracle = job.budget, job.oracle
     if job.problem.question.calls is None:
         size = min(budget.size, budget.cap)
@@ -77,7 +79,9 @@ def _usual_count(job: "Job") -> int:
 
 def _for_search(job: "Job", store: Store, rows: np.ndarray) -> None:
     if (count := _usual_count(job)) > 0:
-        store.trusted |= recheck(job.oracle, rows, count, store.title, job.remark) | _answers(job)
+        store.trusted |= recheck(
+            job.oracle, rows, count, store.title, job.remark
+        ) | _needed_outputs(job)
         return
     (warn if job.problem.question.calls is None else job.remark)(
         "No call is left to test that the checker still gives the stored answers, so the "
@@ -85,7 +89,7 @@ def _for_search(job: "Job", store: Store, rows: np.ndarray) -> None:
     )
 
 
-def _answers(job: "Job") -> set[str]:
+def _needed_outputs(job: "Job") -> set[str]:
     """The outputs that today's question rests on."""
     specification = job.problem.specification
     return set(specification.wanted or [specification.answers])
@@ -96,14 +100,20 @@ def confirm_check(job: "Job", store: Store, opened: Opened) -> None:
     problem, question, budget = job.problem, job.problem.question, job.budget
     if not problem.checker or question.verb == "tell":
         return
-    rows = rows_in_doubt(job.trials, problem.invalid, with_builds=problem.runs_builds)
+    rows = recheckable_rows(job.trials, problem.invalid, with_builds=problem.runs_builds)
+    if problem.checker.same_as_before:  # a format that is new would run other designs than these
+        rows = rows[among(rows, job.oracle.rounding.designs(rows))]
     if opened.changed_files and len(rows):
-        _after_changed_files(job, store, rows, opened.changed_files)
-    elif (
-        problem.variation.noisy or question.verb == "retry"
-    ):  # no stored answer repeats, or is shown
+        cause = f"{opened.changed_files[0]}, which the check may read, has changed"
+        _thoroughly(job, store, rows, cause, may_vouch=not opened.was_refused)
+    elif opened.was_refused and len(rows) and not problem.variation.noisy:
+        _thoroughly(job, store, rows, "the last question found another answer", may_vouch=False)
+    elif problem.variation.noisy or question.verb == "retry":
+        # Noisy answers never repeat, and retry reports no stored answer.
         return
-    elif not _answers(job) <= store.trusted and len(rows := store.inherited(job.trials, rows)):
+    elif not _needed_outputs(job) <= store.trusted and len(
+        rows := store.inherited(job.trials, rows)
+    ):
         if question.designs is not None:
             _for_check(job, store, rows, question.designs)
         else:

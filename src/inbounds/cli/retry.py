@@ -34,6 +34,6 @@ def retry(output: Path | None, emit: Any, **flags: Any) -> None:
     text = (
         f"Of {counted(len(table), 'failed call')}, {len(table) - still_failing:,} now worked."
         if len(table)
-        else "No call has failed."
+        else "No failed call is left to run again."
     )
     put_table(table, output, emit, text)

@@ -10,7 +10,7 @@ from inbounds.domain.scatter import SCORES, Continuous, Discrete, Uncertain
 from inbounds.errors import InboundsError
 
 MOST_VALUES = (
-    2_000  # of a discrete distribution; with more, the rarest share their neighbours' chance
+    2_000  # of a discrete distribution; with more, each of these stands for those nearest to it
 )
 LEAST_CHANCE = 1e-12  # of a value that is looked for
 
@@ -58,7 +58,7 @@ def _discrete(column: int, distribution: Any, inverse_cdf: Any, values: np.ndarr
         if not len(new := np.setdiff1d(following, values)):
             break
         values = np.union1d(values, new)
-    edges = stats.norm.ppf(distribution.cdf(values[:-1])).round(12)
+    edges = stats.norm.ppf(distribution.cdf((values[:-1] + values[1:]) / 2)).round(12)
     return Discrete(column, _plain(values), edges.tolist())
 
 

@@ -2,9 +2,11 @@
 
 A lost licence and a design that breaks the mesher look alike, so a crash is given another call only
 if its design could change the answer. Three limits keep a design that always crashes cheap: each call
-has `ATTEMPTS` attempts, a question may waste only so many calls on reruns, and crashes among
-successes go before those among other crashes.
+has `ATTEMPTS` attempts, a question may waste only so many reruns on each cause of failure, and crashes
+among successes go before those among other crashes.
 """
+
+from collections import Counter
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,9 +15,13 @@ from inbounds.search.goal import Goal
 from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, among, row_keys
 
 ATTEMPTS = (
-    2  # of one call; one more once any rerun has worked, as crashes are then known to be chance
+    2  # of one call; one more if its cause of failure has proved to be chance in another call
 )
-WASTED_CALLS, WASTED_SHARE = 2, 0.1  # reruns that crash again: so many, and this share of all calls
+WASTED_CALLS, WASTED_SHARE = (
+    2,
+    0.05,
+)  # reruns that fail for one cause: so many, and this share of calls
+WASTED_SHARE_BY_CHANCE = 0.2  # in its place, for a cause that has proved to be chance
 NEIGHBOURS = 3  # the nearest calls, which show whether a crash is isolated
 REVIEW_GROWTH = 1.2  # of the calls, after which a call that did not matter is considered again
 
@@ -27,16 +33,19 @@ class Reruns:
         self._goal, self._trials = goal, goal.job.trials
         self._variation = goal.job.problem.variation
         self._started = self._trials.schema.no_values()  # the calls that it has had run again
-        self._passed_over: dict[bytes, int] = {}  # each call's key, and the calls made by then
+        self._dismissed_at: dict[bytes, int] = {}  # each call's key, and the calls made by then
+
+    def _cause(self, key: bytes) -> str:
+        return self._trials.failures_of(key)[-1].cause
 
     def _crashed(self, is_last_chance: bool) -> np.ndarray:
         """Those with an attempt left. While calls keep crashing, a licence may still be away."""
         trials = self._trials
         calls = trials.rows(Source.FAILED)
         calls = calls[trials.may_call(calls)]
-        attempts = ATTEMPTS + bool(trials.recovered)
+        by_chance = trials.chance_causes()
         is_due = [
-            len(trials.failures_of(key)) < attempts
+            len(trials.failures_of(key)) < ATTEMPTS + (self._cause(key) in by_chance)
             and (is_last_chance or trials.has_answered_since(key))
             for key in row_keys(calls)
         ]
@@ -54,7 +63,7 @@ class Reruns:
 
     def _not_reviewed_lately(self, calls: np.ndarray) -> np.ndarray:
         """Judging whether a call matters takes a model's fit, so it is not done on every turn."""
-        reviewed = np.array([self._passed_over.get(key, 0) for key in row_keys(calls)])
+        reviewed = np.array([self._dismissed_at.get(key, 0) for key in row_keys(calls)])
         return calls[self._trials.calls >= REVIEW_GROWTH * reviewed]
 
     def _that_matter(self, calls: np.ndarray) -> np.ndarray:
@@ -67,7 +76,7 @@ class Reruns:
         builds = np.flatnonzero(is_build & self._goal.job.problem.runs_builds)
         chosen = calls[np.append(order, builds)]
         for key in row_keys(calls[~among(calls, chosen)]):
-            self._passed_over[key] = self._trials.calls
+            self._dismissed_at[key] = self._trials.calls
         return chosen
 
     def _isolated_first(self, crashed: np.ndarray) -> np.ndarray:
@@ -78,24 +87,33 @@ class Reruns:
         crashes_nearby = among(calls, self._trials.rows(Source.FAILED))[nearest].sum(1)
         return crashed[crashes_nearby.argsort(kind="stable")]
 
-    def _calls_left_to_waste(self) -> int:
-        """A rerun that is still under way counts as wasted."""
-        wasted = among(self._started, self._trials.rows(Source.FAILED)).sum()
-        return max(0, int(WASTED_CALLS + WASTED_SHARE * self._trials.own_calls - wasted))
+    def _within_allowance(self, crashed: np.ndarray) -> np.ndarray:
+        """Those whose cause may waste another call. A rerun that is under way counts as wasted."""
+        trials, kept = self._trials, []
+        still_failing = self._started[among(self._started, trials.rows(Source.FAILED))]
+        wasted = Counter(map(self._cause, row_keys(still_failing)))
+        by_chance = trials.chance_causes()
+        for cause in map(self._cause, row_keys(crashed)):
+            share = WASTED_SHARE_BY_CHANCE if cause in by_chance else WASTED_SHARE
+            kept.append(wasted[cause] + 1 <= WASTED_CALLS + share * trials.own_calls)
+            wasted[cause] += 1
+        return crashed[np.array(kept, dtype=bool)]
 
     def _crashes_to_rerun(self, pending: np.ndarray, is_last_chance: bool) -> np.ndarray:
         goal, crashed = self._goal, self._crashed(is_last_chance)
         crashed = crashed[~among(crashed, pending)]
         is_reopened = self._trials.states(crashed) == UNKNOWN  # chosen before, and not yet sent
-        if is_reopened.any() or not len(crashed) or not self._calls_left_to_waste():
+        if is_reopened.any() or not len(crashed):
             return crashed[is_reopened]
+        if not len(self._within_allowance(crashed)):
+            return crashed[:0]
         crashed = self._of_viable_designs(crashed)
         if not is_last_chance:
             if goal.can_replace_designs:  # a new design costs no more, unless cases have passed
                 answered = self._variation.designs(self._trials.rows(*ANSWERED))
                 crashed = crashed[among(self._variation.designs(crashed), answered)]
             crashed = self._not_reviewed_lately(crashed)
-        return self._isolated_first(self._that_matter(crashed))[: self._calls_left_to_waste()]
+        return self._within_allowance(self._isolated_first(self._that_matter(crashed)))
 
     def due(self, size: int, pending: np.ndarray, is_ending: bool = False) -> np.ndarray:
         """Up to `size` calls, which now count as unknown. `is_ending` says that the search would stop."""
@@ -112,4 +130,6 @@ class Reruns:
             return crashed
         incomplete = self._trials.incomplete()
         incomplete = self._of_viable_designs(incomplete[~among(incomplete, pending)])
-        return self._that_matter(self._not_reviewed_lately(incomplete))[:size]
+        return self._that_matter(self._not_reviewed_lately(incomplete))[
+            : int(min(size, goal.missing()))
+        ]

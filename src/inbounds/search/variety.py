@@ -54,7 +54,7 @@ class Variety(Goal):
 
     def worth_running_again(self, designs: np.ndarray) -> np.ndarray:
         likely = super().worth_running_again(designs)
-        return likely[among(designs[likely], self._new(designs))][: int(self.missing())]
+        return likely[among(designs[likely], self._new(designs))]
 
     def missing(self) -> float:
         return max(0, self.wanted - len(self.verified()))

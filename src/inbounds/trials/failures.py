@@ -1,7 +1,10 @@
 """How a call can fail. Only a NaN is the simulator's own word; the others may be chance."""
 
+import re
 from enum import StrEnum
 from typing import NamedTuple
+
+_VARYING = r"call-\S+|[-+]?\d[\d.e+-]*"
 
 
 class FailureKind(StrEnum):
@@ -18,3 +21,13 @@ class FailureKind(StrEnum):
 class Failure(NamedTuple):
     kind: FailureKind
     message: str = ""
+
+    @property
+    def last_line(self) -> str:
+        """A traceback or a program's log ends with its cause."""
+        return self.message.strip().rpartition("\n")[2]
+
+    @property
+    def cause(self) -> str:
+        """It is the same for failures that differ only in their numbers and their call's folder."""
+        return f"{self.kind}: {re.sub(_VARYING, '', self.last_line)}"

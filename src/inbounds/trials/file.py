@@ -127,6 +127,15 @@ class LedgerFile:
         return bool(self.column("verdicts", "count(*)")[0])
 
     @property
+    def was_refused(self) -> bool:
+        """Whether the last question that tested the check to its end found another one."""
+        ended = self.rows("questions", "words, ending")
+        endings = [
+            end for words, end in ended if words != "tell" and end not in (None, "interrupted")
+        ]
+        return endings[-1:] == ["refused"]
+
+    @property
     def knows_its_columns(self) -> bool:
         return bool(self.column("codebook", "description"))
 

@@ -17,7 +17,8 @@ from inbounds.trials.entries import (
     row_key,
     row_keys,
 )
-from inbounds.trials.ledger import Outputs, failure_kind, stored_outputs
+from inbounds.trials.failures import Failure
+from inbounds.trials.ledger import Outputs, stored_failure, stored_outputs
 from inbounds.trials.trials import Trials
 
 
@@ -64,9 +65,8 @@ def _keyed(trials: Trials, table: str) -> dict[bytes, np.ndarray]:
     return {key: row for part in parts for key, row in part}
 
 
-def _in_one_line(kind: str, message: str | None) -> str:
-    """A traceback or a program's log ends with its cause."""
-    return f"{kind}: {message.strip().splitlines()[-1]}" if message and message.strip() else kind
+def _in_one_line(failure: Failure) -> str:
+    return f"{failure.kind}: {failure.last_line}" if failure.last_line else failure.kind.value
 
 
 def history(trials: Trials) -> list[Trial]:
@@ -88,13 +88,13 @@ def history(trials: Trials) -> list[Trial]:
                 calls.insert(0, Trial(design, State.LOST))
             calls = [each for each in calls if each.batch <= batch]
             outputs = stored_outputs(numbers, measured)
-            kind = failure_kind(source, kind, outputs)
-            state = State.CRASHED if kind else State.COMPLETE
+            failure = stored_failure(source, outputs, kind, message)
+            state = State.CRASHED if failure else State.COMPLETE
             is_partly_told = verdict == UNKNOWN and source == Source.TOLD
             # A laboratory's replicates share their mean.
             for trial in calls if key in requests else calls[-1:]:
                 trial.outputs, trial.state = outputs, State.PENDING if is_partly_told else state
-                trial.failure = _in_one_line(kind, message) if kind else None
+                trial.failure = _in_one_line(failure) if failure else None
     replaced = _keyed(trials, "replacements")
     found = [
         trial

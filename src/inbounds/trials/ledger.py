@@ -53,12 +53,14 @@ def stored_outputs(outputs: bytes | None, measured: bytes | None) -> Outputs | N
     return numbers, np.frombuffer(measured, bool) if measured else np.ones(len(numbers), bool)
 
 
-def failure_kind(source: int, kind: str | None, outputs: Outputs | None) -> FailureKind | None:
-    """How an entry's call failed, if it did. Before version 5, a ledger held no `kind`."""
+def stored_failure(
+    source: int, outputs: Outputs | None, kind: str | None, message: str | None
+) -> Failure | None:
+    """How an entry's call failed, if it did. Before version 5, a ledger held no `kind` or `message`."""
     if kind or source == Source.FAILED:
-        return FailureKind(kind or FailureKind.CRASHED)
+        return Failure(FailureKind(kind or FailureKind.CRASHED), message or "")
     has_nan = outputs is not None and np.isnan(outputs[0][outputs[1]]).any()
-    return FailureKind.NAN if has_nan and source != Source.GIVEN else None
+    return Failure(FailureKind.NAN) if has_nan and source != Source.GIVEN else None
 
 
 class Ledger:
@@ -85,7 +87,7 @@ class Ledger:
         self.revision = 0  # the answers so far, those that replace others too
         self._places: dict[bytes, int] = {}
         self._outputs: dict[bytes, Outputs] = {}  # as many as there were names at the time
-        self._failures: dict[bytes, list[FailureKind]] = {}  # every failed call of a row
+        self._failures: dict[bytes, list[Failure]] = {}  # every failed call of a row
         self._failed_at: dict[bytes, int] = {}  # the revision, if its latest call failed
         self._answered_at = 0  # the revision of the latest call that did not fail
         self._values = like[:0].copy()  # these four arrays have room to spare
@@ -95,7 +97,7 @@ class Ledger:
             states, sources = ([entry[i] for entry in cells] for i in (0, 1))
             outputs = [stored_outputs(*entry[2:4]) for entry in cells]
             self._remember(values, states, sources, outputs, [is_own[entry[4]] for entry in cells])
-            self._note_failures(values, sources, [entry[5] for entry in cells], outputs)
+            self._note_failures(values, sources, [entry[5:7] for entry in cells], outputs)
             self.keep_newest(MOST_CELLS // like.shape[1])
 
     def __len__(self) -> int:
@@ -135,24 +137,24 @@ class Ledger:
         self,
         values: np.ndarray,
         sources: Sequence[int],
-        kinds: Sequence[str | None],
+        failures: Sequence[tuple[str | None, str | None]],
         outputs: Sequence[Outputs | None],
     ) -> None:
         """For the entries that `_remember` has just taken."""
-        entries = zip(row_keys(values), sources, kinds, outputs, strict=True)
-        for revision, (key, source, stored_kind, numbers) in enumerate(
+        entries = zip(row_keys(values), sources, failures, outputs, strict=True)
+        for revision, (key, source, stored, numbers) in enumerate(
             entries, self.revision - len(values) + 1
         ):
             if source in (Source.TOLD, Source.GIVEN):  # which stand for all that came before
                 self._failures.pop(key, None)
-            if kind := failure_kind(source, stored_kind, numbers):
-                self._failures.setdefault(key, []).append(kind)
+            if failure := stored_failure(source, numbers, *stored):
+                self._failures.setdefault(key, []).append(failure)
                 self._failed_at[key] = revision
             else:
                 self._failed_at.pop(key, None)
                 self._answered_at = revision
 
-    def failures_of(self, key: bytes) -> list[FailureKind]:
+    def failures_of(self, key: bytes) -> list[Failure]:
         """One for each failed call of the row with this key, oldest first."""
         return self._failures.get(key, [])
 
@@ -167,9 +169,14 @@ class Ledger:
         return len(self._failures) - len(self._failed_at)
 
     @_locked
+    def chance_causes(self) -> set[str]:
+        """The causes of failure after which a row has worked, which are thus known to be chance."""
+        return {own[-1].cause for key, own in self._failures.items() if key not in self._failed_at}
+
+    @_locked
     def failure_counts(self) -> dict[str, int]:
         """The failed calls by their kind, the commonest first."""
-        kinds = Counter(kind.value for each in self._failures.values() for kind in each)
+        kinds = Counter(each.kind.value for own in self._failures.values() for each in own)
         return dict(kinds.most_common())
 
     @_locked
@@ -233,7 +240,9 @@ class Ledger:
             outputs = list(zip(results.outputs, results.measured, strict=True))
         self._remember(values, states, source, outputs, [True] * len(values))
         kind, message = failure or (None, None)
-        self._note_failures(values, [source] * len(values), [kind] * len(values), outputs)
+        self._note_failures(
+            values, [source] * len(values), [(kind, message)] * len(values), outputs
+        )
         self.file.add("names", [(name,) for name in new_names])
         self.file.add_designs(
             "verdicts",

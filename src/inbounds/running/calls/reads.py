@@ -17,7 +17,9 @@ def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
     if event == "open" and (opened := getattr(_current, "opened", None)) is not None:
         path, _, flags = arguments
         if not isinstance(path, int):
-            opened.append((path, bool(flags & (os.O_WRONLY | os.O_RDWR))))
+            opened.append(
+                (os.path.abspath(os.fsdecode(path)), bool(flags & (os.O_WRONLY | os.O_RDWR)))
+            )
 
 
 @cache
@@ -35,11 +37,10 @@ def files_read() -> Iterator[set[str]]:
     """Once the block has ended, the set holds the data files that this thread read and did not write."""
     _install_hook()
     found, outer = set[str](), getattr(_current, "opened", None)
-    opened = _current.opened = list[tuple[Any, bool]]()
+    opened = _current.opened = list[tuple[str, bool]]()
     try:
         yield found
     finally:
         _current.opened = outer
-        paths = [(os.path.abspath(os.fsdecode(path)), writes) for path, writes in opened]
-        written = {path for path, writes in paths if writes}
-        found.update(path for path, _ in paths if path not in written and _is_data(path))
+        written = {path for path, writes in opened if writes}
+        found.update(path for path, _ in opened if path not in written and _is_data(path))

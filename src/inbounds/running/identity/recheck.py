@@ -18,7 +18,7 @@ from inbounds.trials.failures import Failure
 from inbounds.trials.trials import Trials
 from inbounds.wording import IF_NOISY
 
-MOST_ROWS, LEAST_THOROUGH = 12, 3
+MOST_ROWS, LEAST_THOROUGH_ROWS = 12, 3
 CONSIDERED = 2_000  # of the newest rows of each verdict
 NOISE = 0.25  # of an output's spread: how far a noisy solver may differ from itself
 ROUNDING = 1e-6
@@ -37,10 +37,11 @@ def recheck_size(budget: float, oracle: Oracle) -> int:
 
 
 def thorough_size(oracle: Oracle, values: np.ndarray) -> int:
-    """How many of `values` it takes to cover every category, case and level, and both ends of each range."""
-    members, worth = _regions(oracle.schema, values)
-    cover = _greedy_cover(members, worth, np.ones(len(values)))
-    return min(len(values), max(len(list(cover)), LEAST_THOROUGH))
+    """How many of `values` `recheck` needs to cover every category, case and level, and each range's ends."""
+    values, verdicts = _edge_first(values, oracle.trials.states(values) == VALID)
+    count = len(list(_greedy_cover(oracle.schema, values, verdicts)))
+    for_edge = 0 if oracle.trials.names else count  # see `rows_to_recheck`
+    return min(len(values), max(count + for_edge, LEAST_THOROUGH_ROWS))
 
 
 def _regions(schema: Schema, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,9 +67,10 @@ def _regions(schema: Schema, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _greedy_cover(
-    members: np.ndarray, worth: np.ndarray, preference: np.ndarray
+    schema: Schema, values: np.ndarray, verdicts: np.ndarray
 ) -> Iterator[tuple[int, bool]]:
     """Each time the row that covers the most worth, and whether any category is still uncovered."""
+    (members, worth), preference = _regions(schema, values), np.where(verdicts, 4, 1)
     while (gains := members @ worth * preference).any():
         yield (row := int(gains.argmax())), bool(worth.max() > 1)
         worth = np.where(members[row], 0, worth)
@@ -86,6 +88,12 @@ def _edge_order(values: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
     return np.argsort(gaps)
 
 
+def _edge_first(values: np.ndarray, verdicts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    newest = np.concatenate([np.flatnonzero(verdicts == ok)[-CONSIDERED:] for ok in (True, False)])
+    order = newest[_edge_order(values[newest], verdicts[newest])]
+    return values[order], verdicts[order]
+
+
 def rows_to_recheck(
     oracle: Oracle, values: np.ndarray, verdicts: np.ndarray, count: int
 ) -> np.ndarray:
@@ -93,13 +101,10 @@ def rows_to_recheck(
 
     Valid rows go first, since a stricter checker is the danger, and it shows on them.
     """
-    newest = np.concatenate([np.flatnonzero(verdicts == ok)[-CONSIDERED:] for ok in (True, False)])
-    order = newest[_edge_order(values[newest], verdicts[newest])]
-    values, verdicts = values[order], verdicts[order]
-    members, worth = _regions(oracle.schema, values)
+    values, verdicts = _edge_first(values, verdicts)
     chosen: list[int] = []
     for_edge = 0 if oracle.trials.names else count // 2
-    for row, lacks_category in _greedy_cover(members, worth, np.where(verdicts, 4, 1)):
+    for row, lacks_category in _greedy_cover(oracle.schema, values, verdicts):
         if len(chosen) >= count - (0 if lacks_category else for_edge):
             break
         chosen.append(row)
@@ -107,6 +112,10 @@ def rows_to_recheck(
     some_failing = failing[: max(1, (count - len(chosen)) // 3)]
     chosen += [*some_failing, *np.flatnonzero(verdicts), *failing]
     return values[list(dict.fromkeys(chosen))[:count]]
+
+
+class _Differs(Exception):
+    """An answer is not the stored one. The message says how."""
 
 
 def _fresh_answers(oracle: Oracle, rows: np.ndarray) -> list[tuple[np.ndarray, Any]]:
@@ -134,8 +143,8 @@ def _fresh_results(oracle: Oracle, rows: np.ndarray) -> Results:
     return Results(names, table.reindex(columns=names).to_numpy(float), reached)
 
 
-def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str] | None:
-    """Those that agree, or None if one that today's question names does not.
+def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str]:
+    """Those that agree. Raises `_Differs` if one that today's question names does not.
 
     A change that does not come again is noise, unless it is large on every row.
     """
@@ -156,7 +165,10 @@ def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str] | None
         noisy = apart(now.outputs[at], third.outputs, 0.0) & third.measured
         large = apart(before.outputs, now.outputs, NOISE) & changed & ~np.isnan(now.outputs)
         if (changed[at] & ~noisy).any() or large.all(0).any():
-            return None
+            cell = at[0], changed[at[0]].argmax()
+            raise _Differs(
+                f"{now.names[cell[1]]} is {now.outputs[cell]:.9g}, and was {before.outputs[cell]:.9g}"
+            )
         names = itertools.compress(now.names, changed.any(0))
         say(
             f"Asked again about a design, the simulator gave another {', '.join(names)}. {IF_NOISY}"
@@ -169,16 +181,16 @@ def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str] | None
     return set(itertools.compress(now.names, is_named | ~differs.any(0)))
 
 
-def _same_verdicts(oracle: Oracle, rows: np.ndarray) -> set[str] | None:
+def _same_verdicts(oracle: Oracle, rows: np.ndarray) -> set[str]:
     answers, trials = _fresh_answers(oracle, rows), oracle.trials
     if any((trials.states(batch) != now).any() for batch, now in answers):
-        return None
+        raise _Differs("the verdict is the opposite")
     for row in (row for batch, _ in answers for row in batch):
         trials.record(row[None], trials.states(row[None]), trials.source(row))
     return set()
 
 
-def rows_in_doubt(trials: Trials, invalid: np.ndarray, with_builds: bool) -> np.ndarray:
+def recheckable_rows(trials: Trials, invalid: np.ndarray, with_builds: bool) -> np.ndarray:
     """The allowed rows that have an answer of the check's own.
 
     The user says that the `invalid` ones fail, and the oldest ledgers do not mark that.
@@ -203,11 +215,15 @@ def recheck(
     """
     count = int(min(count, oracle.remaining))
     rows = rows_to_recheck(oracle, values, oracle.trials.states(values) == VALID, count)
-    same = _same_outputs(oracle, rows, say) if oracle.trials.names else _same_verdicts(oracle, rows)
-    if same is None:
+    try:
+        return (
+            _same_outputs(oracle, rows, say)
+            if oracle.trials.names
+            else _same_verdicts(oracle, rows)
+        )
+    except _Differs as difference:
         hint = f" {IF_NOISY}" if oracle.trials.names and not cause else ""
         raise OtherChecker(
             f"{folder} was made with another checker: asked again about a stored row, this one "
-            f"gives another answer{cause}. Use another folder.{hint}"
-        )
-    return same
+            f"gives another answer: {difference}{cause}. Use another folder.{hint}"
+        ) from None

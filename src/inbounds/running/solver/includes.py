@@ -11,8 +11,9 @@ MOST_MATCHES = 1_000  # files, for one pattern
 
 # .include and .lib of SPICE, *INCLUDE of CalculiX, Abaqus and Nastran, #include, and a shell's source
 _DIRECTIVE = re.compile(
-    r"""^[ \t]*(?:[.*#`/]?include|\.inc|\.lib|/input|source|load)\b[ \t,]*(?:input[ \t]*=[ \t]*)?"""
-    r"""(?:"([^"\n]+)"|'([^'\n]+)'|((?:\{\{.*?\}\}|[^\s,])+))""",
+    r"""^[ \t]*(?:[.*#`/]?include|\.inc|\.lib|/input|source|load|\.(?= ))(?!\w)"""
+    r"""[ \t,]*(?:input[ \t]*=[ \t]*)?"""
+    r"""(?:"([^"\n]+)"|'([^'\n]+)'|((?:\{\{.*?\}\}|[^\s,;])+))""",
     re.I | re.M,
 )
 # A placeholder of ours, of a shell, of an f-string or of printf: any file may stand there.

@@ -46,7 +46,8 @@ def _scaled(text: str, mantissa: str, exponent: str | None, suffix: str) -> floa
     if exponent or suffix not in SCALES or (suffix == "m" and not is_engineering):
         raise Ambiguous(
             f"it is {text!r}, and {suffix!r} could be a scale or a unit. Have the solver print a "
-            f"plain number or, if it is a unit, end the regex with it, as in (\\S+){suffix}"
+            f"plain number or, if it is a unit that never changes, end the regex with it, "
+            f"as in (\\S+){suffix}"
         )
     return float(f"{mantissa}e{SCALES[suffix]}")
 
@@ -56,6 +57,7 @@ def number(cell: Any) -> float:
     if isinstance(cell, bool):
         return float(cell)
     text = str(cell).strip().rstrip(",;").replace("\u2212", "-")
+    text = re.sub(r"(?<=\d)\.$", "", text)  # a sentence's full stop
     if suffixed := _SUFFIXED.fullmatch(text):
         return _scaled(text, *suffixed.groups())
     if _WITH_COMMA.fullmatch(text):

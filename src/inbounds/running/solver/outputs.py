@@ -54,8 +54,11 @@ WAYS: dict[str, Callable[[str, str], Any]] = {
 
 
 def with_plain_newlines(text: str) -> str:
-    """A progress line that is rewritten after a bare carriage return counts as a new line."""
-    return re.sub(r"\r*\n|\r", "\n", text)
+    """A progress line that is rewritten after a bare carriage return counts as a new line.
+
+    A terminal's colour codes are dropped too.
+    """
+    return re.sub(r"\r*\n|\r", "\n", re.sub(r"\x1b\[[\d;]*[mK]", "", text))
 
 
 def is_inside(name: str) -> bool:

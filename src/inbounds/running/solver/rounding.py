@@ -25,14 +25,14 @@ class DeckRounding:
                 self._by_column[columns[each.name]].append(each)
 
     def _written(self, cells: np.ndarray, i: int) -> np.ndarray:
-        """Column `i` as the coarsest of its placeholders writes it."""
+        """Column `i` after each of its placeholders has written it in turn."""
         for placeholder in self._by_column[i]:
             cells = np.array([placeholder.as_written(cell) for cell in cells.tolist()])
         column = self._domain.schema.columns[i]
         return cells.astype(column.dtype).astype(float) if column.dtype == "float32" else cells
 
     def _tolerable(self, cells: np.ndarray, i: int) -> np.ndarray:
-        """The most that a design's cell may be moved: `ROUNDING` of its column's range."""
+        """The most that a design's cell may be moved: `ROUNDING` of its size or its column's range."""
         axis = self._domain.ranges[i] if len(self._domain.typical) else None
         width = axis.high - axis.low if axis else 0.0
         return ROUNDING * np.maximum(width, abs(cells))

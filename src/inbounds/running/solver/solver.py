@@ -136,6 +136,7 @@ class Solver:
             place: source
             for place, source in (self._placed(self._scripts()) | placed).items()
             if place not in self.templates
+            and not set(map(Path, self._links)) & set(Path(place).parents)
         }
         self._refuse_writing_through_links()
         self._unlisted = [file for files in self.unlisted_inputs().values() for file in files]

@@ -22,7 +22,7 @@ LOWEST = 1.2  # those that may at the interval's lower end
 AIMED = 0.93  # those that a new design is made for, so that its estimate is seldom just short
 SETTLED = 0.1  # the doubt at which no more builds are called for
 MOST_BUILDS = 12  # for one design
-TESTS_A_SLOPE, TEST_SHARE = (
+TESTS_PER_SLOPE, TEST_SHARE = (
     3,
     0.4,
 )  # builds for each slope in each case, up to this share of the calls
@@ -34,8 +34,8 @@ def callable_builds(calls: np.ndarray, design: np.ndarray, job: Job) -> np.ndarr
     """`calls` as a deck will have them, with no more digits than their scatter needs; marked as builds."""
     variation, rounding = job.problem.variation, job.oracle.rounding
     for each in variation.scatter:
-        cells, own = calls[:, each.column], design[[each.column]]
-        spread = np.nan_to_num(each.spread(own)[0])
+        cells, own = calls[:, each.column], np.nan_to_num(design[[each.column]])
+        spread = each.spread(own)[0]
         digits = 7 + int(np.log10(abs(own[0]) / spread / 600 + 1)) if spread else 17
         shortened = [float(f"{cell:.{digits}g}") for cell in cells]
         calls[:, each.column] = np.where(each.is_drawn_freely(cells), shortened, cells)
@@ -86,7 +86,7 @@ class Reliability(Criterion):
     def _lacks_test_builds(self) -> bool:
         """A model that is sure after few builds is tested with more, for a share of the calls."""
         rows = self.job.trials.rows(*CALLED)
-        wanted = TESTS_A_SLOPE * (len(self.variation.scatter) + 1) * most_levels(self.variation)
+        wanted = TESTS_PER_SLOPE * (len(self.variation.scatter) + 1) * most_levels(self.variation)
         return bool(self.job.trials.is_build(rows).sum() < min(wanted, TEST_SHARE * len(rows)))
 
     def forget(self) -> bool:

@@ -19,7 +19,8 @@ class Region:
 
     def __init__(self, inputs: np.ndarray, happened: np.ndarray) -> None:
         rng = np.random.default_rng(0)
-        self._centre, self._unit = inputs.mean(0), inputs.std(0).clip(1e-300)
+        self._centre = inputs.mean(0)
+        self._unit = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(0), np.inf)
         x = self._standardised(inputs)
         self._members = []
         for seed in range(MEMBERS):

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test floors lint wheel peers optima bench-quick
+.PHONY: install demo test floors lint wheel peers optima quick
 
 install: .venv/installed
 
@@ -33,9 +33,9 @@ wheel: install
 	$(BIN)/python -m build --outdir dist . > /dev/null
 	bash .ci/check-install dist/*.whl
 
-# A few benchmark cells beside their saved figures. Without DATA, those of find and fit are skipped.
-bench-quick: install
-	$(BIN)/python -m benchmarks.quick $(DATA)
+# The quick suite: the study's questions on fourteen problems, beside their saved figures.
+quick: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.quick
 
 # SDV and arfpy need an older pandas, so they get their own environment.
 peers:

@@ -10,6 +10,7 @@ import torch
 from benchmarks.bench import Bench, threads
 
 SUITES = [
+    "quick",
     "designs",
     "optima",
     "repairs",

@@ -1,71 +1,83 @@
-"""A few cells over all the verbs, beside their saved figures: python -m benchmarks.quick [DATA]"""
+"""The safety net for a change to the engine: the quick suite, beside its saved figures."""
 
-import json
-import shutil
+import ast
+import importlib
+import math
 import sys
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
-from typing import NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from fnmatch import fnmatch
+from functools import partial
+from multiprocessing import get_context
+from statistics import median
 
-from benchmarks.__main__ import main
-from benchmarks.publish.formatting import RESULTS, Row
+import click
 
+from benchmarks.publish.formatting import Row, read
+from benchmarks.suites.quick import PROBLEMS, SEEDS, measure
 
-class Watched(NamedTuple):
-    """Less of the figure is better. It may reach `factor` times the saved one, as another seed might."""
-
-    cell: str
-    name: str
-    factor: float
-    read: Callable[[Row], float] | None = None
-
-    def of(self, row: Row) -> float:
-        return self.read(row) if self.read else row[self.name]
+# A figure is worse if it is over this factor times the saved one, plus its margin. Any change to the
+# arithmetic sends a search down another path, so these are about how far seeds differ.
+FACTOR = 1.3
+MARGINS = {"calls": 3, "% over": 0.3, "% missing": 0.5, "% farther": 2, "% error": 5, "regret": 0.3}
+NOT_JUDGED = "seconds", "commit", "settings"  # time is compared only within one run
 
 
-WATCHED = [
-    Watched("find/demanding/0", "queries", 1.3),
-    Watched("find/demanding/0", "1 / spread", 1.15, lambda row: 1 / row["spread"]),
-    Watched("outputs/usual/0", "violations, and 0.2 %", 2, lambda row: row["violations"] + 0.002),
-    Watched("outputs/usual/0", "auc", 1.1),
-    Watched("rare/0", "violations", 1.6),
-    Watched("rare/0", "auc", 1.08),
-    Watched("optima/steps/inbounds/0", "queries", 1.5),
-    Watched("optima/steps/inbounds/0", "best", 1.0005, lambda row: row["steps"][-1][1]),
-    Watched("repairs/wide/0", "inbounds", 1.15),
-    Watched("repairs/wide/0", "queries", 1.5),
-    Watched("cases/bracket/0", "cost", 1.02),
-    Watched("reliability/column/0", "cost", 1.01),
-    Watched("reliability/column/0", "1 - share", 1.25, lambda row: 1 - row["share"]),
-]
+def _by_problem(rows: dict[str, Row]) -> dict[str, list[Row]]:
+    names = dict.fromkeys(key.partition("/")[0] for key in rows)
+    return {
+        name: [row for key, row in rows.items() if key.startswith(f"{name}/")] for name in names
+    }
 
 
-def _row(folder: Path, cell: str) -> Row | None:
-    suite, key = cell.split("/", 1)
-    file = folder / f"{suite}.json"
-    return json.loads(file.read_text()).get(key) if file.exists() else None
+def compare(saved: dict[str, Row], fresh: dict[str, Row]) -> tuple[list[str], int]:
+    """A line for each figure of the `fresh` rows, and how many are worse in the median or the worst seed."""
+    lines = [f"{'':30}{'median':>10}{'saved':>10}{'worst':>10}{'saved':>10}"]
+    worse, before = 0, _by_problem(saved)
+    for name, rows in _by_problem(fresh).items():
+        for figure in (key for key in rows[0] if key not in NOT_JUDGED):
+            now = [row[figure] for row in rows]
+            then = [row[figure] for row in before.get(name, [])] or [math.inf]
+            pairs = (median(now), median(then)), (max(now), max(then))
+            is_worse = any(not a <= FACTOR * max(b, 0) + MARGINS.get(figure, 0) for a, b in pairs)
+            worse += is_worse
+            cells = "".join(f"{cell:10.3g}" for pair in pairs for cell in pair)
+            lines.append(f"{name:13}{figure:17}{cells}{'  WORSE' if is_worse else ''}")
+    seconds = {
+        name: sum(row["seconds"] for row in rows) for name, rows in _by_problem(fresh).items()
+    }
+    return [
+        *lines,
+        "Seconds: " + ", ".join(f"{name} {total:.0f}" for name, total in seconds.items()),
+    ], worse
 
 
-def compare(saved: Path, fresh: Path) -> tuple[list[str], int]:
-    """A line for each figure, and how many are worse. A cell that was not run is said to be skipped."""
-    lines, worse = [], 0
-    for each in WATCHED:
-        if not (row := _row(fresh, each.cell)):
-            lines.append(f"skipped  {each.cell}: {each.name}")
-            continue
-        before, now = each.of(_row(saved, each.cell)), each.of(row)
-        worse += (is_worse := not now <= each.factor * before)
-        word = "WORSE" if is_worse else "ok"
-        lines.append(f"{word:8} {each.cell}: {each.name} is {now:.6g}, and was {before:.6g}")
-    return lines, worse
+def _measure_with(changes: tuple[str, ...], key: str) -> Row:
+    """Each change is `module.NAME=value`, for a constant of a module of inbounds."""
+    for change in changes:
+        target, _, value = change.partition("=")
+        module, _, constant = target.rpartition(".")
+        home = importlib.import_module(f"inbounds.{module}")
+        getattr(home, constant)  # which refuses a name that is misspelt
+        setattr(home, constant, ast.literal_eval(value))
+    name, _, seed = key.partition("/")
+    return measure(name, int(seed))
+
+
+@click.command()
+@click.argument("patterns", nargs=-1)
+@click.option("--seeds", default=SEEDS, show_default=True)
+@click.option("--set", "changes", multiple=True, help="For an ablation, as search.goal.OPTIMISM=0.")
+@click.option("--processes", default=2, show_default=True)
+def main(patterns: tuple[str, ...], seeds: int, changes: tuple[str, ...], processes: int) -> None:
+    """Run the problems whose names match PATTERNS, by default all. It fails if a figure is worse."""
+    names = [name for name in PROBLEMS if any(fnmatch(name, each) for each in patterns or ["*"])]
+    keys = [f"{name}/{seed}" for name in names for seed in range(seeds)]
+    with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
+        fresh = dict(zip(keys, pool.map(partial(_measure_with, changes), keys), strict=True))
+    lines, worse = compare(read("quick"), fresh)
+    click.echo("\n".join(lines))
+    sys.exit(bool(worse))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        shutil.copy(RESULTS / "best-known.json", scratch)
-        flags = ["--results", scratch, "--cache", scratch, *(f"--data={x}" for x in sys.argv[1:])]
-        main([*{each.cell for each in WATCHED}, *flags], standalone_mode=False)
-        lines, worse = compare(RESULTS, Path(scratch))
-    print("\n".join(lines))
-    sys.exit(bool(worse))
+    main()

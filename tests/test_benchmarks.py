@@ -134,13 +134,12 @@ def test_frechet_distance_of_known_gaussians():
     assert frechet_distance(x, 2 * x + 1) == pytest.approx(3 + 3, abs=0.1)
 
 
-def test_the_quick_comparison_sees_a_worse_figure(tmp_path):
-    assert quick.compare(RESULTS, RESULTS)[1] == 0
-    saved = json.loads((RESULTS / "rare.json").read_text())["0"]
-    worse = saved | {"violations": 2 * saved["violations"]}
-    (tmp_path / "rare.json").write_text(json.dumps({"0": worse}))
-    lines, count = quick.compare(RESULTS, tmp_path)
-    assert (count, lines[0][:7], lines[4][:5]) == (1, "skipped", "WORSE")
+def test_the_quick_comparison_sees_a_worse_seed():
+    saved = json.loads((RESULTS / "quick.json").read_text())
+    assert {key.partition("/")[0] for key in saved} == set(quick.PROBLEMS)
+    assert quick.compare(saved, saved)[1] == 0
+    lines, count = quick.compare(saved, saved | {"weld/1": saved["weld/1"] | {"calls": 120}})
+    assert (count, [line.split()[0] for line in lines if "WORSE" in line]) == (1, ["weld"])
 
 
 def test_the_docs_show_the_saved_results():

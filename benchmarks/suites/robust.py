@@ -153,7 +153,7 @@ def _known_coverage(bench: Bench, name: str) -> dict[str, Any]:
     }
 
 
-def _noisy(task: RobustTask, seed: int) -> Any:
+def noisy(task: RobustTask, seed: int) -> Any:
     rng = np.random.default_rng(seed)
     return lambda rows: (y := task.outputs(rows)) + rng.normal(0, DEVIATION, y.shape)
 
@@ -166,7 +166,7 @@ def _noiseless_best(name: str) -> float:
     return float(outputs.cost[(outputs.drop(columns="cost") <= 0).all(axis=1)].min())
 
 
-def _errors(name: str, row: pd.DataFrame, reported: float) -> dict[str, Any]:
+def errors(name: str, row: pd.DataFrame, reported: float) -> dict[str, Any]:
     """In deviations of the noise."""
     truth = NOISY[name].outputs(row).iloc[0]
     return {
@@ -178,9 +178,9 @@ def _errors(name: str, row: pd.DataFrame, reported: float) -> dict[str, Any]:
 
 def _despite_noise(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     task, calls = NOISY[name], bench.size(NOISY_CALLS, 20)
-    best, seconds = timed(lambda: _best(task, _noisy(task, seed), calls, seed, noisy=True))
+    best, seconds = timed(lambda: _best(task, noisy(task, seed), calls, seed, noisy=True))
     truth, figures = task.outputs(best.rows), best.assessment.iloc[0]
-    return _errors(name, best.rows[:1], best.aims.cost[0]) | {
+    return errors(name, best.rows[:1], best.aims.cost[0]) | {
         "covered": int(figures.expected_cost_low <= truth.cost[0] <= figures.expected_cost_high),
         "listed": len(truth),
         "listed_failing": int((truth.drop(columns="cost") > 0).any(axis=1).sum()),
@@ -197,7 +197,7 @@ def _by_botorch(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     from botorch.sampling import SobolQMCNormalSampler
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
-    task, simulate = NOISY[name], _noisy(NOISY[name], seed)
+    task, simulate = NOISY[name], noisy(NOISY[name], seed)
     torch.manual_seed(seed)
     new = torch.quasirandom.SobolEngine(len(task.columns), True, seed).draw(10).double()
     x, y, box = new[:0], new[:0, :2], torch.tensor([[0.0], [1.0]]).double().expand(2, new.shape[1])
@@ -221,7 +221,7 @@ def _by_botorch(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     posterior = model.posterior(x)
     mean, deviation = posterior.mean.detach(), posterior.variance.detach().sqrt()
     best = int((mean[:, 0] + 1e9 * (mean[:, 1] + 1.645 * deviation[:, 1]).relu()).argmin())
-    return _errors(name, pd.DataFrame(x[[best]].numpy(), columns=list(task.columns)), mean[best, 0])
+    return errors(name, pd.DataFrame(x[[best]].numpy(), columns=list(task.columns)), mean[best, 0])
 
 
 def run(bench: Bench) -> None:

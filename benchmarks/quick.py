@@ -66,7 +66,9 @@ def _measure_with(changes: tuple[str, ...], key: str) -> Row:
 @click.command()
 @click.argument("patterns", nargs=-1)
 @click.option("--seeds", default=SEEDS, show_default=True)
-@click.option("--set", "changes", multiple=True, help="For an ablation, as search.goal.OPTIMISM=0.")
+@click.option(
+    "--set", "changes", multiple=True, help="For an ablation, as search.goals.goal.OPTIMISM=0."
+)
 @click.option("--processes", default=2, show_default=True)
 def main(patterns: tuple[str, ...], seeds: int, changes: tuple[str, ...], processes: int) -> None:
     """Run the problems whose names match PATTERNS, by default all. It fails if a figure is worse."""

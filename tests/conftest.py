@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 import inbounds
 from inbounds.generator.fitting import fidelity
 from inbounds.generator.methods import method
-from inbounds.search import climbing, slsqp
+from inbounds.search.strategies import climbing, slsqp
 from inbounds.training import loop
 from tests.helpers import SMALL, Counted, disc, in_disc, orders_table
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import inbounds
 from inbounds.cli import main
-from inbounds.search import local_learning
+from inbounds.search.models import local_learning
 from inbounds.search.robust import builds, sampling
-from tests.helpers import ROOT, cli
+from tests.helpers import ROOT, cli, python
 
 ORDER = [
     "errors", "wording", "domain", "sets", "settings", "files", "training", "trials", "running", "surrogates",
@@ -33,6 +33,33 @@ def test_a_part_imports_only_from_those_before_it():
                     file,
                     node.module,
                 )
+
+
+SEARCH_ORDER = [
+    "proposals", "obstacles", "front", "acquisition", "models", "strategies", "assessor", "robust",
+    "goals", "planner", "reruns", "schedules", "loop",
+]  # fmt: skip
+
+
+def test_so_does_a_part_of_the_search():
+    search = ROOT / "src" / "inbounds" / "search"
+    for file in set(search.rglob("*.py")) - {search / "__init__.py"}:
+        own = SEARCH_ORDER.index(file.relative_to(search).parts[0].removesuffix(".py"))
+        for part in re.findall(r"from inbounds\.search\.(\w+)", file.read_text()):
+            assert SEARCH_ORDER.index(part) <= own, (file, part)
+
+
+def test_a_search_on_a_space_imports_no_generator_and_no_slow_library():
+    code = """if True:
+        import sys, inbounds
+        space = inbounds.Space({"x": (0.0, 1.0), "kind": ["a", "b"]})
+        options = {"simulate": lambda rows: {"y": rows.x}, "rules": "y >= 0.9", "progress": False}
+        print(inbounds.optimize(space, minimize="y", calls=8, **options), inbounds.find(space, 5, **options))
+        print("Imported:", *sys.modules)
+    """
+    imported = python("-c", code).partition("Imported:")[2].split()
+    assert "inbounds.surrogates.outputs.regression" in imported
+    assert not {"inbounds.generator", "matplotlib", "sklearn", "scipy.stats"} & set(imported)
 
 
 def test_the_reference_names_everything_public():

@@ -10,11 +10,11 @@ from inbounds.domain.rules.rules import all_hold
 from inbounds.errors import InboundsError, warn
 from inbounds.reports.endings import note_on_failures, sentence
 from inbounds.running.oracle import Waiting
-from inbounds.search.goal import Goal
-from inbounds.search.learning import Learning, hand_out
+from inbounds.search.goals.assurance import ReliabilityRefinement, Verification, estimates
+from inbounds.search.goals.goal import Goal
 from inbounds.search.loop import search_for_designs
+from inbounds.search.models.learning import Learning, hand_out
 from inbounds.search.robust.assessor import RobustAssessor, View
-from inbounds.search.robust.assurance import ReliabilityRefinement, Verification, estimates
 from inbounds.trials.entries import INVALID, UNKNOWN, Source, among, beside
 from inbounds.trials.history import judged_table, latest_failures
 from inbounds.wording import counted

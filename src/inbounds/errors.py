@@ -24,14 +24,7 @@ class InboundsError(Exception):
 
 
 class CheckerError(InboundsError):
-    """The checker failed or gave an unusable answer.
-
-    `rows`, `verdicts` and a simulator's `outputs` hold every answer that it gave before that.
-    """
-
-    rows: Any = None
-    verdicts: Any = None
-    outputs: Any = None
+    """The checker failed or gave an unusable answer."""
 
 
 class OtherChecker(InboundsError):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 import pandas as pd
 import torch
@@ -49,12 +49,6 @@ from inbounds.errors import (
     whole_number,
 )
 from inbounds.files.storage import PathLike
-from inbounds.generator.editing.editing import choose_for_edits, fit_editor
-from inbounds.generator.fitting.generating import fit_generator
-from inbounds.generator.later_model import later_model
-from inbounds.generator.methods.choice import choose
-from inbounds.generator.model import Model
-from inbounds.generator.prior import FlowPrior
 from inbounds.relaxing import NO_LIMIT, NO_OUTPUT, relax, unchecked
 from inbounds.reports.best import Best, report_best
 from inbounds.reports.found import Found, MakeModel, report_found
@@ -62,15 +56,15 @@ from inbounds.reports.importance import VAGUE, importances
 from inbounds.reports.progress import ProgressWriter
 from inbounds.reports.repaired import Repaired, report_repairs
 from inbounds.running.exchange.exchange import Exchange
-from inbounds.search.diagnosis import check_sense
-from inbounds.search.goal import Goal
-from inbounds.search.improvement import Improvement
-from inbounds.search.learning import Learning, predictions, task_of
+from inbounds.search.goals.diagnosis import check_sense
+from inbounds.search.goals.goal import Goal
+from inbounds.search.goals.improvement import Improvement
+from inbounds.search.goals.nearness import Nearness
+from inbounds.search.goals.variety import Variety
 from inbounds.search.loop import search_for_designs
-from inbounds.search.metric import Metric
-from inbounds.search.nearness import Nearness
-from inbounds.search.prior import EvenPrior, Prior
-from inbounds.search.variety import Variety
+from inbounds.search.models.learning import Learning, predictions, task_of
+from inbounds.search.strategies.metric import Metric
+from inbounds.search.strategies.prior import EvenPrior, Prior
 from inbounds.settings import Editing, Settings
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.surrogates.predictor import Predictor
@@ -79,8 +73,19 @@ from inbounds.training.precision import entry_point
 from inbounds.trials.entries import beside
 from inbounds.trials.history import history_table
 
+if (
+    TYPE_CHECKING
+):  # The generator is imported only when it is used, as a search on a Space needs none.
+    from inbounds.generator.model import Model
+
 F = TypeVar("F", bound=Found)
 G = TypeVar("G", bound=Goal)
+
+
+def _later_model(job: Job, prior: Prior | None, status: Status) -> "Model":
+    from inbounds.generator.later_model import later_model
+
+    return later_model(job, prior, status)
 
 
 class Study:
@@ -101,7 +106,7 @@ class Study:
         max_queries: A hard cap on all the calls in the study, those of earlier days included.
         draw: `draw(design, axes)` draws one design, a Series, on Matplotlib axes, for the page.
         seed: None picks one at random.
-        device: By default CUDA if there is one, else the CPU.
+        device: By default the CPU for a search on a `Space`; and else CUDA, if there is one.
         progress: Show progress on standard error.
         base: A fitted model whose stage one and rules are reused. `data` may then be None.
         settings: Expert settings.
@@ -136,7 +141,7 @@ class Study:
         seed: int | None = 0,
         device: str | torch.device | None = None,
         progress: bool = True,
-        base: Model | None = None,
+        base: "Model | None" = None,
         settings: Settings | None = None,
         cases: Any = None,
         tolerances: Mapping[Any, float | str] | None = None,
@@ -193,6 +198,8 @@ class Study:
     def _prior(job: Job) -> Prior:
         if isinstance(domain := job.problem.domain, SpaceDomain):
             return EvenPrior(domain, encoding_for(job))
+        from inbounds.generator.prior import FlowPrior
+
         job.once(partial(check_sense, job))
         return FlowPrior(plausible(job), job)
 
@@ -214,7 +221,7 @@ class Study:
         search: Callable[[], Ending] = partial(search_for_designs, goal, train)
         if isinstance(goal, Nearness) and not job.problem.has_check:
             search = goal.mend_by_rules
-        model = partial(later_model, job, prior)
+        model = partial(_later_model, job, prior)
         result = job.once(lambda: report(goal, self._noted(goal, search), model)._keep(job))
         job.trials.end(result.status)
         return result
@@ -367,7 +374,7 @@ class Study:
         conditions: Sequence[Any] = (),
         edit: Editing | None = None,
         **asking: Unpack[Asking],
-    ) -> Model:
+    ) -> "Model":
         """Learn a generator of designs that pass, with a bound on how often it fails.
 
         The budget is by default 1,000 calls with a simulator. With a yes/no check it is the training
@@ -380,6 +387,10 @@ class Study:
             conditions: Columns whose values can be given when sampling.
             edit: Learn to edit given inputs instead of generating.
         """
+        from inbounds.generator.editing.editing import choose_for_edits, fit_editor
+        from inbounds.generator.fitting.generating import fit_generator
+        from inbounds.generator.methods.choice import choose
+
         question = Question(
             "fit", details=target, conditions=several(conditions), distance=distance, edit=edit
         )

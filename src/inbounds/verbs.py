@@ -1,7 +1,7 @@
 """Each question as a function: make a study, and ask it. They take the keywords of both."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import torch
 from torch import Tensor
@@ -10,12 +10,14 @@ from inbounds.asking.question import Asking, Check, Names
 from inbounds.asking.store import Store
 from inbounds.errors import InboundsError
 from inbounds.files.storage import PathLike
-from inbounds.generator.model import Model
 from inbounds.reports.best import Best
 from inbounds.reports.found import Found
 from inbounds.reports.repaired import Repaired
 from inbounds.settings import Editing, Settings
 from inbounds.study import Study
+
+if TYPE_CHECKING:
+    from inbounds.generator.model import Model
 
 
 class Keywords(Asking, total=False):
@@ -27,7 +29,7 @@ class Keywords(Asking, total=False):
     ask: PathLike | bool
     device: str | torch.device | None
     progress: bool
-    base: Model | None
+    base: "Model | None"
     settings: Settings | None
     cases: Any
     tolerances: Mapping[Any, float | str] | None
@@ -130,7 +132,7 @@ def fit(
     conditions: Sequence[Any] = (),
     edit: Editing | None = None,
     **options: Unpack[Keywords],
-) -> Model:
+) -> "Model":
     """Learn a generator of rows like `data` that pass a check. See `Study` and `Study.fit`."""
     study, asking = _study(data, valid, options)
     return study.fit(

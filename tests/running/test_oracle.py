@@ -104,8 +104,8 @@ def test_a_failure_shows_the_row_and_keeps_the_verdicts(trouble, options, said):
         door(troubled(trouble), **options) as oracle,
     ):
         oracle.judge(VALUES)
-    assert raised.value.rows.n.tolist() == list(range(22))
-    assert np.array_equal(raised.value.verdicts, EVEN[:22])
+    assert raised.value.answers.rows.n.tolist() == list(range(22))
+    assert np.array_equal(raised.value.answers.verdicts, EVEN[:22])
     assert set(psutil.Process().children(recursive=True)) <= before
 
 

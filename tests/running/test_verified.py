@@ -184,8 +184,8 @@ def test_calls_in_flight_land_before_an_error_leaves(rule, kept):
         door(simulate, rule, executor=pool) as oracle,
     ):
         oracle.judge(VALUES[:8])
-    assert len(raised.value.rows) == kept
-    assert np.array_equal(raised.value.outputs.area, area(raised.value.rows))
+    assert len(raised.value.answers.rows) == kept
+    assert np.array_equal(raised.value.answers.outputs.area, area(raised.value.answers.rows))
 
 
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le"])

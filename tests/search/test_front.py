@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from inbounds.search.front import unbeaten, volumes
-from inbounds.search.standing import Standing
+from inbounds.search.goals.standing import Standing
 
 
 def test_the_front_keeps_what_nothing_beats_and_one_of_a_tie():

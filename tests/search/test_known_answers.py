@@ -9,12 +9,12 @@ from inbounds import Space
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.rules import Rule
 from inbounds.search.acquisition import Forecaster, Target, even_shares
-from inbounds.search.climbing import Climber
 from inbounds.search.front import Rays
-from inbounds.search.mending import Mender
-from inbounds.search.metric import Metric
-from inbounds.search.neighbourhood import neighbourhood
-from inbounds.search.prior import EvenPrior
+from inbounds.search.strategies.climbing import Climber
+from inbounds.search.strategies.mending import Mender
+from inbounds.search.strategies.metric import Metric
+from inbounds.search.strategies.neighbourhood import neighbourhood
+from inbounds.search.strategies.prior import EvenPrior
 from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Posterior
 

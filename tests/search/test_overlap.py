@@ -91,7 +91,7 @@ def test_an_error_among_overlapping_calls_keeps_every_answer(on_workers):
 
     with pytest.raises(inbounds.CheckerError, match="ZeroDivisionError") as raised:
         tiny_find(bars_table(), 500, simulate=on_workers(simulate), rules=RULE)
-    assert len(raised.value.rows) == answered.rows > 40
+    assert len(raised.value.answers.rows) == answered.rows > 40
 
 
 def test_a_call_that_hangs_past_the_time_counts_against_a_certificate(on_workers, monkeypatch):

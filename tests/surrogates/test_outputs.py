@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.ensemble import GradientBoostingRegressor
 
 from inbounds.domain.schema import infer_schema
-from inbounds.search.tilting import TiltedSampler
+from inbounds.search.strategies.tilting import TiltedSampler
 from inbounds.surrogates.outputs import gaussian, trees
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.placeholders import find_placeholder

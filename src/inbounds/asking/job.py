@@ -16,7 +16,7 @@ from inbounds.asking.problem import Problem
 from inbounds.asking.question import SEARCHES
 from inbounds.asking.rehearsal import rehearse
 from inbounds.asking.store import Opened, Store, in_memory
-from inbounds.asking.takeover import confirm_check
+from inbounds.asking.takeover import Takeover
 from inbounds.running.exchange.exchange import Exchange, Predict
 from inbounds.running.oracle import Waiting
 from inbounds.running.shared import SharedOracle
@@ -205,7 +205,7 @@ def start(
 
         def take_over() -> None:
             stack.enter_context(trials.question(question.words or question.verb))
-            confirm_check(job, store, opened)
+            Takeover(problem, oracle, store, opened, job.remark).confirm_check()
             oracle.on_files_read = stack.enter_context(
                 store.claim(opened, problem, oracle.files_read)
             )

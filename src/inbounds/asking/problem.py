@@ -12,12 +12,13 @@ import torch
 
 from inbounds.asking.impossible import refuse_impossible
 from inbounds.asking.question import Description, Question, several
-from inbounds.asking.reading import read_data, read_designs
+from inbounds.asking.reading import Data, read_data, read_designs
 from inbounds.compat.folders import style_of
 from inbounds.domain.domain import Domain
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.rules.rules import Formula, Rule, all_hold
 from inbounds.domain.schema import Schema
+from inbounds.domain.space import Space
 from inbounds.domain.variation import Variation
 from inbounds.errors import InboundsError
 from inbounds.files.storage import digest
@@ -90,7 +91,10 @@ class Problem:
         cls, description: Description, question: Question, folder: Manifest | None
     ) -> "Problem":
         """`folder` is the manifest of the run folder, if that has one."""
-        clock, device = Clock(question.time_limit), as_device(description.device)
+        # A search on a Space trains no flow, and its small matrices are quicker on the CPU.
+        is_small = isinstance(description.data, Space | Data) and question.verb != "fit"
+        clock = Clock(question.time_limit)
+        device = as_device(description.device or ("cpu" if is_small else None))
         settings = description.settings or Settings()
         style = settings.style(style_of(folder))
         before = Schema.from_json(folder.latest["schema"]) if folder and folder.latest else None

@@ -1,7 +1,7 @@
 """Before a question uses stored results: testing that today's check still gives them."""
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,116 +11,121 @@ from inbounds.asking.store import Opened, Store
 from inbounds.domain.catalogue import redescribed
 from inbounds.domain.schema import Schema
 from inbounds.errors import OtherChecker, warn
-from inbounds.running.identity.recheck import recheck, recheck_size, recheckable_rows, thorough_size
+from inbounds.running.identity.recheck import (
+    Say,
+    recheck,
+    recheck_size,
+    recheckable_rows,
+    thorough_size,
+)
+from inbounds.running.oracle import Oracle
 from inbounds.trials.entries import among
-from inbounds.trials.manifest import Manifest
 from inbounds.wording import VOUCH, counted
-
-if TYPE_CHECKING:
-    from inbounds.asking.job import Job
 
 RESUMES = 2  # calls are kept back to test the checker on so many resumptions
 LEAST_RECHECK_BUDGET = 200  # the recheck is sized as for a budget of at least so many calls
 RECHECK_SHARE = 4  # of a budget that the user gave, one call in so many may go on the recheck
 
 
-def _of_changed_parts(rows: np.ndarray, problem: Problem, before: Manifest | None) -> np.ndarray:
-    """The `rows` whose part a catalogue now describes in another way, if there are any; or else all."""
-    changed = np.zeros(len(rows), dtype=bool)
-    for old in (
-        Schema.from_json(before.latest["schema"]).columns if before and before.latest else ()
-    ):
-        if old.described:
-            column = problem.schema.columns[i := problem.schema.index(old.name)]
-            changed |= np.isin(rows[:, i], redescribed(column, old))
-    return rows[changed] if changed.any() else rows
+@dataclass(frozen=True)
+class Takeover:
+    """One question's taking over of the folder that it has `opened`."""
 
+    problem: Problem
+    oracle: Oracle
+    store: Store
+    opened: Opened
+    say: Say
 
-def _thoroughly(job: "Job", store: Store, rows: np.ndarray, cause: str, may_vouch: bool) -> None:
-    """There is a `cause` for doubt, so every case and level is tested, or no result is used."""
-    problem, count = job.problem, thorough_size(job.oracle, rows)
-    store.forget_tests()
-    if problem.variation.noisy or count > job.budget.remaining:
-        if may_vouch and problem.valid and problem.valid.same_as_before:
-            return
-        test = "" if problem.variation.noisy else f"Allow {counted(count, 'call')} to test them. "
-        raise OtherChecker(
-            f"{store.title} may hold the results of another checker: {cause}. {test}"
-            f"{VOUCH if may_vouch else 'Or use another folder.'}"
+    @property
+    def _needed_outputs(self) -> set[str]:
+        specification = self.problem.specification
+        return set(specification.wanted or [specification.answers])
+
+    def _recheck(self, rows: np.ndarray, count: float, cause: str = "") -> set[str]:
+        """Returns the outputs that agree."""
+        agreed = recheck(self.oracle, rows, int(count), self.store.title, self.say, cause)
+        return agreed | self._needed_outputs
+
+    def _usual_count(self) -> float:
+        """A question with a small budget may still rest on the whole folder. It keeps one call for itself."""
+        budget = self.oracle.budget
+        if self.problem.question.calls is None:
+            size = min(budget.size, budget.cap)
+            count = recheck_size(size if size < math.inf else LEAST_RECHECK_BUDGET, self.oracle)
+            return min(max(1, count), budget.remaining)
+        count = recheck_size(max(LEAST_RECHECK_BUDGET, budget.size), self.oracle)
+        return min(max(1, min(count, budget.remaining // RECHECK_SHARE)), budget.remaining - 1)
+
+    def _thoroughly(self, rows: np.ndarray, cause: str) -> None:
+        """There is a `cause` for doubt, so every case and level is tested, or no result is used."""
+        count, noisy = thorough_size(self.oracle, rows), self.problem.variation.noisy
+        may_vouch = not self.opened.was_refused or noisy
+        self.store.forget_tests()
+        if noisy or count > self.oracle.remaining:
+            if may_vouch and self.problem.valid and self.problem.valid.same_as_before:
+                return
+            test = "" if noisy else f"Allow {counted(count, 'call')} to test them. "
+            raise OtherChecker(
+                f"{self.store.title} may hold the results of another checker: {cause}. {test}"
+                f"{VOUCH if may_vouch else 'Or use another folder.'}"
+            )
+        count = int(max(count, min(self._usual_count(), len(rows))))
+        self.store.trusted = self._recheck(rows, count, f" ({cause})")
+        self.say(
+            f"Though {cause}, {counted(count, 'stored result')} came out the same when run again."
         )
-    count = max(count, min(_usual_count(job), len(rows)))
-    store.trusted = recheck(job.oracle, rows, count, store.title, job.remark, f" ({cause})")
-    store.trusted |= _needed_outputs(job)
-    job.remark(
-        f"Though {cause}, {counted(count, 'stored result')} came out the same when run again."
-    )
 
+    def _for_check(self, rows: np.ndarray, designs: np.ndarray) -> None:
+        """`check` reports the stored results of its own designs alone, so it tests those."""
+        trials, calls = self.oracle.trials, self.problem.variation.in_every_case(designs)
+        rows, spare = rows[among(rows, calls)], self.oracle.remaining - len(trials.unknown(calls))
+        if len(rows) and spare > 0:
+            self._recheck(rows, min(thorough_size(self.oracle, rows), spare))
+            self.store.mark_as_own(trials, rows)
 
-def _for_check(job: "Job", store: Store, rows: np.ndarray, designs: np.ndarray) -> None:
-    """`check` reports the stored results of its own designs alone, so it tests those."""
-    calls = job.problem.variation.in_every_case(designs)
-    rows, spare = rows[among(rows, calls)], job.budget.remaining - len(job.trials.unknown(calls))
-    count = min(thorough_size(job.oracle, rows), spare) if len(rows) else 0
-    if count > 0:
-        recheck(job.oracle, rows, int(count), store.title, job.remark)
-        store.mark_as_own(job.trials, rows)
+    def _of_changed_parts(self, rows: np.ndarray) -> np.ndarray:
+        """The `rows` whose part a catalogue now describes in another way, if there are any; or else all."""
+        schema, latest = self.problem.schema, self.opened.before and self.opened.before.latest
+        changed = np.zeros(len(rows), dtype=bool)
+        for old in Schema.from_json(latest["schema"]).columns if latest else ():
+            if old.described:
+                i = schema.index(old.name)
+                changed |= np.isin(rows[:, i], redescribed(schema.columns[i], old))
+        return rows[changed] if changed.any() else rows
 
+    def _for_search(self, rows: np.ndarray) -> None:
+        if (count := self._usual_count()) > 0:
+            self.store.trusted |= self._recheck(self._of_changed_parts(rows), count)
+            return
+        (warn if self.problem.question.calls is None else self.say)(
+            "No call is left to test that the checker still gives the stored answers, so the "
+            f"result rests on its fingerprint alone. Raising {self.oracle.budget.keyword} allows that test."
+        )
 
-def _usual_count(job: "Job") -> int:
-    """A question with a small budget may still rest on the whole folder. It keeps one call for itself."""
-    budget, oracle = job.budget, job.oracle
-    if job.problem.question.calls is None:
-        size = min(budget.size, budget.cap)
-        count = recheck_size(size if size < math.inf else LEAST_RECHECK_BUDGET, oracle)
-        return int(min(max(1, count), budget.remaining))
-    count = recheck_size(max(LEAST_RECHECK_BUDGET, budget.size), oracle)
-    return int(min(max(1, min(count, budget.remaining // RECHECK_SHARE)), budget.remaining - 1))
-
-
-def _for_search(job: "Job", store: Store, rows: np.ndarray) -> None:
-    if (count := _usual_count(job)) > 0:
-        store.trusted |= recheck(
-            job.oracle, rows, count, store.title, job.remark
-        ) | _needed_outputs(job)
-        return
-    (warn if job.problem.question.calls is None else job.remark)(
-        "No call is left to test that the checker still gives the stored answers, so the "
-        f"result rests on its fingerprint alone. Raising {job.budget.keyword} allows that test."
-    )
-
-
-def _needed_outputs(job: "Job") -> set[str]:
-    """The outputs that today's question rests on."""
-    specification = job.problem.specification
-    return set(specification.wanted or [specification.answers])
-
-
-def confirm_check(job: "Job", store: Store, opened: Opened) -> None:
-    """Raise `OtherChecker` if the folder's answers are not this check's."""
-    problem, question, budget = job.problem, job.problem.question, job.budget
-    if not problem.checker or question.verb == "tell":
-        return
-    rows = recheckable_rows(job.trials, problem.invalid, with_builds=problem.runs_builds)
-    if problem.checker.same_as_before:  # a format that is new would run other designs than these
-        rows = rows[among(rows, job.oracle.rounding.designs(rows))]
-    if opened.changed_files and len(rows):
-        cause = f"{opened.changed_files[0]}, which the check may read, has changed"
-        _thoroughly(job, store, rows, cause, may_vouch=not opened.was_refused)
-    elif opened.was_refused and len(rows) and not problem.variation.noisy:
-        _thoroughly(job, store, rows, "the last question found another answer", may_vouch=False)
-    elif problem.variation.noisy or question.verb == "retry":
-        # Noisy answers never repeat, and retry reports no stored answer.
-        return
-    elif not _needed_outputs(job) <= store.trusted and len(
-        rows := store.inherited(job.trials, rows)
-    ):
-        if question.designs is not None:
-            _for_check(job, store, rows, question.designs)
-        else:
-            _for_search(job, store, _of_changed_parts(rows, problem, opened.before))
-    if (
-        question.verb in (*SEARCHES, "relax")
-        and question.calls is None
-        and problem.description.run_dir
-    ):
-        budget.kept_back = RESUMES * recheck_size(min(budget.size, budget.cap), job.oracle)
+    def confirm_check(self) -> None:
+        """Raise `OtherChecker` if the folder's answers are not this check's."""
+        problem, question, oracle = self.problem, self.problem.question, self.oracle
+        if not problem.checker or question.verb == "tell":
+            return
+        rows = recheckable_rows(oracle.trials, problem.invalid, with_builds=problem.runs_builds)
+        if (
+            problem.checker.same_as_before
+        ):  # a format that is new would run other designs than these
+            rows = rows[among(rows, oracle.rounding.designs(rows))]
+        if len(rows) and (changed := self.opened.changed_files):
+            self._thoroughly(rows, f"{changed[0]}, which the check may read, has changed")
+        elif problem.variation.noisy:  # whose answers never repeat
+            return
+        elif len(rows) and self.opened.was_refused:
+            self._thoroughly(rows, "the last question found another answer")
+        elif question.verb != "retry" and not self._needed_outputs <= self.store.trusted:
+            rows = self.store.inherited(oracle.trials, rows)
+            if question.designs is not None:
+                self._for_check(rows, question.designs)
+            elif len(rows):
+                self._for_search(rows)
+        is_search = question.verb in (*SEARCHES, "relax")
+        if is_search and question.calls is None and problem.description.run_dir:
+            budget = oracle.budget
+            budget.kept_back = RESUMES * recheck_size(min(budget.size, budget.cap), oracle)

@@ -15,9 +15,9 @@ SHOWN_LINES, SHOWN_LOG = 200, 15
 
 
 def _show(title: str, raw: bytes, lines: slice) -> None:
-    from inbounds.files.unicode import any_text
+    from inbounds.files.text import printed_text
 
-    if whole := any_text(raw).splitlines():
+    if whole := printed_text(raw).splitlines():
         part = f" ({len(whole[lines])} of {len(whole):,} lines)" * (len(whole[lines]) < len(whole))
         click.echo("\n".join([f"--- {title}{part}", *whole[lines], ""]))
 

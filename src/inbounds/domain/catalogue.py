@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from inbounds.domain.columns import LARGEST, Column, plain
 from inbounds.errors import InboundsError
@@ -17,7 +16,7 @@ MOST_KINDS = 20  # a text that describes parts in more ways is a name, and nothi
 
 def _ranks(cells: np.ndarray) -> np.ndarray:
     """From 0 to 1, evenly; an empty cell is in the middle."""
-    ranks = rankdata(cells, nan_policy="omit") - 1
+    ranks = pd.Series(cells).rank().to_numpy() - 1
     return np.nan_to_num(ranks / max(1, np.count_nonzero(~np.isnan(cells)) - 1), nan=0.5)
 
 

@@ -4,7 +4,8 @@ import ast
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # whose `stats` is slow to import, and loads on first use
+from scipy.special import ndtr, ndtri
 
 from inbounds.domain.scatter import SCORES, Continuous, Discrete, Uncertain
 from inbounds.errors import InboundsError
@@ -37,10 +38,14 @@ def _from_text(name: Any, text: str) -> Any:
     """Only the family's name and its numbers are read; nothing is run."""
     match ast.parse(text.strip(), mode="eval").body:
         case ast.Call(func=ast.Name(id=word) | ast.Attribute(attr=word)) as call if isinstance(
-            family := getattr(stats, word, None), stats.rv_continuous | stats.rv_discrete
+            family := getattr(scipy.stats, word, None),
+            scipy.stats.rv_continuous | scipy.stats.rv_discrete,
         ):
             arguments = list(map(ast.literal_eval, call.args))
-            if isinstance(family, stats.rv_continuous) and len(arguments) == family.numargs + 2:
+            if (
+                isinstance(family, scipy.stats.rv_continuous)
+                and len(arguments) == family.numargs + 2
+            ):
                 _refuse_ambiguous(name, family, arguments)
             named = {str(each.arg): ast.literal_eval(each.value) for each in call.keywords}
             return family(*arguments, **named)
@@ -58,7 +63,7 @@ def _discrete(column: int, distribution: Any, inverse_cdf: Any, values: np.ndarr
         if not len(new := np.setdiff1d(following, values)):
             break
         values = np.union1d(values, new)
-    edges = stats.norm.ppf(distribution.cdf((values[:-1] + values[1:]) / 2)).round(12)
+    edges = ndtri(distribution.cdf((values[:-1] + values[1:]) / 2)).round(12)
     return Discrete(column, _plain(values), edges.tolist())
 
 
@@ -66,7 +71,7 @@ def read_uncertain(name: Any, given: Any, column: int) -> Uncertain:
     try:
         distribution = _from_text(name, given) if isinstance(given, str) else given
         inverse_cdf = getattr(distribution, "ppf", None) or distribution.icdf
-        quantiles = np.asarray(inverse_cdf(stats.norm.cdf(SCORES)), dtype=float)
+        quantiles = np.asarray(inverse_cdf(ndtr(SCORES)), dtype=float)
     except (AttributeError, SyntaxError, TypeError, ValueError):
         quantiles = np.zeros(0)
     if quantiles.shape != SCORES.shape or not np.isfinite(quantiles).all() or not np.ptp(quantiles):

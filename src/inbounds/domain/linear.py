@@ -1,7 +1,7 @@
-"""A space's linear rules, taken together: whether they can be met, and how much room they leave.
+"""A space's linear rules, taken together: whether they can be met, and how much slack they leave.
 
 x        the columns that the rules name
-lines    (m, len(x) + 1) weights and a constant: the room of a rule is lines · (x, 1)
+lines    (m, len(x) + 1) weights and a constant: the slack of a rule is lines · (x, 1)
 """
 
 from collections.abc import Callable, Sequence
@@ -49,7 +49,7 @@ def always_applies(comparison: Comparison) -> bool:
     """An optional column is 0 in a sum, but on its own it makes a comparison moot."""
     columns = comparison.rule.schema.columns
     empty = [[np.nan if column.when else 1.0 for column in columns]]
-    return not comparison.room(torch.tensor(empty, dtype=torch.float64)).isnan().any()
+    return not comparison.slack(torch.tensor(empty, dtype=torch.float64)).isnan().any()
 
 
 def _lines(rules: Sequence[Rule]) -> list[Comparison]:
@@ -118,7 +118,7 @@ def _least_room(line: np.ndarray, low: np.ndarray, high: np.ndarray, step: np.nd
     moves = abs(line[:-1] * step)[named]
     if not np.allclose(moves, moves[0]):
         return 0.0
-    # Its room changes in whole moves, from that at the lower ends.
+    # Its slack changes in whole moves, from that at the lower ends.
     part = (line[:-1] @ low + line[-1]) / moves[0] % 1
     return float(0.999 * moves[0] * (part if ON_STEP < part < 1 - ON_STEP else 1))
 

@@ -42,6 +42,16 @@ def _delimiter(head: str) -> str:
     return best if merit(best)[0] else ","
 
 
+def printed_rows(text: str) -> list[list[str]]:
+    """The rows of CSV that a program wrote, each cell stripped. A blank line is one empty cell.
+
+    Its header comes first, so that alone tells the delimiter. Raises `csv.Error`.
+    """
+    text = text.lstrip()
+    rows = _split(text, _delimiter(text.partition("\n")[0]))
+    return [[cell.strip() for cell in row] or [""] for row in rows]
+
+
 def _unpadded(text: str, delimiter: str | None) -> str | None:
     """The lines of a semicolon file, if a spreadsheet split them at commas and saved them again.
 

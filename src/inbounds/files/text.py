@@ -1,15 +1,20 @@
-"""A file's bytes as text, whatever its encoding and line endings."""
+"""Bytes as text: a file that a user saved, or what a program printed."""
 
 import itertools
+import json
 import re
 from pathlib import Path
 
 import charset_normalizer
 
 from inbounds.errors import InboundsError
-from inbounds.files.unicode import wide_encoding
 
 MAX_TEXT_BYTES = 2 * 2**30
+
+
+def printed_text(raw: bytes) -> str:
+    """UTF-8, or the UTF-16 of Windows PowerShell. A log may hold any other bytes, which are replaced."""
+    return raw.decode(json.detect_encoding(raw), errors="replace")
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
@@ -22,9 +27,8 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise InboundsError(f"Cannot read {path}: {error.strerror}.") from error
-    encoding = encoding or wide_encoding(raw)
     try:
-        text = raw.decode(encoding or "utf-8")
+        text = raw.decode(encoding or json.detect_encoding(raw))
     except (LookupError, UnicodeError) as error:
         if encoding:
             raise InboundsError(
@@ -53,7 +57,7 @@ def _legacy_text(path: Path, raw: bytes, notes: list[str]) -> str:
             500,
         )
     )
-    # A detector has little to go on in a table, and Western text has few accents in a row.
+    # By itself the library misreads half of Western headers, which have few accents in a row.
     western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words)
     best = None if western else charset_normalizer.from_bytes(words).best()
     encoding = "cp1252" if western else best.encoding if best else "ascii"

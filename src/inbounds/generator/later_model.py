@@ -18,8 +18,8 @@ from inbounds.generator.model import Model
 from inbounds.generator.plain_flow import PlainFlow
 from inbounds.generator.prior import FlowPrior, conditioned
 from inbounds.generator.sampler import Sampler
-from inbounds.search.learning import Learning, task_of
-from inbounds.search.prior import Prior
+from inbounds.search.models.learning import Learning, task_of
+from inbounds.search.strategies.prior import Prior
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.precision import entry_point
 from inbounds.training.run import seeded

@@ -10,7 +10,7 @@ from torch import Tensor
 from inbounds.asking.job import Job
 from inbounds.generator.conditions import read_given
 from inbounds.generator.plain_flow import PlainFlow, flow_share
-from inbounds.search.prior import Prior, Tempering
+from inbounds.search.strategies.prior import Prior, Tempering
 
 
 def conditioned(flow: PlainFlow, job: Job) -> PlainFlow:

@@ -14,8 +14,8 @@ from inbounds.reports.binding import binding
 from inbounds.reports.found import Found, MakeModel, calls_when_found, gather
 from inbounds.reports.scene import cells_of, progress_of
 from inbounds.search.front import finite, unbeaten, volumes
-from inbounds.search.improvement import Improvement
-from inbounds.search.survey import Survey
+from inbounds.search.goals.improvement import Improvement
+from inbounds.search.goals.survey import Survey
 from inbounds.wording import ALL_TRIED, IF_NOISY, counted
 
 LATE = 0.25  # the last share of the calls

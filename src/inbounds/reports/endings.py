@@ -6,7 +6,7 @@ from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.asking.problem import Problem
 from inbounds.domain.linear import conflicting
-from inbounds.search.goal import Goal
+from inbounds.search.goals.goal import Goal
 from inbounds.search.obstacles import obstacles
 from inbounds.trials.entries import Source
 from inbounds.trials.trials import Trials

@@ -34,9 +34,9 @@ from inbounds.reports.scene import (
 )
 from inbounds.reports.views import save_view
 from inbounds.running.calls.usage import TimeUse
-from inbounds.search.goal import Goal
+from inbounds.search.goals.goal import Goal
+from inbounds.search.goals.variety import Variety
 from inbounds.search.obstacles import obstacles
-from inbounds.search.variety import Variety
 from inbounds.trials.entries import CALLED, beside, row_keys
 from inbounds.trials.trials import Trials
 from inbounds.wording import counted

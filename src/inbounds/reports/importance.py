@@ -11,8 +11,8 @@ from inbounds.asking.job import Job
 from inbounds.domain.domain import Domain
 from inbounds.domain.encodings.box import box_of
 from inbounds.domain.encodings.encoding import Encoding
-from inbounds.search.learning import Learning, task_of
-from inbounds.search.prior import sobol_normal
+from inbounds.search.models.learning import Learning, task_of
+from inbounds.search.strategies.prior import sobol_normal
 from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.precision import entry_point

@@ -10,7 +10,7 @@ from inbounds.asking.ending import Ending, Status
 from inbounds.domain.schema import Schema
 from inbounds.reports.found import Found, MakeModel, gather
 from inbounds.reports.scene import cells_of, nearest_first, table_of, transposed, with_results
-from inbounds.search.nearness import Nearness
+from inbounds.search.goals.nearness import Nearness
 from inbounds.trials.entries import UNKNOWN, beside, unused_name
 from inbounds.trials.trials import Trials
 from inbounds.wording import counted, shown

@@ -55,8 +55,8 @@ def _columns(rows: np.ndarray, trials: Trials, earlier: Results | None) -> dict[
     for bound in _bounds(trials):
         if bound.label not in columns and not trials.domain.variation.case_columns:
             columns[bound.label] = pd.Series(Formula(bound.quantity, schema)(cells))
-    rooms = {f"margin: {text}": room.min(1) for text, room in margins.items() if room.shape[1]}
-    return columns | {name: pd.Series(room) for name, room in rooms.items()}
+    slacks = {f"margin: {text}": slack.min(1) for text, slack in margins.items() if slack.shape[1]}
+    return columns | {name: pd.Series(slack) for name, slack in slacks.items()}
 
 
 def table_of(rows: np.ndarray, trials: Trials, earlier: Results | None = None) -> Table:

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from inbounds.errors import CheckerError, SamplingError
+from inbounds.errors import CheckerError
 from inbounds.running.answers import as_outputs, as_verdicts
 from inbounds.running.calls.call import Call
 from inbounds.running.calls.dispatch import CallQueue, Dispatcher
@@ -93,8 +93,6 @@ class Oracle:
             "outputs": self.trials.results(rows).frame() if self.trials.names else None,
         }
         vars(error)["answers"] = SimpleNamespace(**answers)
-        if not isinstance(error, SamplingError):  # whose rows are those that passed
-            vars(error).update(answers)
 
     @property
     def remaining(self) -> float:

@@ -21,7 +21,7 @@ from inbounds.trials.entries import Results
 from inbounds.trials.specification import Specification
 
 DRAWS = 24
-SHARPNESS = 1e-5  # of a ray's unit: the doubt about a cost that is known exactly
+SHARPNESS = 1e-5  # of a ray's unit: the softness given to a cost that is known exactly
 FAR = 1e9  # in a ray's unit
 CELLS = 400_000  # of designs, draws and rays in one pass, to stay in the cache
 

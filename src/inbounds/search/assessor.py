@@ -1,20 +1,15 @@
-"""What stands between a goal, which thinks of designs, and the calls that they take."""
-
-from typing import TYPE_CHECKING
+"""What a goal sees of the trials and the surrogates: one verdict and one forecast for each design."""
 
 import numpy as np
 import pandas as pd
 
 from inbounds.asking.job import Job
 from inbounds.search.acquisition import Forecaster
-from inbounds.search.learning import Learning
-from inbounds.search.local_learning import LocalLearning
-from inbounds.search.local_model import StepModel
+from inbounds.search.models.learning import Learning
+from inbounds.search.models.local_learning import LocalLearning
+from inbounds.search.models.local_model import StepModel
 from inbounds.surrogates.predictor import Predictor
 from inbounds.trials.trials import Trials
-
-if TYPE_CHECKING:
-    from inbounds.search.goal import Goal, Proposals, Request
 
 
 class Assessor:
@@ -30,12 +25,12 @@ class Assessor:
         return self.job.trials
 
     def as_last_judged(self) -> Trials | None:
-        """The same, with no thought taken, for another thread."""
+        """The cached `trials`, without refitting anything. It is safe to call from another thread."""
         return self.job.trials
 
     @property
-    def hopeful(self) -> Trials:
-        """The same, if the designs that are under way turn out as they are expected to."""
+    def provisional(self) -> Trials:
+        """The `trials` with every design that only lacks some cases counted as provisionally feasible."""
         return self.trials
 
     @property
@@ -58,14 +53,10 @@ class Assessor:
 
     @property
     def local(self) -> LocalLearning:
-        self._local = self._local or LocalLearning(self.learning.task.encoding, self.job)
+        self._local = self._local or LocalLearning(
+            self.learning.task.encoding, self.job.trials, self.job.problem
+        )
         return self._local
 
     def around(self, design: np.ndarray) -> StepModel | None:
         return self.local.around(design[None])
-
-    def round_size(self, goal: "Goal") -> int:
-        return goal.round_size()
-
-    def calls(self, goal: "Goal", request: "Request") -> "Proposals":
-        return goal.propose(request)

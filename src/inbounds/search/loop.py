@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 from inbounds.asking.ending import Ending, Status
 from inbounds.running.calls.stream import POLL
 from inbounds.running.oracle import Waiting
-from inbounds.search.goal import Goal, Proposals, Request
-from inbounds.search.learning import hand_out
+from inbounds.search.goals.goal import Goal
+from inbounds.search.models.learning import hand_out
+from inbounds.search.proposals import Proposals, Request
 from inbounds.search.reruns import Reruns
 from inbounds.search.schedules import Overlapping, Rounds, Schedule
 from inbounds.wording import counted, in_words
@@ -99,7 +100,7 @@ class _Search:
         request = self._schedule.request()._replace(retries=self._retries)
         if self._rerun(request):
             return
-        proposals = self._goal.assessor.calls(self._goal, request)
+        proposals = self._schedule.planner.calls(request)
         if proposals.ending:
             self._advised = proposals.ending
             return

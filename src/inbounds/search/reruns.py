@@ -11,7 +11,7 @@ from collections import Counter
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from inbounds.search.goal import Goal
+from inbounds.search.goals.goal import Goal
 from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, among, row_keys
 
 ATTEMPTS = (

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from inbounds.running.calls.stream import Stream
-from inbounds.search.goal import Goal, Proposals, Request
+from inbounds.search.goals.goal import Goal
+from inbounds.search.planner import planner_for
+from inbounds.search.proposals import Proposals, Request
 from inbounds.trials.entries import row_keys
 
 SLOW = 0.05  # seconds a row; quicker calls are all back long before the next proposals are
@@ -17,11 +19,11 @@ LEAST_DEPTH = 4  # designs for each worker that may always be on offer
 
 class Schedule(ABC):
     def __init__(self, goal: Goal) -> None:
-        self.goal, self.job = goal, goal.job
+        self.goal, self.job, self.planner = goal, goal.job, planner_for(goal)
 
     def _round_size(self) -> int:
         """The user's batch size, or the goal's rounded up to keep every worker busy."""
-        slots, size = self.job.oracle.slots, self.goal.assessor.round_size(self.goal)
+        slots, size = self.job.oracle.slots, self.planner.round_size()
         return self.job.problem.description.batch or -(-size // slots) * slots
 
     @property

@@ -77,9 +77,9 @@ class Grid:
         return cells.reshape(*self.states.shape, *cells.shape[1:])
 
 
-def _worst(room: np.ndarray) -> np.ndarray:
-    """The case with the least `room` (designs, cases), among those where it is known."""
-    return np.where(np.isnan(room), np.inf, room.clip(max=1e300)).argmin(1)
+def _worst(slack: np.ndarray) -> np.ndarray:
+    """The case with the least `slack` (designs, cases), among those where it is known."""
+    return np.where(np.isnan(slack), np.inf, slack.clip(max=1e300)).argmin(1)
 
 
 class DesignTrials(Trials):
@@ -106,8 +106,10 @@ class DesignTrials(Trials):
         self._costs = (
             grid.by_case(self.specification.costs(rows, results)) if costs is None else costs
         )
-        rooms = self.specification.margins(rows, results)
-        self._rooms = {text: grid.by_case(room) for text, room in rooms.items() if room.shape[1]}
+        slacks = self.specification.margins(rows, results)
+        self._slacks = {
+            text: grid.by_case(slack) for text, slack in slacks.items() if slack.shape[1]
+        }
         self._broken = self.specification.broken(rows, results)
         governing, own = self._governing()
         self._figures = own.join(figures)
@@ -124,28 +126,33 @@ class DesignTrials(Trials):
         count, variation = len(self.grid.designs), self.domain.variation
         failed = self.grid.by_case(self.grid.results.failed) | (self.grid.states == INVALID)
         cases = (2 * failed + self._is_run).argmax(1)
-        if not count or not self._rooms or not variation.case_columns:
+        if not count or not self._slacks or not variation.case_columns:
             return cases, pd.DataFrame(index=range(count))
-        rooms = np.stack([each.min(2) for each in self._rooms.values()], 2)
-        units = np.ma.median(abs(np.ma.masked_invalid(rooms.reshape(-1, len(self._rooms)))), axis=0)
-        worst = _worst((rooms / units.filled(1).clip(1e-300)).reshape(count, -1))
+        slacks = np.stack([each.min(2) for each in self._slacks.values()], 2)
+        units = np.ma.median(
+            abs(np.ma.masked_invalid(slacks.reshape(-1, len(self._slacks)))), axis=0
+        )
+        worst = _worst((slacks / units.filled(1).clip(1e-300)).reshape(count, -1))
         is_lost = self.grid.by_case(self.grid.results.failed).any(1)
-        cases, rules = np.where(is_lost, cases, worst // len(self._rooms)), worst % len(self._rooms)
+        cases, rules = (
+            np.where(is_lost, cases, worst // len(self._slacks)),
+            worst % len(self._slacks),
+        )
         table = self.schema.frame(variation.in_cases(self.grid.designs, cases))
         table = table.iloc[:, list(variation.case_columns)].add_prefix("governing_")
         return cases, table.assign(
-            tightest_limit=np.array(list(self._rooms))[rules],
-            margin=rooms[np.arange(count), cases, rules] + 0.0,  # not −0
+            tightest_limit=np.array(list(self._slacks))[rules],
+            margin=slacks[np.arange(count), cases, rules] + 0.0,  # not −0
         )
 
     def _worst_outputs(self, governing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each output in the worst case of the first aim or limit that names it, or else the governing."""
-        rooms = [(text, room.min(2)) for text, room in self._rooms.items()]
+        slacks = [(text, slack.min(2)) for text, slack in self._slacks.items()]
         aims = [(aim.text, -self._costs[..., k]) for k, aim in enumerate(self.specification.aims)]
         cases = np.tile(governing[:, None], len(self.names))
         is_lost = self.grid.by_case(self.grid.results.failed).any(1)
-        for text, room in reversed([*aims, *rooms]):
-            worst = np.where(is_lost, governing, _worst(np.where(self._is_run, room, np.nan)))
+        for text, slack in reversed([*aims, *slacks]):
+            worst = np.where(is_lost, governing, _worst(np.where(self._is_run, slack, np.nan)))
             cases[:, np.isin(self.names, self.specification.outputs_of(text))] = worst[:, None]
         outputs, measured = (
             np.take_along_axis(self.grid.by_case(each), cases[:, None], 1)[:, 0]
@@ -175,12 +182,12 @@ class DesignTrials(Trials):
     def margins(self, values: np.ndarray) -> dict[str, np.ndarray]:
         calls, count = self.domain.variation.in_every_case(values), self.grid.states.shape[1]
         found = {
-            text: self._of(values, np.fmin.reduce(room, axis=1), np.nan)
-            for text, room in self._rooms.items()
+            text: self._of(values, np.fmin.reduce(slack, axis=1), np.nan)
+            for text, slack in self._slacks.items()
         }
         for rule in self.domain.rules:
-            room = margins(rule, calls)
-            found[rule.text] = room.reshape(len(values), count, room.shape[1]).min(1)
+            slack = margins(rule, calls)
+            found[rule.text] = slack.reshape(len(values), count, slack.shape[1]).min(1)
         return found
 
     def broken(self, values: np.ndarray) -> dict[str, np.ndarray]:

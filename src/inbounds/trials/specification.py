@@ -102,7 +102,7 @@ class Specification:
         }
 
     def margins(self, values: np.ndarray, results: Results) -> dict[str, np.ndarray]:
-        """For each rule, the room that the rows have; see `rules.margins`."""
+        """For each rule, the slack of the rows; see `rules.margins`."""
         cells = self._cells(values, results)
         first_output = len(self.schema.columns)
         return {

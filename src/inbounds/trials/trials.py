@@ -126,7 +126,7 @@ class Trials(Ledger):
         return self.specification.costs(values, self.results(values))
 
     def margins(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """For each rule, on outputs or on columns, the room that the designs have."""
+        """For each rule, on outputs or on columns, the slack of the designs."""
         on_outputs = self.specification.margins(values, self.results(values))
         return on_outputs | {rule.text: margins(rule, values) for rule in self.domain.rules}
 

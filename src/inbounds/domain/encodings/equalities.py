@@ -126,7 +126,7 @@ class Equalities:
         axis = self._axes[formula.column]
 
         def sign(cell: Tensor) -> Tensor:
-            return formula.comparison.room(torch.where(is_own, cell[:, None], values)).sign()
+            return formula.comparison.slack(torch.where(is_own, cell[:, None], values)).sign()
 
         low, high = (torch.full_like(values[:, 0], end) for end in (axis.low, axis.high))
         at_low = sign(low)
@@ -146,7 +146,7 @@ class Equalities:
                 exact = rule.on(values).term(formula.side).cells.expand_as(values[:, 0])
             else:
                 exact = self._root(formula, values, is_own)
-            applies = is_own & ~values.isnan() & ~formula.comparison.room(values).isnan()[:, None]
+            applies = is_own & ~values.isnan() & ~formula.comparison.slack(values).isnan()[:, None]
             solved = torch.where(applies, exact[:, None], values)
             values = torch.where(applies & ~self._is_smooth, self._snap(solved), solved)
         return values

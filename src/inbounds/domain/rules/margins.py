@@ -41,7 +41,7 @@ class Comparison:
             evaluation.term(node)
         return evaluation.used
 
-    def room(self, values: Tensor) -> Tensor:
+    def slack(self, values: Tensor) -> Tensor:
         """At least 0 where an inequality holds, and 0 where an equality does. NaN if it is moot."""
         evaluation = self.rule.on(values)
         gap = evaluation.term(self.left).cells - evaluation.term(self.right).cells
@@ -78,7 +78,7 @@ class Comparison:
 
     @cached_property
     def line(self) -> np.ndarray | None:
-        """If the `room` is linear: each column's weight in it, and then its constant."""
+        """If the `slack` is linear: each column's weight in it, and then its constant."""
         line = self._sum([self.left, self.right], [_SIGNS[self.op], -_SIGNS[self.op]])
         return line if line is not None and np.isfinite(line).all() and line[:-1].any() else None
 
@@ -127,7 +127,7 @@ def _slack(rule: Rule, node: ast.expr, cells: Tensor, first_output: int) -> Tens
             return -_slack(rule, operand, cells, first_output)
     part = _as_comparison(rule, node)
     if part and not part.is_equality and max(part.reads(), default=0) >= first_output:
-        return part.room(cells)
+        return part.slack(cells)
     holds = rule.on(cells).term(node).cells == 1
     return torch.where(holds, torch.inf, -torch.inf).double().expand_as(cells[:, 0])
 
@@ -146,9 +146,9 @@ def margins_of_alternatives(rule: Rule, values: np.ndarray, first_output: int) -
 
 
 def margins(rule: Rule, values: np.ndarray) -> np.ndarray:
-    """(n, k): for each inequality that the rule requires, the room left, in its own units."""
+    """(n, k): for each inequality that the rule requires, the slack left, in its own units."""
     cells = torch.tensor(values)
-    found = [each.room(cells).numpy() for each in comparisons(rule) if not each.is_equality]
+    found = [each.slack(cells).numpy() for each in comparisons(rule) if not each.is_equality]
     return np.column_stack([values[:, :0], *found])
 
 
@@ -161,5 +161,5 @@ def gaps(rules: Sequence[Rule], values: np.ndarray) -> np.ndarray:
     """(n, k): for each equality that the `rules` require, how far its sides are apart."""
     cells, each = torch.tensor(values), (part for rule in rules for part in comparisons(rule))
     return np.column_stack(
-        [values[:, :0], *(part.room(cells).numpy() for part in each if part.is_equality)]
+        [values[:, :0], *(part.slack(cells).numpy() for part in each if part.is_equality)]
     )

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pandas as pd
+import scipy  # whose `stats` is slow to import, and loads on first use
 import torch
-from scipy import stats
 from torch import Tensor, nn
 
 from inbounds.domain.columns import Column
@@ -100,7 +100,7 @@ def find_calendar(column: Column, values: np.ndarray) -> tuple[Calendar, list[st
         if -len(values) * np.log(kept.mean()) > SURE + ways:
             days, special = days[kept], [*special, name]
     times = (wall - seen).total_seconds().to_numpy()
-    if np.ptp(times) and stats.kstest(times / DAY, "uniform").pvalue < math.exp(-SURE):
+    if np.ptp(times) and scipy.stats.kstest(times / DAY, "uniform").pvalue < math.exp(-SURE):
         special.append("certain times of day")
     elif not np.ptp(times) and column.time_zone():
         special.append("one time of day")

@@ -24,11 +24,12 @@ from inbounds.generator.plain_flow import PlainFlow
 from inbounds.generator.sampler import Sampler, take
 from inbounds.reports.endings import advice
 from inbounds.search.assessor import Assessor
-from inbounds.search.diagnosis import hopeless
-from inbounds.search.goal import Goal, Proposals, Request
-from inbounds.search.learning import Learning
+from inbounds.search.goals.diagnosis import hopeless
+from inbounds.search.goals.goal import Goal
 from inbounds.search.loop import search
-from inbounds.search.tilting import TiltedSampler
+from inbounds.search.models.learning import Learning
+from inbounds.search.proposals import Proposals, Request
+from inbounds.search.strategies.tilting import TiltedSampler
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Source

@@ -10,7 +10,7 @@ from inbounds.asking.job import Job
 from inbounds.errors import InboundsError
 from inbounds.generator.evaluation.certificate import Certificate, percent
 from inbounds.generator.methods.method import ALL_SHARE, DIRTY_SHARE, USUAL_QUERIES, Method
-from inbounds.search.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
+from inbounds.search.goals.diagnosis import SCRAMBLED, passing_example, patience, refuse_reversed
 from inbounds.trials.entries import INVALID
 from inbounds.wording import in_words
 

@@ -20,7 +20,7 @@ from inbounds.generator.sampler import Sampler
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
 from inbounds.generator.trainers.settling import SettlerTrainer
 from inbounds.running.oracle import Waiting
-from inbounds.search.learning import Learning, hand_out, task_of
+from inbounds.search.models.learning import Learning, hand_out, task_of
 from inbounds.training.threads import use_idle_cores
 
 

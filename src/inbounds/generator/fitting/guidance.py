@@ -18,8 +18,8 @@ from inbounds.generator.methods.method import HOPELESS, WASTEFUL, Method
 from inbounds.generator.plain_flow import Matching
 from inbounds.generator.sampler import Sampler, build_flow, take
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
-from inbounds.search.learning import Learning, task_of
-from inbounds.search.tilting import TiltedSampler
+from inbounds.search.models.learning import Learning, task_of
+from inbounds.search.strategies.tilting import TiltedSampler
 from inbounds.surrogates.surrogate import Effort, LearningTask
 from inbounds.training import loop
 from inbounds.training.run import seed_for

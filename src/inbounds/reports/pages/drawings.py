@@ -5,21 +5,23 @@ import inspect
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from matplotlib.figure import Figure
-from PIL import Image
 
 from inbounds.running.calls.importing import loaded
 from inbounds.wording import counted
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from PIL import Image
+
 Draw = Callable[..., Any]
 
 
-def as_data_uri(picture: Figure | Image.Image) -> str:
+def as_data_uri(picture: "Figure | Image.Image") -> str:
     buffer = io.BytesIO()
-    if isinstance(picture, Figure):
+    if hasattr(picture, "savefig"):
         with warnings.catch_warnings(action="ignore"):  # about glyphs that the font lacks
             picture.savefig(buffer, format="png", dpi=110)
     else:
@@ -36,6 +38,8 @@ def _takes_axes_first(draw: Draw) -> bool:
 
 def drawings(draw: Draw, designs: dict[str, pd.Series]) -> tuple[dict[str, str], list[str]]:
     """A data URI for each design that could be drawn, and a note if any could not."""
+    from matplotlib.figure import Figure  # which is slow to import
+
     drawn, errors = {}, []
     for key, design in designs.items():
         figure = Figure(figsize=(3.2, 2.0), layout="constrained")

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import io
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import CheckerError
-from inbounds.files.unicode import any_text
+from inbounds.files.sheets import printed_rows
+from inbounds.files.text import printed_text
 from inbounds.files.words import SPREADSHEET_TRUTHS, VERDICTS
 from inbounds.running.calls import system
 from inbounds.running.calls.call import Failed
@@ -73,10 +73,10 @@ class Program:
         if done.returncode:
             was_stopped = system.was_stopped(done.returncode)
             raise Failed(
-                f"The program exited with status {done.returncode}.\n{any_text(done.stderr)[-4000:]}",
+                f"The program exited with status {done.returncode}.\n{printed_text(done.stderr)[-4000:]}",
                 FailureKind.LOST_WORKER if was_stopped else FailureKind.CRASHED,
             )
-        return self._answers(any_text(done.stdout), len(batch))
+        return self._answers(printed_text(done.stdout), len(batch))
 
     def _answers(self, printed: str, rows: int) -> Any:
         words = [line.strip().lower() for line in printed.strip().splitlines()]
@@ -94,17 +94,19 @@ class SimulatorProgram(Program):
     """It prints CSV with a header. An empty cell or `nan` says that the solver failed."""
 
     def _answers(self, printed: str, rows: int) -> Any:
-        header, *lines = list(csv.reader(io.StringIO(printed.lstrip(), newline=None))) or [[]]
-        if len(header) == 1:  # a blank line is then a failed row
-            lines = [line or [""] for i, line in enumerate(lines) if line or i < rows]
-        lines = [line for line in lines if line]
+        header, *lines = printed_rows(printed.replace("\r\n", "\n").replace("\r", "\n")) or [[]]
+        # With one column a blank line is a failed row, unless it follows the last.
+        lines = [
+            line for i, line in enumerate(lines) if line != [""] or (len(header) == 1 and i < rows)
+        ]
         if len(lines) != rows or any(len(line) != len(header) for line in lines):
             raise CheckerError(
                 f"The simulator printed {printed[:200]!r} for {rows} rows. It must print CSV and "
                 "nothing else: a header that names the outputs, and then one line a row."
             )
-        names = [name.strip() for name in header]
-        return pd.DataFrame([list(map(_cell, line)) for line in lines], columns=names, dtype=object)
+        return pd.DataFrame(
+            [list(map(_cell, line)) for line in lines], columns=header, dtype=object
+        )
 
 
 def _cell(text: str) -> Any:

@@ -1,7 +1,6 @@
 """Where each of a solver's outputs is written, and reading it from there."""
 
 import csv
-import io
 import json
 import re
 from collections.abc import Callable, Mapping
@@ -9,6 +8,7 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from inbounds.errors import InboundsError, suggestion
+from inbounds.files.sheets import printed_rows
 from inbounds.running.solver.matching import last_result
 from inbounds.running.solver.numbers import Missing, number
 
@@ -27,14 +27,8 @@ def _by_json(text: str, path: str) -> Any:
 
 def _by_column(text: str, name: str) -> Any:
     """In the last row. With one column, a blank line is a row whose cell is empty."""
-    first = text.lstrip().partition("\n")[0]
     try:
-        lines = csv.reader(
-            io.StringIO(text.lstrip()),
-            delimiter=max(",;\t", key=first.count),
-            skipinitialspace=True,
-        )
-        header, *rows = [[cell.strip() for cell in line] or [""] for line in lines] or [[]]
+        header, *rows = printed_rows(text) or [[]]
     except csv.Error as error:
         raise Missing(f"it is not CSV ({error})") from error
     if len(header) > 1:

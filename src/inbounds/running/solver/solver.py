@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from inbounds.errors import CheckerError, InboundsError
-from inbounds.files.unicode import any_text
+from inbounds.files.text import printed_text
 from inbounds.running.calls import system
 from inbounds.running.calls.call import Failed
 from inbounds.running.calls.mirror import stamp
@@ -67,7 +67,7 @@ def _failure_pattern(fails_on: Any) -> re.Pattern[str] | None:
 
 
 def _text_of(file: Path) -> str:
-    return with_plain_newlines(any_text(file.read_bytes()))
+    return with_plain_newlines(printed_text(file.read_bytes()))
 
 
 def designs_of(batch: Any) -> list[dict[str, Any]]:
@@ -329,7 +329,7 @@ class Solver:
             try:
                 if not (file := folder / (output.file or PRINTED)).is_file():
                     raise Missing("that file was not written")
-                found[name] = output.read(any_text(file.read_bytes()))
+                found[name] = output.read(printed_text(file.read_bytes()))
             except Missing as error:
                 missing.append(f"{name} is missing from {source}: {error}.")
             except Ambiguous as error:

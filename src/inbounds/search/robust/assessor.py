@@ -1,8 +1,4 @@
-"""Turning a goal's designs into calls, and those calls into a verdict on each design.
-
-A round first follows up the designs that the goal would list: in the cases that they lack, and by the
-calls that a `Criterion` wants. The goal's new designs get what is left of it.
-"""
+"""The verdict on a design that takes several calls: over its cases, its builds and its repeats."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -11,19 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from inbounds.asking.ending import Ending, Status
 from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import Job
-from inbounds.errors import InboundsError
 from inbounds.search.acquisition import Forecaster
 from inbounds.search.assessor import Assessor
-from inbounds.search.goal import Goal, Proposals, Request
-from inbounds.search.learning import Learning
-from inbounds.search.local_model import LocalModel, StepModel
-from inbounds.search.robust.belief import Belief, models_for
+from inbounds.search.models.learning import Learning
+from inbounds.search.models.local_model import LocalModel, StepModel
 from inbounds.search.robust.cases import CasePlan
 from inbounds.search.robust.criterion import Criterion
 from inbounds.search.robust.noise import Noise
+from inbounds.search.robust.posterior import CallPosterior, models_for
 from inbounds.search.robust.reliability import Reliability
 from inbounds.search.robust.tail import Tail
 from inbounds.search.robust.worst import WorstForecaster, WorstModel
@@ -32,11 +25,6 @@ from inbounds.trials.designs import DesignTrials, Grid
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
 from inbounds.trials.trials import Trials
 
-SAFE = 0.1  # a case with less risk can wait while the design may yet be superseded
-
-LEAST_ROUND = 3  # calls, of which a criterion may have all but a third
-SPARE = 0.5  # of the cases: the calls beyond those lacking at which designs can wait no longer
-FIRST_WAIT, WAIT = 2, 4  # times the cases: calls after which a leader is run in all of them
 DOOMED = 0.95  # the risk at which a case is not worth its call
 PROBED = 24  # of the newest designs, which show the cases that govern
 FURTHER = 0.1  # deviations of scatter, for each design in a row that was not reliable enough
@@ -47,11 +35,11 @@ class View(Enum):
 
     KNOWN = auto()  # none
     VERIFIED = auto()  # one that a criterion doubts fails
-    HOPEFUL = auto()  # likewise, but one that only lacks cases passes
+    PROVISIONAL = auto()  # likewise, but one that only lacks cases passes
     OPEN = auto()  # every one passes that is not ruled out
 
 
-class _Assessment(NamedTuple):
+class Assessment(NamedTuple):
     """At one `revision` of the trials. `by_criteria` are the verdicts that leave the cases aside."""
 
     revision: int
@@ -73,11 +61,11 @@ class RobustAssessor(Assessor):
         self.criteria: list[Criterion] = [Noise(job)] if self.variation.noisy else []
         self.criteria += [Reliability(job)] if problem.question.reliability else []
         self._caution = sum(each.caution for each in self.criteria)
-        self._assessment: _Assessment | None = None
+        self._assessment: Assessment | None = None
         self._model: LocalModel | None = None
         self._modelled_at = 0
 
-    def _assessed(self) -> _Assessment:
+    def assessed(self) -> Assessment:
         job, revision = self.job, self.job.trials.revision
         if self._assessment and self._assessment.revision == revision:
             return self._assessment
@@ -94,7 +82,7 @@ class RobustAssessor(Assessor):
             verdicts = _together(verdicts, own)
             objections[criterion.objection] = (own != VALID) & (grid.verdicts != INVALID)
             figures.append(table)
-        self._assessment = _Assessment(
+        self._assessment = Assessment(
             revision, grid, verdicts, objections, pd.concat(figures, axis=1), {}
         )
         return self._assessment
@@ -105,12 +93,12 @@ class RobustAssessor(Assessor):
                 self._assessment = None
 
     def view(self, view: View) -> DesignTrials:
-        _, grid, by_criteria, objections, figures, views = self._assessed()
+        _, grid, by_criteria, objections, figures, views = self.assessed()
         if view not in views:
-            if view in (View.VERIFIED, View.HOPEFUL):
+            if view in (View.VERIFIED, View.PROVISIONAL):
                 by_criteria = np.where(by_criteria == VALID, VALID, INVALID)
             verdicts, costs = _together(grid.verdicts, by_criteria), None
-            if view in (View.HOPEFUL, View.OPEN):
+            if view in (View.PROVISIONAL, View.OPEN):
                 verdicts = np.where(self._is_doomed(grid) | (verdicts == INVALID), INVALID, VALID)
                 costs = self._costs(grid)
             views[view] = DesignTrials(self.job.trials, grid, verdicts, objections, figures, costs)
@@ -124,8 +112,8 @@ class RobustAssessor(Assessor):
         return self._assessment and self._assessment.views.get(View.VERIFIED)
 
     @property
-    def hopeful(self) -> Trials:
-        return self.view(View.HOPEFUL)
+    def provisional(self) -> Trials:
+        return self.view(View.PROVISIONAL)
 
     @property
     def meaning(self) -> str:
@@ -180,7 +168,7 @@ class RobustAssessor(Assessor):
         calls = self.variation.in_every_case(designs)
         shape = (len(designs), len(self.variation.cases))
         if shape[1] > 1 and (model := self._recent_model(designs)):
-            return 1 - Belief.of(model, calls).passes().reshape(shape).clip(0, 1)
+            return 1 - CallPosterior.of(model, calls).passes().reshape(shape).clip(0, 1)
         if shape[1] > 1 and (predictor := self.learning.latest):
             return expit(-predictor.score(calls)).reshape(shape)
         return np.full(shape, 0.5)
@@ -195,8 +183,8 @@ class RobustAssessor(Assessor):
             is_doomed[is_waiting] = risks.max(1) > DOOMED
         return is_doomed
 
-    def _plan(self, designs: np.ndarray) -> CasePlan:
-        return CasePlan.of(designs, self._risks(designs), self._assessed().grid, self.variation)
+    def case_plan(self, designs: np.ndarray) -> CasePlan:
+        return CasePlan.of(designs, self._risks(designs), self.assessed().grid, self.variation)
 
     def _tail(self, model: LocalModel, design: np.ndarray) -> Tail | None:
         return next(filter(None, (each.tail(model, design) for each in self.criteria)), None)
@@ -208,7 +196,7 @@ class RobustAssessor(Assessor):
         return WorstModel(model, self.variation, self._caution, stride, self._tail(model, design))
 
     def forecaster(self, predictor: Predictor) -> Forecaster:
-        _, grid, by_criteria, *_ = self._assessed()
+        _, grid, by_criteria, *_ = self.assessed()
         own, count = Forecaster(predictor, self.job.problem.specification), grid.runs.shape[1]
         cases, tail, is_alive = np.arange(count), None, grid.verdicts != INVALID
         if count > 1 and len(grid.designs):
@@ -221,94 +209,6 @@ class RobustAssessor(Assessor):
         misses = np.append(by_criteria[is_alive][::-1] == INVALID, False).argmin()
         parts = self.variation, self._caution, cases, tail, FURTHER * min(int(misses), 10)
         return WorstForecaster(predictor, own.specification, *parts)
-
-    def round_size(self, goal: Goal) -> int:
-        return max(goal.round_size(), LEAST_ROUND * bool(self.criteria))
-
-    def _affordable(self, goal: Goal) -> float:
-        return min(goal.calls, self.job.oracle.affordable(goal.seconds))
-
-    def _spare(self, goal: Goal, plan: CasePlan) -> float:
-        """The calls that are left beside those for the leaders' cases, and for a leader that falls."""
-        share = SPARE + bool(self.criteria)  # whose verdicts may change with any call
-        return self._affordable(goal) - plan.lacking - share * (len(self.variation.cases) - 1)
-
-    def _can_wait(self, goal: Goal, plan: CasePlan) -> bool:
-        """Whether the leaders' safe cases may be put off, as a better design may come first."""
-        grid, count = self._assessed().grid, len(self.variation.cases)
-        whole = np.flatnonzero(grid.verdicts == VALID)
-        since = grid.runs[whole[-1] + 1 if len(whole) else 0 :].sum()
-        wait = max(WAIT * count, grid.runs.sum() / 2) if len(whole) else FIRST_WAIT * count
-        return self._spare(goal, plan) >= 1 and since < wait and goal.may_improve(self.hopeful)
-
-    def _refuse_small_budget(self, goal: Goal) -> None:
-        grid, count = self._assessed().grid, len(self.variation.cases)
-        needed = (grid.states == UNKNOWN).sum(1)[grid.verdicts != INVALID].min(initial=count)
-        if count > 1 and not self.job.trials.own_calls and goal.calls < needed:
-            raise InboundsError(
-                f"A design takes {count:,} calls, one in each case, but the budget has "
-                f"{goal.calls:,.0f}. Raise {self.job.budget.keyword}."
-            )
-
-    def _new_calls(self, goal: Goal, request: Request, size: int) -> Proposals:
-        """The goal's next designs, each in its riskiest case."""
-        pending = request.pending[~self.job.trials.is_build(request.pending)]
-        pending = self.variation.designs(pending)
-        found = goal.propose(Request(size, pending, request.retries))
-        is_new = ~among(found.rows, pending)
-        if found.chances is not None:  # no more than should give the designs that are missing
-            size = min(
-                size, int(np.searchsorted(found.chances[is_new].cumsum(), goal.missing())) + 1
-            )
-        calls = self._plan(found.rows[is_new][:size]).calls[:, 0]
-        return Proposals(calls, None, found.source, found.ending)
-
-    def _doubts(self, goal: Goal, leaders: np.ndarray, count: int) -> np.ndarray:
-        """Up to `count` calls for the criteria: on designs that may yet lead, and on those that do."""
-        designs, rows = np.concatenate([goal.shortlist(self.view(View.OPEN)), leaders]), leaders[:0]
-        designs = designs[
-            np.sort(np.unique(self.trials.grid.places(designs), return_index=True)[1])
-        ]
-        for criterion in self.criteria:
-            if len(rows) < count:
-                more = self.job.oracle.unasked(criterion.calls(designs, count - len(rows)))
-                rows = np.concatenate([rows, more])
-        return rows
-
-    def _lacking_of_originals(self, goal: Goal, pending: np.ndarray) -> np.ndarray:
-        """A design to be mended is run in every case, to show its worst, if half the budget allows."""
-        if (originals := self.job.problem.domain.originals) is None:
-            return pending[:0]
-        calls = self.job.oracle.unasked(self.variation.in_every_case(originals))
-        calls = calls[~among(calls, pending)]
-        is_affordable = len(calls) <= self._affordable(goal) - self.job.budget.size / 2
-        return calls if is_affordable and len(self.variation.cases) > 1 else calls[:0]
-
-    def calls(self, goal: Goal, request: Request) -> Proposals:
-        self._refuse_small_budget(goal)
-        job, pending = self.job, request.pending
-        slots = request.size + len(pending) if job.problem.is_ask_tell else job.oracle.slots
-        if len(rows := self._lacking_of_originals(goal, pending)):
-            return Proposals(rows)
-        leaders = goal.shortlist(self.hopeful)
-        plan = self._plan(leaders[self.trials.states(leaders) == UNKNOWN])
-        can_wait = self._can_wait(goal, plan)
-        rows = plan.next(SAFE if can_wait else 0, pending, slots)
-        if len(rows) >= min(request.size, slots) or (plan.lacking and not can_wait):
-            return Proposals(rows)
-
-        most = int(min(request.size, max(1, self._spare(goal, plan))))
-        doubts = self._doubts(goal, leaders, max(1, 2 * most // 3) - len(rows))
-        rows = np.concatenate([rows, doubts[~among(doubts, pending)]])
-        size = most - len(rows)
-
-        new = Proposals(rows[:0], ending=Ending(Status.QUERIES))
-        if size > 0 and self._affordable(goal) >= len(self.variation.cases):
-            rest = request._replace(pending=np.concatenate([pending, rows]))
-            new = self._new_calls(goal, rest, min(size, goal.round_size()) if slots == 1 else size)
-        if new.ending and (len(rows) or plan.lacking):  # what is under way is finished first
-            return Proposals(rows if len(rows) else plan.next(0, pending, slots))
-        return new._replace(rows=np.concatenate([rows, new.rows]))
 
 
 def assessor_for(learning: Learning, job: Job) -> Assessor:

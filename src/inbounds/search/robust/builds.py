@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.spatial.distance import cdist
 
 from inbounds.domain.rules.margins import inequalities
 from inbounds.domain.rules.rules import all_hold
 from inbounds.domain.variation import Variation
-from inbounds.search.local_model import LocalModel
-from inbounds.search.robust.belief import Belief
+from inbounds.search.models.local_model import LocalModel
+from inbounds.search.robust.posterior import CallPosterior
 from inbounds.search.robust.sampling import (
     WeightedScores,
     every_combination,
@@ -34,20 +33,20 @@ FEW_CASES = (
     6  # are all evaluated in every build; of more, a pilot sample picks those that can govern
 )
 PILOT_BUILDS = 128
-DOUBT = 2.0  # times the surrogate's standard deviations; with less, the intervals cover too seldom
+STD_INFLATION = 2.0  # see `CallPosterior.of`; with less, the intervals cover too seldom
 UNRESOLVED = 1e-8  # a failure rate that sampling cannot rule out: scores end at 6 deviations
 PROBED_TAIL = 1e-3  # the share of builds, farthest from the nominal one, that no probe goes to
 COLUMNS = "estimate", "low", "high", "limit"
 
 
 class Estimate(NamedTuple):
-    """`low` to `high` is a 95 % interval. `doubt` is the part of its width that calls can remove."""
+    """`low` to `high` is a 95 % interval. `surrogate_width` is the part that calls can remove."""
 
     estimate: float
     low: float
     high: float
     limit: str
-    doubt: float
+    surrogate_width: float
 
 
 def _passing_share(failure_rate: float, rounding: str) -> float:
@@ -56,7 +55,7 @@ def _passing_share(failure_rate: float, rounding: str) -> float:
     return float(1 - decimal.Context(6, rounding).create_decimal(rate))
 
 
-def _estimate(rates: tuple[float, float, float], limit: str, doubt: float) -> Estimate:
+def _estimate(rates: tuple[float, float, float], limit: str, surrogate_width: float) -> Estimate:
     """From the least, the expected and the greatest failure rate. The interval is rounded outwards."""
     least, expected, greatest = rates
     return Estimate(
@@ -64,7 +63,7 @@ def _estimate(rates: tuple[float, float, float], limit: str, doubt: float) -> Es
         _passing_share(max(greatest, expected), decimal.ROUND_CEILING),
         _passing_share(min(least, expected), decimal.ROUND_FLOOR),
         limit,
-        doubt,
+        surrogate_width,
     )
 
 
@@ -77,9 +76,9 @@ def _governing_cases(model: LocalModel, builds: np.ndarray, variation: Variation
     pilot = np.random.default_rng(0).permutation(builds)[:PILOT_BUILDS]
     calls = variation.in_every_case(pilot)
     _, slack, deviation = model.expect(calls)
-    solved = Belief.of(model, calls).solved_chance[:, None]
+    solved = CallPosterior.of(model, calls).solved_chance[:, None]
     # Each is below 0 where a call may fail: (pilot builds, cases, ways to fail).
-    risks = np.hstack([slack, slack - 2 * DOUBT * deviation, solved - 1]).reshape(
+    risks = np.hstack([slack, slack - 2 * STD_INFLATION * deviation, solved - 1]).reshape(
         len(pilot), count, -1
     )
     nearest_to_failing = risks[..., : slack.shape[1]].min(0).argmin(0)
@@ -99,26 +98,31 @@ class Builds:
         rows = variation.built(np.tile(design, (len(self._sample.scores), 1)), self._sample.scores)
         cases = _governing_cases(model, rows, variation)
         calls = variation.in_cases(rows.repeat(len(cases), 0), np.tile(cases, len(rows)))
-        self._belief, self._case_count = Belief.of(model, calls, DOUBT), len(cases)
-        self._kept = {rule.text: rule(calls) for rule in inequalities(trials.domain.rules)}
-        is_lawful = np.all([np.ones(len(calls), bool), *self._kept.values()], axis=0)
+        self._posterior, self._case_count = (
+            CallPosterior.of(model, calls, STD_INFLATION),
+            len(cases),
+        )
+        self._rules_on_columns = {
+            rule.text: rule(calls) for rule in inequalities(trials.domain.rules)
+        }
+        is_lawful = np.all([np.ones(len(calls), bool), *self._rules_on_columns.values()], axis=0)
         # A call that has been run needs no surrogate. Only discrete builds ever have been.
         is_repeatable = self._sample.is_exact and not variation.noisy
         self._states = np.where(
             is_lawful, trials.states(calls) if is_repeatable else UNKNOWN, INVALID
         )
 
-    def _passes(self, belief: Belief) -> np.ndarray:
-        return np.where(self._states == UNKNOWN, belief.passes(), self._states == VALID)
+    def _passes(self, posterior: CallPosterior) -> np.ndarray:
+        return np.where(self._states == UNKNOWN, posterior.passes(), self._states == VALID)
 
     def _failing(self, passes: np.ndarray) -> np.ndarray:
         """The chance of each build, (..., builds), from that of each call to pass."""
         return 1 - passes.reshape(*passes.shape[:-1], -1, self._case_count).min(-1)
 
     def _worst_limit(self) -> str:
-        belief, texts = self._belief, self._belief.model.specification.texts
-        holding = dict(zip(texts, map(belief.holds, belief.model.limits.rules), strict=True))
-        holding |= self._kept | {SOLVER: belief.solved_chance}
+        posterior, texts = self._posterior, self._posterior.model.specification.texts
+        holding = dict(zip(texts, map(posterior.holds, posterior.model.limits.rules), strict=True))
+        holding |= self._rules_on_columns | {SOLVER: posterior.solved_chance}
         rates = {
             text: self._failing(1.0 * each) @ self._sample.weights for text, each in holding.items()
         }
@@ -126,39 +130,39 @@ class Builds:
 
     def estimate(self) -> Estimate:
         _, weights, is_exact = self._sample
-        sampling_error, *errors = sobol_normal(DRAWS, len(self._belief.mean) + 1, self._seed).T
-        failing = self._failing(self._passes(self._belief.given(torch.tensor(np.array(errors)))))
+        sampling_error, *errors = sobol_normal(DRAWS, len(self._posterior.mean) + 1, self._seed).T
+        failing = self._failing(self._passes(self._posterior.samples(np.array(errors))))
         rates = failing @ weights
-        doubt = np.ptp(np.quantile(rates, [0.025, 0.975]))
+        surrogate_width = np.ptp(np.quantile(rates, [0.025, 0.975]))
         deviations = 0 if is_exact else np.linalg.norm(weights * (failing - rates[:, None]), axis=1)
         least, greatest = np.quantile(rates + deviations * sampling_error, [0.025, 0.975])
         if not is_exact or (self._states == UNKNOWN).any():
             greatest = max(greatest, UNRESOLVED)
-        return _estimate((least, rates.mean(), greatest), self._worst_limit(), doubt)
+        return _estimate((least, rates.mean(), greatest), self._worst_limit(), surrogate_width)
 
     def least_sure(self, count: int) -> np.ndarray:
         """Calls whose verdict is most in doubt, among likely builds, and apart from one another."""
         scores, weights = (each.repeat(self._case_count, 0) for each in self._sample[:2])
-        chances, chosen = self._passes(self._belief), list[int]()
+        chances, chosen = self._passes(self._posterior), list[int]()
         likely = weights.clip(max=1 / len(self._sample.weights)) ** 0.25
         worths = (chances * (1 - chances) + 1e-9) * likely * (self._states == UNKNOWN)
         while len(chosen) < count and worths.max() > 0:
             chosen.append(int(worths.argmax()))
             apart = np.square(scores - scores[chosen[-1]]).sum(1)
             worths = worths * -np.expm1(-apart / (4 * scores.shape[1]))
-        return self._belief.calls[chosen]
+        return self._posterior.calls[chosen]
 
     def unexplored(self, count: int) -> np.ndarray:
         """Calls that should pass and lie farthest from all known ones, where a solver may fail unseen."""
-        model, (scores, weights, _) = self._belief.model, self._sample
+        model, (scores, weights, _) = self._posterior.model, self._sample
         order = np.linalg.norm(scores, axis=1).argsort()
         is_usual = np.zeros(len(scores), dtype=bool)
         is_usual[order] = weights[order].cumsum() - weights[order] < 1 - PROBED_TAIL
-        is_open = (self._states == UNKNOWN) & (self._belief.passes() > 1 / 2)
-        calls = self._belief.calls[is_usual.repeat(self._case_count) & is_open]
+        is_open = (self._states == UNKNOWN) & (self._posterior.passes() > 1 / 2)
+        calls = self._posterior.calls[is_usual.repeat(self._case_count) & is_open]
         if not len(calls):
             return calls
-        places, known = (model.inputs(each).numpy() for each in (calls, model.rows))
+        places, known = (model.inputs(each) for each in (calls, model.rows))
         unit = np.where(np.ptp(places, axis=0) > 0, places.std(0), 1.0)
         gaps, chosen = cdist(places / unit, known / unit).min(1), list[int]()
         while len(chosen) < count and gaps.max() > 0:

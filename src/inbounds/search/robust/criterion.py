@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.asking.job import Job
-from inbounds.search.local_model import LocalModel
+from inbounds.search.models.local_model import LocalModel
 from inbounds.search.robust.tail import Tail
 from inbounds.trials.designs import Grid
 

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.special import ndtri
 
 from inbounds.asking.job import Job
 from inbounds.search.acquisition import costs_of, even_shares
-from inbounds.search.robust.belief import Belief
 from inbounds.search.robust.criterion import Criterion, Judgement, Models
+from inbounds.search.robust.posterior import CallPosterior
 from inbounds.trials.designs import Grid
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID
 
@@ -18,11 +17,11 @@ CONFIDENCE = 0.95
 DOUBTFUL = 0.5  # the chance of passing below which a design is not worth a repeat
 MOST_RUNS = 8  # of one design in one case
 DRAWS = 200
-DOUBT = 1.2  # see `Belief.of`
+STD_INFLATION = 1.2  # see `CallPosterior.of`
 
 
 class Noise(Criterion):
-    caution = DOUBT * float(ndtri(CONFIDENCE))
+    caution = STD_INFLATION * float(ndtri(CONFIDENCE))
     stride = 0.25
     objection = "95 % confidence in the limits"
     meaning = (
@@ -39,11 +38,14 @@ class Noise(Criterion):
         is_overruled = (grid.states == INVALID) & ~grid.by_case(grid.results.failed)
         return replace(grid, states=np.where(is_overruled, VALID, grid.states))
 
-    def _intervals(self, belief: Belief) -> np.ndarray:
+    def _intervals(self, posterior: CallPosterior) -> np.ndarray:
         """(2, designs, aims), of each aim at its worst case."""
-        specification, errors = belief.model.specification, even_shares(len(belief.mean), DRAWS)
-        bent = belief.given(torch.special.ndtri(errors)).mean.mT.contiguous()
-        costs = costs_of(specification, belief.calls, belief.model.outputs(bent))
+        specification, errors = (
+            posterior.model.specification,
+            even_shares(len(posterior.mean), DRAWS),
+        )
+        warped = posterior.samples(ndtri(errors.numpy())).mean.mT
+        costs = costs_of(specification, posterior.calls, posterior.model.outputs(warped))
         count = len(self.variation.cases)
         worst = costs.reshape(len(costs) // count, count, *costs.shape[1:]).max(1)
         return np.quantile(worst * [aim.sign for aim in specification.aims], [0.025, 0.975], axis=1)
@@ -54,10 +56,12 @@ class Noise(Criterion):
         chances = np.full(grid.runs.shape, np.nan)
         ends = np.full((2, len(grid.designs), len(aims)), np.nan)
         for places, model in models:
-            belief = Belief.of(model, self.variation.in_every_case(grid.designs[places]), DOUBT)
-            chances[places] = belief.holds(model.limits.all_rules).reshape(len(places), -1)
-            ends[:, places] = self._intervals(belief)
-            for name, expected in zip(model.limits.names, belief.outputs().T, strict=True):
+            posterior = CallPosterior.of(
+                model, self.variation.in_every_case(grid.designs[places]), STD_INFLATION
+            )
+            chances[places] = posterior.holds(model.limits.all_rules).reshape(len(places), -1)
+            ends[:, places] = self._intervals(posterior)
+            for name, expected in zip(model.limits.names, posterior.outputs().T, strict=True):
                 cells = expected.reshape(len(places), -1)
                 outputs[places, :, names.index(name)] = np.where(grid.runs[places], cells, np.nan)
         confidence = np.where(grid.runs, chances, 1).min(1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inbounds.asking.job import Job
-from inbounds.search.local_model import LocalModel
+from inbounds.search.models.local_model import LocalModel
 from inbounds.search.robust.builds import Builds, Estimate, estimates_table
 from inbounds.search.robust.coverage import exploring, most_levels, unexplored_levels
 from inbounds.search.robust.criterion import Criterion, Judgement, Models
@@ -17,10 +17,10 @@ from inbounds.training.run import seed_for
 from inbounds.trials.designs import Grid
 from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_key, row_keys
 
-# As shares of the builds that may fail:
-LOWEST = 1.2  # those that may at the interval's lower end
-AIMED = 0.93  # those that a new design is made for, so that its estimate is seldom just short
-SETTLED = 0.1  # the doubt at which no more builds are called for
+# As multiples of the failure rate that is allowed:
+BOUND_RATIO = 1.2  # the failure rate at the interval's pessimistic end may be so high
+AIMED = 0.93  # the rate that a new design is made for, so that its estimate is seldom just short
+SETTLED = 0.1  # the surrogate's part of the interval's width at which no more builds are called for
 MOST_BUILDS = 12  # for one design
 TESTS_PER_SLOPE, TEST_SHARE = (
     3,
@@ -72,7 +72,7 @@ class Reliability(Criterion):
         self._called = Counter[bytes]()
 
     def _verdict(self, found: Estimate) -> int:
-        if found.estimate >= self._share and found.low >= 1 - LOWEST * self._allowed:
+        if found.estimate >= self._share and found.low >= 1 - BOUND_RATIO * self._allowed:
             return VALID
         return UNKNOWN if found.high >= self._share else INVALID
 
@@ -117,7 +117,7 @@ class Reliability(Criterion):
     def _needs_builds(self, key: bytes) -> bool:
         if key not in self._judged or self._called[key] >= MOST_BUILDS:
             return False
-        is_vague = self._judged[key].found.doubt > SETTLED * self._allowed
+        is_vague = self._judged[key].found.surrogate_width > SETTLED * self._allowed
         return is_vague or not self._has_seen_builds() or self._lacks_test_builds()
 
     def calls(self, designs: np.ndarray, count: int) -> np.ndarray:
@@ -136,11 +136,11 @@ class Reliability(Criterion):
 
     def tail(self, model: LocalModel, design: np.ndarray) -> Tail | None:
         builds = builds_of(model, design, self.job)
-        if not len(builds.directions.sides):
+        if not len(builds.directions.constraints):
             return None
         tail = Tail(builds.directions, AIMED * self._allowed)
         failing = 1 - builds.estimate().estimate
-        summed = tail.failing(model.expect(tail.calls(design[None], self.variation)).room)[0]
+        summed = tail.failing(model.expect(tail.calls(design[None], self.variation)).slack)[0]
         if not self._allowed / 100 < failing < min(10 * self._allowed, 0.6):
             return tail  # the ratio so far from the aim says nothing of that at the aim
         return replace(

@@ -1,8 +1,9 @@
-"""The builds of a design that are likeliest to fail, by first-order reliability.
+"""A design's likeliest failing builds, by the first-order reliability method (FORM).
 
-side    one edge of a limit, or of a rule on columns
-slope   how fast the room to a side falls, for each deviation of scatter in the worst direction
-index   that room over the slope: about Φ(−index) of the builds cross the side
+u       a build's standard normal scores, one for each tolerance and uncertain input
+g(u)    the slack of one constraint in one case, by the surrogate, taken as linear in u
+slope   ‖∇g‖, and `vector` is −∇g / ‖∇g‖, the direction that leads to failure
+index   the reliability index β = g(0) / ‖∇g‖: about Φ(−β) of the builds break the constraint
 """
 
 from collections.abc import Iterator
@@ -13,16 +14,16 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri
 
 from inbounds.domain.variation import Variation
-from inbounds.search.local_model import LocalModel
+from inbounds.search.models.local_model import LocalModel
 
-FARTHEST = 1e3  # an index beyond this is that of a side which no scatter moves
+FARTHEST = 1e3  # an index beyond this is that of a constraint which no scatter moves
 REMOTE = 6.5  # an index at which no build fails
 PARALLEL = 0.95  # the cosine from which two cases fail in the same builds, and are one failure mode
-MOST_MODES = 32  # of one side
+MOST_MODES = 32  # of one constraint
 
 
 def _failure_modes(vectors: np.ndarray, indices: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The cases of one side that matter, each with the case that leads its failure mode.
+    """The cases of one constraint that matter, each with the case that leads its failure mode.
 
     The two worst are always kept, as either may govern a design nearby. Any other counts only if it
     fails in a direction of its own.
@@ -37,13 +38,13 @@ def _failure_modes(vectors: np.ndarray, indices: np.ndarray) -> Iterator[tuple[i
 
 
 class Directions(NamedTuple):
-    """For some pairs of a case and a side: the unit vector of scores that leads to failure.
+    """For some pairs of a case and a constraint: the unit vector of scores that leads to failure.
 
     Pairs that fail in the same builds share a number in `modes`.
     """
 
     cases: np.ndarray
-    sides: np.ndarray
+    constraints: np.ndarray
     vectors: np.ndarray
     slopes: np.ndarray
     indices: np.ndarray
@@ -56,21 +57,21 @@ class Directions(NamedTuple):
         down, up = np.array([each.slope_scores for each in variation.scatter]).T
         scores = np.concatenate([np.zeros((1, size)), np.diag(up), np.diag(down)])
         calls = variation.in_every_case(variation.built(np.tile(design, (len(scores), 1)), scores))
-        room = model.expect(calls).room
-        room = room.reshape(len(scores), count, room.shape[1])
+        slack = model.expect(calls).slack
+        slack = slack.reshape(len(scores), count, slack.shape[1])
         with np.errstate(invalid="ignore", divide="ignore"):
-            falls = (room[1 + size :] - room[1 : 1 + size]) / (up - down)[:, None, None]
+            falls = (slack[1 + size :] - slack[1 : 1 + size]) / (up - down)[:, None, None]
             slopes = np.linalg.norm(falls, axis=0)
-            indices = np.nan_to_num(room[0] / slopes, nan=np.inf)
-            vectors = (falls / slopes).transpose(1, 2, 0)  # (cases, sides, variables)
+            indices = np.nan_to_num(slack[0] / slopes, nan=np.inf)
+            vectors = (falls / slopes).transpose(1, 2, 0)  # (cases, constraints, variables)
         pairs = [
-            (case, side, side * count + leader)
-            for side in range(room.shape[2])
-            for case, leader in _failure_modes(vectors[:, side], indices[:, side])
+            (case, constraint, constraint * count + leader)
+            for constraint in range(slack.shape[2])
+            for case, leader in _failure_modes(vectors[:, constraint], indices[:, constraint])
         ]
-        cases, sides, modes = np.array(sorted(pairs), dtype=int).reshape(-1, 3).T
-        at = cases, sides
-        return cls(cases, sides, vectors[at], slopes[at], indices[at], modes)
+        cases, constraints, modes = np.array(sorted(pairs), dtype=int).reshape(-1, 3).T
+        at = cases, constraints
+        return cls(cases, constraints, vectors[at], slopes[at], indices[at], modes)
 
 
 def _log_failing(indices: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -92,7 +93,7 @@ class Tail:
 
     @property
     def index(self) -> float:
-        return float(-ndtri(self.allowed / 2))  # as with two sides that bind
+        return float(-ndtri(self.allowed / 2))  # as with two constraints that bind
 
     def calls(self, designs: np.ndarray, variation: Variation, further: float = 0.0) -> np.ndarray:
         """Shape (designs · pairs, columns)."""
@@ -100,20 +101,22 @@ class Tail:
         rows = variation.in_cases(designs.repeat(len(cases), 0), np.tile(cases, len(designs)))
         return variation.built(rows, np.tile((self.index + further) * vectors, (len(designs), 1)))
 
-    def _indices(self, room: np.ndarray) -> np.ndarray:
-        """(designs, pairs), from the `room` of their `calls` to every side."""
-        sides, slopes = self.directions.sides, self.directions.slopes
-        own = room.reshape(-1, len(sides), room.shape[1])[:, np.arange(len(sides)), sides]
+    def _indices(self, slack: np.ndarray) -> np.ndarray:
+        """(designs, pairs), from the `slack` of their `calls` to every constraint."""
+        constraints, slopes = self.directions.constraints, self.directions.slopes
+        own = slack.reshape(-1, len(constraints), slack.shape[1])[
+            :, np.arange(len(constraints)), constraints
+        ]
         return self.index + own / slopes
 
-    def failing(self, room: np.ndarray) -> np.ndarray:
-        return np.exp(_log_failing(self._indices(room), self.directions.modes))
+    def failing(self, slack: np.ndarray) -> np.ndarray:
+        return np.exp(_log_failing(self._indices(slack), self.directions.modes))
 
-    def spare(self, room: np.ndarray) -> np.ndarray:
+    def spare(self, slack: np.ndarray) -> np.ndarray:
         """(designs, 1 + pairs), in about deviations of scatter: all above 0 for a reliable design.
 
-        The sum says nothing of the way back from far out, so each pair is also taken alone.
+        The sum is flat once most builds fail, so each pair is also taken alone.
         """
-        indices, most = self._indices(room), self.allowed * self.overstated
+        indices, most = self._indices(slack), self.allowed * self.overstated
         together = (np.log(most) - _log_failing(indices, self.directions.modes)) / self.index
         return np.column_stack([together, indices + ndtri(min(most, 0.5))])

@@ -7,11 +7,11 @@ from scipy.special import log_expit, log_ndtr
 
 from inbounds.domain.variation import Variation
 from inbounds.search.acquisition import Forecast, Forecaster
-from inbounds.search.local_model import Inputs, LocalModel
+from inbounds.search.models.local_model import Inputs, LocalModel
 from inbounds.search.robust.tail import Tail
 
-LEAST_DOUBT = 0.01  # about a reliability, in deviations of scatter
-LOGITS_A_DEVIATION = 1.7
+LEAST_STD = 0.01  # of a reliability index
+LOGITS_PER_STD = 1.7
 
 
 def _by_design(each: np.ndarray, count: int) -> np.ndarray:
@@ -43,27 +43,25 @@ class WorstModel:
     def expected(
         self, values: np.ndarray, caution: float, is_tangent: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each side has its room in every case, so that SLSQP meets no kink where the worst changes.
-
-        The calls of one design lie far apart, so there is no tangent to take.
-        """
+        """Each constraint has a slack in every case, so SLSQP meets no kink where the worst changes."""
         calls, count = self.variation.in_every_case(values), len(values)
-        builds = self.tail.calls(values, self.variation) if self.tail else calls[:0]
-        costs, room, doubt = self.model.expect(np.concatenate([calls, builds]))
-        room = room - caution * doubt
-        rooms = [(room - self.caution * doubt)[: len(calls)].reshape(count, -1)]
-        rooms += [self.tail.spare(room[len(calls) :])] if self.tail else []
-        return _by_design(costs[: len(calls)], count).max(1), np.hstack(rooms).clip(-1e6, 1e6)
+        sets = count if is_tangent else 1
+        costs, slack, std = self.model.expect(calls, sets)
+        slacks = [(slack - (caution + self.caution) * std).reshape(count, -1)]
+        if self.tail:
+            _, slack, std = self.model.expect(self.tail.calls(values, self.variation), sets)
+            slacks.append(self.tail.spare(slack - caution * std))
+        return _by_design(costs, count).max(1), np.hstack(slacks).clip(-1e6, 1e6)
 
     def forecast(self, values: np.ndarray) -> Forecast:
         calls, count = self.variation.in_every_case(values), len(values)
-        _, room, doubt = self.model.expect(calls)
-        sureness = _by_design(room / doubt.clip(1e-300), count).min(1).clip(-1e6, 1e6)
+        _, slack, std = self.model.expect(calls)
+        sureness = _by_design(slack / std.clip(1e-300), count).min(1).clip(-1e6, 1e6)
         log_chance = log_ndtr(sureness - self.caution).sum(1) + self.model.log_solved(values)
         if self.tail:
-            _, room, doubt = self.model.expect(self.tail.calls(values, self.variation))
-            usual, cautious = (self.tail.spare(each).min(1) for each in (room, room - doubt))
-            log_chance += log_ndtr(usual / np.hypot(usual - cautious, LEAST_DOUBT))
+            _, slack, std = self.model.expect(self.tail.calls(values, self.variation))
+            usual, cautious = (self.tail.spare(each).min(1) for each in (slack, slack - std))
+            log_chance += log_ndtr(usual / np.hypot(usual - cautious, LEAST_STD))
         return Forecast(log_chance, _by_design(self.model.forecast(calls).costs, count).max(1))
 
 
@@ -85,7 +83,7 @@ class WorstForecaster(Forecaster):
         calls = [self._in_cases(values)]
         calls += [self.tail.calls(values, self.variation, self.further)] if self.tail else []
         each = [_by_design(Forecaster.limit_logits(self, part), len(values)) for part in calls]
-        return np.concatenate(each, 1).min(1) - LOGITS_A_DEVIATION * self.caution / 2
+        return np.concatenate(each, 1).min(1) - LOGITS_PER_STD * self.caution / 2
 
     def _log_chance(self, values: np.ndarray) -> np.ndarray:
         return log_expit(self.limit_logits(values)).sum(1) if len(values) else np.zeros(0)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -21,12 +20,12 @@ SUREST = 12.0  # the logit beyond which the chance from a value is not believed
 class Verdicts(NamedTuple):
     """Of k limits and n rows, each (k, n) and NaN where unknown: z less its edge, and whether it `holds`."""
 
-    room: Tensor
+    slack: Tensor
     holds: Tensor
 
 
 class BreakingNets(nn.Module):
-    """Calling it on x (n, inputs) gives each limit's room and its logit of holding, (k, n, 2).
+    """Calling it on x (n, inputs) gives each limit's slack and its logit of holding, (k, n, 2).
 
     `stacking` (k, 3) weighs that logit, the one from the value, and 1.
     """
@@ -54,11 +53,11 @@ class BreakingNets(nn.Module):
 
     def loss(self, x: Tensor, verdicts: Verdicts) -> Tensor:
         rows = torch.randint(len(x), (BATCH,))
-        room, logit = self(x[rows]).unbind(2)
-        true_room, holds = (each[:, rows] for each in verdicts)
-        errors = F.smooth_l1_loss(room, true_room.nan_to_num(), beta=0.05, reduction="none")
+        slack, logit = self(x[rows]).unbind(2)
+        true_slack, holds = (each[:, rows] for each in verdicts)
+        errors = F.smooth_l1_loss(slack, true_slack.nan_to_num(), beta=0.05, reduction="none")
         surprises = F.binary_cross_entropy_with_logits(logit, holds.nan_to_num(), reduction="none")
-        misfit = (errors * ~true_room.isnan() + surprises * ~holds.isnan()).mean(1).sum()
+        misfit = (errors * ~true_slack.isnan() + surprises * ~holds.isnan()).mean(1).sum()
         sizes = (self.first.square().sum(2) + 1e-8).sqrt()
         penalty = SPARSE * (sizes / 0.1).log1p().sum() + DECAY * self.middle.square().sum()
         return (misfit + penalty / len(x)) / len(self.first)
@@ -74,6 +73,8 @@ class BreakingNets(nn.Module):
     @torch.no_grad()
     def calibrate(self, x: Tensor, by_value: Tensor, holds: Tensor) -> None:
         """On rows that neither the networks nor the values' models have seen."""
+        from sklearn.linear_model import LogisticRegression  # which is slow to import
+
         evidence = self._evidence(x, by_value).numpy()
         for k, verdicts in enumerate(holds.numpy()):
             known = ~np.isnan(verdicts)

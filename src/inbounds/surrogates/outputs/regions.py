@@ -7,8 +7,6 @@ input: the direction of a logistic regression on a bootstrap resample.
 """
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
-from sklearn.tree import ExtraTreeClassifier
 
 MEMBERS = 48
 WEAK_PENALTY = 100.0  # scikit-learn's C: the classes are often separable
@@ -18,6 +16,10 @@ class Region:
     """From `inputs` (n, d), and whether the event `happened` (n,) at each."""
 
     def __init__(self, inputs: np.ndarray, happened: np.ndarray) -> None:
+        # These are slow to import, and most studies never see an event.
+        from sklearn.linear_model import LogisticRegression
+        from sklearn.tree import ExtraTreeClassifier
+
         rng = np.random.default_rng(0)
         self._centre = inputs.mean(0)
         self._unit = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(0), np.inf)

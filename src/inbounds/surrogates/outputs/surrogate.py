@@ -238,12 +238,12 @@ class OutputSurrogate(nn.Module):
     def posterior(self, values: Tensor, features: Tensor) -> OutputPosterior:
         inputs = views(features, self.whiten)
         mean, variance = self.process(inputs)
-        value = doubt = logit = 0 * torch.cat([mean, mean[:1]])
+        value = net_variance = logit = 0 * torch.cat([mean, mean[:1]])
         if self.config["with_networks"]:
             found = self.nets(inputs[0].float()).double()
             middle = found.sum(1) / found.shape[1]
             apart = (found[..., 0] - middle[:, None, :, 0]).square().sum(1) / (found.shape[1] - 1)
-            value, doubt, logit = (
+            value, net_variance, logit = (
                 self._network_places @ each for each in (middle[..., 0], apart, middle[..., 1])
             )
         trees = (
@@ -254,7 +254,7 @@ class OutputSurrogate(nn.Module):
         net_share, tree_share, of_process, of_nets, beside = self.blend[..., None].unbind(1)
         mean = mean + net_share * (value[:-1] - mean) + tree_share * (trees - mean)
         events = 1 / (1 + (-logit * self.odds[:, :1] - self.odds[:, 1:]).exp())
-        scale = (of_process * variance + of_nets * doubt[:-1] + beside).sqrt()
+        scale = (of_process * variance + of_nets * net_variance[:-1] + beside).sqrt()
         if self.widening is not None and self.widening.numel():
             choices = inputs[0, :, len(self.whiten) :]
             is_of_kind = (torch.cat([choices, -choices], 1) > self.kinds).double()

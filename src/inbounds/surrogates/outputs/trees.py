@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from sklearn.ensemble import GradientBoostingRegressor
 from torch import Tensor, nn
 
 TREES, DEPTH, RATE = 200, 3, 0.1
@@ -14,6 +13,8 @@ def grow(x: Tensor, y: Tensor) -> Tensor:
 
     Node i leads to 2i + 1 and 2i + 2. A leaf holds its value in place of a threshold.
     """
+    from sklearn.ensemble import GradientBoostingRegressor  # which is slow to import
+
     rows = (~y.isnan()).nonzero()[-MOST_ROWS:, 0]
     boosted = GradientBoostingRegressor(
         n_estimators=TREES,

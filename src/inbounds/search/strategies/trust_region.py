@@ -14,9 +14,9 @@ from scipy.special import logsumexp
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.margins import gaps, margins
 from inbounds.search.acquisition import Target, log_acquisition
-from inbounds.search.local_model import StepModel
-from inbounds.search.prior import Prior
-from inbounds.search.slsqp import minimize
+from inbounds.search.models.local_model import StepModel
+from inbounds.search.strategies.prior import Prior
+from inbounds.search.strategies.slsqp import minimize
 from inbounds.trials.entries import row_keys
 
 CAUTIONS = 0.0, 1.0, 2.2  # the deviations by which each limit is kept
@@ -84,17 +84,17 @@ class TrustRegion:
         rules, centre = self.domain.rules, self.model.centre
         middle = self._coordinates.of(np.where(np.isnan(centre), start, centre))
 
-        def cost_and_room(shares: np.ndarray) -> np.ndarray:
+        def cost_and_slack(shares: np.ndarray) -> np.ndarray:
             rows = self._rows(start, moves, shares)
-            costs, room = self.model.expected(rows, caution, is_tangent=True)
+            costs, slack = self.model.expected(rows, caution, is_tangent=True)
             on_columns = [np.nan_to_num(margins(rule, rows), nan=1.0) for rule in rules]
-            return np.column_stack([self._scalar(costs), room, *on_columns])
+            return np.column_stack([self._scalar(costs), slack, *on_columns])
 
         low, high = (
             (middle + side * radius).clip(self._low, self._high)[moves] for side in (-1, 1)
         )
         found = minimize(
-            cost_and_room,
+            cost_and_slack,
             self._coordinates.of(start)[moves],
             (low, high),
             lambda shares: gaps(rules, self._rows(start, moves, shares)),
@@ -124,8 +124,8 @@ class TrustRegion:
         """Designs near `row` that can be built. In the likeliest, the smooth columns make up for the rest."""
         if len(variants := self._variants(row)) == 1:
             return variants
-        costs, room = self.model.expected(variants, caution)
-        best = variants[(self._scalar(costs) + 3 * (-room).clip(0).sum(1)).argsort()[:KEPT_SHAKES]]
+        costs, slack = self.model.expected(variants, caution)
+        best = variants[(self._scalar(costs) + 3 * (-slack).clip(0).sum(1)).argsort()[:KEPT_SHAKES]]
         solved = [
             self._solved(each, self._movable(each) & self.is_smooth, radius, caution)
             for each in _distinct(np.concatenate([best[:2], variants[:1]]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binomtest
+import scipy  # whose `stats` is slow to import, and loads on first use
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
@@ -10,11 +10,12 @@ from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.rules.margins import inequalities
 from inbounds.domain.rules.rules import all_hold
 from inbounds.search.assessor import Assessor
-from inbounds.search.goal import Goal, Proposals, Request
-from inbounds.search.learning import Learning
-from inbounds.search.robust.belief import models_for
+from inbounds.search.goals.goal import Goal
+from inbounds.search.models.learning import Learning
+from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.builds import Builds, CountedBuilds, estimates_table
 from inbounds.search.robust.coverage import exploring, unexplored_levels
+from inbounds.search.robust.posterior import models_for
 from inbounds.search.robust.reliability import builds_of, callable_builds
 from inbounds.search.robust.sampling import every_combination
 from inbounds.training.run import seed_for
@@ -73,10 +74,11 @@ class ReliabilityRefinement(Goal):
     def propose(self, request: Request) -> Proposals:
         builds = _builds(self.designs, self.learning.task.encoding, self.job)
         calls = [self.designs[:0]]
-        doubts = [
-            builds[i].estimate().doubt if i in builds else 2 for i in range(len(self.designs))
+        widths = [
+            builds[i].estimate().surrogate_width if i in builds else 2
+            for i in range(len(self.designs))
         ]
-        turns = np.argsort(doubts, kind="stable")[::-1][: max(1, request.size // 2)]
+        turns = np.argsort(widths, kind="stable")[::-1][: max(1, request.size // 2)]
         count = -(-request.size // len(turns))
         for i, design in zip(turns, self.designs[turns], strict=True):
             if i in builds:
@@ -150,6 +152,7 @@ class Verification(Goal):
     def counts(self) -> pd.DataFrame:
         """`bound` is the exact one-sided 95 % bound. For that and `low`, an unfinished build fails."""
         passed, count = (self._states() == VALID).all(2).sum(1), self._shape[1]
+        binomtest = scipy.stats.binomtest
         builds = count - self._lacking().any(2).sum(1)
         return pd.DataFrame(
             {

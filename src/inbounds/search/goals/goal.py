@@ -2,44 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
-from inbounds.asking.ending import Ending
 from inbounds.search.acquisition import Forecaster
 from inbounds.search.assessor import Assessor
-from inbounds.search.local_model import StepModel
+from inbounds.search.models.local_model import StepModel
+from inbounds.search.proposals import Proposals, Request
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
-from inbounds.trials.entries import Source, among
+from inbounds.trials.entries import among
 from inbounds.trials.trials import Trials
 
 WIDENING = 4  # each retry draws so many times the rows
 OPTIMISM = 2.0  # standard deviations, when judging whether a design is worth another call
 EXAMPLE_SHARE, MOST_SHARED = 0.1, 500  # of up to so many calls may go on a space's examples
-
-
-class Proposals(NamedTuple):
-    """Designs to ask about, first things first, with each one's chance of counting for the goal.
-
-    With an `ending`, no more calls are worth making.
-    """
-
-    rows: np.ndarray
-    chances: np.ndarray | None = None
-    source: Source = Source.ASKED
-    ending: Ending | None = None
-
-
-class Request(NamedTuple):
-    """For about `size` designs, beside those that are `pending`.
-
-    `retries` counts the times in a row that none of the proposals was new.
-    """
-
-    size: int
-    pending: np.ndarray
-    retries: int = 0
 
 
 class Goal(ABC):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from inbounds.search.acquisition import Forecast
-from inbounds.search.local_model import LocalModel
-from inbounds.search.trust_region import SURVEYED, TrustRegion
+from inbounds.search.models.local_model import LocalModel
+from inbounds.search.strategies.trust_region import SURVEYED, TrustRegion
 from inbounds.trials.entries import among
 
 SLACK = 1e-5  # by which SLSQP may miss a limit

@@ -21,7 +21,7 @@ class _Arrived(Exception):
 
 
 class _Linearised:
-    """SLSQP asks for the cost and the room apart, so the last answers are kept."""
+    """SLSQP asks for the cost and the slack apart, so the last answers are kept."""
 
     def __init__(self, function: Batched) -> None:
         self._function = function
@@ -50,17 +50,17 @@ def _independent(slopes: np.ndarray) -> np.ndarray:
 
 
 def minimize(
-    cost_and_room: Batched,
+    cost_and_slack: Batched,
     start: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
     gaps: Batched,
     most_rows: int = 10**9,
 ) -> np.ndarray:
-    """The point within `bounds` of least cost, at which no room is below 0 and every gap is 0.
+    """The point within `bounds` of least cost, at which no slack is below 0 and every gap is 0.
 
     It stops early once its slopes have taken about `most_rows` points.
     """
-    start, main, equal = start.clip(*bounds), _Linearised(cost_and_room), _Linearised(gaps)
+    start, main, equal = start.clip(*bounds), _Linearised(cost_and_slack), _Linearised(gaps)
     constraints = [
         {"type": "ineq", "fun": lambda x: main.values(x)[1:], "jac": lambda x: main.slopes(x)[1:]}
     ]

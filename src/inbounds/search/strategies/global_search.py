@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from inbounds.search.acquisition import Forecaster, Target, log_acquisition
-from inbounds.search.climbing import Climber
 from inbounds.search.front import Rays, finite, unbeaten
-from inbounds.search.goal import Request
-from inbounds.search.prior import Prior
+from inbounds.search.proposals import Request
+from inbounds.search.strategies.climbing import Climber
+from inbounds.search.strategies.prior import Prior
 
 STARTS = 12  # of the best designs, from which particles set out
 CANDIDATES = 1_000

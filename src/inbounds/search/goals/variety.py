@@ -5,13 +5,14 @@ from scipy.special import expit, log_expit
 
 from inbounds.asking.job import Job
 from inbounds.search.acquisition import Forecaster
-from inbounds.search.climbing import best_chance
-from inbounds.search.diagnosis import hopeless
-from inbounds.search.goal import WIDENING, Goal, Proposals, Request
-from inbounds.search.learning import Learning, task_of
-from inbounds.search.prior import Prior
+from inbounds.search.goals.diagnosis import hopeless
+from inbounds.search.goals.goal import WIDENING, Goal
+from inbounds.search.models.learning import Learning, task_of
+from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import assessor_for
-from inbounds.search.tilting import TiltedSampler
+from inbounds.search.strategies.climbing import best_chance
+from inbounds.search.strategies.prior import Prior
+from inbounds.search.strategies.tilting import TiltedSampler
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Source, among, row_keys
 from inbounds.trials.trials import Trials

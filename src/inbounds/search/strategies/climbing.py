@@ -9,12 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.special import log_expit
-from scipy.stats import chi2
+from scipy.special import chdtri, log_expit
 from torch import Tensor
 
 from inbounds.search.acquisition import Forecaster
-from inbounds.search.prior import NoiseMap, Prior, Tempering, weighed
+from inbounds.search.strategies.prior import NoiseMap, Prior, Tempering, weighed
 
 POOL, MOST_POOLS = 512, 20
 PARTICLES, STEPS = 96, 40
@@ -32,7 +31,7 @@ class Climber:
     ) -> None:
         self._map, self._log_weight = noise_map, log_weight
         self._tempering, self._free = tempering, noise_map.free
-        self._radius = float(chi2.ppf(tempering.share, int(self._free.sum()))) ** 0.5
+        self._radius = float(chdtri(int(self._free.sum()), 1 - tempering.share)) ** 0.5
         self._generator = torch.Generator().manual_seed(seed)
         self._seen: list[tuple[np.ndarray, np.ndarray]] = []
 

@@ -6,12 +6,13 @@ from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.search.acquisition import Forecaster
-from inbounds.search.goal import Goal, Proposals, Request
-from inbounds.search.learning import Learning
-from inbounds.search.mending import Changes, Mender
-from inbounds.search.metric import Metric
-from inbounds.search.neighbourhood import Neighbourhood, neighbourhood
+from inbounds.search.goals.goal import Goal
+from inbounds.search.models.learning import Learning
+from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import assessor_for
+from inbounds.search.strategies.mending import Changes, Mender
+from inbounds.search.strategies.metric import Metric
+from inbounds.search.strategies.neighbourhood import Neighbourhood, neighbourhood
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import among

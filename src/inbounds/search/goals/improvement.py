@@ -13,19 +13,20 @@ from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.domain import SpaceDomain
 from inbounds.search.acquisition import Target
-from inbounds.search.climbing import best_chance
-from inbounds.search.diagnosis import hopeless
 from inbounds.search.front import Rays, unbeaten
-from inbounds.search.global_search import GlobalSearch
-from inbounds.search.goal import WIDENING, Goal, Proposals, Request
-from inbounds.search.learning import Learning
-from inbounds.search.local_model import StepModel
+from inbounds.search.goals.diagnosis import hopeless
+from inbounds.search.goals.goal import WIDENING, Goal
+from inbounds.search.goals.standing import LEAST_GAIN, Standing
+from inbounds.search.goals.survey import Survey, survey
+from inbounds.search.models.learning import Learning
+from inbounds.search.models.local_model import StepModel
 from inbounds.search.obstacles import shortfall
-from inbounds.search.prior import Prior
+from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import assessor_for
-from inbounds.search.standing import LEAST_GAIN, Standing
-from inbounds.search.survey import Survey, survey
-from inbounds.search.trust_region import TrustRegion, radius_after
+from inbounds.search.strategies.climbing import best_chance
+from inbounds.search.strategies.global_search import GlobalSearch
+from inbounds.search.strategies.prior import Prior
+from inbounds.search.strategies.trust_region import TrustRegion, radius_after
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Results, Source, among
@@ -35,7 +36,7 @@ from inbounds.wording import counted
 ROUND_SHARE = 0.2  # of the growth that suits `find`
 LOCAL_GROWTH = 0.02  # of the calls so far, so that thinking stays flat
 FIRST_CALLS = 6, LEAST_ROWS  # the least and the most in the first design
-COLUMNS_A_CALL = 10  # a local round has one call for every so many columns
+COLUMNS_PER_CALL = 10  # a local round has one call for every so many columns
 STALLED = 4  # rounds with no gain, after which the wide search has every second one
 IDLE = 2  # rounds with no gain, after which a tiny step gives way to a probe
 
@@ -54,7 +55,7 @@ class Improvement(Goal):
         if self._is_local:
             columns = int(prior.free.sum())
             self._first_calls = int(np.clip(columns + 2, *FIRST_CALLS))
-            self._least_round = max(1, columns // COLUMNS_A_CALL)
+            self._least_round = max(1, columns // COLUMNS_PER_CALL)
 
     def verified(self) -> tuple[np.ndarray, np.ndarray]:
         """The designs that have passed the real check, oldest first, and their costs."""
@@ -97,7 +98,7 @@ class Improvement(Goal):
         return _defined(examples[kept], self.specification.costs(examples[kept], results))
 
     def standing(self) -> Standing:
-        trials = self.assessor.hopeful
+        trials = self.assessor.provisional
         (values, passed), (verified, own) = trials.tried(), self.verified()
         costs = np.where(passed[:, None], trials.costs(values), np.nan)
         is_told = ~among(verified, values)
@@ -176,7 +177,7 @@ class Improvement(Goal):
             target = Target(rays, costs[unbeaten(costs)])
             centre = values[rays.along_first(costs).argmax()]
         else:
-            misses = shortfall(self.assessor.hopeful, standing.values)
+            misses = shortfall(self.assessor.provisional, standing.values)
             target, centre = None, standing.values[misses.argmin()]
             idle = len(misses) - 1 - int(misses.argmin())
         if not (model := self.assessor.around(centre)):

@@ -10,7 +10,7 @@ from torch import Tensor
 from inbounds.domain.domain import Domain, SpaceDomain
 from inbounds.domain.encodings.box import BoxEncoding
 from inbounds.domain.encodings.encoding import Encoding
-from inbounds.search.metric import Metric
+from inbounds.search.strategies.metric import Metric
 
 MANY_COLUMNS = 20
 STILL = 0.3  # noise within this of 0 leaves its column exactly as it is

@@ -12,10 +12,10 @@ from scipy.special import log_expit
 
 from inbounds.domain.rules.margins import gaps, margins
 from inbounds.search.acquisition import Forecaster
-from inbounds.search.climbing import Climber
-from inbounds.search.neighbourhood import Neighbourhood
-from inbounds.search.prior import EvenPrior
-from inbounds.search.slsqp import minimize
+from inbounds.search.strategies.climbing import Climber
+from inbounds.search.strategies.neighbourhood import Neighbourhood
+from inbounds.search.strategies.prior import EvenPrior
+from inbounds.search.strategies.slsqp import minimize
 
 LIKELY = 1.5  # the logit that SLSQP asks of each limit
 SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
@@ -55,7 +55,7 @@ class Mender:
             worth = np.log(saving + 1e-3 * np.exp(worth + 2 * np.log(self._cost_to_beat + NEARBY)))
         return self._log_chances(rows) + worth
 
-    def _room(self, rows: np.ndarray) -> np.ndarray:
+    def _slack(self, rows: np.ndarray) -> np.ndarray:
         """(n, k): numbers that are all above 0 where a row probably passes."""
         parts = [margins(rule, rows) for rule in self._around.domain.rules]
         if self._forecaster:
@@ -77,7 +77,7 @@ class Mender:
         weights = metric.weights[moves] ** 2
         low, high = (metric.steps(original, end)[moves] for end in self._around.bounds)
         step = minimize(
-            lambda steps: np.column_stack([steps**2 @ weights, self._room(rows(steps))]),
+            lambda steps: np.column_stack([steps**2 @ weights, self._slack(rows(steps))]),
             metric.steps(original, start)[moves],
             (low.clip(max=0), high.clip(min=0)),
             lambda steps: gaps(self._around.domain.rules, rows(steps)),

@@ -18,7 +18,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
-from inbounds.search.prior import PATIENCE, NoiseMap, none_allowed, weighed
+from inbounds.search.strategies.prior import PATIENCE, NoiseMap, none_allowed, weighed
 
 LogWeight = Callable[[np.ndarray], np.ndarray]
 

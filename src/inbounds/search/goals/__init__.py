@@ -1,0 +1,1 @@
+"""What each question wants of the search. `goal` has the interface."""

@@ -1,0 +1,1 @@
+"""Ways to find candidate designs. They know nothing of workers, folders or the clock."""

@@ -1,0 +1,224 @@
+"""The hyperparameters, and their maximum a posteriori fit.
+
+    K     (k, n, n) the kernel, plus the noise on its diagonal
+    cost  ½·zᵀK⁻¹z + ½·log det K − log Jacobian of the warp − log prior
+
+With α = K⁻¹z, the gradient of the cost in K is (K⁻¹ − ααᵀ) / 2. The noise grows with a row's distance from
+the centre, so that a far kink does not spoil the near slopes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from inbounds.surrogates.exact.kernel import Covariance, box_cox
+from inbounds.surrogates.exact.warping import Standardised, Warp
+
+LEAST_NOISE = 1e-9  # a variance, in standardised outputs
+JITTER = 1e-11  # of the kernel's diagonal
+UNKNOWN_NOISE = 1e8  # the variance that makes a row with no value count for nothing
+CACHED_CELLS = 40_000  # of the kernel matrices that are fitted together, to stay in the cache
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Standard deviations of normal priors, but for the first."""
+
+    sparsity: float = (
+        0.3  # the rate of an exponential prior on each relevance, which turns inputs off
+    )
+    log_relevance: float = 2.0  # round the mean over the inputs
+    log_size: float = 6.0  # of each kernel term's standard deviation
+    power: float = 3.0  # twice the Box–Cox power
+    warp: float = 4.2  # its strength
+
+
+PRIORS = Priors()
+LEARNING_RATE = 0.3  # of Adam, at its peak
+WARPS_TRIED = np.linspace(-12, 12, 48)
+
+
+class TrainingData(NamedTuple):
+    """`t` (n, d), of which `is_log` (d,) are logarithms; and `y` (k, n), with NaN where it is unknown.
+
+    `remoteness` (n,) is each row's distance from the centre, over the median distance.
+    """
+
+    t: np.ndarray
+    is_log: np.ndarray
+    y: np.ndarray
+    remoteness: np.ndarray
+
+    def of(self, quantities: np.ndarray) -> "TrainingData":
+        return self._replace(y=self.y[quantities])
+
+
+class Hyperparameters:
+    """A row of `table` for each quantity. Its properties are views of that."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        self.table = table
+        self.log_relevance, self.log_sizes = table[:, :-8], table[:, -8:-4]
+        self.log_noises = table[:, -4:-2]  # standard deviations: at the centre, and added far out
+        self.power, self.warp_strength = table[:, -2:-1], table[:, -1:]
+
+    @classmethod
+    def initial(cls, quantities: int, inputs: int) -> "Hyperparameters":
+        """Mostly linear, nearly free of noise, and with no transform."""
+        row = [*[0.0] * inputs, -2.0, 0.0, -3.0, -1.0, -5.0, -4.0, 0.01, 0.01]
+        return cls(np.tile(row, (quantities, 1)))
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.exp(2 * self.log_sizes)
+
+    @property
+    def noise_variances(self) -> np.ndarray:
+        return np.exp(2 * self.log_noises)
+
+    @property
+    def box_cox_power(self) -> np.ndarray:
+        return self.power[..., None] / 2
+
+
+def inverse_cholesky(covariances: np.ndarray) -> np.ndarray:
+    """L⁻¹ for each K = L·Lᵀ of (k, n, n). One that rounding leaves indefinite gets more jitter."""
+    found = np.empty_like(covariances)
+    for i, matrix in enumerate(covariances):
+        root, failed = lapack.dpotrf(matrix.T, lower=True)
+        for jitter in (1e-8, 1e-4, 1.0) if failed else ():
+            root, failed = lapack.dpotrf(matrix + jitter * np.diag(matrix.diagonal()), lower=True)
+            if not failed:
+                break
+        found[i] = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    return found
+
+
+class Likelihood:
+    """The training data under some hyperparameters, with all that the cost and the posterior share."""
+
+    def __init__(self, hyperparameters: Hyperparameters, data: TrainingData) -> None:
+        self.hyperparameters, self.data = hyperparameters, data
+        self._raised, self._raised_slope = box_cox(
+            data.t, data.is_log, hyperparameters.box_cox_power
+        )
+        self._spread = np.sqrt(np.square(self._raised).mean(1, keepdims=True) + 1e-6)
+        relevance = np.exp(hyperparameters.log_relevance)[:, None]
+        self.input_scales = relevance / self._spread / data.t.shape[1] ** 0.5
+        self.x = self._raised * self.input_scales
+        self._covariance = Covariance(self.x, self.x, hyperparameters.variances)
+
+    @cached_property
+    def _noise_shapes(self) -> np.ndarray:
+        """(2, n): what each noise variance is multiplied by."""
+        return np.stack([np.ones(len(self.data.t)), self.data.remoteness**4])
+
+    @cached_property
+    def inverse_root(self) -> np.ndarray:
+        """L⁻¹, (k, n, n)."""
+        matrix, diagonal = self._covariance.matrix, np.arange(len(self.data.t))
+        noise = LEAST_NOISE + self.hyperparameters.noise_variances @ self._noise_shapes
+        matrix[:, diagonal, diagonal] *= 1 + JITTER
+        matrix[:, diagonal, diagonal] += noise + UNKNOWN_NOISE * np.isnan(self.data.y)
+        return inverse_cholesky(matrix)
+
+    def standardised(self, warp_strength: np.ndarray) -> Standardised:
+        """For strengths of shape (k, 1), or several of each, (c, k, 1)."""
+        return Standardised.of(self.data.y, Warp.of(self.data.y, warp_strength))
+
+    def _squared_misfit(self, z: np.ndarray) -> np.ndarray:
+        """zᵀK⁻¹z, (c, k), for `z` (c, k, n)."""
+        return np.square(self.inverse_root @ z.transpose(1, 2, 0)).sum(1).T
+
+    def cost(self) -> np.ndarray:
+        """(k,): the negative log posterior, up to a constant."""
+        h, outputs = self.hyperparameters, self.standardised(self.hyperparameters.warp_strength)
+        log_det = -2 * np.log(self.inverse_root.diagonal(0, 1, 2)).sum(1)
+        squares = np.square(h.table - self._prior_means()) * self._prior_precisions()
+        prior = squares.sum(1) / 2 + PRIORS.sparsity * np.exp(h.log_relevance).sum(1)
+        return (
+            (self._squared_misfit(outputs.z[None])[0] + log_det) / 2 - outputs.log_jacobian + prior
+        )
+
+    def _prior_means(self) -> np.ndarray:
+        means = Hyperparameters(np.zeros_like(self.hyperparameters.table))
+        means.log_relevance[:] = self.hyperparameters.log_relevance.mean(1, keepdims=True)
+        return means.table
+
+    def _prior_precisions(self) -> np.ndarray:
+        """For each column of the table. The noises and the warp have no prior here."""
+        stds = [PRIORS.log_relevance, PRIORS.log_size, np.inf, PRIORS.power, np.inf]
+        return np.repeat(stds, [self.data.t.shape[1], 4, 2, 1, 1]) ** -2.0
+
+    def gradient(self) -> Hyperparameters:
+        """Of `cost`."""
+        h, step = self.hyperparameters, 1e-5
+        outputs = self.standardised(h.warp_strength + np.array([0, step, -step])[:, None, None])
+        inverse = self.inverse_root.mT @ self.inverse_root
+        alpha = inverse @ outputs.z[0, ..., None]
+        twice_in_k = np.subtract(inverse, alpha * alpha.mT, out=inverse)
+        in_x = self._covariance.slope_in_a(twice_in_k)  # K has x on both sides
+
+        found = Hyperparameters((h.table - self._prior_means()) * self._prior_precisions())
+        in_log_scale = (in_x * self.x).sum(1)
+        found.log_relevance += in_log_scale + PRIORS.sparsity * np.exp(h.log_relevance)
+        found.log_sizes += self._covariance.slope_in_variances(twice_in_k) * h.variances
+        found.log_noises += twice_in_k.diagonal(0, 1, 2) @ self._noise_shapes.T * h.noise_variances
+        # The spread of the raised inputs moves with the power too.
+        through_spread = self._raised * in_log_scale[:, None] / self._spread**2 / len(self.data.t)
+        raised_in_power = (self.data.t * self._raised_slope - self._raised) / h.box_cox_power
+        in_raised = in_x * self.input_scales - through_spread
+        found.power += (in_raised * raised_in_power).sum((1, 2))[:, None] / 2
+        # The warp does not enter K, so a central difference of its terms costs little.
+        in_warp = (alpha[..., 0] * outputs.z[1:]).sum(2) - outputs.log_jacobian[1:]
+        found.warp_strength += (in_warp[0] - in_warp[1])[:, None] / (2 * step)
+        return found
+
+    def best_warp(self) -> np.ndarray:
+        """(k, 1), by a grid search: a gradient would miss the sharp optimum at an exact logarithm."""
+        own, count = self.hyperparameters.warp_strength[:, 0], (~np.isnan(self.data.y)).sum(1)
+        tried = np.vstack([np.tile(WARPS_TRIED[:, None], len(own)), own])
+        for width in (0.5, 0.06, 0.0):
+            outputs = self.standardised(tried[..., None])
+            misfit = np.log(
+                self._squared_misfit(outputs.z).clip(1e-300)
+            )  # with K's scale left free
+            costs = count / 2 * misfit - outputs.log_jacobian + (tried / PRIORS.warp) ** 2 / 2
+            best = np.take_along_axis(tried, np.nan_to_num(costs, nan=np.inf).argmin(0)[None], 0)
+            tried = best + width * np.linspace(-1, 1, 17)[:, None]
+        return best.T
+
+
+def _adam(hyperparameters: Hyperparameters, data: TrainingData, steps: int) -> None:
+    """In place. Each quantity's gradient is clipped to a length of 1, and the rate falls to 0."""
+    mean, square = np.zeros((2, *hyperparameters.table.shape))
+    for step in range(1, steps + 1):
+        gradient = np.nan_to_num(
+            Likelihood(hyperparameters, data).gradient().table, posinf=0, neginf=0
+        )
+        gradient /= np.linalg.norm(gradient, axis=1, keepdims=True).clip(1)
+        mean += 0.1 * (gradient - mean)
+        square += 0.01 * (gradient**2 - square)
+        rate = LEARNING_RATE * min(step / (1 + steps / 10), 1 - (step - 1) / steps)
+        unbiased = (1 - 0.99**step) ** 0.5 / (1 - 0.9**step)
+        hyperparameters.table -= rate * unbiased * mean / (np.sqrt(square) + 1e-9)
+        hyperparameters.log_noises.clip(-11, out=hyperparameters.log_noises)
+
+
+def fit(
+    hyperparameters: Hyperparameters, data: TrainingData, quantities: np.ndarray, steps: int
+) -> None:
+    """Improve the rows `quantities` of the `hyperparameters` in place. With 0 `steps`, only their warps."""
+    size = max(1, CACHED_CELLS // len(data.t) ** 2)
+    with np.errstate(all="ignore"):  # a quantity whose numbers overflow must not stop the others
+        for start in range(0, len(quantities), size):
+            chunk = quantities[start : start + size]
+            own, own_data = Hyperparameters(hyperparameters.table[chunk]), data.of(chunk)
+            own.warp_strength[:] = Likelihood(own, own_data).best_warp()
+            if steps:
+                _adam(own, own_data, steps)
+                own.warp_strength[:] = Likelihood(own, own_data).best_warp()
+            hyperparameters.table[chunk] = own.table

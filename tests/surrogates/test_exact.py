@@ -1,0 +1,109 @@
+"""The exact Gaussian process, against dense textbook formulas and finite differences."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from inbounds.surrogates.exact.likelihood import Hyperparameters, Likelihood, TrainingData, fit
+from inbounds.surrogates.exact.process import GaussianProcess
+from inbounds.surrogates.exact.warping import Warp
+
+RNG = np.random.default_rng(0)
+T, NEW = RNG.normal(0, 0.5, (14, 3)), RNG.normal(0, 0.5, (5, 3))
+Y = np.stack([np.exp(T @ [1, -2, 0.5]) - 1, np.sin(3 * T[:, 0]) + T[:, 2]])
+DATA = TrainingData(T, np.array([True, True, False]), Y, RNG.uniform(0.2, 2, 14))
+TABLE = Hyperparameters.initial(2, 3).table + RNG.normal(0, 0.5, (2, 11))
+TABLE[:, -4:-2] += 2  # enough noise for differences to be accurate
+
+
+def dense(k, table=TABLE):
+    """Of quantity `k`, written out one pair of rows at a time: the kernel, the noise and the warp."""
+    h = Hyperparameters(table)
+    p, (s1, s2, s3, s4) = h.power[k, 0] / 2, np.exp(2 * h.log_sizes[k])
+
+    def raised(t):
+        return np.where(DATA.is_log, (np.exp(p * t) - 1) / p, t)
+
+    scale = np.exp(h.log_relevance[k]) / np.sqrt(3 * ((raised(T) ** 2).mean(0) + 1e-6))
+
+    def pair(a, b):
+        r = 5**0.5 * np.linalg.norm(a - b)
+        polynomial = s2 * a @ b + s3 * a**2 @ b**2 + s4 * a.sum() * b.sum()
+        return 1 + s1 * (1 + r + r * r / 3) * np.exp(-r) + polynomial
+
+    def kernel(ts, us):
+        return np.array([[pair(a, b) for b in raised(us) * scale] for a in raised(ts) * scale])
+
+    near, far = np.exp(2 * h.log_noises[k])
+    a = Warp.of(Y, h.warp_strength).a[k, 0]
+    return kernel, kernel(T, T) + np.diag(near + far * DATA.remoteness**4), near, a
+
+
+@pytest.mark.parametrize("k", range(2))
+def test_the_posterior_is_the_textbook_solve(k):
+    kernel, covariance, noise, a = dense(k)
+    warped = np.log(1 + a * Y[k]) / a
+    z, between = (warped - warped.mean()) / warped.std(), kernel(NEW, T)
+    left = kernel(NEW, NEW) - between @ np.linalg.solve(covariance, between.T)
+    scale = z @ np.linalg.solve(covariance, z) / len(z)
+    found = GaussianProcess(Hyperparameters(TABLE), DATA).posterior(NEW)
+    mean = warped.mean() + warped.std() * between @ np.linalg.solve(covariance, z)
+    assert found.mean[k] == pytest.approx(mean, rel=1e-5)
+    assert found.std[k] == pytest.approx(
+        warped.std() * np.sqrt(scale * (left.diagonal() + noise)), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("k", range(2))
+def test_the_cost_is_the_negative_log_density_of_the_outputs(k):
+    def textbook(table):
+        _, covariance, _, a = dense(k, table)
+        warped = np.log(1 + a * Y[k]) / a
+        slopes = 1 / (1 + a * Y[k]) / warped.std()
+        z = (warped - warped.mean()) / warped.std()
+        return -stats.multivariate_normal(cov=covariance).logpdf(z) - np.log(slopes).sum()
+
+    other = TABLE + np.append(np.zeros(7), [0.3, -0.2, 0, 0.7])  # what has no prior: noise and warp
+    costs = [Likelihood(Hyperparameters(table), DATA).cost()[k] for table in (TABLE, other)]
+    assert np.diff(costs) == pytest.approx(textbook(other) - textbook(TABLE), rel=1e-4)
+
+
+def test_the_costs_gradient_is_its_finite_difference():
+    data = DATA._replace(y=np.where(np.arange(14) == 3, np.nan, Y))
+    costs = [
+        [
+            Likelihood(Hyperparameters(TABLE + sign * step), data).cost()
+            for step in 1e-5 * np.eye(11)
+        ]
+        for sign in (1, -1)
+    ]
+    found = Likelihood(Hyperparameters(TABLE), data).gradient().table
+    assert found == pytest.approx(np.subtract(*costs).T / 2e-5, rel=1e-3, abs=1e-4)
+
+
+def test_the_linearised_posterior_has_the_posteriors_slopes():
+    process = GaussianProcess(Hyperparameters(TABLE), DATA)
+    sets = NEW + 1e-6 * np.eye(4)[:, None, 1:]
+    exact, linear = process.posterior(sets.reshape(-1, 3)), process.linearised(sets)
+    for ours, theirs in zip(linear, exact, strict=True):
+        assert (ours - np.tile(ours[:, :5], 4)) / 1e-6 == pytest.approx(
+            (theirs - np.tile(theirs[:, :5], 4)) / 1e-6, rel=1e-3, abs=1e-4
+        )
+
+
+def test_a_row_with_no_value_counts_for_nothing():
+    unknown = DATA._replace(y=np.where(np.arange(14) == 3, np.nan, Y))
+    elsewhere = unknown._replace(t=T * np.where((np.arange(14) == 3)[:, None], [1, 1, -1], 1))
+    first, second = (
+        GaussianProcess(Hyperparameters(TABLE), each).posterior(NEW)
+        for each in (unknown, elsewhere)
+    )
+    assert first.mean == pytest.approx(second.mean, abs=1e-5)
+
+
+def test_a_product_of_powers_is_learned_from_a_few_rows():
+    hyperparameters, data = Hyperparameters.initial(2, 3), DATA._replace(is_log=np.ones(3, bool))
+    fit(hyperparameters, data, np.array([0]), 60)
+    process = GaussianProcess(hyperparameters, data)
+    predicted = process.warp.inverse(process.posterior(NEW).mean)[0]
+    assert predicted + 1 == pytest.approx(np.exp(NEW @ [1, -2, 0.5]), rel=0.02)

@@ -73,7 +73,7 @@ KNOWN = {
         calls=60,
     ),
     "switch": KnownReliability(
-        "One yes/no input, true in 2 %",
+        "One input that is on in 2 % of builds",
         lambda x: {"y": x.x + x.gust - 5.5},
         {"uncertain": {"gust": stats.bernoulli(0.02)}},
         0.98,

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 import inbounds
 from benchmarks.problems.cantilever import cantilever
+from benchmarks.problems.textbook import TEXTBOOK
 from inbounds import Space
 from inbounds.cli import main
 
@@ -150,3 +151,17 @@ def test_a_batch_of_five_is_five_designs():
         table, maximize="strength", outputs="strength", ask=True, batch=5, run_dir="lab", **QUIET
     )
     assert len(waiting.asked.drop_duplicates(list("abc"))) == 5
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "calls"), [("vessel", 2, 36), ("vessel", 9, 36), ("strut", 9, 16)]
+)
+def test_another_step_or_category_is_tried_with_the_continuous_columns_solved_again(
+    name, seed, calls
+):
+    task = TEXTBOOK[name]
+    options = {"simulate": task.simulate, "rules": task.rules, "stop_at": 1.001 * task.optimum}
+    best = inbounds.optimize(
+        Space(task.columns), minimize="cost", calls=calls, seed=seed, **options, **QUIET
+    )
+    assert best.aims.cost[0] == pytest.approx(task.optimum, rel=1e-3)

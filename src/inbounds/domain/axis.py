@@ -27,6 +27,21 @@ class Axis:
     def is_continuous(self) -> bool:
         return not self.step and not self.choices
 
+    @property
+    def step_count(self) -> float:
+        """The steps from `low` to `high`, and at least 1."""
+        return max(
+            1, len(self.choices) - 1 if self.choices else (self.high - self.low) / (self.step or 1)
+        )
+
+    def next_to(self, value: float) -> list[float]:
+        """The values one step or one choice below and above `value`, as far as the axis has them."""
+        if self.choices:
+            below, above = ([x for x in self.choices if sign * (x - value) > 0] for sign in (-1, 1))
+            return [*below[-1:], *above[:1]]
+        near = (float(f"{value + sign * self.step:.15g}") for sign in (-1, 1))
+        return [each for each in near if self.low <= each <= self.high]
+
     def holds(self, cells: np.ndarray) -> np.ndarray:
         return self._takes(cells) | (np.isnan(cells) & self.optional)
 

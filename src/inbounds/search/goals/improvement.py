@@ -187,7 +187,10 @@ class Improvement(Goal):
         untried = partial(self._untried, pending=request.pending)
         steps = region.steps(radius_after(idle / size), count, untried)
         if standing.calls_since_gain >= IDLE * size and not region.is_stride(steps[:1]):
-            return untried(np.concatenate([region.unexplored(), steps]))[:count]
+            rivals = steps[:0]
+            if len(values) and costs.shape[1] == 1:
+                rivals = region.untried_neighbours(standing.rival_cost())
+            return untried(np.concatenate([rivals, region.unexplored(), steps]))[:count]
         return steps
 
     def _global_step(self, standing: Standing, request: Request, seed: int) -> Proposals:
@@ -245,4 +248,4 @@ class Improvement(Goal):
         costs = (standing := self.standing()).passing()[1]
         target = Target(Rays.around(costs, 0), costs[unbeaten(costs)])
         region = TrustRegion(model, self._prior, target, self.job.seed)
-        return survey(region, model, LEAST_GAIN * standing.unit())
+        return survey(region, model, standing)

@@ -8,6 +8,7 @@ import numpy as np
 from inbounds.search.front import finite, volumes
 
 LEAST_GAIN = 0.001  # of the best value, or of a front's volume: less counts as no gain
+RIVAL = 0.1  # of the best value
 
 
 @dataclass
@@ -29,6 +30,10 @@ class Standing:
         """Of one aim's gains: its best value or, if that is near 0, a tenth of its lead on the rest."""
         costs = self.passing()[1]
         return max(abs(costs.min()), 0.1 * (np.median(costs) - costs.min()), 1e-300)
+
+    def rival_cost(self) -> float:
+        """With one aim: a design that a model puts under this cost may in truth be the best."""
+        return float(self.passing()[1].min() + RIVAL * self.unit())
 
     @cached_property
     def _behind(self) -> np.ndarray:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from inbounds.search.acquisition import Forecast
+from inbounds.search.goals.standing import LEAST_GAIN, Standing
 from inbounds.search.models.local_model import LocalModel
-from inbounds.search.strategies.trust_region import SURVEYED, TrustRegion
+from inbounds.search.strategies.trust_region import SURVEYED, TOLERANCE, TrustRegion
 from inbounds.trials.entries import among
 
-SLACK = 1e-5  # by which SLSQP may miss a limit
 LEAST_CLOSE = 3  # calls within the surveyed box, beside one for each column
 
 
@@ -31,18 +31,22 @@ def _hoped_gain(region: TrustRegion, model: LocalModel) -> float:
     is_broken = (model.is_lost | np.isinf(seen)) & region.near(model.rows, SURVEYED)
     if not len(rows) or is_broken.any() or len(np.unique(seen.round(12))) <= 1:
         return np.inf
-    found, is_within = model.forecast(rows), (model.expected(rows, 0.0)[1] > -SLACK).all(1)
+    found, is_within = model.forecast(rows), (model.expected(rows, 0.0)[1] > -TOLERANCE).all(1)
     is_likely = is_within | (found.log_chance > np.log(0.1))
     lucky = np.sort(found.costs[..., 0], axis=1)[:, found.costs.shape[1] // 10]
     return float((seen[0] - lucky)[is_likely].max(initial=0))
 
 
-def survey(region: TrustRegion, model: LocalModel, least_gain: float) -> Survey:
+def survey(region: TrustRegion, model: LocalModel, standing: Standing) -> Survey:
     """With few calls close by, noise cannot be told from a poor fit, nor an optimum from ignorance."""
     columns = len(model.centre)
     if region.near(model.rows, SURVEYED).sum() < columns + LEAST_CLOSE and region.is_smooth.any():
         return Survey(None)
     noisy = model.noisy_limits()
     is_known = len(model.rows) >= 2 * (columns + 1) and not noisy and not len(region.unexplored())
-    has_settled = is_known and _hoped_gain(region, model) < least_gain
+    has_settled = (
+        is_known
+        and _hoped_gain(region, model) < LEAST_GAIN * standing.unit()
+        and not len(region.untried_neighbours(standing.rival_cost()))
+    )
     return Survey(model.forecast(model.centre[None]), bool(has_settled), noisy)

@@ -1,10 +1,15 @@
-"""The local half of `optimize`: steps that a local model expects to gain, within a box round a design.
+"""The local half of `optimize`: a trust-region step on the Gaussian processes round the best design.
 
-SLSQP finds the best point of the model under its limits, once for each degree of caution. The designs
-between those answers are then weighed by their expected improvement.
+For each caution κ, SLSQP solves
+
+    minimise the mean cost   subject to   mean slack − κ·std ≥ 0   and   |x − centre| ≤ radius
+
+with stepped columns relaxed to be continuous. Discrete *settings* are then tried: roundings of that
+answer, the centre's own, and its neighbours by one step or one category. In each, the continuous columns
+are solved again. The candidate with the most expected improvement is run.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -17,12 +22,16 @@ from inbounds.search.acquisition import Target, log_acquisition
 from inbounds.search.models.local_model import StepModel
 from inbounds.search.strategies.prior import Prior
 from inbounds.search.strategies.slsqp import minimize
-from inbounds.trials.entries import row_keys
+from inbounds.trials.entries import among, row_keys
 
 CAUTIONS = 0.0, 1.0, 2.2  # the deviations by which each limit is kept
 CHANCE_POWER = 0.3  # a step that just fails still teaches where the limit is
 WIDEST, NARROWEST, HALVING, CYCLE = 0.5, 0.002, 3, 30  # shares of each range; and rounds
-SHAKES, KEPT_SHAKES = 64, 8  # roundings of the stepped columns
+ROUNDINGS, KEPT_ROUNDINGS = 64, 8  # of the stepped columns
+NEIGHBOURS = 4  # settings next to the centre's that are solved again in one round
+MOST_NEIGHBOURS = 32  # and before a search may have settled
+TRIED = 0.005  # of each range: a call so near to a design, in the same setting, stands for it
+TOLERANCE = 1e-5  # by which SLSQP may miss a constraint
 LEAST_PROBE, PROBED_SHARE = 0.02, 0.3  # of a range; and of the columns
 ALIKE = 0.15  # of a stride
 BOLD_FROM = 3  # designs in a round
@@ -52,6 +61,9 @@ class TrustRegion:
             coordinates.of(end.numpy()) for end in (self._box.low, self._box.high)
         )
         self.is_smooth = self._box.is_smooth.numpy()[coordinates.numeric]
+        self._step_counts = np.array([axis.step_count for axis in self.domain.axes.values()])[
+            coordinates.numeric
+        ]
 
     def _movable(self, row: np.ndarray) -> np.ndarray:
         return (self._high > self._low) & ~np.isnan(row[self._coordinates.numeric])
@@ -101,51 +113,89 @@ class TrustRegion:
         )
         return self._rows(start, moves, found[None])[0]
 
-    def _variants(self, row: np.ndarray) -> np.ndarray:
-        """`row` with its stepped columns at values round it, and with one choice or another changed."""
-        rounded, stepped = self._tidied(row[None]), self._movable(row) & ~self.is_smooth
-        others = self._box.alternatives(rounded[0])
-        if stepped.any():
-            axes = np.array(list(self.domain.axes.values()), dtype=object)[
-                self._coordinates.numeric
-            ][stepped]
-            counts = [
-                len(axis.choices) - 1 if axis.choices else (axis.high - axis.low) / (axis.step or 1)
-                for axis in axes
-            ]
-            shakes = self._rng.uniform(-0.9, 0.9, (SHAKES, len(counts))) / np.maximum(counts, 1)
-            shares = (self._coordinates.of(row)[stepped] + shakes).clip(
-                self._low[stepped], self._high[stepped]
-            )
-            others = np.concatenate([self._tidied(self._rows(row, stepped, shares)), others])
-        return _distinct(np.concatenate([rounded, others]))
+    def _merits(self, rows: np.ndarray, caution: float) -> np.ndarray:
+        """The cost plus an exact penalty on the constraints. Less is better."""
+        costs, slack = self.model.expected(rows, caution)
+        return self._scalar(costs) + 3 * (-slack).clip(0).sum(1)
 
-    def _built(self, row: np.ndarray, radius: float, caution: float) -> np.ndarray:
-        """Designs near `row` that can be built. In the likeliest, the smooth columns make up for the rest."""
-        if len(variants := self._variants(row)) == 1:
-            return variants
-        costs, slack = self.model.expected(variants, caution)
-        best = variants[(self._scalar(costs) + 3 * (-slack).clip(0).sum(1)).argsort()[:KEPT_SHAKES]]
-        solved = [
-            self._solved(each, self._movable(each) & self.is_smooth, radius, caution)
-            for each in _distinct(np.concatenate([best[:2], variants[:1]]))
-        ]
-        return np.concatenate([self._tidied(np.array(solved)), best])
+    def _roundings(self, row: np.ndarray, caution: float) -> np.ndarray:
+        """Designs that can be built, with the stepped columns of `row` rounded at random; best first."""
+        rounded, stepped = self._tidied(row[None]), self._movable(row) & ~self.is_smooth
+        if not stepped.any():
+            return rounded
+        shakes = (
+            self._rng.uniform(-0.9, 0.9, (ROUNDINGS, stepped.sum())) / self._step_counts[stepped]
+        )
+        shares = (self._coordinates.of(row)[stepped] + shakes).clip(
+            self._low[stepped], self._high[stepped]
+        )
+        rows = _distinct(np.concatenate([rounded, self._tidied(self._rows(row, stepped, shares))]))
+        return rows[self._merits(rows, caution).argsort()[:KEPT_ROUNDINGS]]
+
+    def _neighbours(self, row: np.ndarray) -> np.ndarray:
+        """`row` with one stepped column a step up or down, or with one other category."""
+        found = [self._box.alternatives(row)]
+        for i, axis in self.domain.axes.items():
+            if self._coordinates.numeric[i] and not axis.is_continuous and not np.isnan(row[i]):
+                cells = axis.next_to(row[i])
+                moved = np.where(np.arange(len(row)) == i, np.array(cells)[:, None], row)
+                found.append(self._box.tidied(moved, moved != row))
+        rows = np.concatenate(found)
+        return rows[~among(rows, row[None])]
+
+    def _solved_for_cautions(
+        self, start: np.ndarray, moves: np.ndarray, radius: float, cautions: Sequence[float]
+    ) -> np.ndarray:
+        """One row for each caution. Each solve starts from the one before."""
+        return np.array([start := self._solved(start, moves, radius, each) for each in cautions])
+
+    def _in_setting(self, row: np.ndarray, radius: float, cautions: Sequence[float]) -> np.ndarray:
+        """The discrete columns stay as in `row`, and the continuous ones make up for them."""
+        moves = self._movable(row) & self.is_smooth
+        return self._tidied(self._solved_for_cautions(row, moves, radius, cautions))
 
     def candidates(self, radius: float) -> np.ndarray:
         """The boldest comes first."""
-        start = centre = self.model.centre
-        moves, found = self._movable(centre), []
-        for caution in CAUTIONS:
-            start = self._solved(start, moves, radius, caution)
-            found.append(self._built(start, radius, caution))
+        centre = self.model.centre
+        moves = self._movable(centre)
+        relaxed = self._solved_for_cautions(centre, moves, radius, CAUTIONS)
+        found = list(map(self._roundings, relaxed, CAUTIONS))
+        if (moves & ~self.is_smooth).any():
+            settings = _distinct(np.concatenate([found[1][:2], self._tidied(relaxed[1:2])]))
+            found[:0] = [self._in_setting(each, radius, CAUTIONS[:2]) for each in settings]
+            found.append(self._in_setting(centre, radius, CAUTIONS))
         rows = np.concatenate(found)
         here = self._coordinates.of(centre)[moves]
         there = self._coordinates.of(np.where(np.isnan(rows), centre, rows))[:, moves]
         lines = [*pairwise(there), *((here, end) for end in there)]
         between = np.array([a + share * (b - a) for a, b in lines for share in (0.3, 0.65)])
-        rows = np.concatenate([rows, self._tidied(self._rows(centre, moves, between))])
+        found = [rows, self._tidied(self._rows(centre, moves, between))]
+        # Another setting may need a long move of the other columns, however short the steps have become.
+        neighbours = self._rng.permutation(self._neighbours(centre))
+        found += [self._in_setting(each, WIDEST, CAUTIONS[:2]) for each in neighbours[:NEIGHBOURS]]
+        rows = np.concatenate([*found, neighbours[NEIGHBOURS:]])
         return rows[self.domain.allows(rows)]
+
+    def untried_neighbours(self, worst_cost: float) -> np.ndarray:
+        """Neighbouring settings, solved again, that should pass at under `worst_cost` and have not been run.
+
+        The model may be sure that they gain nothing, and wrong, as it has seen none of them. The cheapest
+        comes first.
+        """
+        neighbours = self._neighbours(self.model.centre)
+        if len(neighbours) > MOST_NEIGHBOURS:
+            neighbours = neighbours[self._merits(neighbours, 0).argsort()[:MOST_NEIGHBOURS]]
+        solved = [self._in_setting(each, WIDEST, CAUTIONS[:1]) for each in neighbours]
+        if not len(rows := np.concatenate([neighbours[:0], *solved])):
+            return rows
+        costs, slack = self.model.expected(rows, -1.0)
+        is_discrete = ~self._box.is_smooth.numpy() | ~self._coordinates.numeric
+        settings = (np.nan_to_num(each[:, is_discrete]) for each in (rows, self.model.rows))
+        is_close = cdist(self._offsets(rows), self._offsets(self.model.rows), "chebyshev") < TRIED
+        is_tried = (is_close & (cdist(*settings) == 0)).any(1)
+        is_wanted = (slack >= -TOLERANCE).all(1) & (costs[:, 0] < worst_cost) & ~is_tried
+        order = costs[:, 0].argsort()
+        return rows[order[(is_wanted & self.domain.allows(rows))[order]]]
 
     def probes(self, row: np.ndarray, count: int, size: float) -> np.ndarray:
         """Rows that teach the slopes: a few columns of `row` move by about `size`."""

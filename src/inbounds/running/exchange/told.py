@@ -85,6 +85,13 @@ def _result_text(text: str, is_verdict: bool) -> str:
     return f"{text} (no verdict)" if is_verdict and text else text
 
 
+def _as_numbers(cells: pd.Series) -> list[float] | None:
+    """None unless every cell is blank, a failure, or a number that no decimal mark could change."""
+    if all(type(cell) is Numeral or re.fullmatch(r"-?[0-9]*|nan", cell) for cell in cells):
+        return [math.nan if cell in ("", "-") else float(cell) for cell in cells]
+    return None
+
+
 def _as_words(name: str) -> str:
     """A laboratory may retitle `mass_kg` as `Mass Kg`."""
     return plainly(name.replace("_", " "))
@@ -132,7 +139,7 @@ class ToldReader:
             [ID, REPLICATE, *self._design_names, *self._names], sort=False
         ):
             texts = mapped(cells[name], partial(_result_text, is_verdict=False))
-            strays = TextColumn(name, texts, "number").strays().sum()
+            strays = 0 if _as_numbers(texts) else TextColumn(name, texts, "number").strays().sum()
             if 2 * strays < (~texts.isin(["", "nan"])).sum():
                 found.append(name)
         return found
@@ -151,7 +158,11 @@ class ToldReader:
                 cells[name], partial(_result_text, is_verdict=self._names == [VERDICT] == [name])
             )
         strays = pd.DataFrame(False, cells.index, cells.columns)
-        for name in (name for name, kind in types.items() if kind == "number"):
+        numeric = [name for name, kind in types.items() if kind == "number"]
+        exact = {name: found for name in numeric if (found := _as_numbers(cells[name])) is not None}
+        if len(exact) == len(cells.columns):  # as from a DataFrame, with no notation to work out
+            return pd.DataFrame(exact), strays
+        for name in numeric:
             strays[name] = TextColumn(name, cells[name], "number").strays()
         reading, likely = replace(texts.reading, types=types), self._decimal_mark(texts.cells)
         typed, more = typed_table(cells.mask(strays, ""), reading, texts.delimiter, likely)

@@ -31,6 +31,8 @@ def _file_of(module: Any) -> Path | None:
 
 def loaded_modules(files: set[Path]) -> list[types.ModuleType]:
     """Those of `files` that this process has imported, except its main script."""
+    if not files:
+        return []
     modules = [module for name, module in list(sys.modules.items()) if not name.startswith("__")]
     return [module for module in modules if _file_of(module) in files]
 

@@ -1,7 +1,7 @@
 """The changes to one design that are most worth a call, by the surrogate so far.
 
 SLSQP finds the nearest point at which each limit probably holds. Particles then set out from there,
-since they can also round, switch categories and keep the table's structure. In a `Space` of many
+since they can also round, switch categories and keep the table's structure. With many
 columns they find nothing in the time that they have, and SLSQP works alone.
 """
 

@@ -42,7 +42,7 @@ class Neighbourhood(ABC):
 
     @property
     def suits_particles(self) -> bool:
-        return True
+        return bool((self.free.numpy() & ~self.metric.is_category).sum() <= MANY_COLUMNS)
 
     def _moves(self, rows: np.ndarray) -> np.ndarray:
         return (self.metric.changes(self.original, rows) > 0) & ~self._kept
@@ -86,10 +86,6 @@ class Neighbourhood(ABC):
 
 class _InSpace(Neighbourhood):
     encoding: BoxEncoding
-
-    @property
-    def suits_particles(self) -> bool:
-        return bool((self.free.numpy() & ~self.metric.is_category).sum() <= MANY_COLUMNS)
 
     def tidied(self, rows: np.ndarray) -> np.ndarray:
         is_moved = self._moves(rows)

@@ -18,7 +18,15 @@ from benchmarks.suites.quick import PROBLEMS, SEEDS, measure
 # A figure is worse if it is over this factor times the saved one, plus its margin. Any change to the
 # arithmetic sends a search down another path, so these are about how far seeds differ.
 FACTOR = 1.3
-MARGINS = {"calls": 3, "% over": 0.3, "% missing": 0.5, "% farther": 2, "% error": 5, "regret": 0.3}
+MARGINS = {
+    "calls": 3,
+    "% over": 0.3,
+    "% missing": 0.5,
+    "% farther": 2,
+    "% error": 5,
+    "regret": 0.3,
+    "error": 0.3,
+}
 NOT_JUDGED = "seconds", "commit", "settings"  # time is compared only within one run
 
 

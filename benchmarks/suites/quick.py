@@ -106,7 +106,7 @@ def _noise(seed: int) -> Figures:
         minimize="cost", calls=40
     )
     errors = robust.errors("bowl", best.rows[:1], best.aims.cost[0])
-    return {"regret": errors["regret"], "fails": errors["fails"]}
+    return {"regret": errors["regret"], "fails": errors["fails"], "error": abs(errors["bias"])}
 
 
 def _repair(seed: int) -> Figures:

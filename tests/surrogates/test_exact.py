@@ -107,3 +107,12 @@ def test_a_product_of_powers_is_learned_from_a_few_rows():
     process = GaussianProcess(hyperparameters, data)
     predicted = process.warp.inverse(process.posterior(NEW).mean)[0]
     assert predicted + 1 == pytest.approx(np.exp(NEW @ [1, -2, 0.5]), rel=0.02)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_outputs_that_all_lie_on_one_side_of_their_limit_are_learned(sign):
+    data = DATA._replace(y=sign * (1 - 0.3 * np.exp(T[None, :, 0] / 2)))
+    fit(hyperparameters := Hyperparameters.initial(1, 3), data, np.array([0]), 60)
+    process = GaussianProcess(hyperparameters, data)
+    predicted = process.warp.inverse(process.posterior(NEW).mean)[0]
+    assert predicted == pytest.approx(sign * (1 - 0.3 * np.exp(NEW[:, 0] / 2)), abs=0.01)

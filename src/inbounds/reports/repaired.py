@@ -100,7 +100,7 @@ def _nearest_miss(i: int, goal: Nearness) -> np.ndarray:
 def _kept_in_the_way(i: int, goal: Nearness) -> list[str]:
     """Those that, freed one at a time, would give the design a fair chance by the surrogate."""
     found = []
-    for column in goal.kept if goal.learning.latest or not goal.job.problem.has_check else ():
+    for column in goal.kept if not goal.job.problem.has_check or goal.is_guided() else ():
         around = goal.neighbourhood(i, [other for other in goal.kept if other != column])
         changes = goal.changes(i, around, np.inf)
         is_moved = goal.metric.changes(goal.originals[i], changes.rows)[:, column] > 0

@@ -21,6 +21,7 @@ from inbounds.trials.entries import Results
 from inbounds.trials.specification import Specification
 
 DRAWS = 24
+LIKELY = 1.5  # the logit from which a limit probably holds
 SHARPNESS = 1e-5  # of a ray's unit: the softness given to a cost that is known exactly
 FAR = 1e9  # in a ray's unit
 CELLS = 400_000  # of designs, draws and rays in one pass, to stay in the cache
@@ -67,6 +68,9 @@ class Forecaster:
 
     def limit_logits(self, values: np.ndarray) -> np.ndarray:
         return self.predictor.each(values, lambda posterior: posterior.limit_logits())
+
+    def likely_slacks(self, values: np.ndarray) -> np.ndarray:
+        return self.limit_logits(values) - LIKELY
 
     def forecast(self, values: np.ndarray) -> Forecast:
         def read(posterior: Posterior) -> Tensor:

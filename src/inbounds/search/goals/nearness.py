@@ -5,15 +5,15 @@ import numpy as np
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.encodings.encoding import Encoding
-from inbounds.search.acquisition import Forecaster
 from inbounds.search.goals.goal import Goal
 from inbounds.search.models.learning import Learning
 from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import assessor_for
-from inbounds.search.strategies.mending import Changes, Mender
+from inbounds.search.strategies.mending import Changes, Feasibility, LocalFeasibility, Mender
 from inbounds.search.strategies.metric import Metric
 from inbounds.search.strategies.neighbourhood import Neighbourhood, neighbourhood
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
+from inbounds.surrogates.outputs.limits import Limits
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import among
 from inbounds.trials.trials import Trials
@@ -32,7 +32,9 @@ class Nearness(Goal):
         self._costs, self._is_done = np.full(len(originals), np.inf), np.zeros(len(originals), bool)
         self._passed: tuple[object, np.ndarray] = None, originals[:0]
         self._listed = originals[:0]
-        self._forecaster: tuple[int, Forecaster | None] = -1, None
+        # The revision of the trials, the design that it serves or None for all, and the surrogate
+        self._fitted: tuple[int, int | None, Feasibility | None] = -1, None, None
+        self._has_alternatives = Limits(job.problem.specification).has_alternatives
         self._turns = np.zeros(len(originals), dtype=int)
         self._by_rules = originals[
             job.problem.domain.allows(originals) & (not job.problem.has_check)
@@ -66,7 +68,7 @@ class Nearness(Goal):
         return rows[:0]
 
     def best_chance(self) -> float:
-        if not self._is_guided():
+        if not self.is_guided():
             return np.nan
         return float(
             np.exp(self.changes(0, self._around[0], np.inf).log_chances.max(initial=-np.inf))
@@ -119,15 +121,15 @@ class Nearness(Goal):
     def progress(self) -> str:
         return f"Mended {np.isfinite(self._costs).sum():,} of {len(self.originals):,}"
 
-    def _is_guided(self) -> bool:
+    def is_guided(self) -> bool:
         """Verdicts say nothing of the way to pass until one has."""
         can_tell = self.job.problem.has_outputs or len(self.passing())
-        return bool(can_tell) and self.learning.predictor() is not None
+        return bool(can_tell) and self._feasibility(self._fitted[1] or 0) is not None
 
     def round_size(self) -> int:
         pacing = self.job.pacing
         least = 1 if self.job.learns_by_the_call else pacing.least_round // 4
-        if not self._is_guided():
+        if not self.is_guided():
             least = LEAST_ROWS
         return max(least, min(len(self._open()), pacing.least_round))
 
@@ -141,11 +143,29 @@ class Nearness(Goal):
             anchors.append(rows[self.metric.distance(original, rows).argsort()[:ANCHORS]])
         return np.concatenate(anchors)
 
+    def _feasibility(self, i: int) -> Feasibility | None:
+        """For design `i`: the Gaussian processes round it or, where there are none, the global surrogate.
+
+        A local model follows one alternative of a rule with `or`, so such rules take the global one too.
+        """
+        revision, known = (
+            self.trials.revision,
+            self.learning.answers + len(self.job.problem.earlier),
+        )
+        if self._fitted[:2] in ((revision, i), (revision, None)):
+            return self._fitted[2]
+        is_local = known >= LEAST_ROWS and not self._has_alternatives
+        if is_local and (model := self.model_around(self.originals[i])):
+            serves_all = len(model.rows) >= known
+            self._fitted = revision, None if serves_all else i, LocalFeasibility(model)
+        else:
+            self._fitted = revision, None, self.forecaster()
+        return self._fitted[2]
+
     def changes(self, i: int, around: Neighbourhood, cost: float) -> Changes:
         seed = seed_for(self.job.seed, "repair", self.trials.calls, i, int(self._turns[i]))
-        if self._forecaster[0] != (revision := self.trials.revision):
-            self._forecaster = revision, self.forecaster() if self.learning.latest else None
-        return Mender(around, self._forecaster[1], cost).changes(self._anchors(i), seed)
+        feasibility = self._feasibility(i) if self.job.problem.has_check else None
+        return Mender(around, feasibility, cost).changes(self._anchors(i), seed)
 
     def mend_by_rules(self) -> Ending:
         """With no check to call, a row is verified as soon as it is made."""
@@ -206,7 +226,7 @@ class Nearness(Goal):
         self._note_passing_originals()
         self._reopen()
         places, picks = self._open(), list[np.ndarray]()
-        if places and not self._is_guided():
+        if places and not self.is_guided():
             return self._unguided(places, request)
         for i in places:
             if len(picks) < request.size:

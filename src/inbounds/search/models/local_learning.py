@@ -21,7 +21,8 @@ ROWS_PER_COLUMN, NEAR_ROWS = 4, (60, 240)  # how many calls are fitted; and the 
 ROBUST_ROWS = 200  # the least, where a design takes many calls
 LEAST_REACH = 0.5  # there: a standardised distance within which no call counts as remote
 LEAST_SOLVED = 4  # values of each quantity
-FIRST_STEPS, STEPS = 60, 20  # of Adam: from the initial hyperparameters, and from the last fit
+FIRST_STEPS, STEPS = 60, 10  # of Adam: from the initial hyperparameters, and from the last fit
+NOISY_STEPS = 20  # in place of `STEPS`; with fewer, the intervals under noise cover too seldom
 REFITTED_CELLS = (
     600_000  # of the kernel matrices that are refitted in one round, so thinking stays flat
 )
@@ -165,7 +166,8 @@ class LocalLearning:
             self._hyperparameters = Hyperparameters.initial(len(data.y), data.t.shape[1])
             due, steps = varied, FIRST_STEPS
         else:
-            due, steps = self._due(data, constraints, varied), STEPS
+            due = self._due(data, constraints, varied)
+            steps = NOISY_STEPS if self._problem.variation.noisy else STEPS
         fit(self._hyperparameters, data, due, steps)
         fit(self._hyperparameters, data, np.setdiff1d(varied, due), 0)  # a warp moves with the data
         return self._hyperparameters

@@ -5,19 +5,19 @@ since they can also round, switch categories and keep the table's structure. Wit
 columns they find nothing in the time that they have, and SLSQP works alone.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import log_expit
 
 from inbounds.domain.rules.margins import gaps, margins
-from inbounds.search.acquisition import Forecaster
+from inbounds.search.models.local_model import StepModel
 from inbounds.search.strategies.climbing import Climber
 from inbounds.search.strategies.neighbourhood import Neighbourhood
 from inbounds.search.strategies.prior import EvenPrior
 from inbounds.search.strategies.slsqp import minimize
 
-LIKELY = 1.5  # the logit that SLSQP asks of each limit
+CAUTION = 1.0  # standard deviations by which SLSQP keeps each constraint of a local model
 SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
 NEARBY = 0.02  # added to a cost, so that no change at all is not worth infinitely much
 CANDIDATES = 300
@@ -33,17 +33,42 @@ class Changes(NamedTuple):
     costs: np.ndarray
 
 
+class Feasibility(Protocol):
+    """What a `Mender` needs of a surrogate."""
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        """(n,): the logit of passing."""
+
+    def likely_slacks(self, values: np.ndarray) -> np.ndarray:
+        """(n, limits): above 0 where each probably holds. The rows lie very near the first."""
+
+
+class LocalFeasibility(NamedTuple):
+    """By the Gaussian processes round the design."""
+
+    model: StepModel
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        log_chance = self.model.forecast(values).log_chance.clip(max=-1e-12)
+        return log_chance - np.log(-np.expm1(log_chance))
+
+    def likely_slacks(self, values: np.ndarray) -> np.ndarray:
+        return self.model.expected(values, CAUTION, is_tangent=True)[1]
+
+
 class Mender:
-    """With no `forecaster`, only the rules on columns count."""
+    """With no `feasibility`, only the rules on columns count."""
 
     def __init__(
-        self, around: Neighbourhood, forecaster: Forecaster | None, cost_to_beat: float
+        self, around: Neighbourhood, feasibility: Feasibility | None, cost_to_beat: float
     ) -> None:
-        self._around, self._forecaster, self._cost_to_beat = around, forecaster, cost_to_beat
+        self._around, self._feasibility, self._cost_to_beat = around, feasibility, cost_to_beat
         self._original, self._metric = around.original, around.metric
 
     def _log_chances(self, rows: np.ndarray) -> np.ndarray:
-        return log_expit(self._forecaster.score(rows)) if self._forecaster else np.zeros(len(rows))
+        return (
+            log_expit(self._feasibility.score(rows)) if self._feasibility else np.zeros(len(rows))
+        )
 
     def _log_weight(self, rows: np.ndarray) -> np.ndarray:
         """The expected saving; or, until the design is mended, the chance for each squared cost."""
@@ -58,8 +83,8 @@ class Mender:
     def _slack(self, rows: np.ndarray) -> np.ndarray:
         """(n, k): numbers that are all above 0 where a row probably passes."""
         parts = [margins(rule, rows) for rule in self._around.domain.rules]
-        if self._forecaster:
-            parts.append(self._forecaster.limit_logits(rows) - LIKELY)
+        if self._feasibility:
+            parts.append(self._feasibility.likely_slacks(rows))
         return np.nan_to_num(np.column_stack([rows[:, :0], *parts]))
 
     def _by_slsqp(self, start: np.ndarray) -> np.ndarray:

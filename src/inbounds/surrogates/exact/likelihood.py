@@ -193,13 +193,15 @@ class Likelihood:
 
 
 def _adam(hyperparameters: Hyperparameters, data: TrainingData, steps: int) -> None:
-    """In place. Each quantity's gradient is clipped to a length of 1, and the rate falls to 0."""
+    """In place. The rate rises for a tenth of the steps, and then falls to 0."""
     mean, square = np.zeros((2, *hyperparameters.table.shape))
     for step in range(1, steps + 1):
         gradient = np.nan_to_num(
             Likelihood(hyperparameters, data).gradient().table, posinf=0, neginf=0
         )
-        gradient /= np.linalg.norm(gradient, axis=1, keepdims=True).clip(1)
+        gradient /= max(
+            1, np.linalg.norm(gradient)
+        )  # or the first, huge ones would stall later steps
         mean += 0.1 * (gradient - mean)
         square += 0.01 * (gradient**2 - square)
         rate = LEARNING_RATE * min(step / (1 + steps / 10), 1 - (step - 1) / steps)

@@ -34,7 +34,10 @@ class Warp(NamedTuple):
 
 
 class Standardised(NamedTuple):
-    """z = (warp(y) − `mean`) / `std`, and 0 where y is unknown. `log_jacobian` is Σ log ∂z/∂y."""
+    """z = (warp(y) − `mean`) / `std`, and 0 where y is unknown. `log_jacobian` is Σ log ∂z/∂y.
+
+    That is −∞ for a warp whose pole lies among the data, as can happen when all of y has one sign.
+    """
 
     z: np.ndarray
     mean: np.ndarray
@@ -49,4 +52,5 @@ class Standardised(NamedTuple):
         centred = (warped - mean) * is_known
         std = np.sqrt(np.square(centred).sum(-1, keepdims=True) / count + 1e-10)
         log_jacobian = -(warp.a * warped).sum(-1) - (count * np.log(std))[..., 0]
+        log_jacobian[(warp.a * y <= -1).any(-1)] = -np.inf
         return cls(centred / std, mean, std, log_jacobian)

@@ -180,6 +180,18 @@ class Limits:
         rules = self.all_rules
         return rules.parts if isinstance(rules, Group) and rules.join is all else [rules]
 
+    @property
+    def has_alternatives(self) -> bool:
+        """Whether a design can pass in separate ways, as by `or`, or in either of two bands."""
+        return any(
+            isinstance(part, Group)
+            or (
+                isinstance(part, Limit)
+                and (len(part.intervals(False)) != 1 or self.singled_out(part.quantity))
+            )
+            for part in self.needed
+        )
+
     def each(self, part: Part | None = None) -> list[Limit]:
         """The limits within `part`; by default all."""
         part = self.all_rules if part is None else part

@@ -44,7 +44,7 @@ def compare(saved: dict[str, Row], fresh: dict[str, Row]) -> tuple[list[str], in
     for name, rows in _by_problem(fresh).items():
         for figure in (key for key in rows[0] if key not in NOT_JUDGED):
             now = [row[figure] for row in rows]
-            then = [row[figure] for row in before.get(name, [])] or [math.inf]
+            then = [row[figure] for row in before.get(name, []) if figure in row] or [math.inf]
             pairs = (median(now), median(then)), (max(now), max(then))
             is_worse = any(not a <= FACTOR * max(b, 0) + MARGINS.get(figure, 0) for a, b in pairs)
             worse += is_worse

@@ -1,6 +1,7 @@
 """The additions that the architecture page describes, each with one line outside its own code."""
 
 import json
+from concurrent.futures import Executor, Future
 
 import torch
 
@@ -65,3 +66,20 @@ def test_a_kind_of_surrogate(monkeypatch, tmp_path):
     again = inbounds.load(tmp_path / "m")
     assert isinstance(again._sampler.surrogate, Nearest)
     assert again.sample(50, 0).equals(found.model.sample(50, 0))
+
+
+class Inline(Executor):
+    calls = 0
+
+    def submit(self, function, *arguments):
+        self.calls += 1
+        (future := Future()).set_result(function(*arguments))
+        return future
+
+
+def test_a_way_to_run_calls():
+    check = inbounds.Checker(lambda rows: {"y": rows.x}, executor=(runner := Inline()), workers=1)
+    space = inbounds.Space({"x": (0.0, 1.0)})
+    found = inbounds.find(space, 3, simulate=check, rules="y >= 0.5", progress=False)
+    assert (found.rows.x >= 0.5).sum() == 3
+    assert runner.calls >= 1

@@ -511,7 +511,7 @@ class Study:
             verify: Also run so many random builds of each design, outside `calls`.
 
         Returns:
-            `estimate`; `low` and `high`, a 95 % interval that includes the surrogate's doubt; and the
+            `estimate`; `low` and `high`, a 95 % interval that includes the surrogate's uncertainty; and the
             `limit` that fails most. With `verify`, the `builds`, how many `passed`, and the exact
             95 % lower `bound` that follows.
         """

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from inbounds.domain.encodings.encoding import within
 from inbounds.surrogates.outputs.breaking import BreakingNets
@@ -80,25 +81,30 @@ class OutputPosterior(Posterior):
     solved: Tensor  # (n,) the chance that the solver does not fail
     by_verdict: dict[int, Tensor]
 
-    @cached_property
-    def _passing(self) -> Tensor:
-        limits = self.surrogate.limits
-        return limits.chance(limits.all_rules, self.values, self) * self.solved
-
     @property
     def logit(self) -> Tensor:
-        return _logit(self._passing)
+        """One limit at a time, from operations that ONNX has."""
+        limits = self.surrogate.limits
+        return _logit(limits.chance(limits.all_rules, self.values, self) * self.solved)
 
-    @property
-    def log_chance(self) -> Tensor:
-        return (self._passing.clamp(min=0) + 1e-300).log()
+    def _by_limit(self) -> tuple[Tensor, Tensor]:
+        """The logits of the one-sided limits, (n, k); and the probabilities of all else that must hold.
 
-    def limit_logits(self) -> Tensor:
-        """Those with one edge are taken all at once, which keeps a search's many small passes quick."""
+        The first are taken all at once, which keeps a search's many small passes quick.
+        """
         limits, (at, signs, edges, others) = self.surrogate.limits, self.surrogate.one_sided
         simple = TAIL * (signs * (self.mean[at].T - edges) / self.scale[at].T / TAIL).asinh()
         each = [limits.chance(part, self.values, self) for part in others]
-        return torch.cat([simple, torch.stack([*each, self.solved], 1).logit(1e-15)], 1)
+        return simple, torch.stack([*each, self.solved], 1)
+
+    @property
+    def log_chance(self) -> Tensor:
+        logits, chances = self._by_limit()
+        return F.logsigmoid(logits).sum(1) + (chances.clamp(min=0).prod(1) + 1e-300).log()
+
+    def limit_logits(self) -> Tensor:
+        logits, chances = self._by_limit()
+        return torch.cat([logits, chances.logit(1e-15)], 1)
 
     def outputs(self) -> Outputs:
         names = self.surrogate.limits.names

@@ -1,7 +1,6 @@
 """The safety net for a change to the engine: the quick suite, beside its saved figures."""
 
 import ast
-import importlib
 import math
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +13,7 @@ import click
 
 from benchmarks.publish.formatting import Row, read
 from benchmarks.suites.quick import PROBLEMS, SEEDS, measure
+from inbounds.search import settings
 
 # A figure is worse if it is over this factor times the saved one, plus its margin. Any change to the
 # arithmetic sends a search down another path, so these are about how far seeds differ.
@@ -60,13 +60,11 @@ def compare(saved: dict[str, Row], fresh: dict[str, Row]) -> tuple[list[str], in
 
 
 def _measure_with(changes: tuple[str, ...], key: str) -> Row:
-    """Each change is `module.NAME=value`, for a constant of a module of inbounds."""
+    """Each change is `OBJECT.field=value`, for one of the search's settings."""
     for change in changes:
         target, _, value = change.partition("=")
-        module, _, constant = target.rpartition(".")
-        home = importlib.import_module(f"inbounds.{module}")
-        getattr(home, constant)  # which refuses a name that is misspelt
-        setattr(home, constant, ast.literal_eval(value))
+        owner, field = target.split(".")
+        setattr(getattr(settings, owner), field, ast.literal_eval(value))
     name, _, seed = key.partition("/")
     return measure(name, int(seed))
 
@@ -75,7 +73,10 @@ def _measure_with(changes: tuple[str, ...], key: str) -> Row:
 @click.argument("patterns", nargs=-1)
 @click.option("--seeds", default=SEEDS, show_default=True)
 @click.option(
-    "--set", "changes", multiple=True, help="For an ablation, as search.goals.goal.OPTIMISM=0."
+    "--set",
+    "changes",
+    multiple=True,
+    help="For an ablation, as TRUST.halving_rounds=2",
 )
 @click.option("--processes", default=2, show_default=True)
 def main(patterns: tuple[str, ...], seeds: int, changes: tuple[str, ...], processes: int) -> None:

@@ -9,6 +9,8 @@ import inbounds
 from inbounds.files.reading import read_data
 from inbounds.files.workbooks.formats import WORKBOOKS, Format
 from inbounds.files.writing import write_table
+from inbounds.search.acquisition import Acquisition
+from inbounds.search.goals.improvement import Improvement
 from inbounds.surrogates import kinds
 from inbounds.surrogates.surrogate import Learner, Posterior
 from tests.helpers import bars_table, tiny_find
@@ -66,6 +68,24 @@ def test_a_kind_of_surrogate(monkeypatch, tmp_path):
     again = inbounds.load(tmp_path / "m")
     assert isinstance(again._sampler.surrogate, Nearest)
     assert again.sample(50, 0).equals(found.model.sample(50, 0))
+
+
+class Farthest(Acquisition):
+    """It prefers the worst design, so that its use shows."""
+
+    def log_gain(self, costs, target):
+        return 1e6 * costs.mean((1, 2))
+
+
+def test_an_acquisition(monkeypatch):
+    def best():
+        space = inbounds.Space({"x": (0.0, 1.0), "y": (0.0, 1.0)})
+        options = {"simulate": lambda rows: {"z": rows.x + rows.y}, "progress": False}
+        return inbounds.optimize(space, minimize="z", calls=7, **options).aims.z[0]
+
+    usual = best()
+    monkeypatch.setattr(Improvement, "acquisition", Farthest())
+    assert usual < best()
 
 
 class Inline(Executor):

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import inbounds
 from inbounds.cli import main
-from inbounds.search.models import local_learning
-from inbounds.search.robust import builds, sampling
+from inbounds.search.settings import LOCAL, RELIABILITY
 from tests.helpers import ROOT, cli, python
 
 ORDER = [
@@ -36,8 +35,8 @@ def test_a_part_imports_only_from_those_before_it():
 
 
 SEARCH_ORDER = [
-    "proposals", "obstacles", "front", "acquisition", "models", "strategies", "assessor", "robust",
-    "goals", "planner", "reruns", "schedules", "loop",
+    "settings", "proposals", "obstacles", "front", "acquisition", "models", "strategies", "assessor",
+    "robust", "goals", "planner", "reruns", "schedules", "loop",
 ]  # fmt: skip
 
 
@@ -97,10 +96,10 @@ def test_links_in_the_docs_lead_somewhere():
 
 
 def test_the_demo_leaves_its_files_and_the_docs_run_on_them(brief, monkeypatch):
-    monkeypatch.setattr(sampling, "BUILDS", 256)
-    monkeypatch.setattr(builds, "DRAWS", 12)
-    monkeypatch.setattr(local_learning, "FIRST_STEPS", 15)
-    monkeypatch.setattr(local_learning, "STEPS", 3)
+    monkeypatch.setattr(RELIABILITY, "builds", 256)
+    monkeypatch.setattr(RELIABILITY, "draws", 12)
+    monkeypatch.setattr(LOCAL, "first_steps", 15)
+    monkeypatch.setattr(LOCAL, "steps", 3)
     cli("demo")
     monkeypatch.chdir("inbounds-demo")
     monkeypatch.syspath_prepend(os.getcwd())

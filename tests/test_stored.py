@@ -181,9 +181,10 @@ def test_an_export_still_gives_what_its_model_does():
     assert np.allclose(values, sampler.from_noise(noise, None), atol=1e-4)
 
 
-def test_a_model_with_options_parts_and_verdict_networks_still_gives_its_rows():
-    model = inbounds.load(FIXTURES / "v5" / "tubes.safetensors")
-    rows, expected = model.sample(5, 0), pd.read_csv(FIXTURES / "v5" / "tubes.csv")
+@pytest.mark.parametrize("folder", ["v5", "model-6"])
+def test_a_model_with_options_parts_and_verdict_networks_still_gives_its_rows(folder):
+    model = inbounds.load(FIXTURES / folder / "tubes.safetensors")
+    rows, expected = model.sample(5, 0), pd.read_csv(FIXTURES / folder / "tubes.csv")
     found = rows.join(model.predict(rows)).astype({"tube": str})
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=2e-3)
     assert model._sampler.surrogate.config["with_verdicts"] == [0]

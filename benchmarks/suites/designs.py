@@ -27,7 +27,7 @@ from benchmarks.problems.synthetic import TASKS
 from benchmarks.scoring import score_table
 from examples import xfoil
 from inbounds.generator.evaluation import metrics
-from inbounds.surrogates.outputs.regression import Regression
+from inbounds.surrogates.outputs.processes import Processes
 
 FITS = {
     "usual": 300,
@@ -320,14 +320,14 @@ def _process(bench: Bench, ours: bool) -> dict[str, Any]:
             "rules": "load0 <= 99",
             "base": _plain(bench, "rules-40", 0)[0],
         }
-        learn, spent = Regression._warp, []
+        learn, spent = Processes.fit, []
 
         def timed_learn(*arguments: Any) -> Any:
             found, seconds = timed(lambda: learn(*arguments))
             spent.append(seconds)
             return found
 
-        with mock.patch.object(Regression, "_warp", timed_learn):
+        with mock.patch.object(Processes, "fit", timed_learn):
             model = inbounds.fit(rows.join(outputs), progress=False, **stored)
         guess = model.predict(fresh)["load0"]
         seconds = spent[0] / outputs.shape[1]

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from inbounds import Space
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.rules import Rule
-from inbounds.search.acquisition import Forecaster, Target, even_shares
+from inbounds.search.acquisition import ExpectedImprovement, Forecaster, Target, even_shares
 from inbounds.search.front import Rays
 from inbounds.search.strategies.climbing import Climber
 from inbounds.search.strategies.mending import Mender
@@ -36,13 +36,14 @@ class Exact:
 
 
 PREDICTOR = Predictor(Exact(), domain_of().box(), torch.device("cpu"))
+log_gain = ExpectedImprovement().log_gain
 
 
 def test_the_expected_improvement_is_the_integral():
     means, best = np.array([2.0, 4, 5]), np.array([[5.0]])
     draws = stats.norm(means[:, None], 0.5).ppf(even_shares(1).numpy())[..., None]
     target = Target(Rays.around(best, 0), best)
-    found = np.exp(target.log_gain(draws)) * target.rays.directions[0, 0]
+    found = np.exp(log_gain(draws, target)) * target.rays.directions[0, 0]
     expected = [integrate.quad(stats.norm(x, 0.5).cdf, -50, 5)[0] for x in means]
     assert found == pytest.approx(expected, rel=0.06)
 
@@ -50,14 +51,14 @@ def test_the_expected_improvement_is_the_integral():
 def test_designs_that_no_draw_favours_are_still_ranked():
     best = np.array([[5.0]])
     draws = stats.norm(np.array([[7.0], [9], [30]]), 0.5).ppf(even_shares(1).numpy())[..., None]
-    assert (np.diff(Target(Rays.around(best, 0), best).log_gain(draws)) < -1).all()
+    assert (np.diff(log_gain(draws, Target(Rays.around(best, 0), best))) < -1).all()
 
 
 def test_the_expected_gain_of_a_front_is_the_added_area():
     angles = (np.arange(2_000) + 0.5) / 2_000 * np.pi / 2
     rays = Rays(np.array([4.0, 4.0]), np.column_stack([np.cos(angles), np.sin(angles)]))
     target = Target(rays, np.array([[1.0, 3.0], [3.0, 1.0]]))
-    gain = np.exp(target.log_gain(np.array([[[2.8, 2.8]]])))
+    gain = np.exp(log_gain(np.array([[[2.8, 2.8]]]), target))
     assert gain * np.pi / 2 / 2_000 == pytest.approx(0.2 * 0.2, rel=0.1)
 
 

@@ -9,7 +9,7 @@ from sklearn.ensemble import GradientBoostingRegressor
 
 from inbounds.domain.schema import infer_schema
 from inbounds.search.strategies.tilting import TiltedSampler
-from inbounds.surrogates.outputs import gaussian, trees
+from inbounds.surrogates.outputs import trees
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.placeholders import find_placeholder
 from inbounds.surrogates.outputs.regression import SCHEDULES
@@ -74,23 +74,6 @@ def test_the_networks_work_grows_in_step_with_the_calls():
     few, many, more = (SCHEDULES[Effort.FINAL].for_rows(n) for n in (100, 3_000, 30_000))
     assert few == SCHEDULES[Effort.FINAL]
     assert few.network_steps < many.network_steps == more.network_steps / 10
-
-
-def test_the_posterior_and_its_held_out_errors_match_the_textbook():
-    prior, views = gaussian.Hyperparameters(1, 2), torch.randn(3, 30, 2, dtype=torch.float64)
-    y, every = views[0, :20, 0].sin()[None], torch.arange(1)
-    posterior, (unseen, doubt) = gaussian.condition(prior, views[:, :20], y, torch.arange(20)[None])
-    with torch.no_grad():
-        x, noise = gaussian.scaled(views, prior.weights(every)), prior.variance(every).item()
-        gram = gaussian.kernel(x, x, prior.sizes.exp())[0] + noise * torch.eye(30)
-    inverse, between = gram[:20, :20].inverse(), gram[20:, :20]
-    mean, variance = posterior(views[:, 20:])
-    assert torch.allclose(mean[0], between @ inverse @ y[0], atol=1e-3)
-    assert torch.allclose(
-        variance[0], (gram[20:, 20:] - between @ inverse @ between.T).diagonal(), atol=1e-3
-    )
-    assert torch.allclose(unseen[0], y[0] - inverse @ y[0] / inverse.diagonal(), atol=1e-3)
-    assert torch.allclose(doubt[0], 1 / inverse.diagonal(), atol=1e-3)
 
 
 def test_trees_as_tensors_agree_with_scikit_learn(monkeypatch):

@@ -4,12 +4,13 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
+from inbounds.asking.base import Base
 from inbounds.asking.impossible import refuse_impossible
 from inbounds.asking.question import Description, Question, several
 from inbounds.asking.reading import Data, read_data, read_designs
@@ -34,9 +35,6 @@ from inbounds.training.run import as_device
 from inbounds.trials.entries import VALID, Results
 from inbounds.trials.manifest import Manifest
 from inbounds.trials.specification import Specification, YesOrNo, outputs_named
-
-if TYPE_CHECKING:
-    from inbounds.generator.sampler import Sampler
 
 
 def _checker(description: Description, question: Question, has_outputs: bool) -> Checker | None:
@@ -111,9 +109,7 @@ class Problem:
                 "ask and tell keep the run in a folder between batches. Give run_dir= (--run-dir)."
             )
 
-        inherited = (
-            [rule.text for rule in description.base._sampler.rules] if description.base else []
-        )
+        inherited = description.as_base.rules if description.as_base else []
         texts, limits = list(dict.fromkeys([*inherited, *several(description.rules)])), []
         texts = [text for text in texts if text != question.waived]
         texts += [text for text in question.still_kept if text not in texts]
@@ -147,7 +143,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         base, edit = self.base, self.question.edit
-        if base and (base.config.editing != bool(edit) or (edit and self.description.data is None)):
+        if base and (base.is_editor != bool(edit) or (edit and self.description.data is None)):
             raise InboundsError(
                 "An editing base needs data and edit=; a generating one takes no edit=."
             )
@@ -223,8 +219,8 @@ class Problem:
         return self.domain.typical
 
     @property
-    def base(self) -> "Sampler | None":
-        return self.description.base._sampler if self.description.base else None
+    def base(self) -> Base | None:
+        return self.description.as_base
 
     @property
     def has_outputs(self) -> bool:
@@ -306,7 +302,7 @@ class Problem:
         if self.valid and self.distance:
             choices["distance"] = fingerprint(self.distance.function)[:16]
         if self.base or self.settings.pretrained:
-            trained = self.base.flow.plain if self.base else self.settings.network
+            trained = self.base.network if self.base else self.settings.network
             assert trained is not None
             weights = {k: v.cpu().contiguous() for k, v in trained.state_dict().items()}
             choices["base"] = digest("", weights)[:16]

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
 
+from inbounds.asking.base import Base
 from inbounds.domain.rules.rules import Aim
 from inbounds.errors import InboundsError, whole_number
 from inbounds.files.storage import PathLike
@@ -15,9 +16,6 @@ from inbounds.running.checker import Checker
 from inbounds.settings import Editing, Settings
 
 SEARCHES = "find", "optimize", "repair", "fit"
-
-if TYPE_CHECKING:
-    from inbounds.generator.model import Model
 
 Check = Callable[..., Any] | Checker
 LEAST_RELIABLE, MOST_RELIABLE = 0.5, 0.99999
@@ -49,7 +47,7 @@ class Description:
     seed: int | None = 0
     device: str | torch.device | None = None
     progress: bool = True
-    base: "Model | None" = None
+    base: Any = None
     settings: Settings | None = None
     cases: Any = None
     tolerances: Mapping[Any, float | str] | None = None
@@ -66,6 +64,12 @@ class Description:
         for name, least in {"batch": 1, "max_queries": 0, "seed": 0}.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+
+    @property
+    def as_base(self) -> Base | None:
+        if self.base is not None and not hasattr(self.base, "_as_base"):
+            raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
+        return None if self.base is None else self.base._as_base()
 
 
 class Asking(TypedDict, total=False):

@@ -63,9 +63,9 @@ def _refuse_results_of_no_case(varied: Varied, examples: Any, earlier: pd.DataFr
 def _from_table(description: Description, question: Question, style: Style) -> Data:
     data, earlier = _without_results(description.data, several(description.outputs))
     labels, notes = question.edit.labels if question.edit else None, list[str]()
-    if description.base:
-        schema = description.base._sampler.schema
-        values = description.base._base_rows() if data is None else schema.values(data, labels)
+    if base := description.as_base:
+        schema = base.schema
+        values = base.draw_rows() if data is None else schema.values(data, labels)
     else:
         # A column that a rule or a question names is never taken for row numbers.
         texts = " ".join([*several(description.rules), *question.mentions])
@@ -118,8 +118,6 @@ def read_data(
         return description.data
     if isinstance(description.data, Space):
         return _from_space(description, question, before)
-    if description.base is not None and not hasattr(description.base, "_sampler"):
-        raise InboundsError("base must be a fitted model; inbounds.load reads one from a file.")
     return _from_table(description, question, style)
 
 

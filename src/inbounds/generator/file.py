@@ -23,7 +23,7 @@ from inbounds.training.run import seeded
 from inbounds.trials.specification import Specification
 
 MODEL = "inbounds model"
-MODEL_VERSION = 5
+MODEL_VERSION = 6
 State = tuple[dict[str, Any], dict[str, Tensor]]
 
 

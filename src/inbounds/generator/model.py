@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from inbounds.asking.base import Base
 from inbounds.compat.headers import as_model_header
 from inbounds.errors import InboundsError, SamplingError, whole_number
 from inbounds.files.storage import PathLike, read_tensors, write_tensors
@@ -128,9 +129,17 @@ class Model:
             raise
         return schema.batch(np.concatenate(found))
 
-    def _base_rows(self) -> np.ndarray:
-        """The plain flow's own samples, for a fit that has this model as its base and no data."""
-        return take(self._sampler.stream(0, plain=True), self._sampler.medium.base_rows)
+    def _as_base(self) -> Base:
+        own = self._sampler
+        return Base(
+            schema=own.schema,
+            encoding=own.encoding,
+            rules=[rule.text for rule in own.rules],
+            is_editor=own.config.editing,
+            condition_columns=own.condition_columns,
+            network=own.flow.plain,
+            draw_rows=lambda: take(own.stream(0, plain=True), own.medium.base_rows),
+        )
 
     def _chunks(
         self,

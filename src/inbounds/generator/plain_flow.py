@@ -51,8 +51,9 @@ def _try_out(flow: Flow, encoding: Encoding, device: torch.device) -> None:
 def new_sampler(kind: type[S], medium: Medium, values: np.ndarray, job: Job, prototypes: int) -> S:
     """An encoding and a flow for `values`: new ones, or the base model's."""
     problem, settings, held = job.problem, job.problem.settings, job.problem.conditions
-    net = problem.base.flow.plain if problem.base else settings.network
-    if base := problem.base:
+    net = problem.base.network if problem.base else settings.network
+    if problem.base:
+        base = problem.description.base._sampler
         encoding, conditions, config = base.encoding, base.conditions, base.config
     else:
         encoding = encoding_for(job, values)

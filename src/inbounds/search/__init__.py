@@ -1,5 +1,6 @@
 """The search. Each part imports only from those above it here.
 
+settings               the tuned constants, each with its meaning
 proposals, obstacles   what a goal is asked for and gives; how far a design is from passing
 front, acquisition     Pareto fronts; what a design is worth, from samples of a posterior
 models/                fitting the global surrogate and the local Gaussian processes to the trials

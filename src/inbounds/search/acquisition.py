@@ -1,9 +1,12 @@
-"""What a design is worth to an optimiser: its chance of passing, times its expected improvement.
+"""Constrained expected improvement: P(the design passes) · E[max(0, best cost − its cost)].
+
+    n, draws, aims   designs, posterior samples, objectives
 
 Only outputs are learned. An aim is computed from draws of them, so a kink such as that of
 `abs(viscosity - 55)` is exact, and a placeholder counts as the value that it is.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -88,29 +91,41 @@ class Target(NamedTuple):
     rays: Rays
     front: np.ndarray
 
-    def log_gain(self, costs: np.ndarray) -> np.ndarray:
-        """The logarithm of the volume that each design of a `Forecast` should add, if it passes."""
-        parts = 1 + costs[..., 0].size * len(self.rays.directions) // CELLS
-        return np.concatenate([self._log_gain(part) for part in np.array_split(costs, parts)])
 
-    def _log_gain(self, costs: np.ndarray) -> np.ndarray:
-        (corner, directions), reach = self.rays, self.rays.reach(self.front)
-        each = (corner - costs).clip(-1e300, 1e300).transpose(2, 0, 1)[..., None] / directions.T[
-            :, None, None
-        ]
-        lead = torch.tensor((each.min(0) - reach).clip(-FAR, FAR))  # (n, draws, rays)
-        # A soft edge, as wide as the luckiest draws are apart, ranks designs that no draw favours.
-        luckiest = lead.topk(min(3, lead.shape[1]), 1).values
-        width = ((luckiest[:, :1] - luckiest[:, -1:]) / 4).clamp(min=SHARPNESS)
+class Acquisition(ABC):
+    """A function of posterior samples, which both the trust region and the global search maximise."""
+
+    @abstractmethod
+    def log_gain(self, costs: np.ndarray, target: Target) -> np.ndarray:
+        """(n,): what each design is worth if it passes, from its sampled `costs` (n, draws, aims)."""
+
+    def log_worth(
+        self, found: Forecast, target: Target | None, chance_power: float = 1.0
+    ) -> np.ndarray:
+        """Until a design has passed there is no `target`, and passing is all that counts."""
+        log_chance = np.nan_to_num(found.log_chance, nan=-FAR, neginf=-FAR)
+        if not target:
+            return log_chance
+        return chance_power * log_chance + self.log_gain(found.costs, target)
+
+
+class ExpectedImprovement(Acquisition):
+    """With several aims, the expected gain in hypervolume, by random scalarisations (see `front`)."""
+
+    def log_gain(self, costs: np.ndarray, target: Target) -> np.ndarray:
+        parts = 1 + costs[..., 0].size * len(target.rays.directions) // CELLS
+        return np.concatenate([self._of(part, target) for part in np.array_split(costs, parts)])
+
+    def _of(self, costs: np.ndarray, target: Target) -> np.ndarray:
+        (corner, directions), reach = target.rays, target.rays.reach(target.front)
+        by_aim = (corner - costs).clip(-1e300, 1e300).transpose(2, 0, 1)[..., None]
+        along_rays = (by_aim / directions.T[:, None, None]).min(0)  # (n, draws, rays)
+        lead = torch.tensor((along_rays - reach).clip(-FAR, FAR))
+        # max(0, lead) is smoothed to w·softplus(lead / w), so that a design with no improving sample is
+        # still ranked. The width w is a quarter of the gap between the best and the third best sample.
+        best = lead.topk(min(3, lead.shape[1]), 1).values
+        width = ((best[:, :1] - best[:, -1:]) / 4).clamp(min=SHARPNESS)
         lead = lead / width
-        lead = torch.where(lead < 0, TAIL * (lead / TAIL).asinh(), lead)
-        along = (width * F.softplus(lead)).mean(1).numpy()
-        return np.log(along @ reach.clip(SHARPNESS) ** (len(corner) - 1) + 1e-300)
-
-
-def log_acquisition(
-    found: Forecast, target: Target | None, chance_power: float = 1.0
-) -> np.ndarray:
-    """Until a design has passed there is no `target`, and passing is all that counts."""
-    log_chance = np.nan_to_num(found.log_chance, nan=-FAR, neginf=-FAR)
-    return chance_power * log_chance + target.log_gain(found.costs) if target else log_chance
+        lead = torch.where(lead < 0, TAIL * (lead / TAIL).asinh(), lead)  # for heavy tails
+        gains = (width * F.softplus(lead)).mean(1).numpy()
+        return np.log(gains @ reach.clip(SHARPNESS) ** (len(corner) - 1) + 1e-300)

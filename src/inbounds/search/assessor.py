@@ -1,5 +1,7 @@
 """What a goal sees of the trials and the surrogates: one verdict and one forecast for each design."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -17,7 +19,6 @@ class Assessor:
 
     def __init__(self, learning: Learning, job: Job) -> None:
         self.learning, self.job = learning, job
-        self._local: LocalLearning | None = None
 
     @property
     def trials(self) -> Trials:
@@ -51,12 +52,14 @@ class Assessor:
     def forecaster(self, predictor: Predictor) -> Forecaster:
         return Forecaster(predictor, self.job.problem.specification)
 
-    @property
+    def new_local_learning(self) -> LocalLearning:
+        """Its first fit follows from the trials alone, and not from the fits that came before."""
+        return LocalLearning(self.learning.task, self.job.trials, self.job.problem.is_robust)
+
+    @cached_property
     def local(self) -> LocalLearning:
-        self._local = self._local or LocalLearning(
-            self.learning.task.encoding, self.job.trials, self.job.problem
-        )
-        return self._local
+        return self.new_local_learning()
 
     def around(self, design: np.ndarray) -> StepModel | None:
+        """None with a yes/no check, or with too few results."""
         return self.local.around(design[None])

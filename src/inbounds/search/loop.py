@@ -43,6 +43,7 @@ class _Search:
         self._proposed_at = 0  # the revision of the trials
         self._advised: Ending | None = None
         self._reruns = Reruns(goal)
+        self._began, self._calls_before = time.monotonic(), goal.job.trials.own_calls
 
     def ending(self) -> Ending | None:
         goal = self._goal
@@ -71,9 +72,12 @@ class _Search:
         if in_flight := self._schedule.in_flight:
             text += f", {in_flight:,} of them in flight"
         needed = goal.missing() / self._pass_rate if self._pass_rate else math.inf
-        seconds = min(goal.seconds, self._oracle.seconds_for(min(needed, goal.calls)))
+        calls, made = min(needed, goal.calls), goal.job.trials.own_calls - self._calls_before
+        # With a quick check, most of the time goes on thinking.
+        at_this_pace = calls * (time.monotonic() - self._began) / made if made else 0
+        seconds = min(goal.seconds, max(at_this_pace, self._oracle.seconds_for(calls)))
         if 1 <= seconds < math.inf:
-            text += f"; at most about {in_words(seconds)} to go"
+            text += f"; about {in_words(seconds)} to go"
         return text
 
     def _show(self) -> None:

@@ -13,14 +13,10 @@ from inbounds.search.goals.goal import Goal
 from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import RobustAssessor, View
 from inbounds.search.robust.cases import CasePlan
+from inbounds.search.settings import CASES
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
 
-SAFE = (
-    0.1  # a case with a lower probability of failing can wait, while its design may be superseded
-)
 LEAST_ROUND = 3  # calls, of which a criterion may have all but a third
-SPARE = 0.5  # of the cases: the calls beyond those lacking at which designs can wait no longer
-FIRST_WAIT, WAIT = 2, 4  # times the cases: calls after which a leader is run in all of them
 
 
 class Planner:
@@ -49,7 +45,9 @@ class RobustPlanner(Planner):
 
     def _spare(self, plan: CasePlan) -> float:
         """The calls that are left beside those for the leaders' cases, and for a leader that falls."""
-        share = SPARE + bool(self._assessor.criteria)  # whose verdicts may change with any call
+        share = CASES.spare + bool(
+            self._assessor.criteria
+        )  # whose verdicts may change with any call
         return self._affordable() - plan.lacking - share * (len(self.variation.cases) - 1)
 
     def _can_wait(self, plan: CasePlan) -> bool:
@@ -57,7 +55,9 @@ class RobustPlanner(Planner):
         grid, count = self._assessor.assessed().grid, len(self.variation.cases)
         whole = np.flatnonzero(grid.verdicts == VALID)
         since = grid.runs[whole[-1] + 1 if len(whole) else 0 :].sum()
-        wait = max(WAIT * count, grid.runs.sum() / 2) if len(whole) else FIRST_WAIT * count
+        wait = (
+            max(CASES.wait * count, grid.runs.sum() / 2) if len(whole) else CASES.first_wait * count
+        )
         return (
             self._spare(plan) >= 1
             and since < wait
@@ -119,7 +119,7 @@ class RobustPlanner(Planner):
         leaders = self.goal.shortlist(self._assessor.provisional)
         plan = self._assessor.case_plan(leaders[self._assessor.trials.states(leaders) == UNKNOWN])
         can_wait = self._can_wait(plan)
-        rows = plan.next(SAFE if can_wait else 0, pending, slots)
+        rows = plan.next(CASES.safe_risk if can_wait else 0, pending, slots)
         if len(rows) >= min(request.size, slots) or (plan.lacking and not can_wait):
             return Proposals(rows)
 

@@ -2,7 +2,7 @@
 
 A lost licence and a design that breaks the mesher look alike, so a crash is given another call only
 if its design could change the answer. Three limits keep a design that always crashes cheap: each call
-has `ATTEMPTS` attempts, a question may waste only so many reruns on each cause of failure, and crashes
+has few attempts, a question may waste only so many reruns on each cause of failure, and crashes
 among successes go before those among other crashes.
 """
 
@@ -12,16 +12,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from inbounds.search.goals.goal import Goal
+from inbounds.search.settings import RERUNS
 from inbounds.trials.entries import ANSWERED, CALLED, INVALID, UNKNOWN, Source, among, row_keys
 
-ATTEMPTS = (
-    2  # of one call; one more if its cause of failure has proved to be chance in another call
-)
-WASTED_CALLS, WASTED_SHARE = (
-    2,
-    0.05,
-)  # reruns that fail for one cause: so many, and this share of calls
-WASTED_SHARE_BY_CHANCE = 0.2  # in its place, for a cause that has proved to be chance
 NEIGHBOURS = 3  # the nearest calls, which show whether a crash is isolated
 REVIEW_GROWTH = 1.2  # of the calls, after which a call that did not matter is considered again
 
@@ -45,7 +38,7 @@ class Reruns:
         calls = calls[trials.may_call(calls)]
         by_chance = trials.chance_causes()
         is_due = [
-            len(trials.failures_of(key)) < ATTEMPTS + (self._cause(key) in by_chance)
+            len(trials.failures_of(key)) < RERUNS.attempts + (self._cause(key) in by_chance)
             and (is_last_chance or trials.has_answered_since(key))
             for key in row_keys(calls)
         ]
@@ -94,8 +87,8 @@ class Reruns:
         wasted = Counter(map(self._cause, row_keys(still_failing)))
         by_chance = trials.chance_causes()
         for cause in map(self._cause, row_keys(crashed)):
-            share = WASTED_SHARE_BY_CHANCE if cause in by_chance else WASTED_SHARE
-            kept.append(wasted[cause] + 1 <= WASTED_CALLS + share * trials.own_calls)
+            share = RERUNS.wasted_share_by_chance if cause in by_chance else RERUNS.wasted_share
+            kept.append(wasted[cause] + 1 <= RERUNS.wasted_calls + share * trials.own_calls)
             wasted[cause] += 1
         return crashed[np.array(kept, dtype=bool)]
 

@@ -203,6 +203,11 @@ class BoxEncoding(Encoding):
         x = torch.cat([*numbers, *(2 * hot for hot in self._one_hot(values))], 1)
         return x.clamp(-FAR, FAR) + x.sign() * (1 + (x.abs() - FAR).clamp(min=0)).log()
 
+    def log_units(self) -> np.ndarray:
+        low, high, _ = self._whole[:, self._numeric].numpy()
+        widths = np.log(high.clip(1e-300) / low.clip(1e-300))
+        return np.where(widths > 0, widths, 1) * EVEN_SPREAD * (low > 0)
+
     def draws(self, count: int, seed: int) -> np.ndarray:
         """Up to `count` designs, evenly spread."""
         noise = torch.randn(count, *self.shape, generator=torch.Generator().manual_seed(seed))

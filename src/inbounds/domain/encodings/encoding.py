@@ -40,6 +40,10 @@ class Encoding(nn.Module, ABC):
     def features(self, values: Tensor) -> Tensor:
         """What a surrogate sees."""
 
+    def log_units(self) -> np.ndarray:
+        """For each number whose second feature is its logarithm: the logarithm's change per unit. Else 0."""
+        return np.zeros(0)
+
     @property
     def movable(self) -> Tensor:
         """`free`, as a mask even when all is free."""

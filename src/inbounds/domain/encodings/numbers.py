@@ -175,12 +175,17 @@ class Numbers(nn.Module):
     def standardised(self, values: Tensor) -> Tensor:
         return ((values - self.statistics[0]) / self.statistics[1]).float().nan_to_num()
 
+    def log_units(self) -> Tensor:
+        """See `Encoding.log_units`."""
+        _, _, median, inner = self.statistics.unbind()
+        return (inner / median.abs().clamp(1e-300)).clamp(1e-6, 1) * (self.limits[0] > 0)
+
     def features(self, values: Tensor) -> Tensor:
         """Each column twice: as it is, where sums are linear, and on a scale where products are."""
         _, _, median, inner = self.statistics.unbind()
         positive = self.limits[0] > 0
         ratio = (values / torch.where(positive, median, 1)).nan_to_num(1).clamp(1e-9).float()
-        logarithm = ratio.log() / (inner / median.abs().clamp(1e-300)).clamp(1e-6, 1).float()
+        logarithm = ratio.log() / self.log_units().clamp(1e-6).float()
         compressed = ((values - median) / inner).float().nan_to_num().asinh()
         parts = [self.standardised(values), torch.where(positive, logarithm, compressed)]
         if self.tied:  # a small remainder is invisible beside the columns that it lies between

@@ -2,6 +2,7 @@
 
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -154,6 +155,9 @@ class StructuredEncoding(Encoding):
 
     def standardised(self, values: Tensor) -> Tensor:
         return self.whole.standardised(values)
+
+    def log_units(self) -> np.ndarray:
+        return self.whole.log_units()
 
     def features(self, values: Tensor) -> Tensor:
         return self.whole.features(values)

@@ -93,6 +93,9 @@ class TableEncoding(Encoding):
             [self.numbers.standardised(values[:, self.numeric]), self._one_hot(values)], 1
         )
 
+    def log_units(self) -> np.ndarray:
+        return self.numbers.log_units().cpu().numpy()
+
     def features(self, values: Tensor) -> Tensor:
         return torch.cat(
             [self.numbers.features(values[:, self.numeric]), 2 * self._one_hot(values)], 1

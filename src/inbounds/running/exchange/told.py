@@ -87,7 +87,7 @@ def _result_text(text: str, is_verdict: bool) -> str:
 
 def _as_numbers(cells: pd.Series) -> list[float] | None:
     """None unless every cell is blank, a failure, or a number that no decimal mark could change."""
-    forms = {Numeral: r"[-+.0-9e]+|-?inf", str: r"-?[0-9]*|nan"}
+    forms: dict[type, str] = {Numeral: r"[-+.0-9e]+|-?inf", str: r"-?[0-9]*|nan"}
     if all(re.fullmatch(forms[type(cell)], cell) for cell in cells):
         return [math.nan if cell in ("", "-") else float(cell) for cell in cells]
     return None

@@ -27,15 +27,15 @@ PROBE_EVERY = 4  # one call in so many looks for a region in which the solver fa
 WIDER = 2.0  # deviations, of the builds that a first model learns from
 
 
-def _builds(designs: np.ndarray, encoding: Encoding, job: Job) -> dict[int, Builds | CountedBuilds]:
+def _builds(designs: np.ndarray, assessor: Assessor) -> dict[int, Builds | CountedBuilds]:
     """For each design that can be estimated. A model must have seen the scatter in every case."""
-    models = models_for(designs, encoding, job) if job.problem.has_outputs else ()
+    trials, models = assessor.trials, models_for(designs, assessor.new_local_learning())
     found: dict[int, Builds | CountedBuilds] = {}
-    variation = job.problem.variation
+    variation = trials.domain.variation
     if not variation.noisy and (sample := every_combination(variation.scatter)):
-        found = {i: CountedBuilds(sample, design, job.trials) for i, design in enumerate(designs)}
+        found = {i: CountedBuilds(sample, design, trials) for i, design in enumerate(designs)}
     return found | {
-        i: builds_of(model, designs[i], job)
+        i: builds_of(model, designs[i], trials, assessor.job.seed)
         for places, model in models
         if not len(unexplored_levels(model.rows, variation))
         for i in places.tolist()
@@ -43,7 +43,8 @@ def _builds(designs: np.ndarray, encoding: Encoding, job: Job) -> dict[int, Buil
 
 
 def estimates(designs: np.ndarray, encoding: Encoding, job: Job) -> pd.DataFrame:
-    found = {i: builds.estimate() for i, builds in _builds(designs, encoding, job).items()}
+    assessor = Assessor(Learning.eager(job, encoding), job)
+    found = {i: builds.estimate() for i, builds in _builds(designs, assessor).items()}
     return estimates_table(found, len(designs))
 
 
@@ -72,7 +73,7 @@ class ReliabilityRefinement(Goal):
         return calls[all_hold(inequalities(self.job.problem.rules), calls)]
 
     def propose(self, request: Request) -> Proposals:
-        builds = _builds(self.designs, self.learning.task.encoding, self.job)
+        builds = _builds(self.designs, self.assessor)
         calls = [self.designs[:0]]
         widths = [
             builds[i].estimate().surrogate_width if i in builds else 2
@@ -86,7 +87,7 @@ class ReliabilityRefinement(Goal):
                 rows = np.concatenate([builds[i].least_sure(count - len(probes)), probes])
             else:
                 rows = self._scattered(design, count)
-            calls.append(callable_builds(rows, design, self.job))
+            calls.append(callable_builds(rows, design, self.job.trials, self.job.oracle.rounding))
         rows = self.job.oracle.unasked(np.concatenate(calls))
         return Proposals(rows[~among(rows, request.pending)])
 
@@ -107,11 +108,11 @@ class Verification(Goal):
             )
             scores = rng.normal(size=(count, len(variation.scatter)))
             rows = variation.in_every_case(variation.built(np.tile(design, (count, 1)), scores))
-            rows = callable_builds(rows, design, job)
+            rows = callable_builds(rows, design, job.trials, job.oracle.rounding)
             if variation.noisy:  # builds that are alike must still be runs of their own
                 keys = pd.Series(row_keys(rows))
                 rows = variation.repeated(rows, keys.groupby(keys).cumcount() + 1)
-                rows = callable_builds(rows, design, job)
+                rows = callable_builds(rows, design, job.trials, job.oracle.rounding)
             calls.append(rows)
         self._calls = np.concatenate(calls)
         self._is_lawful = all_hold(inequalities(job.problem.rules), self._calls)

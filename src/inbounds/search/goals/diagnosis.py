@@ -10,13 +10,12 @@ from inbounds.asking.job import Job
 from inbounds.domain.encodings.choice import fit_encoding
 from inbounds.domain.encodings.style import STYLES
 from inbounds.errors import InboundsError
+from inbounds.search.settings import ROUNDS
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.trials.entries import INVALID, UNKNOWN, Source
 from inbounds.trials.trials import Trials
 
 FIRST_EXAMPLES, MORE_EXAMPLES, SCRAMBLED = 16, 100, 24
-FAIR_TRIAL = 100  # calls to a simulator before its surrogate may say that nothing will pass
-FAINT = 2e-4  # the chance of passing below which the best proposals are not worth a call
 
 
 def patience(job: Job) -> int:
@@ -72,7 +71,7 @@ def _why_hopeless(log_chances: np.ndarray | None, tried: int, job: Job) -> str:
             f"The solver failed on nearly all of the {tried:,} rows that it was shown{crashes}. "
             "A NaN in any output counts as a failure."
         )
-    if np.exp(np.quantile(log_chances, 0.9)) > FAINT:
+    if np.exp(np.quantile(log_chances, 0.9)) > ROUNDS.faint_chance:
         return ""
     return (
         f"No design {domain.place} seems able to meet the rules, after {tried:,} calls. "
@@ -101,7 +100,7 @@ def hopeless(log_chances: np.ndarray | None, trials: Trials, job: Job) -> Ending
     if not tried or len(trials.passing()) or np.any(job.problem.examples_judged):
         return None
     cause = _unmet_equality(job)
-    if not cause and tried >= (FAIR_TRIAL if job.problem.has_outputs else patience(job)):
+    if not cause and tried >= (ROUNDS.fair_trial if job.problem.has_outputs else patience(job)):
         cause = _why_hopeless(log_chances, tried, job)
     return Ending(Status.INFEASIBLE, cause) if cause else None
 

@@ -10,12 +10,11 @@ from inbounds.search.acquisition import Forecaster
 from inbounds.search.assessor import Assessor
 from inbounds.search.models.local_model import StepModel
 from inbounds.search.proposals import Proposals, Request
+from inbounds.search.settings import ROUNDS
 from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.trials.entries import among
 from inbounds.trials.trials import Trials
 
-WIDENING = 4  # each retry draws so many times the rows
-OPTIMISM = 2.0  # standard deviations, when judging whether a design is worth another call
 EXAMPLE_SHARE, MOST_SHARED = 0.1, 500  # of up to so many calls may go on a space's examples
 
 
@@ -81,18 +80,14 @@ class Goal(ABC):
         return False
 
     def may_pass(self, designs: np.ndarray, model: StepModel | None) -> np.ndarray:
-        """Which of `designs` keep every limit within `OPTIMISM` standard deviations of the `model`."""
+        """Which of `designs` keep every limit by an optimistic reading of the `model`."""
         if not model:
             return np.ones(len(designs), dtype=bool)
-        return np.asarray((model.expected(designs, -OPTIMISM)[1] >= 0).all(1))
-
-    def model_around(self, design: np.ndarray) -> StepModel | None:
-        """None with a yes/no check, or with too few results."""
-        return self.assessor.around(design) if self.job.problem.specification.names else None
+        return np.asarray((model.expected(designs, -ROUNDS.optimism)[1] >= 0).all(1))
 
     def worth_running_again(self, designs: np.ndarray) -> np.ndarray:
         """The indices of those `designs`, which lack a result, that could change the answer; best first."""
-        if not (model := self.model_around(designs[0])):
+        if not (model := self.assessor.around(designs[0])):
             return np.arange(len(designs))
         order = (-model.forecast(designs).log_chance).argsort(kind="stable")
         return order[self.may_pass(designs, model)[order]]

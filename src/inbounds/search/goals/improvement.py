@@ -1,6 +1,6 @@
 """What `optimize` wants: designs that are likely to pass, and to beat the best so far.
 
-After a first even design, each round steps within a trust region round a leading design. The wide
+After a first even design, each round steps within a trust region round a leading design. The global
 search shares the rounds once those steps stop gaining, and takes them all where there can be no local
 model: with a table, which designs must stay like, or with a check that says only yes and no.
 """
@@ -12,17 +12,18 @@ import numpy as np
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.domain import SpaceDomain
-from inbounds.search.acquisition import Target
+from inbounds.search.acquisition import Acquisition, ExpectedImprovement, Target
 from inbounds.search.front import Rays, unbeaten
 from inbounds.search.goals.diagnosis import hopeless
-from inbounds.search.goals.goal import WIDENING, Goal
-from inbounds.search.goals.standing import LEAST_GAIN, Standing
+from inbounds.search.goals.goal import Goal
+from inbounds.search.goals.standing import Standing
 from inbounds.search.goals.survey import Survey, survey
 from inbounds.search.models.learning import Learning
 from inbounds.search.models.local_model import StepModel
 from inbounds.search.obstacles import shortfall
 from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import assessor_for
+from inbounds.search.settings import ROUNDS
 from inbounds.search.strategies.climbing import best_chance
 from inbounds.search.strategies.global_search import GlobalSearch
 from inbounds.search.strategies.prior import Prior
@@ -33,13 +34,6 @@ from inbounds.trials.entries import Results, Source, among
 from inbounds.trials.trials import Trials
 from inbounds.wording import counted
 
-ROUND_SHARE = 0.2  # of the growth that suits `find`
-LOCAL_GROWTH = 0.02  # of the calls so far, so that thinking stays flat
-FIRST_CALLS = 6, LEAST_ROWS  # the least and the most in the first design
-COLUMNS_PER_CALL = 10  # a local round has one call for every so many columns
-STALLED = 4  # rounds with no gain, after which the wide search has every second one
-IDLE = 2  # rounds with no gain, after which a tiny step gives way to a probe
-
 
 def _defined(values: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     kept = ~np.isnan(costs).any(1)
@@ -47,6 +41,8 @@ def _defined(values: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 class Improvement(Goal):
+    acquisition: Acquisition = ExpectedImprovement()
+
     def __init__(self, prior: Prior, job: Job) -> None:
         super().__init__(assessor_for(Learning.eager(job, prior.encoding), job))
         problem, self._prior, self.specification = job.problem, prior, job.problem.specification
@@ -54,8 +50,8 @@ class Improvement(Goal):
         self._is_local = isinstance(problem.domain, SpaceDomain) and bool(self.specification.names)
         if self._is_local:
             columns = int(prior.free.sum())
-            self._first_calls = int(np.clip(columns + 2, *FIRST_CALLS))
-            self._least_round = max(1, columns // COLUMNS_PER_CALL)
+            self._first_calls = int(np.clip(columns + 2, *ROUNDS.first_calls))
+            self._least_round = max(1, columns // ROUNDS.columns_per_call)
 
     def verified(self) -> tuple[np.ndarray, np.ndarray]:
         """The designs that have passed the real check, oldest first, and their costs."""
@@ -82,7 +78,7 @@ class Improvement(Goal):
         """Those that may pass, and that no verified design beats in every aim."""
         verified, verified_costs = self.verified()
         leader = verified[verified_costs[:, 0].argmin()] if len(verified) else designs[0]
-        model = self.model_around(leader)
+        model = self.assessor.around(leader)
         costs = self._best_case_costs(designs, model)
         is_beaten = (verified_costs[:, None] <= costs).all(2).any(0)
         order = costs[:, 0].argsort(kind="stable")
@@ -144,7 +140,7 @@ class Improvement(Goal):
     def round_size(self) -> int:
         pacing = self.job.pacing
         least = self._least_round if self.job.learns_by_the_call else pacing.least_round // 2
-        share = LOCAL_GROWTH if self._is_local else ROUND_SHARE * pacing.growth
+        share = ROUNDS.local_growth if self._is_local else ROUNDS.global_growth * pacing.growth
         return max(least, self._first_calls_left, int(share * self.learning.answers))
 
     def _untried(self, rows: np.ndarray, pending: np.ndarray) -> np.ndarray:
@@ -155,17 +151,22 @@ class Improvement(Goal):
         return self.assessor.unasked(rows[~among(rows, pending)])
 
     def _local_count(self, standing: Standing, size: int) -> int:
-        """How many of a round of `size` are local steps."""
+        """How many of a round of `size` are local steps.
+
+        The global search has a share once they stall, while nothing passes, and with several aims. A
+        batch is then split between the two; rounds of the usual size alternate.
+        """
         if not self._is_local or not len(standing.values):
             return 0
         usual = self.round_size()
-        is_stalled = standing.calls_since_gain >= STALLED * usual
+        is_stalled = standing.calls_since_gain >= ROUNDS.stalled_rounds * usual
         is_shared = is_stalled or not standing.has_passed.any() or standing.costs.shape[1] > 1
         if self._known < LEAST_ROWS and size <= usual:
-            return size  # the wide search has no surrogate yet
+            return size  # the global search has no surrogate yet
         if size > usual or not self.job.learns_by_the_call:  # a batch has room for both
             return max(1, size // 2) if is_shared else size - size // 3
-        return 0 if is_shared and len(standing.values) // usual % 2 else size
+        round_number = len(standing.values) // usual
+        return 0 if is_shared and round_number % 2 else size
 
     def _steps(self, standing: Standing, request: Request, seed: int) -> np.ndarray:
         """From a design of the front or, if there is none, from the nearest miss."""
@@ -185,8 +186,10 @@ class Improvement(Goal):
         region = TrustRegion(model, self._prior, target, seed)
         size = max(request.size, self.round_size())
         untried = partial(self._untried, pending=request.pending)
-        steps = region.steps(radius_after(idle / size), count, untried)
-        if standing.calls_since_gain >= IDLE * size and not region.is_stride(steps[:1]):
+        steps = region.steps(self.acquisition, radius_after(idle / size), count, untried)
+        if standing.calls_since_gain >= ROUNDS.idle_rounds * size and not region.is_stride(
+            steps[:1]
+        ):
             rivals = steps[:0]
             if len(values) and costs.shape[1] == 1:
                 rivals = region.untried_neighbours(standing.rival_cost())
@@ -199,7 +202,9 @@ class Improvement(Goal):
             has_learned = request.retries and self.learning.latest and self.job.problem.has_outputs
             ending = None if has_learned else hopeless(None, self.trials, self.job)
             return Proposals(standing.values[:0], None, Source.UNGUIDED, ending)
-        search = GlobalSearch(self._prior, forecaster, standing.passing()[0], standing.values, seed)
+        search = GlobalSearch(
+            self._prior, forecaster, self.acquisition, standing.passing()[0], standing.values, seed
+        )
         if not len(values := self._untried(search.candidates(), request.pending)):
             return Proposals(values)
         rows, log_chances = search.choose(values, request)
@@ -209,15 +214,15 @@ class Improvement(Goal):
         """A batch is as large as was asked, even where the surrogates like few designs."""
         if len(rows) >= request.size:
             return rows
-        drawn = self._prior.draw(WIDENING**request.retries * max(2 * request.size, 256), seed)
+        drawn = self._prior.draw(
+            ROUNDS.widening**request.retries * max(2 * request.size, 256), seed
+        )
         return self._untried(np.concatenate([rows, drawn]), request.pending)
 
     def propose(self, request: Request) -> Proposals:
         job, standing = self.job, self.standing()
         if self.has_lost_patience(standing):
-            cause = (
-                f"The search stopped, as its last calls gained less than {100 * LEAST_GAIN:g} %."
-            )
+            cause = f"The search stopped, as its last calls gained less than {100 * ROUNDS.least_gain:g} %."
             return Proposals(standing.values[:0], ending=Ending(Status.FOUND, cause))
         if len(examples := self.examples_to_try(request.pending)):
             return Proposals(examples)

@@ -9,6 +9,7 @@ from inbounds.search.goals.goal import Goal
 from inbounds.search.models.learning import Learning
 from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import assessor_for
+from inbounds.search.settings import REPAIR
 from inbounds.search.strategies.mending import Changes, Feasibility, LocalFeasibility, Mender
 from inbounds.search.strategies.metric import Metric
 from inbounds.search.strategies.neighbourhood import Neighbourhood, neighbourhood
@@ -18,9 +19,6 @@ from inbounds.training.run import seed_for
 from inbounds.trials.entries import among
 from inbounds.trials.trials import Trials
 
-LEAST_SAVING = 0.01  # of the cost: a design that one more call should bring no nearer is done
-FAINT, FAIR_TRIAL = 1e-3, 60  # the chance below which a design is given up, after so many calls
-ANCHORS = 8
 FREE_PASSES = 3  # over each design, when only rules judge it
 
 
@@ -94,7 +92,7 @@ class Nearness(Goal):
         order = distances.argsort(kind="stable")[: np.isfinite(distances).sum()]
         if not len(order):
             return order
-        may_pass = self.may_pass(designs[order], self.model_around(designs[order[0]]))
+        may_pass = self.may_pass(designs[order], self.assessor.around(designs[order[0]]))
         return order[may_pass | among(designs[order], self.originals)]
 
     def _cost(self, i: int) -> float:
@@ -140,7 +138,7 @@ class Nearness(Goal):
         examples = problem.values if problem.judged is None else problem.values[problem.judged]
         for rows in (self.passing(), examples):
             rows = np.where(is_kept, original, rows)
-            anchors.append(rows[self.metric.distance(original, rows).argsort()[:ANCHORS]])
+            anchors.append(rows[self.metric.distance(original, rows).argsort()[: REPAIR.anchors]])
         return np.concatenate(anchors)
 
     def _feasibility(self, i: int) -> Feasibility | None:
@@ -155,7 +153,7 @@ class Nearness(Goal):
         if self._fitted[:2] in ((revision, i), (revision, None)):
             return self._fitted[2]
         is_local = known >= LEAST_ROWS and not self._has_alternatives
-        if is_local and (model := self.model_around(self.originals[i])):
+        if is_local and (model := self.assessor.around(self.originals[i])):
             serves_all = len(model.rows) >= known
             self._fitted = revision, None if serves_all else i, LocalFeasibility(model)
         else:
@@ -198,8 +196,10 @@ class Nearness(Goal):
             return True
         chances = np.exp(found.log_chances)
         if np.isfinite(cost):
-            return bool((chances * (1 - found.costs / cost)).max() < LEAST_SAVING)
-        return chances.max() < FAINT and len(self.trials.tried()[0]) >= FAIR_TRIAL
+            return bool((chances * (1 - found.costs / cost)).max() < REPAIR.least_saving)
+        return (
+            chances.max() < REPAIR.faint_chance and len(self.trials.tried()[0]) >= REPAIR.fair_trial
+        )
 
     def _picks(self, i: int, count: int, pending: np.ndarray) -> list[np.ndarray]:
         """The change that is worth most and, to fill a batch, bolder and safer ones."""

@@ -6,9 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from inbounds.search.front import finite, volumes
-
-LEAST_GAIN = 0.001  # of the best value, or of a front's volume: less counts as no gain
-RIVAL = 0.1  # of the best value
+from inbounds.search.settings import ROUNDS
 
 
 @dataclass
@@ -33,7 +31,7 @@ class Standing:
 
     def rival_cost(self) -> float:
         """With one aim: a design that a model puts under this cost may in truth be the best."""
-        return float(self.passing()[1].min() + RIVAL * self.unit())
+        return float(self.passing()[1].min() + ROUNDS.rival_gap * self.unit())
 
     @cached_property
     def _behind(self) -> np.ndarray:
@@ -56,7 +54,7 @@ class Standing:
     @property
     def calls_since_gain(self) -> int:
         """The last so many calls together gained too little to count. It is 0 until a design passes."""
-        return self._calls_within(LEAST_GAIN)
+        return self._calls_within(ROUNDS.least_gain)
 
     @property
     def calls_since_best(self) -> int:

@@ -6,13 +6,15 @@ from scipy.special import expit, log_expit
 from inbounds.asking.job import Job
 from inbounds.search.acquisition import Forecaster
 from inbounds.search.goals.diagnosis import hopeless
-from inbounds.search.goals.goal import WIDENING, Goal
+from inbounds.search.goals.goal import Goal
 from inbounds.search.models.learning import Learning, task_of
 from inbounds.search.proposals import Proposals, Request
 from inbounds.search.robust.assessor import assessor_for
+from inbounds.search.settings import ROUNDS
 from inbounds.search.strategies.climbing import best_chance
 from inbounds.search.strategies.prior import Prior
 from inbounds.search.strategies.tilting import TiltedSampler
+from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Source, among, row_keys
 from inbounds.trials.trials import Trials
@@ -65,7 +67,8 @@ class Variety(Goal):
 
     def round_size(self) -> int:
         pacing = self.job.pacing
-        return max(pacing.least_round, int(pacing.growth * self.learning.answers))
+        least = LEAST_ROWS if self.job.learns_by_the_call else pacing.least_round
+        return max(least, int(pacing.growth * self.learning.answers))
 
     def _unguided(self, count: int, seed: int) -> Proposals:
         rows = self.assessor.unasked(self._new(self._prior.draw(count, seed)))
@@ -87,7 +90,7 @@ class Variety(Goal):
     def propose(self, request: Request) -> Proposals:
         if len(examples := self.examples_to_try(request.pending)):
             return Proposals(examples)
-        forecaster, wider = self.forecaster(), WIDENING**request.retries
+        forecaster, wider = self.forecaster(), ROUNDS.widening**request.retries
         seed = seed_for(self.job.seed, "find", self.trials.calls, request.retries)
         if forecaster is None:
             return self._unguided(wider * max(2 * request.size, 256), seed)

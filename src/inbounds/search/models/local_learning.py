@@ -7,25 +7,15 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from inbounds.asking.problem import Problem
-from inbounds.domain.encodings.encoding import Encoding
 from inbounds.search.models.local_model import Constraint, Coordinates, Inputs, LocalModel
-from inbounds.surrogates.exact.likelihood import Hyperparameters, TrainingData, fit
-from inbounds.surrogates.exact.process import GaussianProcess
+from inbounds.search.settings import LOCAL
+from inbounds.surrogates.gp.likelihood import Hyperparameters, TrainingData, fit
+from inbounds.surrogates.gp.process import GaussianProcess
 from inbounds.surrogates.outputs.limits import Exact, Group, Limit, Limits, Part
 from inbounds.surrogates.outputs.regression import as_numbers, is_whole
-from inbounds.trials.entries import CALLED, VALID, Results
+from inbounds.surrogates.surrogate import LearningTask
+from inbounds.trials.entries import CALLED, VALID
 from inbounds.trials.trials import Trials
-
-ROWS_PER_COLUMN, NEAR_ROWS = 4, (60, 240)  # how many calls are fitted; and the least and the most
-ROBUST_ROWS = 200  # the least, where a design takes many calls
-LEAST_REACH = 0.5  # there: a standardised distance within which no call counts as remote
-LEAST_SOLVED = 4  # values of each quantity
-FIRST_STEPS, STEPS = 60, 10  # of Adam: from the initial hyperparameters, and from the last fit
-NOISY_STEPS = 20  # in place of `STEPS`; with fewer, the intervals under noise cover too seldom
-REFITTED_CELLS = (
-    600_000  # of the kernel matrices that are refitted in one round, so thinking stays flat
-)
 
 
 def _holds(part: Part, design: np.ndarray, quantities: np.ndarray) -> bool:
@@ -54,47 +44,53 @@ def _constraints(
 class LocalLearning:
     """Makes each `LocalModel`. It keeps the hyperparameters, so that each later fit is short."""
 
-    def __init__(self, encoding: Encoding, trials: Trials, problem: Problem) -> None:
-        self._encoding, self._trials, self._problem = encoding, trials, problem
-        self._coordinates = Coordinates(problem.domain)
-        self._limits = Limits(problem.specification)
+    def __init__(self, task: LearningTask, trials: Trials, is_robust: bool) -> None:
+        """If `is_robust`, a design takes many calls, and a model is fitted to more of them."""
+        self._task, self._encoding, self._trials = task, task.encoding, trials
+        self._domain, self._specification = trials.domain, trials.specification
+        self._coordinates, self._limits = Coordinates(trials.domain), Limits(trials.specification)
+        self._least_rows, self._reach = (
+            (LOCAL.robust_rows, LOCAL.robust_reach) if is_robust else (0, 1e-6)
+        )
         self._hyperparameters: Hyperparameters | None = None
         self._waits = np.zeros(self._limits.size)
 
+    @property
+    def calls(self) -> int:
+        return len(self._trials.rows(*CALLED))
+
     def _known(self) -> tuple[np.ndarray, np.ndarray]:
         """Every design that has outputs, or whose solver failed; and those outputs."""
-        problem, trials, names = self._problem, self._trials, self._limits.names
+        earlier, trials, names = self._task.earlier, self._trials, self._limits.names
         with trials.lock:
             values = trials.rows(*CALLED)
             outputs = trials.results(values).select(names).outputs
-        if not len(problem.earlier.columns):
+        if not earlier.names:
             return values, outputs
-        earlier = Results.of(problem.earlier).select(names).outputs
-        return np.concatenate([problem.domain.examples, values]), np.concatenate([earlier, outputs])
+        outputs = np.concatenate([earlier.select(names).outputs, outputs])
+        return np.concatenate([self._domain.examples, values]), outputs
 
     def _nearest(self, centres: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places of the calls whose designs are nearest to any of `centres`, and their remoteness."""
-        problem = self._problem
-        places = self._encoding.places(np.concatenate([centres, problem.variation.designs(values)]))
+        designs = self._domain.variation.designs(values)
+        places = self._encoding.places(np.concatenate([centres, designs]))
         distances = cdist(places[len(centres) :], places[: len(centres)]).min(1)
-        count, reach = np.clip(ROWS_PER_COLUMN * self._coordinates.numeric.sum(), *NEAR_ROWS), 1e-6
-        if problem.is_robust:
-            count, reach = max(count, ROBUST_ROWS), LEAST_REACH
-        near = distances.argsort(kind="stable")[:count]
-        return near, (distances[near] / max(np.median(distances[near]), reach)).clip(max=30)
+        count = np.clip(LOCAL.rows_per_column * self._coordinates.numeric.sum(), *LOCAL.row_range)
+        near = distances.argsort(kind="stable")[: max(count, self._least_rows)]
+        return near, (distances[near] / max(np.median(distances[near]), self._reach)).clip(max=30)
 
     def around(self, centres: np.ndarray) -> LocalModel | None:
-        """None if too few of the near calls gave numbers."""
+        """None with a yes/no check, or if too few of the near calls gave numbers."""
         limits, coordinates, (values, outputs) = self._limits, self._coordinates, self._known()
-        if len(values) < LEAST_SOLVED:
+        if len(values) < LOCAL.least_values or not limits.size:
             return None
-        centre, variation = centres[0], self._problem.variation
+        centre, variation = centres[0], self._domain.variation
         near, remoteness = self._nearest(centres, values)
         rows = variation.unrepeated(values[near])
         quantities = limits.measure(rows, outputs[near])
         y, placeholders = as_numbers(quantities, limits, rows)
         is_complete = ~np.isnan(quantities).any(1)
-        if not is_complete.any() or (~np.isnan(y)).sum(1).min() < LEAST_SOLVED:
+        if not is_complete.any() or (~np.isnan(y)).sum(1).min() < LOCAL.least_values:
             return None
 
         reference = is_complete.argmax()  # the nearest call that has every quantity
@@ -112,7 +108,7 @@ class LocalLearning:
         for constraint in constraints:
             offsets[constraint.quantity] = constraint.bound
         units = np.nanmean(abs(y - offsets), axis=1, keepdims=True).clip(1e-300)
-        skipped = self._problem.schema.numeric + int(coordinates.numeric.sum())
+        skipped = self._domain.schema.numeric + int(coordinates.numeric.sum())
         inputs = Inputs(coordinates, self._encoding, skipped, centre)
         data = TrainingData(
             inputs(rows), inputs.is_log, (y - offsets) / units, remoteness.astype(float)
@@ -125,8 +121,8 @@ class LocalLearning:
         is_lost = lacks_number.any(0) & ~is_incomplete & (self._trials.states(rows) != VALID)
         return LocalModel(
             centre=centre,
-            domain=self._problem.domain,
-            specification=self._problem.specification,
+            domain=self._domain,
+            specification=self._specification,
             limits=limits,
             encoding=self._encoding,
             inputs=inputs,
@@ -155,7 +151,7 @@ class LocalLearning:
             if len(slack := slack[~np.isnan(slack)]):
                 urgency[quantity] = (1 + max(0, slack.min()) / (slack.std() + 1e-9)) ** -2
         self._waits += urgency
-        count = max(4, REFITTED_CELLS // len(data.t) ** 2)
+        count = max(4, LOCAL.refitted_cells // len(data.t) ** 2)
         due = varied[(-self._waits[varied]).argsort(kind="stable")[:count]]
         self._waits[due] = 0
         return due
@@ -164,10 +160,9 @@ class LocalLearning:
         varied = np.flatnonzero(np.nanmax(data.y, axis=1) > np.nanmin(data.y, axis=1))
         if self._hyperparameters is None:
             self._hyperparameters = Hyperparameters.initial(len(data.y), data.t.shape[1])
-            due, steps = varied, FIRST_STEPS
+            due, steps = varied, LOCAL.first_steps
         else:
-            due = self._due(data, constraints, varied)
-            steps = NOISY_STEPS if self._problem.variation.noisy else STEPS
+            due, steps = self._due(data, constraints, varied), LOCAL.steps
         fit(self._hyperparameters, data, due, steps)
         fit(self._hyperparameters, data, np.setdiff1d(varied, due), 0)  # a warp moves with the data
         return self._hyperparameters

@@ -21,7 +21,7 @@ from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.rules.margins import inequalities, margins
 from inbounds.domain.rules.rules import Rule
 from inbounds.search.acquisition import Forecast, costs_of, even_shares
-from inbounds.surrogates.exact.process import GaussianProcess, Normal
+from inbounds.surrogates.gp.process import GaussianProcess, Normal
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.regions import Region
 from inbounds.trials.specification import Specification
@@ -54,7 +54,7 @@ class Coordinates:
 
 
 class Inputs:
-    """Maps calls to the t of `surrogates.exact.kernel`: coordinates, and then features of any categories.
+    """Maps calls to the t of `surrogates.gp.kernel`: coordinates, and then features of any categories.
 
     The first `skipped` features of the `encoding` are the numbers, which the coordinates stand for.
     """

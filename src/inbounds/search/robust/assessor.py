@@ -20,14 +20,13 @@ from inbounds.search.robust.posterior import CallPosterior, models_for
 from inbounds.search.robust.reliability import Reliability
 from inbounds.search.robust.tail import Tail
 from inbounds.search.robust.worst import WorstForecaster, WorstModel
+from inbounds.search.settings import CASES
 from inbounds.surrogates.predictor import Predictor
 from inbounds.trials.designs import DesignTrials, Grid
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
 from inbounds.trials.trials import Trials
 
-DOOMED = 0.95  # the risk at which a case is not worth its call
 PROBED = 24  # of the newest designs, which show the cases that govern
-FURTHER = 0.1  # deviations of scatter, for each design in a row that was not reliable enough
 
 
 class View(Enum):
@@ -58,8 +57,9 @@ class RobustAssessor(Assessor):
     def __init__(self, learning: Learning, job: Job) -> None:
         super().__init__(learning, job)
         problem, self.variation = job.problem, job.problem.variation
-        self.criteria: list[Criterion] = [Noise(job)] if self.variation.noisy else []
-        self.criteria += [Reliability(job)] if problem.question.reliability else []
+        self.criteria: list[Criterion] = [Noise(job.trials)] if self.variation.noisy else []
+        if share := problem.question.reliability:
+            self.criteria.append(Reliability(share, job.trials, job.oracle.rounding, job.seed))
         self._caution = sum(each.caution for each in self.criteria)
         self._assessment: Assessment | None = None
         self._model: LocalModel | None = None
@@ -74,7 +74,7 @@ class RobustAssessor(Assessor):
             grid = criterion.candidates(grid)
         alive, figures = np.flatnonzero(grid.verdicts != INVALID), [super().figures(grid.designs)]
         if self.criteria:
-            found = models_for(grid.designs[alive], self.learning.task.encoding, job)
+            found = models_for(grid.designs[alive], self.new_local_learning())
             models = [(alive[places], model) for places, model in found]
         verdicts = np.where(among(grid.designs, job.problem.invalid), INVALID, VALID)
         for criterion in self.criteria:
@@ -140,7 +140,7 @@ class RobustAssessor(Assessor):
 
     def _recent_model(self, designs: np.ndarray) -> LocalModel | None:
         """It only puts cases in order, so it may lag a little while calls pass."""
-        if not self.job.problem.has_outputs or not len(designs):
+        if not len(designs):
             return None
         trials = self.job.trials
         age = trials.revision - self._modelled_at
@@ -180,7 +180,7 @@ class RobustAssessor(Assessor):
             is_waiting &= ~among(grid.designs, originals)
         if self.job.problem.has_outputs and is_waiting.any():
             risks = self._risks(grid.designs[is_waiting]) * (grid.states[is_waiting] == UNKNOWN)
-            is_doomed[is_waiting] = risks.max(1) > DOOMED
+            is_doomed[is_waiting] = risks.max(1) > CASES.doomed_risk
         return is_doomed
 
     def case_plan(self, designs: np.ndarray) -> CasePlan:
@@ -196,7 +196,7 @@ class RobustAssessor(Assessor):
         return WorstModel(model, self.variation, self._caution, stride, self._tail(model, design))
 
     def forecaster(self, predictor: Predictor) -> Forecaster:
-        _, grid, by_criteria, *_ = self.assessed()
+        grid = self.assessed().grid
         own, count = Forecaster(predictor, self.job.problem.specification), grid.runs.shape[1]
         cases, tail, is_alive = np.arange(count), None, grid.verdicts != INVALID
         if count > 1 and len(grid.designs):
@@ -206,9 +206,9 @@ class RobustAssessor(Assessor):
         newest = grid.designs[is_alive][-1:] if is_alive.any() else grid.designs[-1:]
         if self.criteria and (model := self._recent_model(newest)):
             tail = self._tail(model, newest[0])
-        misses = np.append(by_criteria[is_alive][::-1] == INVALID, False).argmin()
-        parts = self.variation, self._caution, cases, tail, FURTHER * min(int(misses), 10)
-        return WorstForecaster(predictor, own.specification, *parts)
+        return WorstForecaster(
+            predictor, own.specification, self.variation, self._caution, cases, tail
+        )
 
 
 def assessor_for(learning: Learning, job: Job) -> Assessor:

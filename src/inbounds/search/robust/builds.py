@@ -2,7 +2,7 @@
 
     failure rate = Σ over builds of weight · (the build fails in some case)
 
-The builds come from `sampling`. Each draw of the surrogate's errors gives one such sum, and the interval
+The builds come from `sampling`. Each joint sample of the posterior gives one such sum, and the interval
 is their 2.5 % and 97.5 % quantiles, widened by the sampling error.
 """
 
@@ -25,15 +25,12 @@ from inbounds.search.robust.sampling import (
     sobol_normal,
 )
 from inbounds.search.robust.tail import Directions
+from inbounds.search.settings import RELIABILITY
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID
 from inbounds.trials.trials import SOLVER, Trials
 
-DRAWS = 48
-FEW_CASES = (
-    6  # are all evaluated in every build; of more, a pilot sample picks those that can govern
-)
+FEW_CASES = 6  # are all judged in every build; of more, a pilot sample picks those that govern
 PILOT_BUILDS = 128
-STD_INFLATION = 2.0  # see `CallPosterior.of`; with less, the intervals cover too seldom
 UNRESOLVED = 1e-8  # a failure rate that sampling cannot rule out: scores end at 6 deviations
 PROBED_TAIL = 1e-3  # the share of builds, farthest from the nominal one, that no probe goes to
 COLUMNS = "estimate", "low", "high", "limit"
@@ -78,9 +75,9 @@ def _governing_cases(model: LocalModel, builds: np.ndarray, variation: Variation
     _, slack, deviation = model.expect(calls)
     solved = CallPosterior.of(model, calls).solved_chance[:, None]
     # Each is below 0 where a call may fail: (pilot builds, cases, ways to fail).
-    risks = np.hstack([slack, slack - 2 * STD_INFLATION * deviation, solved - 1]).reshape(
-        len(pilot), count, -1
-    )
+    risks = np.hstack(
+        [slack, slack - 2 * RELIABILITY.std_inflation * deviation, solved - 1]
+    ).reshape(len(pilot), count, -1)
     nearest_to_failing = risks[..., : slack.shape[1]].min(0).argmin(0)
     worst_where_failing = risks.argmin(1)[risks.min(1) < 0]
     return np.unique([*nearest_to_failing, *worst_where_failing] or [0])
@@ -99,7 +96,7 @@ class Builds:
         cases = _governing_cases(model, rows, variation)
         calls = variation.in_cases(rows.repeat(len(cases), 0), np.tile(cases, len(rows)))
         self._posterior, self._case_count = (
-            CallPosterior.of(model, calls, STD_INFLATION),
+            CallPosterior.of(model, calls, RELIABILITY.std_inflation),
             len(cases),
         )
         self._rules_on_columns = {
@@ -130,8 +127,10 @@ class Builds:
 
     def estimate(self) -> Estimate:
         _, weights, is_exact = self._sample
-        sampling_error, *errors = sobol_normal(DRAWS, len(self._posterior.mean) + 1, self._seed).T
-        failing = self._failing(self._passes(self._posterior.samples(np.array(errors))))
+        sampling_error = sobol_normal(RELIABILITY.draws, 1, self._seed)[:, 0]
+        failing = self._failing(
+            self._passes(self._posterior.sampled(RELIABILITY.draws, self._seed))
+        )
         rates = failing @ weights
         surrogate_width = np.ptp(np.quantile(rates, [0.025, 0.975]))
         deviations = 0 if is_exact else np.linalg.norm(weights * (failing - rates[:, None]), axis=1)

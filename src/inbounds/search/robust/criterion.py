@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from inbounds.asking.job import Job
 from inbounds.search.models.local_model import LocalModel
 from inbounds.search.robust.tail import Tail
 from inbounds.trials.designs import Grid
+from inbounds.trials.trials import Trials
 
 Models = Iterable[tuple[np.ndarray, LocalModel]]  # each with the places of its designs in the grid
 
@@ -33,8 +33,8 @@ class Criterion(ABC):
     objection: str  # what a design that fails it is said to break
     meaning: str  # a sentence on what passing means
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.variation = job, job.problem.variation
+    def __init__(self, trials: Trials) -> None:
+        self.trials, self.variation = trials, trials.domain.variation
 
     def candidates(self, grid: Grid) -> Grid:
         """With the cells that it may overrule not yet counted as failures."""

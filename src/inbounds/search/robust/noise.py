@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from inbounds.asking.job import Job
-from inbounds.search.acquisition import costs_of, even_shares
+from inbounds.search.acquisition import costs_of
 from inbounds.search.robust.criterion import Criterion, Judgement, Models
 from inbounds.search.robust.posterior import CallPosterior
 from inbounds.trials.designs import Grid
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID
+from inbounds.trials.trials import Trials
 
 CONFIDENCE = 0.95
 DOUBTFUL = 0.5  # the chance of passing below which a design is not worth a repeat
 MOST_RUNS = 8  # of one design in one case
 DRAWS = 200
-STD_INFLATION = 1.2  # see `CallPosterior.of`
+STD_INFLATION = 1.2  # see `CallPosterior`
 
 
 class Noise(Criterion):
@@ -29,9 +29,9 @@ class Noise(Criterion):
         "confidence. Its outputs and aims are expected values, and a single run may differ."
     )
 
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self._grid, self._worths = Grid.of(job.trials), np.zeros((0, 0))
+    def __init__(self, trials: Trials) -> None:
+        super().__init__(trials)
+        self._grid, self._worths = Grid.of(trials), np.zeros((0, 0))
 
     def candidates(self, grid: Grid) -> Grid:
         """Only a solver's failure is taken at its word."""
@@ -40,18 +40,15 @@ class Noise(Criterion):
 
     def _intervals(self, posterior: CallPosterior) -> np.ndarray:
         """(2, designs, aims), of each aim at its worst case."""
-        specification, errors = (
-            posterior.model.specification,
-            even_shares(len(posterior.mean), DRAWS),
-        )
-        warped = posterior.samples(ndtri(errors.numpy())).mean.mT
-        costs = costs_of(specification, posterior.calls, posterior.model.outputs(warped))
+        specification, draws = posterior.model.specification, posterior.sampled(DRAWS, 0).draws
+        assert draws is not None
+        costs = costs_of(specification, posterior.calls, posterior.model.outputs(draws.mT))
         count = len(self.variation.cases)
         worst = costs.reshape(len(costs) // count, count, *costs.shape[1:]).max(1)
         return np.quantile(worst * [aim.sign for aim in specification.aims], [0.025, 0.975], axis=1)
 
     def judge(self, grid: Grid, models: Models) -> Judgement:
-        aims, names = self.job.problem.specification.aims, grid.results.names
+        aims, names = self.trials.specification.aims, grid.results.names
         outputs = grid.by_case(grid.results.outputs.copy())
         chances = np.full(grid.runs.shape, np.nan)
         ends = np.full((2, len(grid.designs), len(aims)), np.nan)
@@ -83,10 +80,10 @@ class Noise(Criterion):
         """A repeat in the case that is most in doubt; or, of a leader that one run has made, in any."""
         places = self._grid.places(designs)
         runs, worths = self._grid.runs[places], self._worths[places]
-        if self.job.problem.specification.aims:
+        if self.trials.specification.aims:
             worths = worths + 1e-3 * (runs.max(1, keepdims=True) == 1) * runs
         wanted = np.flatnonzero(worths.max(1, initial=0) > 0)[:count]
         calls = self.variation.in_cases(designs[wanted], worths[wanted].argmax(1))
-        while (is_known := self.job.trials.states(calls) != UNKNOWN).any():
+        while (is_known := self.trials.states(calls) != UNKNOWN).any():
             calls[is_known] = self.variation.next_repeat(calls[is_known])
         return calls

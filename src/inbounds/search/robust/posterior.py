@@ -6,87 +6,80 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.special import ndtr
 from torch import Tensor
 
-from inbounds.asking.job import Job
-from inbounds.domain.encodings.encoding import Encoding
-from inbounds.search.models.local_learning import ROBUST_ROWS, LocalLearning
+from inbounds.search.models.local_learning import LocalLearning
 from inbounds.search.models.local_model import SOLVER_FAILS, LocalModel
-from inbounds.surrogates.outputs.limits import Limit, Part
-from inbounds.trials.entries import CALLED
+from inbounds.search.settings import LOCAL
+from inbounds.surrogates.gp.process import Posterior
+from inbounds.surrogates.outputs.limits import Forecasted, Limit, Part
+
+RANK = 32  # of the covariance of joint samples; see `Posterior.errors`
 
 
 def models_for(
-    designs: np.ndarray, encoding: Encoding, job: Job
+    designs: np.ndarray, learning: LocalLearning
 ) -> Iterator[tuple[np.ndarray, LocalModel]]:
-    """Parts of `designs`, by their indices, each with a model. They follow from the trials alone."""
-    learning = LocalLearning(encoding, job.trials, job.problem)
-    parts = len(job.trials.rows(*CALLED)) / ROBUST_ROWS
-    for places in np.array_split(np.arange(len(designs)), max(1, math.ceil(parts))):
+    """Parts of `designs`, by their indices, each with a model that a new `learning` fits."""
+    parts = max(1, math.ceil(learning.calls / LOCAL.robust_rows))
+    for places in np.array_split(np.arange(len(designs)), parts):
         if len(places) and (model := learning.around(designs[places])):
             yield places, model
 
 
 @dataclass(frozen=True)
 class CallPosterior:
-    """`mean` and `std` are those of the warped quantities, (k, n); or of `samples`, (k, draws, n).
+    """Its standard deviations are the `posterior`'s times `inflation`, for uncertain hyperparameters.
 
+    With `draws` (k, draws, n) of the warped quantities, each probability is 0 or 1, for each draw.
     `events` say, for each member of an ensemble, at which calls a quantity is its placeholder or, under
     the key `SOLVER_FAILS`, the solver fails: (members, n). An event that has not been seen has no entry.
     """
 
     model: LocalModel
     calls: np.ndarray
-    mean: np.ndarray
-    std: np.ndarray | None
+    posterior: Posterior
+    inflation: float
     events: dict[int, np.ndarray]
+    draws: np.ndarray | None = None
 
     @classmethod
     def of(cls, model: LocalModel, calls: np.ndarray, inflation: float = 1.0) -> "CallPosterior":
-        """The `inflation` of the standard deviations stands for the uncertainty of the hyperparameters."""
-        events = {k: region(model.inputs(calls)) for k, region in model.regions.items()}
-        mean, std = model.posterior(calls)
-        return cls(model, calls, mean, inflation * std, events)
+        t = model.inputs(calls)
+        events = {k: region(t) for k, region in model.regions.items()}
+        return cls(model, calls, model.process.posterior(t), inflation, events)
 
-    def samples(self, errors: np.ndarray) -> "CallPosterior":
-        """With no uncertainty left, for each draw of the quantities' standard normal `errors` (k, draws).
-
-        One error serves all the calls, as suits the builds of one design. That errs on the wide side.
-        """
-        assert self.std is not None
-        return replace(
-            self, mean=self.mean[:, None] + self.std[:, None] * errors[..., None], std=None
-        )
+    def sampled(self, count: int, seed: int) -> "CallPosterior":
+        """With `count` joint samples, in antithetic pairs."""
+        mean = self.posterior.mean
+        normals = np.random.default_rng(seed).normal(size=(len(mean), count // 2, 1 + RANK))
+        errors = self.inflation * self.posterior.errors(normals)
+        return replace(self, draws=mean[:, None] + np.hstack([errors, -errors]))
 
     def _event_chance(self, key: int) -> np.ndarray:
-        """(n,), over the whole ensemble; or, for `samples`, (draws, n) by one member each."""
-        if key not in self.events:
-            return np.zeros(len(self.calls))
-        members = self.events[key]
-        if self.std is not None:
+        """(n,), over the whole ensemble; or, with `draws`, (draws, n) by one member each."""
+        members = self.events.get(key, np.zeros((1, len(self.calls))))
+        if self.draws is None:
             return members.mean(0)
-        return members[np.arange(self.mean.shape[1]) % len(members)].astype(float)
+        return members[np.arange(self.draws.shape[1]) % len(members)].astype(float)
 
     def chance(self, limit: Limit) -> Tensor:
         """That one limit holds. `Limits.chance` joins these by the rules' `and` and `or`."""
         model, k = self.model, limit.quantity
-
-        def below(bound: float) -> np.ndarray | float:
-            if math.isinf(bound):
-                return float(bound > 0)
-            gap = model.warped(k, bound) - self.mean[k]
-            return (gap > 0).astype(np.float32) if self.std is None else ndtr(gap / self.std[k])
-
-        inside = sum(below(high) - below(low) for low, high in limit.intervals(model.whole[k]))
-        if (special := model.placeholders[k]) is not None:
-            is_special = self._event_chance(k)
-            inside = is_special * float(limit.holds(special)) + (1 - is_special) * inside
-        return torch.as_tensor(inside)
+        centre = self.posterior.mean[k] if self.draws is None else self.draws[k]
+        std = self.inflation * self.posterior.std[k]
+        quantity = Forecasted(
+            lambda bound: torch.tensor((model.warped(k, bound) - centre) / std),
+            torch.special.ndtr if self.draws is None else lambda score: (score > 0).double(),
+            model.whole[k],
+            model.placeholders[k],
+            torch.tensor(self._event_chance(k)),
+        )
+        return limit.chance(quantity)
 
     def holds(self, part: Part) -> np.ndarray:
         chance = self.model.limits.chance(part, torch.tensor(self.calls), self)
-        return chance.expand(self.mean.shape[1:]).numpy()
+        return chance.expand(self.solved_chance.shape).numpy()
 
     @property
     def solved_chance(self) -> np.ndarray:
@@ -98,7 +91,7 @@ class CallPosterior:
 
     def outputs(self) -> np.ndarray:
         """(n, names): the posterior medians."""
-        found = self.model.unwarped(self.mean).T
+        found = self.model.unwarped(self.posterior.mean).T
         for k, special in enumerate(self.model.placeholders):
             if special is not None:
                 found[self._event_chance(k) > 1 / 2, k] = special

@@ -6,33 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inbounds.asking.job import Job
+from inbounds.running.solver.rounding import DeckRounding
 from inbounds.search.models.local_model import LocalModel
 from inbounds.search.robust.builds import Builds, Estimate, estimates_table
 from inbounds.search.robust.coverage import exploring, most_levels, unexplored_levels
 from inbounds.search.robust.criterion import Criterion, Judgement, Models
 from inbounds.search.robust.sampling import every_combination
 from inbounds.search.robust.tail import Tail
+from inbounds.search.settings import RELIABILITY
 from inbounds.training.run import seed_for
 from inbounds.trials.designs import Grid
 from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_key, row_keys
+from inbounds.trials.trials import Trials
 
 # As multiples of the failure rate that is allowed:
-BOUND_RATIO = 1.2  # the failure rate at the interval's pessimistic end may be so high
-AIMED = 0.93  # the rate that a new design is made for, so that its estimate is seldom just short
-SETTLED = 0.1  # the surrogate's part of the interval's width at which no more builds are called for
-MOST_BUILDS = 12  # for one design
-TESTS_PER_SLOPE, TEST_SHARE = (
-    3,
-    0.4,
-)  # builds for each slope in each case, up to this share of the calls
-MOST_OVERSTATED = 20
-LIFETIME = 1.25  # times the calls, until which an estimate serves the search
 
 
-def callable_builds(calls: np.ndarray, design: np.ndarray, job: Job) -> np.ndarray:
+def callable_builds(
+    calls: np.ndarray, design: np.ndarray, trials: Trials, rounding: DeckRounding
+) -> np.ndarray:
     """`calls` as a deck will have them, with no more digits than their scatter needs; marked as builds."""
-    variation, rounding = job.problem.variation, job.oracle.rounding
+    variation = trials.domain.variation
     for each in variation.scatter:
         cells, own = calls[:, each.column], np.nan_to_num(design[[each.column]])
         spread = each.spread(own)[0]
@@ -40,14 +34,13 @@ def callable_builds(calls: np.ndarray, design: np.ndarray, job: Job) -> np.ndarr
         shortened = [float(f"{cell:.{digits}g}") for cell in cells]
         calls[:, each.column] = np.where(each.is_drawn_freely(cells), shortened, cells)
     calls = rounding.builds(rounding.designs(calls))
-    job.trials.add_builds(calls[~among(variation.designs(calls), design[None])])
+    trials.add_builds(calls[~among(variation.designs(calls), design[None])])
     return calls
 
 
-def builds_of(model: LocalModel, design: np.ndarray, job: Job) -> Builds:
+def builds_of(model: LocalModel, design: np.ndarray, trials: Trials, seed: int) -> Builds:
     """They are fresh after each call, so no search can fit itself to them."""
-    seed = seed_for(job.seed, "builds", job.trials.revision)
-    return Builds(model, design, job.trials, seed)
+    return Builds(model, design, trials, seed_for(seed, "builds", trials.revision))
 
 
 class _Judged(NamedTuple):
@@ -59,9 +52,11 @@ class _Judged(NamedTuple):
 
 
 class Reliability(Criterion):
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self._share = job.problem.question.reliability or 0.0
+    """At least the `share` of a design's builds must pass."""
+
+    def __init__(self, share: float, trials: Trials, rounding: DeckRounding, seed: int) -> None:
+        super().__init__(trials)
+        self._share, self._rounding, self._seed = share, rounding, seed
         self._allowed = 1 - self._share
         self.objection = f"an estimated reliability of {100 * self._share:g} %"
         self.meaning = (
@@ -72,35 +67,44 @@ class Reliability(Criterion):
         self._called = Counter[bytes]()
 
     def _verdict(self, found: Estimate) -> int:
-        if found.estimate >= self._share and found.low >= 1 - BOUND_RATIO * self._allowed:
+        if (
+            found.estimate >= self._share
+            and found.low >= 1 - RELIABILITY.bound_ratio * self._allowed
+        ):
             return VALID
         return UNKNOWN if found.high >= self._share else INVALID
 
     def _has_seen_builds(self) -> bool:
         """A model that has seen none may be sure, and wrong, of what the scatter does."""
-        rows, scatter = self.job.trials.rows(*CALLED), self.variation.scatter
+        rows, scatter = self.trials.rows(*CALLED), self.variation.scatter
         needed = 1 if every_combination(scatter) else min(len(scatter) + 1, 8)
-        is_enough = self.job.trials.is_build(rows).sum() >= needed
+        is_enough = self.trials.is_build(rows).sum() >= needed
         return bool(is_enough and not len(unexplored_levels(rows, self.variation)))
 
     def _lacks_test_builds(self) -> bool:
         """A model that is sure after few builds is tested with more, for a share of the calls."""
-        rows = self.job.trials.rows(*CALLED)
-        wanted = TESTS_PER_SLOPE * (len(self.variation.scatter) + 1) * most_levels(self.variation)
-        return bool(self.job.trials.is_build(rows).sum() < min(wanted, TEST_SHARE * len(rows)))
+        rows = self.trials.rows(*CALLED)
+        wanted = (
+            RELIABILITY.tests_per_slope
+            * (len(self.variation.scatter) + 1)
+            * most_levels(self.variation)
+        )
+        return bool(
+            self.trials.is_build(rows).sum() < min(wanted, RELIABILITY.test_share * len(rows))
+        )
 
     def forget(self) -> bool:
-        revision, count = self.job.trials.revision, len(self._judged)
+        revision, count = self.trials.revision, len(self._judged)
         self._judged = {
             key: each for key, each in self._judged.items() if each.revision == revision
         }
         return len(self._judged) < count
 
     def _estimate(self, design: np.ndarray, model: LocalModel) -> Estimate:
-        key, revision = row_key(design), self.job.trials.revision
-        if key not in self._judged or revision > LIFETIME * self._judged[key].revision:
+        key, revision = row_key(design), self.trials.revision
+        if key not in self._judged or revision > RELIABILITY.lifetime * self._judged[key].revision:
             self._judged[key] = _Judged(
-                builds_of(model, design, self.job).estimate(), model, revision
+                builds_of(model, design, self.trials, self._seed).estimate(), model, revision
             )
         return self._judged[key].found
 
@@ -115,9 +119,11 @@ class Reliability(Criterion):
         return Judgement(grid, verdicts, figures)
 
     def _needs_builds(self, key: bytes) -> bool:
-        if key not in self._judged or self._called[key] >= MOST_BUILDS:
+        if key not in self._judged or self._called[key] >= RELIABILITY.most_calls:
             return False
-        is_vague = self._judged[key].found.surrogate_width > SETTLED * self._allowed
+        is_vague = (
+            self._judged[key].found.surrogate_width > RELIABILITY.settled_ratio * self._allowed
+        )
         return is_vague or not self._has_seen_builds() or self._lacks_test_builds()
 
     def calls(self, designs: np.ndarray, count: int) -> np.ndarray:
@@ -125,24 +131,28 @@ class Reliability(Criterion):
         wanted = [(key, design) for key, design in keyed if self._needs_builds(key)][:count]
         found = [designs[:0]]
         for key, design in wanted:
-            builds = builds_of(self._judged.pop(key).model, design, self.job)
-            known = np.concatenate([self.job.trials.rows(*CALLED), *found])
+            builds = builds_of(self._judged.pop(key).model, design, self.trials, self._seed)
+            known = np.concatenate([self.trials.rows(*CALLED), *found])
             size = count // len(wanted)
             probes = builds.unexplored(size // 2 if self._lacks_test_builds() else 0)
             calls = np.concatenate([builds.least_sure(size - len(probes)), probes])
-            found.append(callable_builds(exploring(calls, known, self.variation), design, self.job))
+            calls = exploring(calls, known, self.variation)
+            found.append(callable_builds(calls, design, self.trials, self._rounding))
             self._called[key] += len(found[-1])
         return np.concatenate(found)
 
     def tail(self, model: LocalModel, design: np.ndarray) -> Tail | None:
-        builds = builds_of(model, design, self.job)
+        builds = builds_of(model, design, self.trials, self._seed)
         if not len(builds.directions.constraints):
             return None
-        tail = Tail(builds.directions, AIMED * self._allowed)
+        tail = Tail(builds.directions, RELIABILITY.aimed_ratio * self._allowed)
         failing = 1 - builds.estimate().estimate
         summed = tail.failing(model.expect(tail.calls(design[None], self.variation)).slack)[0]
         if not self._allowed / 100 < failing < min(10 * self._allowed, 0.6):
             return tail  # the ratio so far from the aim says nothing of that at the aim
         return replace(
-            tail, overstated=np.clip(summed / failing, 1 / MOST_OVERSTATED, MOST_OVERSTATED)
+            tail,
+            overstated=np.clip(
+                summed / failing, 1 / RELIABILITY.most_correction, RELIABILITY.most_correction
+            ),
         )

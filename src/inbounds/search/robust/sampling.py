@@ -11,10 +11,9 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 from inbounds.domain.scatter import Discrete, Scatter
 from inbounds.search.robust.tail import REMOTE, Directions
+from inbounds.search.settings import RELIABILITY
 
-BUILDS = 2_048
 MOST_CENTRES = 64
-WIDER = 1.7  # the standard deviation of the builds that look for failures in other directions
 
 
 class WeightedScores(NamedTuple):
@@ -34,7 +33,10 @@ def sobol_normal(count: int, size: int, seed: int) -> np.ndarray:
 def every_combination(scatter: Sequence[Scatter]) -> WeightedScores | None:
     """All the builds that there are, if every variable is discrete and they are few enough."""
     variables = [each for each in scatter if isinstance(each, Discrete)]
-    if len(variables) < len(scatter) or math.prod(len(each.values) for each in variables) > BUILDS:
+    if (
+        len(variables) < len(scatter)
+        or math.prod(len(each.values) for each in variables) > RELIABILITY.builds
+    ):
         return None
     scores = np.array(list(itertools.product(*(each.scores for each in variables))))
     chances = np.array(list(itertools.product(*(each.chances for each in variables))))
@@ -50,9 +52,12 @@ def importance_sample(directions: Directions, seed: int) -> WeightedScores:
     near = near[directions.indices[near] < REMOTE]
     indices = directions.indices[near].clip(0)
     centres = np.concatenate([np.zeros((2, size)), indices[:, None] * directions.vectors[near]])
-    widths, shares = np.append([1, WIDER], np.ones(len(indices))), ndtr(-indices) ** 0.5
+    widths, shares = (
+        np.append([1, RELIABILITY.wide_std], np.ones(len(indices))),
+        ndtr(-indices) ** 0.5,
+    )
     shares = np.append([1, 1], 2 * shares / shares.sum())
-    counts = (BUILDS * shares / shares.sum()).round().astype(int).clip(1)
+    counts = (RELIABILITY.builds * shares / shares.sum()).round().astype(int).clip(1)
     owners = np.repeat(np.arange(len(centres)), counts)
     scores = centres[owners] + widths[owners, None] * sobol_normal(len(owners), size, seed)
     apart = np.square(scores[:, None] - centres).sum(2) / widths**2

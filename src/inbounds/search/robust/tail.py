@@ -95,11 +95,11 @@ class Tail:
     def index(self) -> float:
         return float(-ndtri(self.allowed / 2))  # as with two constraints that bind
 
-    def calls(self, designs: np.ndarray, variation: Variation, further: float = 0.0) -> np.ndarray:
+    def calls(self, designs: np.ndarray, variation: Variation) -> np.ndarray:
         """Shape (designs · pairs, columns)."""
         cases, vectors = self.directions.cases, self.directions.vectors
         rows = variation.in_cases(designs.repeat(len(cases), 0), np.tile(cases, len(designs)))
-        return variation.built(rows, np.tile((self.index + further) * vectors, (len(designs), 1)))
+        return variation.built(rows, np.tile(self.index * vectors, (len(designs), 1)))
 
     def _indices(self, slack: np.ndarray) -> np.ndarray:
         """(designs, pairs), from the `slack` of their `calls` to every constraint."""

@@ -67,13 +67,12 @@ class WorstModel:
 
 @dataclass(frozen=True)
 class WorstForecaster(Forecaster):
-    """It looks at the `cases` that govern, and at the builds of the `tail`, or `further` out."""
+    """It looks at the `cases` that govern, and at the builds of the `tail`."""
 
     variation: Variation
     caution: float
     cases: np.ndarray
     tail: Tail | None
-    further: float
 
     def _in_cases(self, values: np.ndarray) -> np.ndarray:
         rows = values.repeat(len(self.cases), 0)
@@ -81,7 +80,7 @@ class WorstForecaster(Forecaster):
 
     def limit_logits(self, values: np.ndarray) -> np.ndarray:
         calls = [self._in_cases(values)]
-        calls += [self.tail.calls(values, self.variation, self.further)] if self.tail else []
+        calls += [self.tail.calls(values, self.variation)] if self.tail else []
         each = [_by_design(Forecaster.limit_logits(self, part), len(values)) for part in calls]
         return np.concatenate(each, 1).min(1) - LOGITS_PER_STD * self.caution / 2
 

@@ -13,12 +13,10 @@ from scipy.special import chdtri, log_expit
 from torch import Tensor
 
 from inbounds.search.acquisition import Forecaster
+from inbounds.search.settings import SWARM
 from inbounds.search.strategies.prior import NoiseMap, Prior, Tempering, weighed
 
-POOL, MOST_POOLS = 512, 20
-PARTICLES, STEPS = 96, 40
-RIDGE_SHARE = 2 / 3  # of the steps
-CULL_EVERY = 4  # steps, after which the worst quarter take the places of the best
+MOST_POOLS = 20
 
 
 class Climber:
@@ -53,21 +51,21 @@ class Climber:
         )
         in_few = self._uniform(count, size) < size ** -self._uniform(count, 1)
         return noise + torch.where(
-            self._uniform(count, 1) < RIDGE_SHARE, along_ridge, anywhere * in_few
+            self._uniform(count, 1) < SWARM.difference_share, along_ridge, anywhere * in_few
         )
 
     def _start(self, near: np.ndarray) -> tuple[Tensor, np.ndarray | None, Tensor]:
         """Half of the particles start beside the designs `near`, and half at the best of fresh draws."""
-        count = PARTICLES // 2 if len(near) else 0
+        count = SWARM.climbers // 2 if len(near) else 0
         for _ in range(MOST_POOLS):
-            noise, given = self._map.fresh(POOL, self._generator)
+            noise, given = self._map.fresh(SWARM.starts, self._generator)
             if count:
                 again = self._map.to_noise(np.resize(near, (count, near.shape[1])), self._generator)
                 noise = self._confined(noise, torch.cat([self._moved(again), noise[count:]]))
             if (log_weights := self._weigh(noise, given)).isfinite().any():
                 break
-        is_near = (torch.arange(POOL) < count) & log_weights.isfinite()
-        chosen = torch.where(is_near, torch.inf, log_weights).argsort()[-PARTICLES:]
+        is_near = (torch.arange(SWARM.starts) < count) & log_weights.isfinite()
+        chosen = torch.where(is_near, torch.inf, log_weights).argsort()[-SWARM.climbers :]
         return noise[chosen], None if given is None else given[chosen], log_weights[chosen]
 
     def _confined(self, noise: Tensor, moved: Tensor) -> Tensor:
@@ -78,15 +76,16 @@ class Climber:
     def climb(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every design that was looked at, with its log weight."""
         noise, given, log_weights = self._start(near)
-        for step, power in enumerate(np.geomspace(1, self._tempering.power, STEPS), 1):
+        steps = min(SWARM.most_steps, 8 + 4 * int(self._free.sum()))
+        for step, power in enumerate(np.geomspace(1, self._tempering.power, steps), 1):
             moved = self._confined(noise, self._moved(noise))
             tried = self._weigh(moved, given)
             gain = power * (tried - log_weights) - (moved.square() - noise.square()).sum(1) / 2
             taken = self._uniform(len(noise)).log() < gain
             noise[taken], log_weights[taken] = moved[taken], tried[taken]
-            if step % CULL_EVERY == 0:
+            if step % SWARM.cull_every == 0:
                 order = log_weights.argsort(descending=True)
-                kept = torch.cat([order[: -PARTICLES // 4], order[: PARTICLES // 4]])
+                kept = torch.cat([order[: -SWARM.climbers // 4], order[: SWARM.climbers // 4]])
                 noise, log_weights = noise[kept], log_weights[kept]
                 given = None if given is None else given[kept]
         values, weights = zip(*self._seen, strict=True)

@@ -1,9 +1,9 @@
-"""The wide half of `optimize`: designs from anywhere in the prior, by the surrogate of all calls."""
+"""The global half of `optimize`: designs from anywhere in the prior, by the surrogate of all calls."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from inbounds.search.acquisition import Forecaster, Target, log_acquisition
+from inbounds.search.acquisition import Acquisition, Forecaster, Target
 from inbounds.search.front import Rays, finite, unbeaten
 from inbounds.search.proposals import Request
 from inbounds.search.strategies.climbing import Climber
@@ -23,11 +23,12 @@ class GlobalSearch:
         self,
         prior: Prior,
         forecaster: Forecaster,
+        acquisition: Acquisition,
         passed: np.ndarray,
         known: np.ndarray,
         seed: int,
     ) -> None:
-        self._prior, self.forecast = prior, forecaster.forecast
+        self._prior, self.forecast, self._acquisition = prior, forecaster.forecast, acquisition
         self._known, self._seed, self._front = known, seed, passed
         self._target: Target | None = None
         if len(passed):
@@ -36,7 +37,7 @@ class GlobalSearch:
             self._target = Target(Rays.around(costs, seed), costs[best])
 
     def _log_worth(self, values: np.ndarray) -> np.ndarray:
-        return log_acquisition(self.forecast(values), self._target)
+        return self._acquisition.log_worth(self.forecast(values), self._target)
 
     def _best(self, values: np.ndarray, count: int) -> np.ndarray:
         return values[(-self._log_worth(values)).argsort()[:count]] if len(values) else values
@@ -63,7 +64,11 @@ class GlobalSearch:
         rows = np.concatenate([request.pending, values])
         found, places = self.forecast(rows), places_of(rows)
         known_places = places_of(self._known)
-        worths, crowding, chosen = log_acquisition(found, target), np.zeros(len(rows)), list[int]()
+        worths, crowding, chosen = (
+            self._acquisition.log_worth(found, target),
+            np.zeros(len(rows)),
+            list[int](),
+        )
         for turn in range(len(request.pending) + min(request.size, len(values))):
             is_pending = turn < len(request.pending)
             i = turn if is_pending else int((worths + crowding).argmax())
@@ -73,5 +78,5 @@ class GlobalSearch:
             chosen += [] if is_pending else [i]
             if target and len(target.front.T) > 1 and found.log_chance[i] > np.log(0.5):
                 target = target._replace(front=np.concatenate([target.front, found.usual[[i]]]))
-                worths = log_acquisition(found, target)
+                worths = self._acquisition.log_worth(found, target)
         return rows[chosen], found.log_chance[chosen]

@@ -12,12 +12,12 @@ from scipy.special import log_expit
 
 from inbounds.domain.rules.margins import gaps, margins
 from inbounds.search.models.local_model import StepModel
+from inbounds.search.settings import REPAIR
 from inbounds.search.strategies.climbing import Climber
 from inbounds.search.strategies.neighbourhood import Neighbourhood
 from inbounds.search.strategies.prior import EvenPrior
 from inbounds.search.strategies.slsqp import minimize
 
-CAUTION = 1.0  # standard deviations by which SLSQP keeps each constraint of a local model
 SCALES = np.geomspace(0.8, 4, 12)  # by which a change that has lost some columns is stretched
 NEARBY = 0.02  # added to a cost, so that no change at all is not worth infinitely much
 CANDIDATES = 300
@@ -53,7 +53,7 @@ class LocalFeasibility(NamedTuple):
         return log_chance - np.log(-np.expm1(log_chance))
 
     def likely_slacks(self, values: np.ndarray) -> np.ndarray:
-        return self.model.expected(values, CAUTION, is_tangent=True)[1]
+        return self.model.expected(values, REPAIR.caution, is_tangent=True)[1]
 
 
 class Mender:

@@ -10,9 +10,9 @@ from torch import Tensor
 from inbounds.domain.domain import Domain, SpaceDomain
 from inbounds.domain.encodings.box import BoxEncoding
 from inbounds.domain.encodings.encoding import Encoding
+from inbounds.search.settings import REPAIR
 from inbounds.search.strategies.metric import Metric
 
-MANY_COLUMNS = 20
 STILL = 0.3  # noise within this of 0 leaves its column exactly as it is
 STRIDE = 0.1  # of a column's range, for each unit of noise beyond that
 SWITCH = 2.0  # the noise at which a category changes
@@ -42,7 +42,10 @@ class Neighbourhood(ABC):
 
     @property
     def suits_particles(self) -> bool:
-        return bool((self.free.numpy() & ~self.metric.is_category).sum() <= MANY_COLUMNS)
+        return bool(
+            (self.free.numpy() & ~self.metric.is_category).sum()
+            <= REPAIR.most_columns_for_particles
+        )
 
     def _moves(self, rows: np.ndarray) -> np.ndarray:
         return (self.metric.changes(self.original, rows) > 0) & ~self._kept

@@ -18,14 +18,13 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
+from inbounds.search.settings import SWARM
 from inbounds.search.strategies.prior import PATIENCE, NoiseMap, none_allowed, weighed
 
 LogWeight = Callable[[np.ndarray], np.ndarray]
 
-BATCH, POOL = 1_024, 8_000
+BATCH = 1_024
 LEAST_POOL = 2_000  # enough to see that the whole pool would hold too little weight
-PARTICLES = 300  # at least, or their spread would be that of a few ancestors
-MOVES, LAST_MOVES = 4, 12  # with 4 at the last stage too, a tenth of the draws are copies
 MOST_STAGES, FIRST_STEP = 12, 0.4
 ACCEPTED = 0.35  # the share of moves that the step size is steered to
 
@@ -66,7 +65,7 @@ def _log_mean(log_weights: np.ndarray) -> float:
 def _bearable_rise(log_weights: np.ndarray, most: float) -> float:
     """A rise of β, up to `most`, that leaves a third of the particles effective."""
     rise = most
-    while _effective(rise * log_weights) < min(len(log_weights), PARTICLES) / 3:
+    while _effective(rise * log_weights) < min(len(log_weights), SWARM.samplers) / 3:
         rise *= 0.8
     return rise
 
@@ -89,7 +88,7 @@ class TiltedSampler:
     def _pool(self, count: int) -> Particles:
         """Enough samples for thinning to leave `count`, unless that would take too many."""
         parts, weight, rows = list[Particles](), 0.0, 0
-        most = max(POOL, 4 * count)
+        most = max(SWARM.pool, 4 * count)
         while weight < count and rows < most:
             part = self._at(*self._prior.fresh(BATCH, self._generator))
             parts.append(part.at(np.isfinite(part.log_weights)))
@@ -128,13 +127,13 @@ class TiltedSampler:
         return Tilted(kept.values, kept.log_weights, [(1.0, pool.log_weights)])
 
     def _annealed(self, now: Particles, count: int) -> Tilted:
-        size, beta, step, stages = max(count, PARTICLES), 0.0, FIRST_STEP, []
+        size, beta, step, stages = max(count, SWARM.samplers), 0.0, FIRST_STEP, []
         for stage in range(1, MOST_STAGES + 1):
             rise = 1 - beta if stage == MOST_STAGES else _bearable_rise(now.log_weights, 1 - beta)
             beta, logits = beta + rise, rise * now.log_weights
             stages.append((rise, now.log_weights))
             now, is_last = self._resampled(now, logits, size), math.isclose(beta, 1)
-            for _ in range(LAST_MOVES if is_last else MOVES):
+            for _ in range(SWARM.last_moves if is_last else SWARM.moves):
                 step = self._move(now, beta, step)
             if is_last:
                 break

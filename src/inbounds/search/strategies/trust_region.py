@@ -18,31 +18,25 @@ from scipy.special import logsumexp
 
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.margins import gaps, margins
-from inbounds.search.acquisition import Target, log_acquisition
+from inbounds.search.acquisition import Acquisition, Target
 from inbounds.search.models.local_model import StepModel
+from inbounds.search.settings import TRUST
 from inbounds.search.strategies.prior import Prior
 from inbounds.search.strategies.slsqp import minimize
 from inbounds.trials.entries import among, row_keys
 
-CAUTIONS = 0.0, 1.0, 2.2  # the deviations by which each limit is kept
-CHANCE_POWER = 0.3  # a step that just fails still teaches where the limit is
-WIDEST, NARROWEST, HALVING, CYCLE = 0.5, 0.002, 3, 30  # shares of each range; and rounds
-ROUNDINGS, KEPT_ROUNDINGS = 64, 8  # of the stepped columns
-NEIGHBOURS = 4  # settings next to the centre's that are solved again in one round
-MOST_NEIGHBOURS = 32  # and before a search may have settled
-TRIED = 0.005  # of each range: a call so near to a design, in the same setting, stands for it
 TOLERANCE = 1e-5  # by which SLSQP may miss a constraint
-LEAST_PROBE, PROBED_SHARE = 0.02, 0.3  # of a range; and of the columns
 ALIKE = 0.15  # of a stride
 BOLD_FROM = 3  # designs in a round
-SURVEYED = 0.1  # of each range: where no gain must be seen, for a search to have settled
-MOST_LEVERAGE = 9  # a probe with more lies over three times as far out as the calls that way
 SMOOTHING = 0.01  # of the kink between several aims, in a ray's unit
 
 
 def radius_after(idle_rounds: float) -> float:
     """It follows from the ledger alone, so a search that is resumed need not earn it again."""
-    return max(NARROWEST, WIDEST * 0.5 ** (idle_rounds % CYCLE / HALVING))
+    return max(
+        TRUST.narrowest,
+        TRUST.widest * 0.5 ** (idle_rounds % TRUST.restart_rounds / TRUST.halving_rounds),
+    )
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:
@@ -124,13 +118,14 @@ class TrustRegion:
         if not stepped.any():
             return rounded
         shakes = (
-            self._rng.uniform(-0.9, 0.9, (ROUNDINGS, stepped.sum())) / self._step_counts[stepped]
+            self._rng.uniform(-0.9, 0.9, (TRUST.roundings, stepped.sum()))
+            / self._step_counts[stepped]
         )
         shares = (self._coordinates.of(row)[stepped] + shakes).clip(
             self._low[stepped], self._high[stepped]
         )
         rows = _distinct(np.concatenate([rounded, self._tidied(self._rows(row, stepped, shares))]))
-        return rows[self._merits(rows, caution).argsort()[:KEPT_ROUNDINGS]]
+        return rows[self._merits(rows, caution).argsort()[: TRUST.kept_roundings]]
 
     def _neighbours(self, row: np.ndarray) -> np.ndarray:
         """`row` with one stepped column a step up or down, or with one other category."""
@@ -158,12 +153,12 @@ class TrustRegion:
         """The boldest comes first."""
         centre = self.model.centre
         moves = self._movable(centre)
-        relaxed = self._solved_for_cautions(centre, moves, radius, CAUTIONS)
-        found = list(map(self._roundings, relaxed, CAUTIONS))
+        relaxed = self._solved_for_cautions(centre, moves, radius, TRUST.cautions)
+        found = list(map(self._roundings, relaxed, TRUST.cautions))
         if (moves & ~self.is_smooth).any():
             settings = _distinct(np.concatenate([found[1][:2], self._tidied(relaxed[1:2])]))
-            found[:0] = [self._in_setting(each, radius, CAUTIONS[:2]) for each in settings]
-            found.append(self._in_setting(centre, radius, CAUTIONS))
+            found[:0] = [self._in_setting(each, radius, TRUST.cautions[:2]) for each in settings]
+            found.append(self._in_setting(centre, radius, TRUST.cautions))
         rows = np.concatenate(found)
         here = self._coordinates.of(centre)[moves]
         there = self._coordinates.of(np.where(np.isnan(rows), centre, rows))[:, moves]
@@ -172,8 +167,11 @@ class TrustRegion:
         found = [rows, self._tidied(self._rows(centre, moves, between))]
         # Another setting may need a long move of the other columns, however short the steps have become.
         neighbours = self._rng.permutation(self._neighbours(centre))
-        found += [self._in_setting(each, WIDEST, CAUTIONS[:2]) for each in neighbours[:NEIGHBOURS]]
-        rows = np.concatenate([*found, neighbours[NEIGHBOURS:]])
+        found += [
+            self._in_setting(each, TRUST.widest, TRUST.cautions[:2])
+            for each in neighbours[: TRUST.neighbours]
+        ]
+        rows = np.concatenate([*found, neighbours[TRUST.neighbours :]])
         return rows[self.domain.allows(rows)]
 
     def untried_neighbours(self, worst_cost: float) -> np.ndarray:
@@ -183,15 +181,18 @@ class TrustRegion:
         comes first.
         """
         neighbours = self._neighbours(self.model.centre)
-        if len(neighbours) > MOST_NEIGHBOURS:
-            neighbours = neighbours[self._merits(neighbours, 0).argsort()[:MOST_NEIGHBOURS]]
-        solved = [self._in_setting(each, WIDEST, CAUTIONS[:1]) for each in neighbours]
+        if len(neighbours) > TRUST.final_neighbours:
+            neighbours = neighbours[self._merits(neighbours, 0).argsort()[: TRUST.final_neighbours]]
+        solved = [self._in_setting(each, TRUST.widest, TRUST.cautions[:1]) for each in neighbours]
         if not len(rows := np.concatenate([neighbours[:0], *solved])):
             return rows
         costs, slack = self.model.expected(rows, -1.0)
         is_discrete = ~self._box.is_smooth.numpy() | ~self._coordinates.numeric
         settings = (np.nan_to_num(each[:, is_discrete]) for each in (rows, self.model.rows))
-        is_close = cdist(self._offsets(rows), self._offsets(self.model.rows), "chebyshev") < TRIED
+        is_close = (
+            cdist(self._offsets(rows), self._offsets(self.model.rows), "chebyshev")
+            < TRUST.same_design
+        )
         is_tried = (is_close & (cdist(*settings) == 0)).any(1)
         is_wanted = (slack >= -TOLERANCE).all(1) & (costs[:, 0] < worst_cost) & ~is_tried
         order = costs[:, 0].argsort()
@@ -201,24 +202,29 @@ class TrustRegion:
         """Rows that teach the slopes: a few columns of `row` move by about `size`."""
         moves = self._movable(row)
         here, shape = self._coordinates.of(row)[moves], (count, moves.sum())
-        is_moved = self._rng.random(shape) < max(1.5 / max(1, len(here)), PROBED_SHARE)
+        is_moved = self._rng.random(shape) < max(1.5 / max(1, len(here)), TRUST.probed_share)
         shares = here + size * is_moved * self._rng.normal(size=shape)
         return self._tidied(
             self._rows(row, moves, shares.clip(self._low[moves], self._high[moves]))
         )
 
     def steps(
-        self, radius: float, count: int, untried: Callable[[np.ndarray], np.ndarray]
+        self,
+        acquisition: Acquisition,
+        radius: float,
+        count: int,
+        untried: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
         """Up to `count` new designs: the best step, in a batch the boldest too, and then probes."""
         best = bold = untried(self.candidates(radius))
         if len(best):
+            forecast = self.model.forecast(best)
             best = best[
-                [log_acquisition(self.model.forecast(best), self._target, CHANCE_POWER).argmax()]
+                [acquisition.log_worth(forecast, self._target, TRUST.chance_power).argmax()]
             ]
         start = best[0] if len(best) else self.model.centre
         size = max(
-            LEAST_PROBE,
+            TRUST.least_probe,
             self.model.stride,
             np.sqrt(np.square(self._offsets(start)).mean()) if self.is_smooth.size else 0,
         )
@@ -239,18 +245,18 @@ class TrustRegion:
 
     def is_stride(self, rows: np.ndarray) -> bool:
         """Whether any of `rows` is far enough from the centre to teach a slope."""
-        return not self.near(rows, LEAST_PROBE).all()
+        return not self.near(rows, TRUST.least_probe).all()
 
     def unexplored(self) -> np.ndarray:
         """A probe in a direction that the near calls leave open, if there is one.
 
         A model may take a column for idle by mistake, and its own steps would never show that.
         """
-        probes = self.probes(self.model.centre, 256, SURVEYED / 2)
-        probes = probes[self.domain.allows(probes) & self.near(probes, SURVEYED)]
-        known = self._offsets(self.model.rows[self.near(self.model.rows, 2 * SURVEYED)])
+        probes = self.probes(self.model.centre, 256, TRUST.surveyed / 2)
+        probes = probes[self.domain.allows(probes) & self.near(probes, TRUST.surveyed)]
+        known = self._offsets(self.model.rows[self.near(self.model.rows, 2 * TRUST.surveyed)])
         tried = self._offsets(probes)
         leverages = (
             tried * np.linalg.solve(known.T @ known + 1e-9 * np.eye(known.shape[1]), tried.T).T
         ).sum(1)
-        return probes[(-leverages).argsort()[: int((leverages > MOST_LEVERAGE).any())]]
+        return probes[(-leverages).argsort()[: int((leverages > TRUST.most_leverage).any())]]

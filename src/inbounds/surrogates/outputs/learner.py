@@ -56,9 +56,8 @@ class OutputLearner(Learner):
         if self._regression is None or self._regression.limits.names != specification.names:
             task = self.task
             typical = task.features(task.examples[:MOST_ROWS]).cpu()
-            self._regression = Regression(
-                Limits(specification), zca_matrix(typical, task.schema.numeric), self._minimise
-            )
+            whiten, units = zca_matrix(typical, task.schema.numeric), task.encoding.log_units()
+            self._regression = Regression(Limits(specification), whiten, units, self._minimise)
         return self._regression
 
     def learn(self, evidence: Evidence, effort: Effort) -> OutputSurrogate | None:

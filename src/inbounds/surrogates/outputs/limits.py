@@ -44,6 +44,33 @@ class Limit(NamedTuple):
                 found.append((found.pop()[0] if found and found[-1][1] == low else low, high))
         return found
 
+    def chance(self, quantity: "Forecasted") -> Tensor:
+        """P(it holds) = P(placeholder)·[it holds there] + (1 − P(placeholder))·Σ P(in each interval)."""
+        score, cdf = quantity.score, quantity.cdf
+        inside = 0 * quantity.placeholder_chance
+        for low, high in self.intervals(quantity.is_whole):
+            if high == math.inf:  # 1 − P(below) would round a far miss to 0
+                inside = inside + (1 if low == -math.inf else cdf(-score(low)))
+            else:
+                inside = inside + cdf(score(high)) - (0 if low == -math.inf else cdf(score(low)))
+        if quantity.placeholder is None:
+            return inside
+        is_special = quantity.placeholder_chance
+        return inside * (1 - is_special) + is_special * self.holds(quantity.placeholder)
+
+
+class Forecasted(NamedTuple):
+    """A quantity's distribution at n rows: P(it is below a value) = `cdf`(`score`(that value)).
+
+    That is, unless it is its `placeholder`. The `cdf` is symmetric about 0.
+    """
+
+    score: Callable[[float], Tensor]
+    cdf: Callable[[Tensor], Tensor]
+    is_whole: bool
+    placeholder: float | None
+    placeholder_chance: Tensor
+
 
 class Exact(NamedTuple):
     rule: Rule

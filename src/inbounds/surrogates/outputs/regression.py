@@ -20,33 +20,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from inbounds.surrogates.gp.sparse import SparsePosterior
 from inbounds.surrogates.outputs.breaking import BreakingNets, Verdicts
 from inbounds.surrogates.outputs.calibration import HeldOut, blend, platt, widening
-from inbounds.surrogates.outputs.gaussian import (
-    Hyperparameters,
-    Process,
-    condition,
-    standardised,
-)
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.networks import FOLDS, SparseNets
 from inbounds.surrogates.outputs.placeholders import find_placeholder
+from inbounds.surrogates.outputs.processes import NEWEST, Processes, Warped
 from inbounds.surrogates.outputs.surrogate import Expected, OutputSurrogate, error_cdf, views
 from inbounds.surrogates.outputs.trees import Forests, grow
 from inbounds.surrogates.surrogate import Effort
 
 Minimise = Callable[[nn.Module, Callable[[], Tensor], int, float], object]
 
-INDUCING_CELLS = 2_500_000  # of the kernel between inducing rows, over all quantities
 HELD_OUT_EVERY = 5
 LEAST_HELD_OUT = 30  # with fewer such rows, nothing else could be shown to beat a process
 NEAR_LIMIT = 0.7  # in z: an error this far from the limit counts half, when errors are sized
-FIRST_ROWS = 16  # most of which no surrogate chose
-RESTART_ROWS = 1_000  # fewer rows lead to optima that are hard to leave
-DIRECTIONS, DIRECTION_ROWS = 16, 200  # which the kernel learns, once there are so many rows
 VERDICT_ROWS, ROWS_A_STEP, MOST_STEPS = 3_000, 3, 6_000  # for the networks of `breaking`
 LEAST_BREAKS, LEAST_SURPRISE, MOST_LIMITS = 3, 0.002, 24  # in the held-out rows; for each; in all
-NEWEST = slice(-5_000, None)  # rows; with more a process gains little, and the networks take over
 USUAL_ROWS = 1_500  # beyond which the networks' work grows with the rows
 NETWORK_RATE, VERDICT_RATE = 0.04, 0.02
 KEPT_BITS = 28  # of each number; eight digits
@@ -88,15 +79,6 @@ class Calls(NamedTuple):
     failed: np.ndarray  # (n,) whether the solver did
 
 
-class Warped(NamedTuple):
-    """`warps` (k, 4) take y to z; see `OutputSurrogate`."""
-
-    prior: Hyperparameters
-    z: Tensor
-    edge: Tensor
-    warps: Tensor
-
-
 def _rounded(numbers: np.ndarray) -> np.ndarray:
     """A simulator's last digits may vary with its batch, and timing decides the batches.
 
@@ -135,36 +117,13 @@ def as_numbers(
     return np.where(is_placeholder | ~np.isfinite(columns), np.nan, _rounded(columns)), placeholders
 
 
-def _typical_gap(y: Tensor, centre: Tensor) -> Tensor:
-    """The median gap between each row of `y` and its `centre`, or a stand-in in the same units."""
-    gaps = (y - centre).abs()
-    unit = gaps.nanmedian(1, keepdim=True).values.nan_to_num()
-    for stand_in in (gaps.nan_to_num().amax(1, keepdim=True), 1e-3 * centre.abs(), 1e-3):
-        unit = torch.where(unit > 0, unit, stand_in)
-    return unit
-
-
-def _units(y: Tensor, centre: Tensor) -> Tensor:
-    """(k, 1): each warp's scale. Later calls crowd a limit, and alone would make it too sharp."""
-    first_gap = (y[:, :FIRST_ROWS] - centre).abs().nanmedian(1, keepdim=True).values
-    return torch.fmax(_typical_gap(y, centre), first_gap)
-
-
-def _inducing_rows(z: Tensor, edge: Tensor) -> Tensor:
-    """For each quantity, (k, m) known rows drawn at random, with those near its limit more often."""
-    count = int(np.clip((INDUCING_CELLS / len(z)) ** 0.5, 128, 768))
-    # The least of exponential waits, each divided by a weight, are a weighted sample.
-    waits = -torch.rand(z.shape).log() * (0.3 + (z - edge).abs())
-    return waits.nan_to_num(torch.inf).argsort(1)[:, :count]
-
-
-def _fit_process(inputs: Tensor, warped: Warped, held_out: Tensor) -> tuple[Process, list[HeldOut]]:
-    """The processes given the newest rows, and how each predicts those."""
-    z, edge = warped.z[:, NEWEST], warped.edge
-    process, left_out = condition(warped.prior, inputs[:, NEWEST], z, _inducing_rows(z, edge))
-    near_limit = 1 / (1 + ((left_out.mean - edge) / NEAR_LIMIT).square())
+def _held_out_tests(warped: Warped, left_out: SparsePosterior, held_out: Tensor) -> list[HeldOut]:
+    """How each process predicts the newest rows. Those that are held out, and near a limit, weigh most."""
+    z = warped.z[:, NEWEST]
+    mean, variance = map(torch.tensor, (left_out.left_out_mean, left_out.left_out_variance))
+    near_limit = 1 / (1 + ((mean - warped.edge) / NEAR_LIMIT).square())
     weights = (~z.isnan() & held_out[NEWEST]) * near_limit
-    return process, [HeldOut(*each) for each in zip(z, *left_out, weights, strict=True)]
+    return [HeldOut(*each) for each in zip(z, mean, variance, weights, strict=True)]
 
 
 def _event_odds(logits: dict[int, Tensor], events: np.ndarray) -> Tensor:
@@ -180,11 +139,12 @@ def _event_odds(logits: dict[int, Tensor], events: np.ndarray) -> Tensor:
 class Regression:
     """It keeps its hyperparameters and networks, so that each later fit is short."""
 
-    def __init__(self, limits: Limits, whiten: Tensor, minimise: Minimise) -> None:
+    def __init__(
+        self, limits: Limits, whiten: Tensor, log_units: np.ndarray, minimise: Minimise
+    ) -> None:
         self.limits, self._whiten, self._minimise = limits, whiten, minimise
         self._edges = limits.edges()
-        self._prior: Hyperparameters | None = None
-        self._rows_at_restart = 0
+        self._processes = Processes(log_units, whiten.numpy())
         self._nets: dict[int, dict[str, Tensor]] = {}
 
     def fit(self, calls: Calls, effort: Effort) -> OutputSurrogate:
@@ -196,8 +156,15 @@ class Regression:
 
         inputs, schedule = views(features, self._whiten), SCHEDULES[effort].for_rows(len(features))
         x, held_out = inputs[0].float(), torch.arange(len(features)) % HELD_OUT_EVERY == 1
-        warped = self._warp(inputs, y, held_out, schedule)
-        process, tests = _fit_process(inputs, warped, held_out)
+        process, warped, left_out = self._processes.fit(
+            inputs.numpy(),
+            numbers,
+            self._nearest_limits(y),
+            held_out.numpy(),
+            schedule.prior_steps,
+            schedule.kernel_cells,
+        )
+        tests = _held_out_tests(warped, left_out, held_out)
         doubtful = self._doubtful(tests, warped.edge, schedule)
 
         with_networks = [k for k in range(len(events)) if k in doubtful or np.nansum(events[k])]
@@ -281,38 +248,13 @@ class Regression:
         tensors = surrogate.state_dict() | nets.state_dict(prefix="breaking.")
         return OutputSurrogate(self.limits, surrogate.config | {"with_verdicts": wanted}, tensors)
 
-    def _nearest_limits(self, y: Tensor) -> Tensor:
+    def _nearest_limits(self, y: Tensor) -> np.ndarray:
         """(k, 1): each quantity's limit that is nearest its median, or the median if it has none."""
         nearest = []
         for k, median in enumerate(y.nanmedian(1).values.nan_to_num().tolist()):
             edges = np.array(self._edges.get(k) or [median])
             nearest.append([edges[np.abs(edges - median).argmin()]])
-        return y.new_tensor(nearest)
-
-    def _warp(self, inputs: Tensor, y: Tensor, held_out: Tensor, schedule: Schedule) -> Warped:
-        centre, known, every = self._nearest_limits(y), ~y.isnan(), torch.arange(len(y))
-        unit = _units(y, centre)
-        scaled = (y - centre) / unit
-        prior = self._fit_prior(inputs[:, ~held_out], scaled[:, ~held_out], schedule)
-        with torch.no_grad():
-            z, mean, spread = standardised(prior.warp(scaled.nan_to_num(), every)[0], known)
-            edge = (prior.warp(0 * centre, every)[0] - mean) / spread
-            warps = [centre + unit * prior.shift, unit * prior.width(every), mean, spread]
-        return Warped(prior, torch.where(known, z, torch.nan), edge, torch.cat(warps, 1))
-
-    def _fit_prior(self, inputs: Tensor, y: Tensor, schedule: Schedule) -> Hyperparameters:
-        """It starts afresh each time that the rows have doubled, while they are few."""
-        rows = y.shape[1]
-        if 2 * self._rows_at_restart <= rows < RESTART_ROWS:
-            self._prior, self._rows_at_restart = None, rows
-        steps, rate = (schedule.prior_steps, 0.12) if self._prior else (70, 0.25)
-        directions = min(DIRECTIONS, inputs.shape[2]) * (rows > DIRECTION_ROWS)
-        prior = self._prior = self._prior or Hyperparameters(len(y), inputs.shape[2], directions)
-        spread = y.nan_to_num(-torch.inf).amax(1) - y.nan_to_num(torch.inf).amin(1)
-        if len(varied := (spread > 0).nonzero()[:, 0]):
-            batch = int(np.clip((schedule.kernel_cells / len(varied)) ** 0.5, 96, 600))
-            self._minimise(prior, lambda: prior.loss(inputs, y[varied], varied, batch), steps, rate)
-        return prior
+        return np.array(nearest)
 
     def _doubtful(self, tests: list[HeldOut], edge: Tensor, schedule: Schedule) -> list[int]:
         """The quantities whose limit the process often misjudges, the worst first."""

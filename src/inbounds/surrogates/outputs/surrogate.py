@@ -18,7 +18,7 @@ from torch.nn import functional as F
 from inbounds.domain.encodings.encoding import within
 from inbounds.surrogates.outputs.breaking import BreakingNets
 from inbounds.surrogates.outputs.gaussian import Process, asinh
-from inbounds.surrogates.outputs.limits import Limit, Limits, Part
+from inbounds.surrogates.outputs.limits import Forecasted, Limit, Limits, Part
 from inbounds.surrogates.outputs.networks import SparseNets
 from inbounds.surrogates.outputs.trees import Forests
 from inbounds.surrogates.surrogate import Outputs, Posterior
@@ -59,6 +59,11 @@ def views(features: Tensor, whiten: Tensor) -> Tensor:
 def _logit(chance: Tensor) -> Tensor:
     chance = chance.clamp(min=0) * (1 - 1e-12) + 1e-30
     return chance.log() - (1 - chance).log()
+
+
+def _unwarped(z: Tensor, warps: Tensor) -> Tensor:
+    centre, width, mean, spread = warps.unbind(1)
+    return centre + width * (z * spread + mean).clamp(-200, 200).sinh()
 
 
 class Expected(NamedTuple):
@@ -113,9 +118,8 @@ class OutputPosterior(Posterior):
     def draws(self, shares: Callable[[int], Tensor]) -> Tensor:
         surrogate, count = self.surrogate, len(self.surrogate.limits.names)
         of_errors, of_events = shares(2 * count)[:, None].split(count)
-        centre, width, mean, spread = surrogate.warps[:count, :, None, None].unbind(1)
         z = self.mean[:count, :, None] + self.scale[:count, :, None] * error_quantile(of_errors)
-        usual = centre + width * (z * spread + mean).sinh()
+        usual = _unwarped(z, surrogate.warps[:count, :, None, None])
         special = z.new_tensor([each or 0.0 for each in surrogate.placeholders[:count]])[
             :, None, None
         ]
@@ -133,11 +137,10 @@ class OutputPosterior(Posterior):
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each quantity's mean and standard deviation in its own units, (k, n)."""
         errors = error_quantile((torch.arange(64, dtype=torch.float64) + 0.5) / 64)[:, None, None]
-        centre, width, mean, spread = self.surrogate.warps[..., None].unbind(1)
         # Errors were sized near the limits, where the calls went. Elsewhere they are larger, so
         # a third of what that took off the process's own deviation is given back, in logarithms.
         scale = self.scale * self.surrogate.blend[:, 2:3].clamp(1e-6, 1) ** (-1 / 6)
-        draws = centre + width * ((self.mean + errors * scale) * spread + mean).sinh()
+        draws = _unwarped(self.mean + errors * scale, self.surrogate.warps[..., None])
         special = self.mean.new_tensor([[each or 0.0] for each in self.surrogate.placeholders])
         usual, share = draws.mean(0), self.placeholder
         variance = (1 - share) * (draws.var(0) + share * (usual - special) ** 2)
@@ -216,20 +219,12 @@ class OutputSurrogate(nn.Module):
         k = limit.quantity
         mean, scale, placeholder = (each[k] for each in expected)
 
-        def below(value: float) -> Tensor | float:
-            if abs(value) == torch.inf:
-                return float(value > 0)
-            return error_cdf((self.warped(k, value) - mean) / scale)
+        def score(value: float) -> Tensor:
+            return (self.warped(k, value) - mean) / scale
 
-        inside = 0 * mean
-        for low, high in limit.intervals(self.whole[k]):
-            if high == torch.inf and low > -torch.inf:  # 1 − a chance would round a far miss to 0
-                inside = inside + error_cdf((mean - self.warped(k, low)) / scale)
-            else:
-                inside = inside + below(high) - below(low)
-        if (special := self.placeholders[k]) is not None:
-            inside = inside * (1 - placeholder) + placeholder * limit.holds(special)
-        return inside
+        return limit.chance(
+            Forecasted(score, error_cdf, self.whole[k], self.placeholders[k], placeholder)
+        )
 
     def _chances_by_verdict(self, x: Tensor, expected: Expected) -> dict[int, Tensor]:
         if not self._with_verdicts:

@@ -2,18 +2,21 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
-from inbounds.surrogates.exact.likelihood import Hyperparameters, Likelihood, TrainingData, fit
-from inbounds.surrogates.exact.process import GaussianProcess
-from inbounds.surrogates.exact.warping import Warp
+from inbounds.surrogates.gp.likelihood import Hyperparameters, Likelihood, TrainingData, fit
+from inbounds.surrogates.gp.process import GaussianProcess
+from inbounds.surrogates.gp.sparse import condition
+from inbounds.surrogates.outputs.processes import Processes
 
 RNG = np.random.default_rng(0)
 T, NEW = RNG.normal(0, 0.5, (14, 3)), RNG.normal(0, 0.5, (5, 3))
 Y = np.stack([np.exp(T @ [1, -2, 0.5]) - 1, np.sin(3 * T[:, 0]) + T[:, 2]])
 DATA = TrainingData(T, np.array([True, True, False]), Y, RNG.uniform(0.2, 2, 14))
-TABLE = Hyperparameters.initial(2, 3).table + RNG.normal(0, 0.5, (2, 11))
-TABLE[:, -4:-2] += 2  # enough noise for differences to be accurate
+TABLE = Hyperparameters.initial(2, 3).table + RNG.normal(0, 0.5, (2, 12))
+TABLE[:, -1] = 0, 1  # a warp of each kind
+TABLE[:, -5:-3] += 2  # enough noise for differences to be accurate
 
 
 def dense(k, table=TABLE):
@@ -35,14 +38,20 @@ def dense(k, table=TABLE):
         return np.array([[pair(a, b) for b in raised(us) * scale] for a in raised(ts) * scale])
 
     near, far = np.exp(2 * h.log_noises[k])
-    a = Warp.of(Y, h.warp_strength).a[k, 0]
+    a = h.warp(DATA).a[k, 0]
     return kernel, kernel(T, T) + np.diag(near + far * DATA.remoteness**4), near, a
+
+
+def warp_and_slope(k, a):
+    if k:
+        return np.arcsinh(a * Y[k]) / a, 1 / np.hypot(1, a * Y[k])
+    return np.log(1 + a * Y[k]) / a, 1 / (1 + a * Y[k])
 
 
 @pytest.mark.parametrize("k", range(2))
 def test_the_posterior_is_the_textbook_solve(k):
     kernel, covariance, noise, a = dense(k)
-    warped = np.log(1 + a * Y[k]) / a
+    warped = warp_and_slope(k, a)[0]
     z, between = (warped - warped.mean()) / warped.std(), kernel(NEW, T)
     left = kernel(NEW, NEW) - between @ np.linalg.solve(covariance, between.T)
     scale = z @ np.linalg.solve(covariance, z) / len(z)
@@ -52,18 +61,23 @@ def test_the_posterior_is_the_textbook_solve(k):
     assert found.std[k] == pytest.approx(
         warped.std() * np.sqrt(scale * (left.diagonal() + noise)), rel=1e-4
     )
+    # With each normal in turn at 1, the samples' outer products sum to their covariance.
+    errors = found.errors(np.tile(np.eye(6), (2, 1, 1)))[k]
+    assert errors.T @ errors == pytest.approx(warped.var() * scale * (left + noise), rel=1e-3)
 
 
 @pytest.mark.parametrize("k", range(2))
 def test_the_cost_is_the_negative_log_density_of_the_outputs(k):
     def textbook(table):
         _, covariance, _, a = dense(k, table)
-        warped = np.log(1 + a * Y[k]) / a
-        slopes = 1 / (1 + a * Y[k]) / warped.std()
+        warped, slopes = warp_and_slope(k, a)
+        slopes = slopes / warped.std()
         z = (warped - warped.mean()) / warped.std()
         return -stats.multivariate_normal(cov=covariance).logpdf(z) - np.log(slopes).sum()
 
-    other = TABLE + np.append(np.zeros(7), [0.3, -0.2, 0, 0.7])  # what has no prior: noise and warp
+    other = TABLE + np.append(
+        np.zeros(7), [0.3, -0.2, 0, 0.7, 0]
+    )  # what has no prior: noise and warp
     costs = [Likelihood(Hyperparameters(table), DATA).cost()[k] for table in (TABLE, other)]
     assert np.diff(costs) == pytest.approx(textbook(other) - textbook(TABLE), rel=1e-4)
 
@@ -73,11 +87,11 @@ def test_the_costs_gradient_is_its_finite_difference():
     costs = [
         [
             Likelihood(Hyperparameters(TABLE + sign * step), data).cost()
-            for step in 1e-5 * np.eye(11)
+            for step in 1e-5 * np.eye(12)[:11]
         ]
         for sign in (1, -1)
     ]
-    found = Likelihood(Hyperparameters(TABLE), data).gradient().table
+    found = Likelihood(Hyperparameters(TABLE), data).gradient().table[:, :11]
     assert found == pytest.approx(np.subtract(*costs).T / 2e-5, rel=1e-3, abs=1e-4)
 
 
@@ -85,7 +99,7 @@ def test_the_linearised_posterior_has_the_posteriors_slopes():
     process = GaussianProcess(Hyperparameters(TABLE), DATA)
     sets = NEW + 1e-6 * np.eye(4)[:, None, 1:]
     exact, linear = process.posterior(sets.reshape(-1, 3)), process.linearised(sets)
-    for ours, theirs in zip(linear, exact, strict=True):
+    for ours, theirs in zip(linear, (exact.mean, exact.std), strict=True):
         assert (ours - np.tile(ours[:, :5], 4)) / 1e-6 == pytest.approx(
             (theirs - np.tile(theirs[:, :5], 4)) / 1e-6, rel=1e-3, abs=1e-4
         )
@@ -116,3 +130,26 @@ def test_outputs_that_all_lie_on_one_side_of_their_limit_are_learned(sign):
     process = GaussianProcess(hyperparameters, data)
     predicted = process.warp.inverse(process.posterior(NEW).mean)[0]
     assert predicted == pytest.approx(sign * (1 - 0.3 * np.exp(NEW[:, 0] / 2)), abs=0.01)
+
+
+def test_the_sparse_posterior_and_its_left_out_errors_are_exact_when_every_row_induces():
+    kernel, h = dense(0)[0], Hyperparameters(TABLE)
+    found = condition(Likelihood(h, DATA).x[0], Y[0], np.arange(14), h.variances[0], 0.01)
+    inverse, between = np.linalg.inv(kernel(T, T) + 0.01 * np.eye(14)), kernel(NEW, T)
+    assert between @ found.solved[:, 0] == pytest.approx(between @ inverse @ Y[0], rel=1e-4)
+    explained = np.square(between @ found.explained).sum(1)
+    assert explained == pytest.approx((between @ inverse @ between.T).diagonal(), rel=1e-4)
+    assert found.left_out_mean == pytest.approx(Y[0] - inverse @ Y[0] / inverse.diagonal(), 1e-3)
+    assert found.left_out_variance == pytest.approx(1 / inverse.diagonal(), rel=1e-3)
+
+
+def test_the_stored_process_extrapolates_a_power_law_and_a_quantity_that_varies_by_decades():
+    logs = RNG.uniform(-1, 1, (80, 2))
+    y = np.stack([np.exp(logs @ [3, -2]), np.sinh(4 * logs[:, 0] - logs[:, 1]) + 7])
+    views = np.stack([np.exp(logs), logs / 0.5, np.exp(logs)])
+    process, warped, _ = Processes(np.array([0.5, 0.5]), np.eye(2)).fit(
+        views[:, :40], y[:, :40], np.array([[1.0], [7]]), np.zeros(40, bool), 60, 10**5
+    )
+    centre, width, mean, spread = warped.warps.T[..., None]
+    predicted = centre + width * (process(torch.tensor(views[:, 40:]))[0] * spread + mean).sinh()
+    assert predicted.numpy() - [[0], [7]] == pytest.approx(y[:, 40:] - [[0], [7]], 0.05, 0.02)

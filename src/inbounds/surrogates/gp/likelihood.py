@@ -7,15 +7,16 @@ With α = K⁻¹z, the gradient of the cost in K is (K⁻¹ − ααᵀ) / 2. Th
 the centre, so that a far kink does not spoil the near slopes.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from inbounds.surrogates.exact.kernel import Covariance, box_cox
-from inbounds.surrogates.exact.warping import Standardised, Warp
+from inbounds.surrogates.gp.kernel import Covariance, box_cox
+from inbounds.surrogates.gp.warping import Standardised, Warp
 
 LEAST_NOISE = 1e-9  # a variance, in standardised outputs
 JITTER = 1e-11  # of the kernel's diagonal
@@ -44,16 +45,34 @@ WARPS_TRIED = np.linspace(-12, 12, 48)
 class TrainingData(NamedTuple):
     """`t` (n, d), of which `is_log` (d,) are logarithms; and `y` (k, n), with NaN where it is unknown.
 
-    `remoteness` (n,) is each row's distance from the centre, over the median distance.
+    `remoteness` (n,) is each row's distance from the centre, over the median distance; or 0, to trust all
+    rows alike. In a batch of a larger set, `extremes` (k, 2) are the least and greatest y of that set.
     """
 
     t: np.ndarray
     is_log: np.ndarray
     y: np.ndarray
     remoteness: np.ndarray
+    extremes: np.ndarray | None = None
+
+    @property
+    def bounding_y(self) -> np.ndarray:
+        """Values that span all of y, and so place a warp's pole."""
+        return self.y if self.extremes is None else self.extremes
 
     def of(self, quantities: np.ndarray) -> "TrainingData":
-        return self._replace(y=self.y[quantities])
+        return self._replace(y=self.y[quantities], extremes=self.bounding_y[quantities])
+
+    def subset(self, rows: np.ndarray | slice) -> "TrainingData":
+        known = np.nan_to_num(self.bounding_y)
+        extremes = np.column_stack([known.min(1), known.max(1)])
+        return TrainingData(
+            self.t[rows], self.is_log, self.y[:, rows], self.remoteness[rows], extremes
+        )
+
+    def batch(self, size: int, rng: np.random.Generator) -> "TrainingData":
+        """Up to `size` rows at random."""
+        return self if len(self.t) <= size else self.subset(rng.permutation(len(self.t))[:size])
 
 
 class Hyperparameters:
@@ -61,14 +80,15 @@ class Hyperparameters:
 
     def __init__(self, table: np.ndarray) -> None:
         self.table = table
-        self.log_relevance, self.log_sizes = table[:, :-8], table[:, -8:-4]
-        self.log_noises = table[:, -4:-2]  # standard deviations: at the centre, and added far out
-        self.power, self.warp_strength = table[:, -2:-1], table[:, -1:]
+        self.log_relevance, self.log_sizes = table[:, :-9], table[:, -9:-5]
+        self.log_noises = table[:, -5:-3]  # standard deviations: at the centre, and added far out
+        self.power, self.warp_strength = table[:, -3:-2], table[:, -2:-1]
+        self.is_two_sided = table[:, -1:]  # 0 or 1: which kind of warp
 
     @classmethod
     def initial(cls, quantities: int, inputs: int) -> "Hyperparameters":
         """Mostly linear, nearly free of noise, and with no transform."""
-        row = [*[0.0] * inputs, -2.0, 0.0, -3.0, -1.0, -5.0, -4.0, 0.01, 0.01]
+        row = [*[0.0] * inputs, -2.0, 0.0, -3.0, -1.0, -5.0, -4.0, 0.01, 0.01, 0.0]
         return cls(np.tile(row, (quantities, 1)))
 
     @property
@@ -82,6 +102,9 @@ class Hyperparameters:
     @property
     def box_cox_power(self) -> np.ndarray:
         return self.power[..., None] / 2
+
+    def warp(self, data: TrainingData) -> Warp:
+        return Warp.of(data.bounding_y, self.warp_strength, self.is_two_sided)
 
 
 def inverse_cholesky(covariances: np.ndarray) -> np.ndarray:
@@ -127,7 +150,8 @@ class Likelihood:
 
     def standardised(self, warp_strength: np.ndarray) -> Standardised:
         """For strengths of shape (k, 1), or several of each, (c, k, 1)."""
-        return Standardised.of(self.data.y, Warp.of(self.data.y, warp_strength))
+        warp = Warp.of(self.data.bounding_y, warp_strength, self.hyperparameters.is_two_sided)
+        return Standardised.of(self.data.y, warp)
 
     def _squared_misfit(self, z: np.ndarray) -> np.ndarray:
         """zᵀK⁻¹z, (c, k), for `z` (c, k, n)."""
@@ -151,7 +175,7 @@ class Likelihood:
     def _prior_precisions(self) -> np.ndarray:
         """For each column of the table. The noises and the warp have no prior here."""
         stds = [PRIORS.log_relevance, PRIORS.log_size, np.inf, PRIORS.power, np.inf]
-        return np.repeat(stds, [self.data.t.shape[1], 4, 2, 1, 1]) ** -2.0
+        return np.repeat(stds, [self.data.t.shape[1], 4, 2, 1, 2]) ** -2.0
 
     def gradient(self) -> Hyperparameters:
         """Of `cost`."""
@@ -177,27 +201,39 @@ class Likelihood:
         found.warp_strength += (in_warp[0] - in_warp[1])[:, None] / (2 * step)
         return found
 
-    def best_warp(self) -> np.ndarray:
-        """(k, 1), by a grid search: a gradient would miss the sharp optimum at an exact logarithm."""
+    def _best_strength(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each warp's strength and its cost, (k,), with the scale of K left free."""
         own, count = self.hyperparameters.warp_strength[:, 0], (~np.isnan(self.data.y)).sum(1)
         tried = np.vstack([np.tile(WARPS_TRIED[:, None], len(own)), own])
         for width in (0.5, 0.06, 0.0):
             outputs = self.standardised(tried[..., None])
-            misfit = np.log(
-                self._squared_misfit(outputs.z).clip(1e-300)
-            )  # with K's scale left free
+            misfit = np.log(self._squared_misfit(outputs.z).clip(1e-300))
             costs = count / 2 * misfit - outputs.log_jacobian + (tried / PRIORS.warp) ** 2 / 2
-            best = np.take_along_axis(tried, np.nan_to_num(costs, nan=np.inf).argmin(0)[None], 0)
+            costs = np.nan_to_num(costs, nan=np.inf)
+            best = np.take_along_axis(tried, costs.argmin(0)[None], 0)
             tried = best + width * np.linspace(-1, 1, 17)[:, None]
-        return best.T
+        return best[0], costs.min(0)
+
+    def choose_warp(self, kinds: Sequence[int]) -> None:
+        """Set each warp by a grid search: a gradient would miss the sharp optimum at an exact logarithm.
+
+        `kinds` are the values of `is_two_sided` to try.
+        """
+        h, found = self.hyperparameters, []
+        for kind in kinds:
+            h.is_two_sided[:] = kind
+            found.append(self._best_strength())
+        strengths, costs = np.swapaxes(found, 0, 1)
+        h.is_two_sided[:, 0] = np.take(kinds, best := costs.argmin(0))
+        h.warp_strength[:, 0] = strengths[best, np.arange(len(best))]
 
 
-def _adam(hyperparameters: Hyperparameters, data: TrainingData, steps: int) -> None:
+def _adam(hyperparameters: Hyperparameters, batch: Callable[[], TrainingData], steps: int) -> None:
     """In place. The rate rises for a tenth of the steps, and then falls to 0."""
     mean, square = np.zeros((2, *hyperparameters.table.shape))
     for step in range(1, steps + 1):
         gradient = np.nan_to_num(
-            Likelihood(hyperparameters, data).gradient().table, posinf=0, neginf=0
+            Likelihood(hyperparameters, batch()).gradient().table, posinf=0, neginf=0
         )
         gradient /= max(
             1, np.linalg.norm(gradient)
@@ -211,16 +247,27 @@ def _adam(hyperparameters: Hyperparameters, data: TrainingData, steps: int) -> N
 
 
 def fit(
-    hyperparameters: Hyperparameters, data: TrainingData, quantities: np.ndarray, steps: int
+    hyperparameters: Hyperparameters,
+    data: TrainingData,
+    quantities: np.ndarray,
+    steps: int,
+    batch_size: int = 1_000,
+    warp_kinds: Sequence[int] = (0,),
 ) -> None:
-    """Improve the rows `quantities` of the `hyperparameters` in place. With 0 `steps`, only their warps."""
-    size = max(1, CACHED_CELLS // len(data.t) ** 2)
+    """Improve the rows `quantities` of the `hyperparameters` in place. With 0 `steps`, only their warps.
+
+    Of more rows than `batch_size`, each step takes so many at random. For `warp_kinds`, see
+    `Likelihood.choose_warp`.
+    """
+    size = max(1, CACHED_CELLS // min(len(data.t), batch_size) ** 2)
+    rng = np.random.default_rng(len(data.t))
     with np.errstate(all="ignore"):  # a quantity whose numbers overflow must not stop the others
         for start in range(0, len(quantities), size):
             chunk = quantities[start : start + size]
-            own, own_data = Hyperparameters(hyperparameters.table[chunk]), data.of(chunk)
-            own.warp_strength[:] = Likelihood(own, own_data).best_warp()
+            own = Hyperparameters(hyperparameters.table[chunk])
+            batch = partial(data.of(chunk).batch, batch_size, rng)
+            Likelihood(own, batch()).choose_warp(warp_kinds)
             if steps:
-                _adam(own, own_data, steps)
-                own.warp_strength[:] = Likelihood(own, own_data).best_warp()
+                _adam(own, batch, steps)
+                Likelihood(own, batch()).choose_warp(warp_kinds)
             hyperparameters.table[chunk] = own.table

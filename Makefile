@@ -15,7 +15,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/inbounds demo
 
+# Many tests start a new Python, which is quicker with the source compiled.
 test: install
+	$(BIN)/python -m compileall -q src
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # The tests again, on the oldest version of each dependency that the package allows.

@@ -57,7 +57,7 @@ def brief(monkeypatch, tmp_path):
     """Every training run and search is cut to a few steps, and default budgets to a few hundred calls."""
     train = loop.train
     monkeypatch.setattr(loop, "train", lambda *a, **k: train(*a[:4], min(a[4], 15), *a[5:], **k))
-    monkeypatch.setattr(SWARM, "most_steps", 6)
+    monkeypatch.setattr(SWARM, "steps", 6)
     monkeypatch.setattr(slsqp, "ITERATIONS", 5)
     monkeypatch.setattr(fidelity, "two_sample_auc", lambda *_, **__: 0.5)
     monkeypatch.setattr(method.Method, "usual_queries", 800)

@@ -224,7 +224,7 @@ def test_a_fit_and_a_test_of_robustness_still_resume_from_their_checkpoints(tmp_
     stored = {file: file.read_bytes() for file in tmp_path.glob("*/plain.safetensors")}
     with warnings.catch_warnings(action="ignore"):
         assert released_73f120c.disc_fit(run_dir=tmp_path / "fit").queries <= 300
-        assert released_73f120c.robustness(run_dir=tmp_path / "robustness").queries <= 400
+        assert released_73f120c.robustness(500, run_dir=tmp_path / "robustness").queries <= 500
     assert len(stored) == 2
     assert stored == {file: file.read_bytes() for file in stored}
 

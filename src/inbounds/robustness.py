@@ -85,9 +85,14 @@ def _curve(tested: HeldOut, points: list[_Point], most_queries: int) -> list[dic
     curve: list[dict[str, float]] = []
     for l2, edited, noisy in reversed(points):
         cost = tested.cost(edited) + tested.cost(noisy)
-        if not curve or not cost or tested.queries + cost <= most_queries:
+        if not cost or (excess := tested.queries + cost - most_queries) <= 0:
             curve.insert(
                 0, {"l2": l2, "edited": tested.accuracy(edited), "noise": tested.accuracy(noisy)}
+            )
+        elif not curve:
+            raise InboundsError(
+                "The edits differ from those that the run folder has tested, as they may on another "
+                f"machine. To test them, raise max_queries by at least {excess:,}."
             )
     return curve
 

@@ -127,7 +127,7 @@ def test_the_model_is_finished_when_it_is_first_used(monkeypatch, tmp_path):
         bars_table(), 9, simulate=area, rules=RULE, settings=settings, run_dir=tmp_path
     )
     files = set(tmp_path.iterdir())
-    assert set(names) == {"draft flow", "critic"}
+    assert set(names) == {"draft flow"}
     assert found.model is found.model
     assert (names.count("flow"), set(tmp_path.iterdir())) == (1, files)
     assert (area(found.model.sample(200, 0))["area"] >= 70).mean() > 0.9

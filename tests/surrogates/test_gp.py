@@ -153,3 +153,12 @@ def test_the_stored_process_extrapolates_a_power_law_and_a_quantity_that_varies_
     centre, width, mean, spread = warped.warps.T[..., None]
     predicted = centre + width * (process(torch.tensor(views[:, 40:]))[0] * spread + mean).sinh()
     assert predicted.numpy() - [[0], [7]] == pytest.approx(y[:, 40:] - [[0], [7]], 0.05, 0.02)
+
+
+def test_a_power_law_is_learned_before_any_row_has_kept_its_limit():
+    data = DATA._replace(y=np.exp(T[None] @ [1, 2, 0]) - 0.01)
+    fit(hyperparameters := Hyperparameters.initial(1, 3), data, np.array([0]), 60)
+    process = GaussianProcess(hyperparameters, data)
+    predicted = process.warp.inverse(process.posterior(NEW).mean)[0]
+    assert data.y.min() > 0
+    assert predicted + 0.01 == pytest.approx(np.exp(NEW @ [1, 2, 0]), rel=0.02)

@@ -66,7 +66,7 @@ class SwarmSettings:
 
     starts: int = 512  # draws, from which the first particles are picked
     climbers: int = 96  # particles
-    most_steps: int = 40  # Metropolis steps; a few columns take fewer
+    steps: int = 40  # Metropolis steps
     difference_share: float = 2 / 3  # of the steps follow the difference of two particles
     cull_every: int = 4  # steps, the worst quarter take the places of the best
     pool: int = 8_000  # plain samples, at most, before sequential Monte Carlo takes over

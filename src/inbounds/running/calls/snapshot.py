@@ -3,6 +3,9 @@
 Pickle sends a function as its name, and a worker imports that afresh: without `bench.LOAD = 2`, and
 from a file that may have been edited since. So the caller lists every value and function in those
 modules, and the worker replaces each of its own that differs.
+
+cloudpickle's `register_pickle_by_value` is not enough: it misses a module that is imported within a call, and
+fails on one that holds a lock or a solver's handle.
 """
 
 import contextlib

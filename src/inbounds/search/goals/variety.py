@@ -38,7 +38,7 @@ class Variety(Goal):
         examples = job.problem.variation.designs(prior.domain.examples)
         self._examples = {*row_keys(examples), *row_keys(job.oracle.rounding.designs(examples))}
         self._verified: tuple[object, np.ndarray] = None, prior.domain.examples[:0]
-        self._expected_rate: float | None = None
+        self._expected_rates: list[float] = []  # by each round's surrogate
 
     def _new(self, rows: np.ndarray) -> np.ndarray:
         return rows[np.array([key not in self._examples for key in row_keys(rows)], dtype=bool)]
@@ -82,7 +82,7 @@ class Variety(Goal):
 
         drawn = TiltedSampler(self._prior, log_weight, seed).draw(count)
         if power >= 1:
-            self._expected_rate = float(np.exp(drawn.log_mean(1 / power)))
+            self._expected_rates.append(float(np.exp(drawn.log_mean(1 / power))))
         rows = self.assessor.unasked(self._new(drawn.values))
         ending = hopeless(drawn.log_weights / power, self.trials, self.job)
         return Proposals(rows, expit(forecaster.score(rows)), ending=ending)
@@ -106,6 +106,7 @@ class Variety(Goal):
         counted = float(verdicts.mean()) if verdicts.any() else None
         if not learner.calibrated or verdicts.sum() >= COUNTED_PASSES:
             return counted
-        if self._expected_rate is None and (forecaster := self.forecaster()):
+        if not self._expected_rates and (forecaster := self.forecaster()):
             self._tilted(forecaster, RATE_DRAWS, learner.tilt_power, self.job.seed)
-        return self._expected_rate or counted
+        # One estimate is far too low if no draw of its pool happened to pass.
+        return float(np.median(self._expected_rates[-3:] or [0])) or counted

@@ -76,8 +76,7 @@ class Climber:
     def climb(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every design that was looked at, with its log weight."""
         noise, given, log_weights = self._start(near)
-        steps = min(SWARM.most_steps, 8 + 4 * int(self._free.sum()))
-        for step, power in enumerate(np.geomspace(1, self._tempering.power, steps), 1):
+        for step, power in enumerate(np.geomspace(1, self._tempering.power, SWARM.steps), 1):
             moved = self._confined(noise, self._moved(noise))
             tried = self._weigh(moved, given)
             gain = power * (tried - log_weights) - (moved.square() - noise.square()).sum(1) / 2

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-POLE_GAP = 1e-3  # of the largest |y|: the pole stays at least so far outside the data
+POLE_GAP = 1e-3  # of the largest |y|: the pole stays at least so far outside the data and the limit
 
 
 class Warp(NamedTuple):
@@ -25,10 +25,12 @@ class Warp(NamedTuple):
     def of(cls, y: np.ndarray, strength: np.ndarray, is_two_sided: np.ndarray) -> "Warp":
         """`strength` may have further leading axes."""
         known = np.nan_to_num(y)
-        end = np.where(strength > 0, known.min(-1, keepdims=True), known.max(-1, keepdims=True))
-        end = end - np.sign(strength) * (POLE_GAP * abs(known).max(-1, keepdims=True) + 1e-300)
+        # The distance from the limit to the last value on the pole's side, if any lies there.
+        reach = np.where(strength > 0, -known.min(-1, keepdims=True), known.max(-1, keepdims=True))
+        reach = reach.clip(0) + POLE_GAP * abs(known).max(-1, keepdims=True)
+        pole = reach + reach.clip(1) / np.expm1(abs(strength))
         # A two-sided warp stays mild, or calls that crowd a limit would make it a step.
-        a = np.where(is_two_sided, np.expm1(abs(strength) / 6), np.expm1(-abs(strength)) / end)
+        a = np.where(is_two_sided, np.expm1(abs(strength) / 6), np.sign(strength) / pole)
         return cls(a, is_two_sided > 0)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
@@ -58,10 +60,7 @@ class Warp(NamedTuple):
 
 
 class Standardised(NamedTuple):
-    """z = (warp(y) − `mean`) / `std`, and 0 where y is unknown. `log_jacobian` is Σ log ∂z/∂y.
-
-    That is −∞ for a warp whose pole lies among the data, as can happen when all of y has one sign.
-    """
+    """z = (warp(y) − `mean`) / `std`, and 0 where y is unknown. `log_jacobian` is Σ log ∂z/∂y."""
 
     z: np.ndarray
     mean: np.ndarray
@@ -76,5 +75,4 @@ class Standardised(NamedTuple):
         centred = (warped - mean) * is_known
         std = np.sqrt(np.square(centred).sum(-1, keepdims=True) / count + 1e-10)
         log_jacobian = warp.log_slope(warped).sum(-1) - (count * np.log(std))[..., 0]
-        log_jacobian[((warp.a * y <= -1) & ~warp.is_two_sided).any(-1)] = -np.inf
         return cls(centred / std, mean, std, log_jacobian)

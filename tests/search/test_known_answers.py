@@ -1,5 +1,7 @@
 """Acquisition, climbing and mending, on surrogates whose answers are known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.rules import Rule
 from inbounds.search.acquisition import ExpectedImprovement, Forecaster, Target, even_shares
 from inbounds.search.front import Rays
+from inbounds.search.models.local_model import Constraint, LocalModel
 from inbounds.search.strategies.climbing import Climber
 from inbounds.search.strategies.mending import Mender
 from inbounds.search.strategies.metric import Metric
@@ -81,3 +84,16 @@ def test_the_best_change_is_the_projection_onto_the_limit(kept, nearest):
     around = neighbourhood(np.ones(2), kept, domain, domain.box(), metric)
     changes = Mender(around, Forecaster(PREDICTOR, None), np.inf).changes(np.array([[1.0, 9.0]]), 0)
     assert changes.rows[0] == pytest.approx(nearest, abs=0.1)
+
+
+def test_a_cost_that_is_undefined_in_most_draws_gains_little():
+    best, draws = np.array([[5.0]]), np.full((2, 24, 1), 4.0)
+    draws[1, 2:] = np.inf
+    sure, rare = log_gain(draws, Target(Rays.around(best, 0), best))
+    assert rare - sure == pytest.approx(np.log(2 / 24), abs=0.01)
+
+
+def test_the_chance_of_a_band_is_the_mass_between_its_ends():
+    model = SimpleNamespace(constraints=[Constraint(0, 1, 0.0), Constraint(0, -1, 1.0)])
+    found = LocalModel.log_chance(model, np.array([[0.1, 0.1], [-8, 9]]))
+    assert np.exp(found) == pytest.approx(stats.norm.cdf([0.1, -8]) - stats.norm.cdf([-0.1, -9]))

@@ -25,7 +25,7 @@ from inbounds.trials.specification import Specification
 
 DRAWS = 24
 LIKELY = 1.5  # the logit from which a limit probably holds
-SHARPNESS = 1e-5  # of a ray's unit: the softness given to a cost that is known exactly
+SHARPNESS = 1e-5  # the least width of the softplus, in a ray's unit
 FAR = 1e9  # in a ray's unit
 CELLS = 400_000  # of designs, draws and rays in one pass, to stay in the cache
 
@@ -37,14 +37,14 @@ class Forecast(NamedTuple):
     costs: np.ndarray
 
     @property
-    def usual(self) -> np.ndarray:
+    def median_costs(self) -> np.ndarray:
         """(n, aims)."""
         return np.sort(self.costs, axis=1)[:, self.costs.shape[1] // 2]
 
 
 @cache
 def even_shares(count: int, draws: int = DRAWS) -> Tensor:
-    """(count, draws): evenly spaced quantiles for each of some quantities, in unrelated orders."""
+    """(count, draws): a fixed Latin hypercube of uniform numbers."""
     shares = np.tile((np.arange(draws) + 0.5) / draws, (count, 1))
     return torch.tensor(np.random.default_rng(0).permuted(shares, axis=1))
 
@@ -124,8 +124,10 @@ class ExpectedImprovement(Acquisition):
         # max(0, lead) is smoothed to w·softplus(lead / w), so that a design with no improving sample is
         # still ranked. The width w is a quarter of the gap between the best and the third best sample.
         best = lead.topk(min(3, lead.shape[1]), 1).values
-        width = ((best[:, :1] - best[:, -1:]) / 4).clamp(min=SHARPNESS)
+        is_defined = best[:, -1:] > -FAR  # an undefined cost must not widen it
+        width = (is_defined * (best[:, :1] - best[:, -1:]) / 4).clamp(min=SHARPNESS)
         lead = lead / width
         lead = torch.where(lead < 0, TAIL * (lead / TAIL).asinh(), lead)  # for heavy tails
         gains = (width * F.softplus(lead)).mean(1).numpy()
+        # To first order, a gain along a ray adds gain · reach^(aims − 1) to the hypervolume.
         return np.log(gains @ reach.clip(SHARPNESS) ** (len(corner) - 1) + 1e-300)

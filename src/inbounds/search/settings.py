@@ -14,7 +14,9 @@ class RoundSettings:
     first_calls: tuple[int, int] = 6, 12  # the least and the most in the initial design
     columns_per_call: int = 16  # a local round has one call for every so many columns
     local_growth: float = 0.02  # and at least this share of the calls so far
-    global_growth: float = 0.2  # a global round, as a share of one of `find`
+    global_growth: float = (
+        0.2  # in its place where there is no local model, times the pacing's growth
+    )
     idle_rounds: int = 2  # with no gain, after which a tiny step gives way to a probe
     stalled_rounds: int = 4  # with no gain, after which global rounds alternate with local ones
     least_gain: float = 0.001  # of the best value, or of a front's volume: less is no gain
@@ -32,21 +34,21 @@ class LocalSettings:
     rows_per_column: int = 4  # the nearest calls that are fitted
     row_range: tuple[int, int] = 60, 240  # the least and the most, so that thinking stays flat
     robust_rows: int = 200  # the least, where a design takes many calls
-    robust_reach: float = 0.5  # there: a standardised distance within which no call is remote
+    robust_reach: float = 0.5  # there: the least unit of remoteness, a standardised distance
     least_values: int = 4  # of each quantity
     first_steps: int = 60  # of Adam, from the initial hyperparameters
     steps: int = 20  # from the last fit; with 10, wide problems take a quarter more calls
-    refitted_cells: int = 600_000  # of the kernel matrices that are refitted in one round
+    refitted_cells: int = 600_000  # a round refits this / rows² quantities, and at least 4
 
 
 @dataclass(slots=True)
 class TrustSettings:
     """The local steps of `optimize`. Lengths are shares of each column's range."""
 
-    widest: float = 0.5  # the radius after a gain
+    widest: float = 0.5  # the radius after a new best design
     narrowest: float = 0.002  # the least radius
-    halving_rounds: int = 3  # with no gain, in which the radius halves
-    restart_rounds: int = 30  # with no gain, after which it is the widest again
+    halving_rounds: int = 3  # with none, in which the radius halves
+    restart_rounds: int = 30  # with none, after which it is the widest again
     cautions: tuple[float, ...] = 0.0, 1.0, 2.2  # standard deviations of slack, one solve each
     chance_power: float = 0.3  # on P(pass): a step that just fails still finds the limit
     roundings: int = 64  # of the stepped columns, drawn at random
@@ -57,7 +59,7 @@ class TrustSettings:
     least_probe: float = 0.02  # the shortest move that teaches a slope
     probed_share: float = 0.3  # of the columns, that a probe moves
     surveyed: float = 0.1  # the radius within which a settled search sees no gain
-    most_leverage: float = 9  # a probe with more goes where the near calls have not
+    most_leverage: float = 9  # xᵀ(XᵀX)⁻¹x, above which a probe explores a new direction
 
 
 @dataclass(slots=True)

@@ -4,8 +4,8 @@ Pickle sends a function as its name, and a worker imports that afresh: without `
 from a file that may have been edited since. So the caller lists every value and function in those
 modules, and the worker replaces each of its own that differs.
 
-cloudpickle's `register_pickle_by_value` is not enough: it misses a module that is imported within a call, and
-fails on one that holds a lock or a solver's handle.
+cloudpickle's `register_pickle_by_value` is not enough: it fails on a function whose globals hold a lock or
+a solver's handle, and misses a module that is imported within a call.
 """
 
 import contextlib

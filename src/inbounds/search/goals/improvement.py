@@ -130,6 +130,7 @@ class Improvement(Goal):
 
     @property
     def _known(self) -> int:
+        """The number of results, earlier ones included."""
         earlier = self.job.problem.earlier
         return self.learning.answers + (len(earlier) if len(earlier.columns) else 0)
 
@@ -153,8 +154,8 @@ class Improvement(Goal):
     def _local_count(self, standing: Standing, size: int) -> int:
         """How many of a round of `size` are local steps.
 
-        The global search has a share once they stall, while nothing passes, and with several aims. A
-        batch is then split between the two; rounds of the usual size alternate.
+        The global search has half once they stall, while nothing passes, and with several aims: a large
+        batch is split, and rounds of the usual size alternate. Else it has a third of a large batch.
         """
         if not self._is_local or not len(standing.values):
             return 0
@@ -187,7 +188,7 @@ class Improvement(Goal):
         size = max(request.size, self.round_size())
         untried = partial(self._untried, pending=request.pending)
         steps = region.steps(self.acquisition, radius_after(idle / size), count, untried)
-        if standing.calls_since_gain >= ROUNDS.idle_rounds * size and not region.is_stride(
+        if standing.calls_since_gain >= ROUNDS.idle_rounds * size and not region.teaches_a_slope(
             steps[:1]
         ):
             rivals = steps[:0]

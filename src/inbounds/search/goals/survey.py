@@ -28,7 +28,7 @@ def _hoped_gain(region: TrustRegion, model: LocalModel) -> float:
     rows = region.candidates(TRUST.surveyed)
     rows = np.concatenate([rows, region.probes(model.centre, 64, TRUST.surveyed / 2)])
     rows = rows[region.domain.allows(rows) & ~among(rows, model.centre[None])]
-    seen = model.forecast(model.rows).usual[:, 0]
+    seen = model.forecast(model.rows).median_costs[:, 0]
     is_broken = (model.is_lost | np.isinf(seen)) & region.near(model.rows, TRUST.surveyed)
     if not len(rows) or is_broken.any() or len(np.unique(seen.round(12))) <= 1:
         return np.inf

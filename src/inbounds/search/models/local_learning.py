@@ -1,5 +1,6 @@
 """Fitting a `LocalModel` to the calls nearest to a design."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
@@ -53,7 +54,9 @@ class LocalLearning:
             (LOCAL.robust_rows, LOCAL.robust_reach) if is_robust else (0, 1e-6)
         )
         self._hyperparameters: Hyperparameters | None = None
-        self._waits = np.zeros(self._limits.size)
+        self._waits = np.zeros(
+            self._limits.size
+        )  # each quantity's urgency, summed since its last fit
 
     @property
     def calls(self) -> int:
@@ -145,10 +148,10 @@ class LocalLearning:
         self, data: TrainingData, constraints: list[Constraint], varied: np.ndarray
     ) -> np.ndarray:
         """The quantities take turns to be refitted. One whose bound is far from every near row has fewer."""
-        urgency = np.ones(len(data.y))
+        urgency, bounds = np.ones(len(data.y)), Counter(each.quantity for each in constraints)
         for quantity, sign, _ in constraints:
             slack = sign * data.y[quantity, : max(8, len(data.t) // 4)]
-            if len(slack := slack[~np.isnan(slack)]):
+            if len(slack := slack[~np.isnan(slack)]) and bounds[quantity] == 1:
                 urgency[quantity] = (1 + max(0, slack.min()) / (slack.std() + 1e-9)) ** -2
         self._waits += urgency
         count = max(4, LOCAL.refitted_cells // len(data.t) ** 2)

@@ -9,6 +9,7 @@ P(a call passes) = Π over constraints of Φ(mean slack / its standard deviation
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -127,7 +128,7 @@ class LocalModel:
     """A quantity is its `offsets` plus its `units` times the process's y, each (k, 1).
 
     Its `rows` are the nearest first. One `is_lost` if it failed without numbers to learn from: it
-    `has_failed` in the solver, or a quantity `is_placeholder` (k, n). `applies` (cases, constraints) is
+    `has_failed` in the solver, or a quantity `is_placeholder` (k, n), a sentinel such as −999. `applies` (cases, constraints) is
     false where a rule exempts a case. A quantity is `whole` if it is a count.
     """
 
@@ -212,7 +213,10 @@ class LocalModel:
         return costs, slack - caution * std
 
     def log_solved(self, values: np.ndarray) -> np.ndarray:
-        """The log probability of getting numbers: a design likely shares its nearest neighbour's fate."""
+        """The log probability of getting numbers: a design likely shares its nearest neighbour's fate.
+
+        It is a heuristic, which gives 1/8 midway between a call that worked and one that did not.
+        """
         if not self.is_lost.any():
             return np.zeros(len(values))
         apart = cdist(*map(self.encoding.places, (values, self.rows))) ** 4 + 1e-300
@@ -230,11 +234,24 @@ class LocalModel:
             if is_close and is_noisy[constraint.quantity]
         ]
 
+    def log_chance(self, scores: np.ndarray) -> np.ndarray:
+        """Of keeping every constraint, from each one's slack in standard deviations, (n, constraints).
+
+        The two ends of a band share one quantity, so it has Φ(nearer) − Φ(−farther).
+        """
+        logs = log_ndtr(scores)
+        for i, (low, high) in enumerate(pairwise(self.constraints)):
+            if low.quantity == high.quantity and low.sign > high.sign:
+                nearer, farther = np.sort(scores[:, i : i + 2], axis=1).T
+                beyond = np.exp((log_ndtr(-farther) - log_ndtr(nearer)).clip(max=-1e-12))
+                logs[:, i], logs[:, i + 1] = log_ndtr(nearer), np.log1p(-beyond)
+        return logs.sum(1)
+
     def forecast(self, values: np.ndarray) -> Forecast:
         mean, std = posterior = self.posterior(values)
         _, slack, slack_std = self._expectation(values, posterior)
         samples = mean[..., None] + std[..., None] * ndtri(even_shares(len(mean)).numpy())[:, None]
         return Forecast(
-            log_ndtr(slack / slack_std).sum(1) + self.log_solved(values),
+            self.log_chance(slack / slack_std) + self.log_solved(values),
             costs_of(self.specification, values, self.outputs(samples)),
         )

@@ -201,7 +201,7 @@ class RobustAssessor(Assessor):
         cases, tail, is_alive = np.arange(count), None, grid.verdicts != INVALID
         if count > 1 and len(grid.designs):
             calls = self.variation.in_every_case(grid.designs[-PROBED:])
-            worst = [-own.limit_logits(calls), own.forecast(calls).usual]
+            worst = [-own.limit_logits(calls), own.forecast(calls).median_costs]
             cases = np.unique(np.hstack(worst).reshape(len(calls) // count, count, -1).argmax(1))
         newest = grid.designs[is_alive][-1:] if is_alive.any() else grid.designs[-1:]
         if self.criteria and (model := self._recent_model(newest)):

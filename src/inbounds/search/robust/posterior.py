@@ -66,10 +66,10 @@ class CallPosterior:
     def chance(self, limit: Limit) -> Tensor:
         """That one limit holds. `Limits.chance` joins these by the rules' `and` and `or`."""
         model, k = self.model, limit.quantity
-        centre = self.posterior.mean[k] if self.draws is None else self.draws[k]
+        middle = self.posterior.mean[k] if self.draws is None else self.draws[k]
         std = self.inflation * self.posterior.std[k]
         quantity = Forecasted(
-            lambda bound: torch.tensor((model.warped(k, bound) - centre) / std),
+            lambda bound: torch.tensor((model.warped(k, bound) - middle) / std),
             torch.special.ndtr if self.draws is None else lambda score: (score > 0).double(),
             model.whole[k],
             model.placeholders[k],

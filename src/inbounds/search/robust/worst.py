@@ -57,7 +57,7 @@ class WorstModel:
         calls, count = self.variation.in_every_case(values), len(values)
         _, slack, std = self.model.expect(calls)
         sureness = _by_design(slack / std.clip(1e-300), count).min(1).clip(-1e6, 1e6)
-        log_chance = log_ndtr(sureness - self.caution).sum(1) + self.model.log_solved(values)
+        log_chance = self.model.log_chance(sureness - self.caution) + self.model.log_solved(values)
         if self.tail:
             _, slack, std = self.model.expect(self.tail.calls(values, self.variation))
             usual, cautious = (self.tail.spare(each).min(1) for each in (slack, slack - std))

@@ -32,7 +32,7 @@ class GlobalSearch:
         self._known, self._seed, self._front = known, seed, passed
         self._target: Target | None = None
         if len(passed):
-            costs = finite(self.forecast(passed).usual)
+            costs = finite(self.forecast(passed).median_costs)
             self._front = passed[best := unbeaten(costs)]
             self._target = Target(Rays.around(costs, seed), costs[best])
 
@@ -77,6 +77,8 @@ class GlobalSearch:
             crowding[i] = -np.inf
             chosen += [] if is_pending else [i]
             if target and len(target.front.T) > 1 and found.log_chance[i] > np.log(0.5):
-                target = target._replace(front=np.concatenate([target.front, found.usual[[i]]]))
+                target = target._replace(
+                    front=np.concatenate([target.front, found.median_costs[[i]]])
+                )
                 worths = self._acquisition.log_worth(found, target)
         return rows[chosen], found.log_chance[chosen]

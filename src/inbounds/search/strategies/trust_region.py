@@ -2,7 +2,7 @@
 
 For each caution κ, SLSQP solves
 
-    minimise the mean cost   subject to   mean slack − κ·std ≥ 0   and   |x − centre| ≤ radius
+    minimise the median cost subject to   mean slack − κ·std ≥ 0   and   |x − centre| ≤ radius
 
 with stepped columns relaxed to be continuous. Discrete *settings* are then tried: roundings of that
 answer, the centre's own, and its neighbours by one step or one category. In each, the continuous columns
@@ -26,8 +26,8 @@ from inbounds.search.strategies.slsqp import minimize
 from inbounds.trials.entries import among, row_keys
 
 TOLERANCE = 1e-5  # by which SLSQP may miss a constraint
-ALIKE = 0.15  # of a stride
-BOLD_FROM = 3  # designs in a round
+ALIKE = 0.15  # of a model's `stride`: the least spacing of designs under noise
+BOLD_FROM = 3  # designs in a round, from which the step with no caution is run too
 SMOOTHING = 0.01  # of the kink between several aims, in a ray's unit
 
 
@@ -75,7 +75,7 @@ class TrustRegion:
         return self._box.tidied(rows, np.tile(self._coordinates.numeric, (len(rows), 1)))
 
     def _scalar(self, costs: np.ndarray) -> np.ndarray:
-        """How far short of the corner the `costs` fall, along the target's first ray."""
+        """A smoothed Chebyshev scalarisation of the `costs`, along the target's first ray."""
         if not self._target:
             return np.zeros(len(costs))
         corner, directions = self._target.rays
@@ -108,9 +108,10 @@ class TrustRegion:
         return self._rows(start, moves, found[None])[0]
 
     def _merits(self, rows: np.ndarray, caution: float) -> np.ndarray:
-        """The cost plus an exact penalty on the constraints. Less is better."""
+        """The cost plus an ℓ₁ penalty on the constraints; infinite if a rule on columns is broken."""
         costs, slack = self.model.expected(rows, caution)
-        return self._scalar(costs) + 3 * (-slack).clip(0).sum(1)
+        merits = self._scalar(costs) + 3 * (-slack).clip(0).sum(1)
+        return np.where(self.domain.allows(rows), merits, np.inf)
 
     def _roundings(self, row: np.ndarray, caution: float) -> np.ndarray:
         """Designs that can be built, with the stepped columns of `row` rounded at random; best first."""
@@ -243,7 +244,7 @@ class TrustRegion:
     def near(self, rows: np.ndarray, radius: float) -> np.ndarray:
         return abs(self._offsets(rows)).max(1, initial=0) <= radius
 
-    def is_stride(self, rows: np.ndarray) -> bool:
+    def teaches_a_slope(self, rows: np.ndarray) -> bool:
         """Whether any of `rows` is far enough from the centre to teach a slope."""
         return not self.near(rows, TRUST.least_probe).all()
 

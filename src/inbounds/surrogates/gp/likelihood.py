@@ -76,7 +76,10 @@ class TrainingData(NamedTuple):
 
 
 class Hyperparameters:
-    """A row of `table` for each quantity. Its properties are views of that."""
+    """A row of `table` for each quantity. Its properties are views of that.
+
+    `log_relevance` are log inverse length scales, and `log_sizes` the log amplitudes of the kernel's terms.
+    """
 
     def __init__(self, table: np.ndarray) -> None:
         self.table = table
@@ -87,7 +90,7 @@ class Hyperparameters:
 
     @classmethod
     def initial(cls, quantities: int, inputs: int) -> "Hyperparameters":
-        """Mostly linear, nearly free of noise, and with no transform."""
+        """Mostly linear in the logarithms of the inputs, nearly free of noise, and not warped."""
         row = [*[0.0] * inputs, -2.0, 0.0, -3.0, -1.0, -5.0, -4.0, 0.01, 0.01, 0.0]
         return cls(np.tile(row, (quantities, 1)))
 
@@ -183,7 +186,7 @@ class Likelihood:
         outputs = self.standardised(h.warp_strength + np.array([0, step, -step])[:, None, None])
         inverse = self.inverse_root.mT @ self.inverse_root
         alpha = inverse @ outputs.z[0, ..., None]
-        twice_in_k = np.subtract(inverse, alpha * alpha.mT, out=inverse)
+        twice_in_k = np.subtract(inverse, alpha * alpha.mT, out=inverse)  # 2·∂cost/∂K
         in_x = self._covariance.slope_in_a(twice_in_k)  # K has x on both sides
 
         found = Hyperparameters((h.table - self._prior_means()) * self._prior_precisions())
@@ -235,9 +238,9 @@ def _adam(hyperparameters: Hyperparameters, batch: Callable[[], TrainingData], s
         gradient = np.nan_to_num(
             Likelihood(hyperparameters, batch()).gradient().table, posinf=0, neginf=0
         )
-        gradient /= max(
-            1, np.linalg.norm(gradient)
-        )  # or the first, huge ones would stall later steps
+        # Unclipped, the first, huge ones would stall later steps. One norm for all the quantities of a
+        # chunk takes fewer calls than one for each.
+        gradient /= max(1, np.linalg.norm(gradient))
         mean += 0.1 * (gradient - mean)
         square += 0.01 * (gradient**2 - square)
         rate = LEARNING_RATE * min(step / (1 + steps / 10), 1 - (step - 1) / steps)

@@ -88,15 +88,17 @@ class GaussianProcess:
         between = Covariance(x, self._x, self._variances)
         prior, prior_slope = prior_variance(x, self._variances)
         whitened = between.matrix @ self._inverse_root.mT
-        left = prior - np.einsum("kmn,kmn->km", whitened, whitened)
-        std = np.sqrt(left.clip(0) * self._scale + self._noise)
+        variance = prior - np.einsum("kmn,kmn->km", whitened, whitened)
+        std = np.sqrt(variance.clip(0) * self._scale + self._noise)
         mean = self._mean + self.spread * (between.matrix @ self._alpha)[..., 0]
         if not with_slopes:
             return Normal(mean, self.spread * std), None
         to_t = self.spread[..., None] * x_slope
         mean_slope = between.slope_in_a(self._alpha.mT + 0 * whitened)
-        left_slope = prior_slope - 2 * between.slope_in_a(whitened @ self._inverse_root)
-        std_slope = left_slope * ((left > 0) * self._scale / (2 * std.clip(1e-150)))[..., None]
+        variance_slope = prior_slope - 2 * between.slope_in_a(whitened @ self._inverse_root)
+        std_slope = (
+            variance_slope * ((variance > 0) * self._scale / (2 * std.clip(1e-150)))[..., None]
+        )
         return Normal(mean, self.spread * std), Normal(mean_slope * to_t, std_slope * to_t)
 
     def posterior(self, t: np.ndarray) -> Posterior:

@@ -25,8 +25,8 @@ class Process(nn.Module):
     sizes: Tensor  # the kernel's variances
     noise: Tensor
     points: Tensor
-    solved: Tensor
-    explained: Tensor
+    solved: Tensor  # α: the mean is k*ᵀα
+    explained: Tensor  # E: the variance falls by ‖k*ᵀE‖²
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         super().__init__()

@@ -103,7 +103,7 @@ class Processes:
         steps: int,
         kernel_cells: int,
     ) -> Fitted:
-        """The hyperparameters never see the rows that are `held_out`. A step has about `kernel_cells`."""
+        """The likelihood leaves out the rows that are `held_out`. A step has about `kernel_cells`."""
         _, rows, features = views.shape
         if not self._rows_at_restart or 2 * self._rows_at_restart <= rows < PROCESSES.restart_rows:
             self._restart(len(y), rows, features)
@@ -141,7 +141,9 @@ class Processes:
 
         of_features, of_directions = np.split(np.stack(scales), [features], axis=2)
         directions = np.pad(self._directions, ((0, 0), (0, features - len(self._whiten))))
-        by_view = np.stack([log_units == 0, log_units, 0 * log_units])
+        by_view = np.stack(
+            [log_units == 0, log_units, 0 * log_units]
+        )  # only older models weigh the third
         tensors = {
             "weights": np.hstack([of_features * by_view, of_directions.mT * directions]),
             "powers": h.box_cox_power * np.where(log_units > 0, log_units, 1e-3),

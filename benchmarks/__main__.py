@@ -16,6 +16,8 @@ SUITES = [
     "repairs",
     "robust",
     "coverage",
+    "curves",
+    "calibration",
     "tables",
     "budget",
     "paper",

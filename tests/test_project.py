@@ -13,7 +13,7 @@ from tests.helpers import ROOT, cli, python
 
 ORDER = [
     "errors", "wording", "domain", "sets", "settings", "files", "training", "trials", "running", "surrogates",
-    "asking", "search", "reports", "generator", "checking", "relaxing", "study", "verbs",
+    "asking", "search", "reports", "generator", "calibrating", "checking", "relaxing", "study", "verbs",
     "watching", "serving", "robustness", "demo", "cli", "__main__",
 ]  # fmt: skip
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -35,8 +35,8 @@ def test_a_part_imports_only_from_those_before_it():
 
 
 SEARCH_ORDER = [
-    "settings", "proposals", "obstacles", "front", "acquisition", "models", "strategies", "assessor",
-    "robust", "goals", "planner", "reruns", "schedules", "loop",
+    "settings", "proposals", "obstacles", "front", "acquisition", "misfit", "models", "strategies",
+    "assessor", "robust", "goals", "planner", "reruns", "schedules", "loop",
 ]  # fmt: skip
 
 

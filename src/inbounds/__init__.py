@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from inbounds.generator.penalties.distance import DistanceObjective
     from inbounds.generator.penalties.exploration import ExplorationObjective
     from inbounds.reports.best import Best
+    from inbounds.reports.calibrated import Calibrated
     from inbounds.reports.found import Found
     from inbounds.reports.repaired import Repaired
     from inbounds.robustness import measure_robustness
@@ -26,19 +27,20 @@ if TYPE_CHECKING:
     from inbounds.settings import Editing, Settings
     from inbounds.study import Study
     from inbounds.surrogates.verdicts.critic import Critic
-    from inbounds.verbs import find, fit, optimize, repair
+    from inbounds.verbs import calibrate, find, fit, optimize, repair
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `inbounds --help` and checker workers start without PyTorch.
 _HOMES = {
     "study": ["Study"],
-    "verbs": ["find", "optimize", "repair", "fit"],
+    "verbs": ["find", "optimize", "repair", "calibrate", "fit"],
     "domain.space": ["Choice", "Range", "Space"],
     "running.checker": ["Checker", "per_row"],
     "running.solver.solver": ["Solver"],
     "reports.found": ["Found"],
     "reports.best": ["Best"],
+    "reports.calibrated": ["Calibrated"],
     "reports.repaired": ["Repaired"],
     "settings": ["Editing", "Settings"],
     "robustness": ["measure_robustness"],

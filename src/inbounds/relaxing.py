@@ -17,12 +17,13 @@ from inbounds.asking.job import Job, read_only_job
 from inbounds.asking.problem import Problem
 from inbounds.asking.store import Store
 from inbounds.domain.rules.bounds import Bound, bounds, conjuncts
-from inbounds.domain.rules.rules import Aim, Formula, Rule
+from inbounds.domain.rules.rules import Aim, CurveAsNumber, Formula, Rule
 from inbounds.errors import Contradiction, InboundsError, warn
 from inbounds.reports.endings import note_on_failures
 from inbounds.reports.scene import with_results
 from inbounds.reports.views import save_relaxed
 from inbounds.search.robust.assessor import assessor_of
+from inbounds.trials.curves import tightest_place
 from inbounds.trials.entries import beside
 from inbounds.trials.specification import with_outputs
 from inbounds.wording import counted
@@ -54,6 +55,7 @@ class _Proof(NamedTuple):
 
     row: pd.DataFrame
     limits: dict[Bound, float]
+    places: dict[Bound, str]  # on the axis, for a bound on a curve
 
     @property
     def worst(self) -> Bound:
@@ -66,7 +68,9 @@ class _Proof(NamedTuple):
 
 def _needed_limit(bound: Bound, cells: np.ndarray, job: Job) -> float:
     """The value nearest to today's at which all the rows `cells`, of columns and outputs, keep `bound`."""
-    quantities = Formula(bound.quantity, with_outputs(job.trials.schema, job.trials.names))(cells)
+    quantities = Formula(bound.quantity, with_outputs(job.trials.schema, job.trials.number_names))(
+        cells
+    )
     worst = float(bound.sign * (bound.sign * quantities).max())
     if bound.is_strict:
         worst = float(np.nextafter(worst, bound.sign * np.inf))
@@ -81,9 +85,15 @@ def _best_proof(waived: Sequence[Bound], job: Job) -> _Proof | None:
         return None
     design = designs[[np.nanargmin(excesses)]]
     calls = job.problem.variation.in_every_case(design)
-    cells = np.hstack([calls, trials.results_by_case(design).select(job.trials.names).outputs])
+    cells = np.hstack(
+        [calls, trials.results_by_case(design).select(job.trials.number_names).outputs]
+    )
     limits = {bound: _needed_limit(bound, cells, job) for bound in waived}
-    return _Proof(with_results(design, trials), limits)
+    stored = job.trials.stored(calls)
+    places = {
+        each: tightest_place(each.quantity, trials.specification, calls, stored) for each in waived
+    }
+    return _Proof(with_results(design, trials), limits, places)
 
 
 class _Relaxation:
@@ -146,10 +156,26 @@ class _Relaxation:
             return pd.DataFrame({"limit": [np.nan], "today": self._bounds[0].value})
         proof = min(proofs, key=lambda each: each.move(each.worst))
         own = pd.DataFrame({"limit": [proof.limits[proof.worst]], "today": proof.worst.value})
-        return beside(own, proof.row)
+        place = proof.places[proof.worst]
+        return beside(own.assign(at=place) if place else own, proof.row)
 
 
 def relax(whole: Problem, store: Store, approach: Approach) -> pd.DataFrame:
+    """Only a call shows which outputs are curves. If one is, the rules are read again as limits on curves."""
+    _recognise_outputs(whole, store)
+    try:
+        return _relax(whole, store, approach)
+    except CurveAsNumber:
+        _recognise_outputs(whole, store)
+        return _relax(whole, store, approach)
+
+
+def _recognise_outputs(whole: Problem, store: Store) -> None:
+    with store.read(whole) as trials:
+        whole.specification.recognise(trials.names, trials.axes)
+
+
+def _relax(whole: Problem, store: Store, approach: Approach) -> pd.DataFrame:
     """All the searches end before any answer is read."""
     rules = [rule for rule in [*whole.specification.rules, *whole.rules] if bounds(rule)]
     if not rules:
@@ -167,6 +193,7 @@ def relax(whole: Problem, store: Store, approach: Approach) -> pd.DataFrame:
             )
             break
     table = pd.concat([relaxation.row() for relaxation in relaxations])
+    table = table[sorted(table, key=lambda name: name not in ("limit", "today", "at"))]
     table = table.set_axis(pd.Index([rule.text for rule in rules], name="rule"))
     if store.path and store.path.exists():
         save_relaxed(table, list(dict.fromkeys(whole.description.rules)), store.path)

@@ -19,6 +19,7 @@ from torch import Tensor
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.examples import encoding_for, plausible
 from inbounds.asking.job import Job, read_only_job, start
+from inbounds.asking.measurements import Measurements
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import (
     Asking,
@@ -30,8 +31,9 @@ from inbounds.asking.question import (
     several,
 )
 from inbounds.asking.reading import stated_calls
-from inbounds.asking.saved import added_columns, last_aims, last_description
+from inbounds.asking.saved import added_columns, last_aims, last_description, last_measured
 from inbounds.asking.store import Store
+from inbounds.calibrating import measuring, usual_calls
 from inbounds.checking import (
     check_designs,
     narrow_reliability,
@@ -51,11 +53,14 @@ from inbounds.errors import (
 from inbounds.files.storage import PathLike
 from inbounds.relaxing import NO_LIMIT, NO_OUTPUT, relax, unchecked
 from inbounds.reports.best import Best, report_best
+from inbounds.reports.calibrated import Calibrated, report_calibration
+from inbounds.reports.curves import Curves
 from inbounds.reports.found import Found, MakeModel, report_found
 from inbounds.reports.importance import VAGUE, importances
 from inbounds.reports.progress import ProgressWriter
 from inbounds.reports.repaired import Repaired, report_repairs
 from inbounds.running.exchange.exchange import Exchange
+from inbounds.search.goals.calibration import Calibration
 from inbounds.search.goals.diagnosis import check_sense
 from inbounds.search.goals.goal import Goal
 from inbounds.search.goals.improvement import Improvement
@@ -71,7 +76,7 @@ from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.precision import entry_point
 from inbounds.trials.entries import beside
-from inbounds.trials.history import history_table
+from inbounds.trials.history import history, history_results, history_table
 
 if (
     TYPE_CHECKING
@@ -95,7 +100,7 @@ class Study:
         data: A `Space`; or examples, which need not pass, as a pandas or Polars DataFrame, an array
             or a tensor: (n, d), or (n, c, h, w) for images.
         valid: Takes a batch like `data` and returns one boolean a row; or a `Checker`.
-        simulate: Takes a batch and returns named numbers, NaN where it failed; or a `Checker`.
+        simulate: Takes a batch and returns named numbers or curves, NaN where it failed; or a `Checker`.
         rules: Limits on outputs and columns, such as "lift / drag >= 85".
         outputs: The columns of `data` that are earlier results. They cost nothing.
         invalid: Rows like `data` that are known to fail. They cost nothing.
@@ -365,6 +370,38 @@ class Study:
         return self._checked(repaired)
 
     @entry_point()
+    def calibrate(
+        self,
+        measured: Any,
+        *,
+        errors: Mapping[str, Any] | None = None,
+        given: Mapping[Any, Any] | None = None,
+        **asking: Unpack[Asking],
+    ) -> Calibrated:
+        """Find the parameters whose outputs best match measurements, by least squares, with intervals.
+
+        It stops once the fit has converged and its residuals look like chance. Otherwise it starts again
+        elsewhere, within a budget of by default 15 calls for each parameter and one more, in each case.
+
+        Args:
+            measured: For each output, a number, a Series whose index is the axis, or a file. Or one
+                table or file, with a column for each output, for the axis, and for the cases.
+            errors: For some outputs, the known standard deviation: one, one for each point, or a share
+                such as "2%". The others are estimated from the residuals.
+            given: As for `find`.
+        """
+        is_read = isinstance(measured, Measurements)
+        measurements = measured if is_read else Measurements.read(measured, errors)
+        question = Question("calibrate", "calibrate", measurements.digest, given=as_mapping(given))
+        problem = self._problem(question, asking)
+        usual, size = usual_calls(problem), problem.question.size
+        problem = measuring(problem, measurements, self._store).to_search()
+        with start(problem, self._store, usual if size is None else size) as job:
+            prior = self._prior(job)
+            fitted = self._answer(Calibration(measurements, prior, job), prior, report_calibration)
+        return self._checked(fitted)
+
+    @entry_point()
     def fit(
         self,
         *,
@@ -437,10 +474,12 @@ class Study:
 
     def _latest(self, verb: str, **asking: Any) -> Problem:
         """For what is no search. It has the last question's added columns, and asks a laboratory the same."""
-        aims = last_aims(self._store) if self._description.ask else []
-        return self._problem(
-            Question(verb, aims=aims, given=added_columns(self._store, self._description)), asking
-        )
+        question = Question(verb, given=added_columns(self._store, self._description))
+        if self._description.ask:
+            question = replace(
+                question, aims=last_aims(self._store), measured=last_measured(self._store)
+            )
+        return self._problem(question, asking)
 
     @property
     @entry_point()
@@ -455,6 +494,15 @@ class Study:
         problem = self._latest("trials")
         with self._store.read(problem) as trials:
             return history_table(trials)
+
+    @property
+    @entry_point()
+    def curves(self) -> Curves:
+        """For each output that is a curve, a DataFrame with a row for each row of `trials`."""
+        with self._store.read(self._latest("trials")) as trials:
+            calls = history(trials)
+            numbers = pd.DataFrame({"call": range(len(calls))})
+            return Curves(numbers, history_results(calls, trials).curves)
 
     @property
     @entry_point()

@@ -11,6 +11,7 @@ from inbounds.asking.store import Store
 from inbounds.errors import InboundsError
 from inbounds.files.storage import PathLike
 from inbounds.reports.best import Best
+from inbounds.reports.calibrated import Calibrated
 from inbounds.reports.found import Found
 from inbounds.reports.repaired import Repaired
 from inbounds.settings import Editing, Settings
@@ -120,6 +121,19 @@ def repair(
         reliability=reliability,
         **asking,
     )
+
+
+def calibrate(
+    data: Any,
+    measured: Any,
+    *,
+    errors: Mapping[str, Any] | None = None,
+    given: Mapping[Any, Any] | None = None,
+    **options: Unpack[Keywords],
+) -> Calibrated:
+    """Fit the parameters in the space `data` to measurements. See `Study` and `Study.calibrate`."""
+    study, asking = _study(data, None, options)
+    return study.calibrate(measured, errors=errors, given=given, **asking)
 
 
 def fit(

@@ -12,7 +12,9 @@ from inbounds.trials.specification import Specification
 
 
 def _limits(specification: Specification, rules: list[Rule]) -> tuple[Limits, list[Limit]]:
-    limits = Limits(Specification([rule.text for rule in rules], specification.schema))
+    limits = Limits(
+        Specification([rule.text for rule in rules], specification.schema, axes=specification.axes)
+    )
     return limits, [part for part in limits.needed if isinstance(part, Limit)]
 
 

@@ -211,7 +211,7 @@ def start(
             )
             _take_results(job)
             trials.rule_out(problem.invalid)
-            trials.refuse_ambiguous_names(trials.rows(*ANSWERED))
+            trials.refuse_misreading(trials.rows(*ANSWERED))
             job.remark(*_notes_on_outsiders(job))
 
         seed = group.on_leader(open_folder)

@@ -32,6 +32,7 @@ from inbounds.running.solver.solver import Solver
 from inbounds.settings import Settings
 from inbounds.training.clock import Clock
 from inbounds.training.run import as_device
+from inbounds.trials.curves import refuse_undefined
 from inbounds.trials.entries import VALID, Results
 from inbounds.trials.manifest import Manifest
 from inbounds.trials.specification import Specification, YesOrNo, outputs_named
@@ -115,20 +116,25 @@ class Problem:
         texts += [text for text in question.still_kept if text not in texts]
         if has_outputs or is_ask_tell:  # a name that is not a column is then an output
             limits = [text for text in texts if outputs_named(text, schema)]
+            is_calibration = question.verb == "calibrate" or bool(question.measured)
             aimed = any(outputs_named(aim.text, schema, Formula) for aim in question.aims)
-            has_outputs = has_outputs or bool(limits) or aimed
+            has_outputs = has_outputs or bool(limits) or aimed or is_calibration
         rules = [Rule(text, schema) for text in texts if text not in limits]
         invalid = domain.examples[:0]
         if description.invalid is not None:
             invalid = domain.canonical(schema.values(description.invalid, strict=False))
             invalid = domain.variation.designs(invalid)
+        specification = (
+            Specification(limits, schema, aims=question.aims, measured=question.measured)
+            if has_outputs
+            else YesOrNo(schema, question.aims)
+        )
+        specification.recognise(list(earlier), Results.of(earlier).axes)
         return cls(
             description=description,
             question=question,
             domain=replace(domain, rules=rules),
-            specification=Specification(limits, schema, aims=question.aims)
-            if has_outputs
-            else YesOrNo(schema, question.aims),
+            specification=specification,
             earlier=earlier,
             invalid=invalid,
             valid=valid,
@@ -173,7 +179,7 @@ class Problem:
         return replace(self, domain=self.domain.to_search(self.question.given))
 
     def require_limits(self) -> None:
-        if self.has_outputs and not self.specification.wanted:
+        if self.has_outputs and not self.specification.sources:
             raise InboundsError(
                 'No rule names an output, so nothing says which results pass. Add one such as "stress '
                 '<= 200". If an output has the name of a column, rename it, or list it in outputs=.'
@@ -248,11 +254,12 @@ class Problem:
     def examples_judged(self) -> np.ndarray | None:
         """Which of the examples pass, if their earlier results tell."""
         specification, examples = self.specification, self.domain.examples
-        is_lacking = self.has_check and not set(specification.wanted) <= set(self.earlier)
+        is_lacking = self.has_check and not set(specification.sources) <= set(self.earlier)
         if not len(self.earlier.columns) or is_lacking or self.is_robust:
             return None
         specification.require(list(self.earlier))
-        states = specification.states(examples, Results.of(self.earlier))
+        refuse_undefined(specification, examples, results := Results.of(self.earlier))
+        states = specification.states(examples, results)
         return (states == VALID) & all_hold(self.rules, examples)
 
     @property
@@ -331,6 +338,7 @@ class Problem:
                 "is_space": not len(self.domain.exemplary),
                 "rules": [*stated, *filter(None, [self.question.waived])],
                 "aims": list(self.question.aims),
+                "measured": list(self.question.measured),
                 "held": [
                     [i, asdict(self.domain.axes[i])]
                     for i in self.domain.fixed

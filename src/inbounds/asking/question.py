@@ -15,7 +15,7 @@ from inbounds.files.storage import PathLike
 from inbounds.running.checker import Checker
 from inbounds.settings import Editing, Settings
 
-SEARCHES = "find", "optimize", "repair", "fit"
+SEARCHES = "find", "optimize", "repair", "calibrate", "fit"
 
 Check = Callable[..., Any] | Checker
 LEAST_RELIABLE, MOST_RELIABLE = 0.5, 0.99999
@@ -90,7 +90,7 @@ class Question:
     """`words` name it for the user. With the `details`, they tell it from any other of the same problem.
 
     A rule that is `waived` does not count for this question alone, but for its parts that are
-    `still_kept`. `designs` are those of a `check`.
+    `still_kept`. `designs` are those of a `check`, and `measured` the outputs of a `calibrate`.
     """
 
     verb: str
@@ -101,6 +101,7 @@ class Question:
     stop_at: Sequence[float] = ()
     patience: int | None = None
     reliability: float | None = None
+    measured: Sequence[str] = ()
     given: Mapping[Any, Any] = field(default_factory=dict)
     keep: Sequence[Any] = ()
     waived: str = ""

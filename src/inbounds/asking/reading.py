@@ -10,6 +10,7 @@ import pandas as pd
 
 from inbounds.asking.question import Description, Question, several
 from inbounds.domain.catalogue import with_retired
+from inbounds.domain.curves import point_columns
 from inbounds.domain.domain import Domain, SpaceDomain
 from inbounds.domain.encodings.style import Style
 from inbounds.domain.foreign import as_pandas, is_polars
@@ -18,6 +19,8 @@ from inbounds.domain.space import Space
 from inbounds.domain.variation import Varied, read_variation
 from inbounds.errors import CheckerError, InboundsError, suggestion
 from inbounds.running.answers import as_outputs
+from inbounds.trials.curves import refuse_bad_axes
+from inbounds.trials.entries import Results
 
 
 class Data(NamedTuple):
@@ -34,13 +37,16 @@ def _without_results(data: Any, names: list[Any]) -> tuple[Any, pd.DataFrame]:
         return data, pd.DataFrame()
     if not isinstance(data, pd.DataFrame) and not is_polars(data):
         raise InboundsError("outputs= names columns, so the data must be a DataFrame.")
+    points = point_columns(data.columns)
+    names = [each for name in names for each in points.get(name, [name])]
     for name in names:
         if name not in data.columns:
             raise InboundsError(
                 f"There is no column {name!r} of results. {suggestion(name, data.columns)}"
             )
     try:
-        return data[[c for c in data.columns if c not in names]], as_outputs(data[names], len(data))
+        refuse_bad_axes(Results.of(earlier := as_outputs(data[names], len(data))))
+        return data[[c for c in data.columns if c not in names]], earlier
     except CheckerError as error:
         raise InboundsError(f"In the earlier results: {error}") from error
 

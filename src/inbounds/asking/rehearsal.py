@@ -35,11 +35,13 @@ def rehearse_builds(problem: Problem) -> None:
 def rehearse(problem: Problem) -> None:
     if not problem.checker or not isinstance(solver := problem.checker.check, Solver):
         return
-    if odd := [name for name in problem.specification.wanted if name not in solver.outputs]:
+    problem.specification.recognise(list(solver.outputs), solver.axes)
+    if odd := [name for name in problem.specification.sources if name not in solver.outputs]:
         known = [*solver.outputs, *problem.schema.names]
         raise CheckerError(
             f"{odd[0]!r} is no column, and no output of the solver. {suggestion(odd[0], known)}"
         )
+    problem.specification.refuse_curves_as_numbers()
     if not problem.checker.executor:  # whose workers may have other programs
         solver.refuse_unknown_programs()
     designs, count = _designs(problem), len(problem.variation.cases)

@@ -21,6 +21,7 @@ from inbounds.domain.variation import Variation
 from inbounds.errors import InboundsError
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
+from inbounds.trials.curves import from_tensors
 from inbounds.trials.file import LedgerCopy
 from inbounds.trials.manifest import MANIFEST, Manifest, damaged
 
@@ -38,6 +39,12 @@ def added_columns(store: Store, today: Description) -> dict[str, Any]:
 def last_aims(store: Store) -> list[Aim]:
     latest = (manifest := store.manifest()) and manifest.latest
     return [Aim(*aim) for aim in latest["aims"]] if latest else []
+
+
+def last_measured(store: Store) -> list[str]:
+    """The outputs that the last question calibrated against."""
+    latest = (manifest := store.manifest()) and manifest.latest
+    return list(latest.get("measured", [])) if latest else []
 
 
 def last_description(store: Store) -> Description:
@@ -83,6 +90,12 @@ def _data(store: Store, manifest: Manifest) -> Data:
     if saved := Checkpoints(store.path).load("earlier"):
         examples = saved[1]["designs"].numpy()
         earlier = pd.DataFrame(saved[1]["results"].numpy(), columns=saved[0])
+        for key, cells in saved[1].items():
+            if key.startswith("curves."):
+                _, row, described = key.split(".", 2)
+                for name, curve in from_tensors({described: cells.numpy()}).items():
+                    earlier[name] = earlier[name].astype(object)
+                    earlier.at[int(row), name] = curve
     domain: Domain = StoredRanges(schema, [], examples, declared=axes)
     if manifest.latest and manifest.latest["is_space"]:
         domain = SpaceDomain.of(schema, [], examples, axes)

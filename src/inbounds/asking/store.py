@@ -18,7 +18,8 @@ from inbounds.running.identity.watched import FileWatch, changed_files, named_fi
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import OtherColumns
-from inbounds.trials.entries import Source, row_keys
+from inbounds.trials.curves import as_tensors
+from inbounds.trials.entries import Results, Source, row_keys
 from inbounds.trials.file import LedgerCopy, LedgerFile
 from inbounds.trials.manifest import MANIFEST, Manifest, make_run_folder
 from inbounds.trials.trials import Trials
@@ -156,7 +157,11 @@ class Store:
         """The earlier results and the known failures, for readers of the folder."""
         assert self.path
         if len(problem.earlier.columns):
-            tables = {"designs": problem.domain.examples, "results": problem.earlier.to_numpy()}
+            results = Results.of(problem.earlier)
+            tables = {"designs": problem.domain.examples, "results": results.outputs}
+            for i, row in enumerate(problem.domain.examples if results.curves else ()):
+                own = as_tensors(results.call(i, row).curves)
+                tables |= {f"curves.{i}.{key}": cells for key, cells in own.items()}
             tensors = {name: torch.tensor(cells) for name, cells in tables.items()}
             Checkpoints(self.path).save("earlier", list(problem.earlier), tensors)
         else:

@@ -40,7 +40,7 @@ class Takeover:
     @property
     def _needed_outputs(self) -> set[str]:
         specification = self.problem.specification
-        return set(specification.wanted or [specification.answers])
+        return set(specification.sources or [specification.answers])
 
     def _recheck(self, rows: np.ndarray, count: float, cause: str = "") -> set[str]:
         """Returns the outputs that agree."""

@@ -11,6 +11,7 @@ import click
 
 import inbounds
 from inbounds.cli import (
+    calibrate,
     check,
     demo,
     evaluate,
@@ -70,6 +71,7 @@ class _Commands(click.Group):
         find.find,
         optimize.optimize,
         repair.repair,
+        calibrate.calibrate,
         reliability.reliability,
         relax.relax,
         retry.retry,

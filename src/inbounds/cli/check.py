@@ -35,10 +35,13 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     from inbounds.asking.problem import Problem
     from inbounds.asking.question import Description, Question, read_aims
     from inbounds.asking.rehearsal import middling_design, rehearse, rehearse_builds
+    from inbounds.domain.curves import Curve
     from inbounds.files.cells import Reading
     from inbounds.running.solver.solver import ERRORS, PRINTED, designs_of
     from inbounds.settings import Settings
+    from inbounds.trials.curves import note_on_undefined, refuse_bad_axes
     from inbounds.trials.entries import Results
+    from inbounds.trials.trials import Trials
 
     if not (study := study_file.current()) or not (solver := study.solver()):
         raise InboundsError(f"{data} has no [solver]. inbounds init writes a study file with one.")
@@ -81,10 +84,23 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     for log in (PRINTED, ERRORS):
         _show(log, (folder / log).read_bytes(), slice(-SHOWN_LOG, None))
     for name, value in outputs.items():
-        click.echo(f"{name} = {value:.9g}")
+        click.echo(
+            f"{name}: {value.summary()}" if isinstance(value, Curve) else f"{name} = {value:.9g}"
+        )
     if failure:
         raise InboundsError(f"{failure.message} The deck and the logs are in {folder}.")
-    broken = problem.specification.broken(row, Results.of(pd.DataFrame([outputs])))
-    for text, rows in broken.items():
-        click.echo(f"{'breaks' if rows[0] else 'meets '}  {text}")
+    trials, results = (
+        Trials(problem.domain, problem.specification),
+        Results.of(pd.DataFrame([outputs])),
+    )
+    refuse_bad_axes(results)
+    trials.record(row, problem.specification.states(row, results), results=results)
+    trials.refuse_misreading(row)
+    for text, rows in trials.broken(row).items():
+        place = trials.tightest_places(text, row[0])
+        click.echo(
+            f"{'breaks' if rows[0] else 'meets '}  {text}" + f", tightest at {place}" * bool(place)
+        )
+    if note := note_on_undefined(problem.specification, row, results):
+        click.echo(note)
     click.echo(f"The call's files are in {folder}.")

@@ -86,10 +86,10 @@ def _same(a: Path, b: Path) -> bool:
     return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
 
 
-def check_outputs(*names: str) -> None:
+def check_outputs(*names: str, inputs: Collection[Path] = ()) -> None:
     """Fail now, rather than after the work or over an input. `names` are flags beside -o."""
     flags, names = click.get_current_context().params, ("output", *names)
-    taken = list(_inputs(flags, names))
+    taken = [*_inputs(flags, names), *inputs]
     for output in filter(None, map(flags.get, names)):
         if any(_same(each, output) for each in taken):
             raise InboundsError(

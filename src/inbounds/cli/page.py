@@ -16,7 +16,7 @@ from inbounds.files.endings import require_page_ending
 @click.option("-o", "--output", type=FILE, required=True, help="The HTML page to write.")
 @click.option(
     "--verb",
-    type=click.Choice(["find", "optimize", "repair"]),
+    type=click.Choice(["find", "optimize", "repair", "calibrate"]),
     help="Whose result.  [default: the last]",
 )
 @click.option("--question", type=click.IntRange(1), help="Its number, as in the study's trials.")

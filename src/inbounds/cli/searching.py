@@ -33,6 +33,9 @@ _OPTIONS: list[Callable[[Command], Command]] = [
         type=FILE,
         help="A table for the designs and their outputs.  [default: CSV on standard output]",
     ),
+    click.option(
+        "--curves", type=FILE, help="A table for their curves, with a row for each point."
+    ),
     click.option("--page", type=FILE, help="An HTML page about the result."),
     click.option(
         "--model", "model_file", type=FILE, help="Where to save the model that is learned."
@@ -52,7 +55,8 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
     from inbounds.files.writing import check_format
 
     output, page, model_file, emit = map(flags.pop, ("output", "page", "model_file", "emit"))
-    check_outputs("page", "model_file", "ask")
+    curves = flags.pop("curves")
+    check_outputs("page", "curves", "model_file", "ask")
     require_page_ending(page)
     flags["draw"] = named_function(flags["draw"])
     if "given" in flags:
@@ -73,7 +77,7 @@ def run_search(verb: Callable[..., Any], most_rows: int, flags: dict[str, Any]) 
             return report_waiting(
                 f"{found._heading()}.", found.to_dict(), found.asked, options["ask"], emit
             )
-        saved = _save(found, output, page, model_file)
+        saved = _save(found, output, page, model_file, curves)
         text = str(found) + "".join(f"\nSaved {path}" for path in saved)
         if found.status == Status.INFEASIBLE:
             raise inbounds.InboundsError(text)
@@ -95,7 +99,7 @@ def _search(verb: Callable[..., Any], data: Any, options: dict[str, Any]) -> Any
 
 
 def _save(
-    found: Any, output: Path | None, page: Path | None, model_file: Path | None
+    found: Any, output: Path | None, page: Path | None, model_file: Path | None, curves: Path | None
 ) -> list[Path]:
     from inbounds.files.writing import write_table
 
@@ -107,6 +111,8 @@ def _save(
         saver.saved.append(save_aside(partial(write_table, found.misses), name, "misses", ".csv"))
     if page:
         saver.save(found.save, page)
+    if curves and len(found.rows):
+        saver.save(found.curves.save, curves)
     if model_file:
         saver.save(found.model.save, model_file)
     saver.finish()

@@ -14,7 +14,9 @@ TEXT, TEXTS, NUMBER, WHOLE, YES_OR_NO, TABLE = (
     "a text", "a text or a list of texts", "a number", "a whole number", "true or false", "a table",
 )  # fmt: skip
 CASES = "a table of lists, a list of tables, or the name of a file"
+MEASURED = "the name of a file, or a table by output"
 _TYPES: dict[str, Any] = {
+    MEASURED: (dict, str),
     CASES: (dict, list, str),
     TEXT: str,
     TEXTS: str,
@@ -25,7 +27,8 @@ _TYPES: dict[str, Any] = {
 }
 KEYS = {
     **dict.fromkeys(["space", "solver", "given", "weights", "settings"], TABLE),
-    **dict.fromkeys(["tolerances", "uncertain"], TABLE),
+    **dict.fromkeys(["tolerances", "uncertain", "errors"], TABLE),
+    "measured": MEASURED,
     "cases": CASES,
     **dict.fromkeys(
         ["data", "examples", "rules_file", "run_dir", "simulate", "valid", "on_error"], TEXT
@@ -36,7 +39,10 @@ KEYS = {
     **dict.fromkeys(["per_row", "few_changes", "noisy"], YES_OR_NO),
 }
 PATHS = "examples", "run_dir"
-NO_FLAGS = "space", "solver", "data", "rules", "rules_file", "cases", "tolerances", "uncertain"
+NO_FLAGS = (
+    "space", "solver", "data", "rules", "rules_file", "cases", "tolerances", "uncertain",
+    "measured", "errors",
+)  # fmt: skip
 FLAG_NAMES = {"settings": "setting"}
 CHECKS = "valid", "valid_cmd", "simulate", "simulate_cmd"
 

@@ -26,6 +26,7 @@ class Role(StrEnum):
     CASE = "case"
     UNCERTAIN = "uncertain"
     REPLICATE = "replicate"
+    OUTPUT = "output"  # only in the schema that a rule on outputs is read by
 
 
 def plain(value: Any) -> Any:

@@ -27,6 +27,7 @@ TOTAL_ROUNDING = 0.01  # of a total, which may sum the numbers before they were 
 
 
 def _split(text: str, delimiter: str, strict: bool = False) -> Any:
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # a cell may hold a whole curve
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from inbounds.asking.ending import Ending, Status
 from inbounds.domain.rules.rules import Aim
 from inbounds.reports.assessed import assessed
-from inbounds.reports.binding import binding
+from inbounds.reports.binding import binding, tightest_places
 from inbounds.reports.found import Found, MakeModel, calls_when_found, gather
 from inbounds.reports.scene import cells_of, progress_of
 from inbounds.search.front import finite, unbeaten, volumes
@@ -39,6 +39,7 @@ class Best(Found):
     binding: list[str]
     improving: bool
     settled: bool = False
+    _places: dict[str, str] = field(default_factory=dict, repr=False)  # where curves are tightest
 
     title = "The best designs"
 
@@ -79,10 +80,20 @@ class Best(Found):
         verdicts = [("good", self._heading(), passed)]
         if not self._is_front and (text := assessed(self.assessment.iloc[0], self.aims.columns[0])):
             verdicts.append(("none", "The best design", text))
+        if elsewhere := [
+            f"{k} at {place}" for k, place in self._places.items() if k not in self.binding
+        ]:
+            verdicts.append(
+                ("none", "Where its curves are tightest", f"{'; '.join(elsewhere[:MOST_NAMED])}.")
+            )
         if self.binding:
             more = f"; and {len(self.binding) - MOST_NAMED} more" * (len(self.binding) > MOST_NAMED)
             who = "Much of the front" if self._is_front else "The best design"
-            text = f"{who} touches {'; '.join(self.binding[:MOST_NAMED])}{more}."
+            named = (
+                f"{each}, at {self._places[each]}" if each in self._places else each
+                for each in self.binding[:MOST_NAMED]
+            )
+            text = f"{who} touches {'; '.join(named)}{more}."
             verdicts.append(
                 ("none", "Held back by its limits", f"{text} Loosening those may help.")
             )
@@ -192,4 +203,5 @@ def report_best(goal: Improvement, ending: Ending, model: MakeModel) -> Best:
         binding=binding(designs if is_front else designs[:1], trials, goal.learning.places),
         improving=_is_improving(goal),
         settled=survey.has_settled,
+        _places=tightest_places(designs[: not is_front], trials),
     )

@@ -64,3 +64,12 @@ def binding(
     if not len(designs):
         return []
     return [*_limits(designs, trials, places), *_ends(designs, trials.domain)]
+
+
+def tightest_places(designs: np.ndarray, trials: Trials) -> dict[str, str]:
+    """For each aim and rule on a curve, where on its axis the first of `designs` is tightest."""
+    texts = [*(aim.text for aim in trials.specification.aims), *trials.specification.texts]
+    places = {
+        text: trials.tightest_places(text, design) for design in designs[:1] for text in texts
+    }
+    return {text: place for text, place in places.items() if place}

@@ -8,7 +8,8 @@ from inbounds.asking.problem import Problem
 from inbounds.domain.linear import conflicting
 from inbounds.search.goals.goal import Goal
 from inbounds.search.obstacles import obstacles
-from inbounds.trials.entries import Source
+from inbounds.trials.curves import note_on_undefined
+from inbounds.trials.entries import ANSWERED, Source
 from inbounds.trials.trials import Trials
 from inbounds.wording import ALL_TRIED, WAITING, counted, failed_calls, most_broken
 
@@ -56,7 +57,9 @@ def advice(ending: Ending, goal: Goal, has_designs: bool) -> str:
 
 def note_on_failures(trials: Trials, problem: Problem) -> str:
     """The study's failed calls by kind, and what can be done about them; "" if there are none."""
-    note = failed_calls(trials.failure_counts(), trials.recovered)
+    calls = trials.rows(*ANSWERED)[: None if trials.specification.reductions else 0]
+    undefined = note_on_undefined(trials.specification, calls, trials.stored(calls))
+    note = f"{undefined} {failed_calls(trials.failure_counts(), trials.recovered)}".strip()
     if problem.checker and len(trials.rows(Source.FAILED)):
         return (
             f"{note} If the cause has passed, retry (inbounds retry) runs the failed calls again."
@@ -73,7 +76,7 @@ def lacking_outputs(trials: Trials) -> str:
     """For when nothing has passed: the stored calls that may yet, once they have every output."""
     if not len(calls := trials.incomplete()):
         return ""
-    results = trials.results(calls).select(trials.specification.wanted)
+    results = trials.results(calls).select(trials.specification.sources)
     names = ", ".join(np.array(results.names)[~results.measured.all(0)])
     lack = counted(
         len(calls),

@@ -16,6 +16,7 @@ from inbounds.errors import InboundsError, warn
 from inbounds.files.endings import is_page
 from inbounds.files.storage import PathLike
 from inbounds.files.writing import csv_lines, write_table
+from inbounds.reports.curves import Curves
 from inbounds.reports.endings import advice, note_on_failures
 from inbounds.reports.importance import (
     IMPORTANCE,
@@ -70,7 +71,9 @@ class Found(Page):
 
     Attributes:
         rows: Of the same kind as the data.
-        outputs: The simulator's numbers for them; None with a yes/no checker.
+        outputs: The simulator's numbers for them, and each number that a rule or an aim makes of a
+            curve; None with a yes/no checker.
+        curves: For each output that is a curve, a DataFrame with a row for each design, in each case.
         queries: The rows sent to the check for any purpose, by every question of the study.
         spent: Those of this question.
         status: "found", or why there are fewer than `wanted`: "queries", "time", "exhausted",
@@ -87,6 +90,7 @@ class Found(Page):
 
     rows: Any = field(repr=False)
     outputs: pd.DataFrame | None = field(repr=False)
+    curves: Curves = field(repr=False, compare=False)
     queries: int
     spent: int
     status: Status
@@ -245,12 +249,13 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         job.remarks.append(infinite)
         warn(infinite)
     if trials.names:
-        names = list(dict.fromkeys([*trials.names, *trials.specification.wanted]))
+        names = list(dict.fromkeys([*trials.number_names, *trials.specification.wanted]))
         outputs = trials.results(designs).select(names).frame()
     tried, passed = trials.tried()
     return Found(
         rows=trials.schema.designs.batch(designs),
         outputs=outputs,
+        curves=Curves.of_designs(designs, trials),
         queries=trials.calls,
         spent=trials.own_calls,
         status=ending.status,

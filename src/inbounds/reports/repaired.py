@@ -209,6 +209,7 @@ def report_repairs(labels: pd.Index, goal: Nearness, ending: Ending, model: Make
         found,
         rows=labelled(found.rows, places),
         outputs=labelled(found.outputs, places),
+        curves=found.curves.labelled(labels[places]),
         assessment=labelled(found.assessment, places),
         misses=labelled(with_results(misses, trials), left),
         _frame=labelled(found._frame, places),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from inbounds.domain.rules.bounds import Bound, bounds
 from inbounds.domain.rules.rules import Formula
+from inbounds.reports.curve_plots import curve_plots
 from inbounds.search.assessor import Assessor
 from inbounds.search.obstacles import shortfall
 from inbounds.trials.entries import Results, row_keys, unused_name
@@ -41,7 +42,8 @@ def _bounds(trials: Trials) -> list[Bound]:
 
 def _columns(rows: np.ndarray, trials: Trials, earlier: Results | None) -> dict[str, pd.Series]:
     """Their columns, outputs and aims, what the limits bound, and the margin to each limit."""
-    specification, results = trials.specification, earlier or trials.results(rows)
+    specification = trials.specification
+    results = specification.reduced(rows, earlier) if earlier else trials.results(rows)
     costs, margins = trials.costs(rows), trials.margins(rows)
     if earlier:
         costs = specification.costs(rows, earlier)
@@ -92,9 +94,10 @@ def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
     if problem.question.reliability:
         limits["reliability_estimate"] = [problem.question.reliability]
     categories = [str(c.name) for c in trials.schema.columns if c.kind == "category"]
+    short_list = _most_different(assessor.learning.places(designs))
     return {
         "columns": list(map(str, trials.schema.designs.names)),
-        "outputs": trials.names,
+        "outputs": trials.number_names,
         "aims": [aim.text for aim in trials.specification.aims],
         "figures": list(figures),
         "texts": [
@@ -104,7 +107,8 @@ def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
         "designs": {name: cells_of(cells) for name, cells in columns.items()},
         "labels": [str(i + 1) for i in range(len(designs))],
         "keys": [key[:6].hex() for key in row_keys(designs)],
-        "shortList": _most_different(assessor.learning.places(designs)),
+        "shortList": short_list,
+        "plots": curve_plots(designs, short_list, trials),
         "behind": {
             "examples": table_of(problem.domain.examples[:MOST_BEHIND], trials, earlier),
             "failed": table_of(_some(tried[~passed]), trials),

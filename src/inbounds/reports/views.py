@@ -71,7 +71,9 @@ def relaxed_lines(table: pd.DataFrame) -> list[list[str]]:
         if limit != today:
             told = f"{today:.6g} must become {_rounded_away(limit, today):.6g}"
         named = [
-            f"{name} = {shown(cell)}"
+            f"tightest at {cell}"
+            if name == "at" and isinstance(cell, str)
+            else f"{name} = {shown(cell)}"
             for name, cell in zip(table.columns[2 : 2 + MOST_NAMED], cells, strict=False)
             if not pd.isna(cell)
         ]

@@ -1,12 +1,17 @@
 """What counts as an answer from a checker or a simulator, and which row it is about."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from inbounds.errors import CheckerError
+from inbounds.domain.curves import Curve, as_curve, curves_of, gathered, is_curve_column
+from inbounds.errors import CheckerError, InboundsError
+
+TABLE_AXES = 2
 
 
 def _places(index: pd.Index) -> np.ndarray:
@@ -85,7 +90,19 @@ def as_verdicts(answer: Any, rows: int) -> np.ndarray:
     return found.astype(bool)
 
 
-def _as_table(answer: Any) -> pd.DataFrame:
+def _cells(name: Any, given: Any, rows: int) -> np.ndarray:
+    """One output of a batch, with a cell for each design."""
+    given = given.detach().cpu() if hasattr(given, "detach") else given
+    if isinstance(given, list | tuple) and any(np.ndim(each) for each in given):
+        return np.fromiter(given, object)
+    array = np.asarray(given)
+    if array.ndim == TABLE_AXES and array.size != rows:
+        with _reading(name):
+            return curves_of(given if isinstance(given, pd.DataFrame) else array)
+    return array.reshape(-1)
+
+
+def _as_table(answer: Any, rows: int) -> pd.DataFrame:
     if isinstance(answer, list) and all(isinstance(row, dict | None) for row in answer):
         if len(named := {frozenset(row) for row in answer if row}) > 1:
             odd = sorted(map(str, frozenset.union(*named) - frozenset.intersection(*named)))
@@ -93,10 +110,11 @@ def _as_table(answer: Any) -> pd.DataFrame:
                 f"The simulator gave the output {odd[0]!r} for some rows only. It must name the "
                 "same outputs each time, with NaN where the solver failed."
             )
-        return pd.DataFrame([row or {} for row in answer], index=range(len(answer)))
+        names: dict[Any, Any] = next(filter(None, answer), {})
+        cells = {k: np.fromiter((row[k] if row else None for row in answer), object) for k in names}
+        return pd.DataFrame(cells, index=range(len(answer)))
     if isinstance(answer, dict):
-        cells = {k: v.detach().cpu() if hasattr(v, "detach") else v for k, v in answer.items()}
-        return pd.DataFrame({name: np.asarray(each).reshape(-1) for name, each in cells.items()})
+        return pd.DataFrame({name: _cells(name, each, rows) for name, each in answer.items()})
     if hasattr(answer, "to_dict") and hasattr(answer, "columns"):  # pandas or Polars
         return (
             answer
@@ -106,14 +124,36 @@ def _as_table(answer: Any) -> pd.DataFrame:
     raise ValueError(f"it is a {type(answer).__name__}")
 
 
-def as_outputs(answer: Any, rows: int) -> pd.DataFrame:
-    """A simulator's `answer` as `rows` rows of named floats, or an error that says what is wrong."""
+@contextmanager
+def _reading(name: Any) -> Iterator[None]:
     try:
-        table = _as_table(answer).rename(columns=str).reset_index(drop=True)
+        yield
+    except InboundsError as error:
+        raise CheckerError(f"Cannot use the simulator's output {name!r}: {error}.") from error
+
+
+def _numbers_or_curves(name: Any, cells: pd.Series) -> np.ndarray:
+    if cells.dtype.kind not in "biuf":
+        with _reading(name):
+            cells = pd.Series(np.fromiter(map(as_curve, cells), object), dtype=object)
+        kind = Curve if is_curve_column(cells) else Real | np.bool_
+        if odd := [cell for cell in cells.dropna() if not isinstance(cell, kind)]:
+            raise CheckerError(
+                f"The simulator's output {name!r} holds {odd[0]!r}, not a "
+                f"{'curve' if kind is Curve else 'number'}. Leave text out, and give NaN where the "
+                "solver failed."
+            )
+    return cells.to_numpy(object if is_curve_column(cells) else float, na_value=np.nan)
+
+
+def as_outputs(answer: Any, rows: int) -> pd.DataFrame:
+    """A simulator's `answer` as `rows` rows of named floats and curves, or an error that says why not."""
+    try:
+        table = _as_table(answer, rows).rename(columns=str).reset_index(drop=True)
     except ValueError as error:
         raise CheckerError(
             f"Cannot use the simulator's answer: {error}. It must return a DataFrame or a dict of "
-            "named numbers, one row for each design. Pass a yes/no checker as valid=."
+            "named numbers or curves, one row for each design. Pass a yes/no checker as valid=."
         ) from error
     if len(table) != rows or table.columns.has_duplicates:
         raise CheckerError(
@@ -121,15 +161,5 @@ def as_outputs(answer: Any, rows: int) -> pd.DataFrame:
             "must return one row each, and name each output once; wrap a function of one row in "
             "inbounds.per_row (--per-row)."
         )
-    for name, cells in table.items():
-        if cells.dtype.kind in "biuf":
-            continue
-        if odd := [x for x in cells.dropna() if not isinstance(x, Real | np.bool_)]:
-            raise CheckerError(
-                f"The simulator's output {name!r} holds {odd[0]!r}, not a number. Leave text out, "
-                "and give NaN where the solver failed."
-            )
-    return pd.DataFrame(
-        {name: cells.to_numpy(float, na_value=np.nan) for name, cells in table.items()},
-        index=table.index,
-    )
+    cells = {name: _numbers_or_curves(name, each) for name, each in table.items()}
+    return gathered(pd.DataFrame(cells, index=table.index))

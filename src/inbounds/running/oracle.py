@@ -25,6 +25,7 @@ from inbounds.running.solver.solver import Solver
 from inbounds.training.precision import is_users_precision, users_precision
 from inbounds.training.threads import users_threads
 from inbounds.trials.budget import Budget
+from inbounds.trials.curves import refuse_bad_axes
 from inbounds.trials.entries import UNKNOWN, VALID, Results, Source, row_keys
 from inbounds.trials.failures import Failure, FailureKind
 from inbounds.trials.journal import CURRENT_JOURNAL
@@ -217,7 +218,7 @@ class Oracle:
         """They are stored before they can be refused, since they are paid for."""
         columns = set(map(str, self.schema.names))
         results = Results.of(outputs[[name for name in outputs if name not in columns]])
-        self.specification.recognise(results.names)
+        self.specification.recognise(results.names, results.axes)
         self.trials.record(rows, self.specification.states(rows, results), source, results)
         if twice := columns & set(outputs):
             raise CheckerError(
@@ -230,5 +231,7 @@ class Oracle:
                 f"The simulator gave the output {min(odd)!r} in some calls only. It must name the "
                 "same outputs each time, with NaN where the solver failed."
             )
-        self.specification.require(results.names)
-        self.trials.refuse_ambiguous_names(rows)
+        refuse_bad_axes(self.trials.stored(rows))
+        if not results.failed.all() or self.trials.axes or not self.specification.reductions:
+            self.specification.require(results.names)  # which needs to know the names of any axes
+        self.trials.refuse_misreading(rows)

@@ -138,6 +138,6 @@ class RobustPlanner(Planner):
 
 
 def planner_for(goal: Goal) -> Planner:
-    if isinstance(goal.assessor, RobustAssessor):
+    if isinstance(goal.assessor, RobustAssessor) and not goal.proposes_calls:
         return RobustPlanner(goal, goal.assessor)
     return Planner(goal)

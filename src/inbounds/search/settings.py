@@ -128,6 +128,23 @@ class RerunSettings:
     wasted_share_by_chance: float = 0.2  # the same, for a cause that has proved to be chance
 
 
+@dataclass(slots=True)
+class CalibrationSettings:
+    """The Gauss–Newton search of `calibrate`. Lengths are shares of each parameter's range."""
+
+    first_step: float = 0.1  # along each parameter, for a first Jacobian
+    last_step: float = 0.003  # likewise, to confirm an optimum and to give its intervals
+    widest: float = 0.3  # the radius after a new best design
+    halving_calls: int = 2  # with none, in which the radius halves
+    caution: float = 0.5  # the weight of the model's standard deviation, as one more residual
+    designs_per_parameter: int = 3  # the nearest, that the model is fitted to
+    length_scale: float = 1.5  # the prior's, times the root of the number of parameters
+    least_gain: float = 0.01  # of chi-squared, which is a step of a tenth of a standard deviation
+    stalled_gain: float = 0.02  # of the sum of squares, in two designs for each parameter
+    same_optimum: float = 0.05  # a restart that comes so near to the best design has found it again
+    confirmations: int = 2  # such restarts, after which a poor fit is taken to be the best there is
+
+
 ROUNDS = RoundSettings()
 LOCAL = LocalSettings()
 TRUST = TrustSettings()
@@ -136,3 +153,4 @@ REPAIR = RepairSettings()
 CASES = CaseSettings()
 RELIABILITY = ReliabilitySettings()
 RERUNS = RerunSettings()
+CALIBRATION = CalibrationSettings()

@@ -112,7 +112,8 @@ class LearningTask:
 
     `outputs` are the names of those to learn beside the ones that the `specification` wants, or
     None for all. `earlier` are the results that came with the first of the `examples`, and `valid`
-    are examples that are taken to pass. `width` is that of a critic of images.
+    are examples that are taken to pass. `width` is that of a critic of images. Unless it `divides_curves`,
+    it learns only their reductions, as it must under noise, where a rule is on their expected values.
     """
 
     run: Run
@@ -125,6 +126,7 @@ class LearningTask:
     outputs: list[str] | None
     schedule: CriticSchedule = TABLE_CRITIC
     width: int = 32
+    divides_curves: bool = True
 
     def features(self, values: np.ndarray) -> Tensor:
         return self.encoding.features(torch.tensor(values)).to(self.run.device)

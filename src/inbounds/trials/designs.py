@@ -25,7 +25,7 @@ class Grid:
     """The allowed designs that have been run, oldest first, in each of today's cases.
 
     `states` and `runs` are (designs, cases). The `results` have a row for each of those cells, which
-    is the mean of its runs. Builds are left out.
+    is the mean of its runs. Builds are left out, and so are the points of curves.
     """
 
     designs: np.ndarray
@@ -58,7 +58,12 @@ class Grid:
             designs[np.unique(owners, return_index=True)[1]],
             states.reshape(shape),
             runs.reshape(shape).astype(int),
-            Results(found.names, means, counts > 0),
+            Results(
+                found.names,
+                means,
+                counts > 0,
+                dict.fromkeys(found.curves, np.full(len(means), None)),
+            ),
         )
 
     @property
@@ -101,6 +106,7 @@ class DesignTrials(Trials):
         """`costs` (designs, cases, aims) stand in for those of the grid's results."""
         super().__init__(calls.domain, calls.specification)
         self.grid, self._objections, self.names = grid, objections, grid.results.names
+        self._calls, self.axes = calls, calls.axes
         rows, results = self.domain.variation.in_every_case(grid.designs), grid.results
         self._is_run = grid.runs > 0
         self._costs = (
@@ -120,6 +126,10 @@ class DesignTrials(Trials):
         is_own = among(grid.designs, self.domain.variation.designs(calls.own())).tolist()
         self._remember(grid.designs, verdicts, sources, outputs, is_own)
         self.revision, self.calls, self.own_calls = calls.revision, calls.calls, calls.own_calls
+
+    @property
+    def by_call(self) -> Trials:
+        return self._calls
 
     def _governing(self) -> tuple[np.ndarray, pd.DataFrame]:
         """Each design's case with the least margin, as a share of how that margin varies."""
@@ -156,7 +166,7 @@ class DesignTrials(Trials):
             cases[:, np.isin(self.names, self.specification.outputs_of(text))] = worst[:, None]
         outputs, measured = (
             np.take_along_axis(self.grid.by_case(each), cases[:, None], 1)[:, 0]
-            for each in self.grid.results[1:]
+            for each in self.grid.results[1:3]
         )
         return outputs, measured
 
@@ -166,11 +176,8 @@ class DesignTrials(Trials):
 
     def results_by_case(self, designs: np.ndarray) -> Results:
         """Of designs that have been run. Under noise they are the expected outputs."""
-        places, (names, *cells) = self.grid.places(designs), self.grid.results
-        outputs, measured = (
-            self.grid.by_case(each)[places].reshape(-1, len(names)) for each in cells
-        )
-        return Results(names, outputs, measured)
+        cells = self.grid.by_case(np.arange(self.grid.states.size))
+        return self.grid.results.at(cells[self.grid.places(designs)].ravel())
 
     def figures(self, values: np.ndarray) -> pd.DataFrame:
         return self._figures.reindex(self.grid.places(values)).reset_index(drop=True)

@@ -1,12 +1,15 @@
 """The words in which a ledger speaks of its rows."""
 
 import hashlib
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from inbounds.domain.curves import Curve, is_curve_column
+from inbounds.domain.rules.reductions import CallOutputs
 
 
 class Verdict(IntEnum):
@@ -64,20 +67,45 @@ CALLED = *ANSWERED, Source.FAILED, Source.PROBED
 
 
 class Results(NamedTuple):
-    """The outputs of n rows, (n, len(names)). NaN is a solver's failure only where it is `measured`."""
+    """The outputs of n rows, (n, len(names)). NaN is a solver's failure only where it is `measured`.
+
+    For each output that is a curve, `curves` has n objects, each a `Curve` or None; and `outputs` has
+    their checksums.
+    """
 
     names: list[str]
     outputs: np.ndarray
     measured: np.ndarray
+    curves: Mapping[str, np.ndarray] = {}
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Results":
         """From a table in which every cell was measured."""
-        return cls(list(table), table.to_numpy(float), np.ones(table.shape, dtype=bool))
+        curves = {
+            str(name): objects(cell if isinstance(cell, Curve) else None for cell in cells)
+            for name, cells in table.items()
+            if is_curve_column(cells)
+        }
+        if curves:
+            sums = {k: [c.checksum if c else np.nan for c in each] for k, each in curves.items()}
+            table = table.assign(**sums)
+        return cls(list(table), table.to_numpy(float), np.ones(table.shape, dtype=bool), curves)
 
     @property
     def failed(self) -> np.ndarray:
         return (np.isnan(self.outputs) & self.measured).any(1)
+
+    @property
+    def number_names(self) -> list[str]:
+        return [name for name in self.names if name not in self.curves]
+
+    @property
+    def axes(self) -> dict[str, str]:
+        """The name of each curve's axis."""
+        return {
+            name: next(filter(None, (each and each.along for each in curves)), "")
+            for name, curves in self.curves.items()
+        }
 
     def select(self, names: Sequence[str]) -> "Results":
         """The same rows under `names`. A name that is new has not been measured."""
@@ -87,10 +115,43 @@ class Results(NamedTuple):
             if name in self.names:
                 place = self.names.index(name)
                 outputs[:, i], measured[:, i] = self.outputs[:, place], self.measured[:, place]
-        return Results(list(names), outputs, measured)
+        curves = {name: each for name, each in self.curves.items() if name in names}
+        return Results(list(names), outputs, measured, curves)
+
+    def at(self, rows: np.ndarray | slice) -> "Results":
+        curves = {name: each[rows] for name, each in self.curves.items()}
+        return Results(self.names, self.outputs[rows], self.measured[rows], curves)
+
+    def then(self, later: "Results") -> "Results":
+        """Its rows and then those of `later`, under the names of both."""
+        names = list(dict.fromkeys([*self.names, *later.names]))
+        parts = self.select(names), later.select(names)
+        curves = {
+            name: np.concatenate(
+                [part.curves.get(name, np.full(len(part.outputs), None)) for part in parts]
+            )
+            for name in {*self.curves, *later.curves}
+        }
+        outputs, measured = (np.concatenate([part[i] for part in parts]) for i in (1, 2))
+        return Results(names, outputs, measured, curves)
+
+    def call(self, i: int | np.integer, row: np.ndarray) -> CallOutputs:
+        """Row `i`, whose values are `row`."""
+        curves = {name: each[i] for name, each in self.curves.items() if each[i]}
+        numbers = zip(self.names, self.outputs[i].tolist(), strict=True)
+        return CallOutputs(row, {k: y for k, y in numbers if k not in self.curves}, curves)
 
     def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.outputs, columns=self.names)
+        """The outputs that are numbers."""
+        return pd.DataFrame(self.outputs, columns=self.names).drop(columns=list(self.curves))
+
+    def table(self) -> pd.DataFrame:
+        """The inverse of `of`."""
+        return pd.DataFrame(self.outputs, columns=self.names).assign(**self.curves)
+
+
+def objects(items: Iterable[Any]) -> np.ndarray:
+    return np.fromiter(items, object)
 
 
 def row_key(row: np.ndarray) -> bytes:

@@ -43,6 +43,7 @@ _MIGRATIONS = [  # from each version to the next
         "ALTER TABLE verdicts ADD COLUMN failure TEXT",
         "ALTER TABLE verdicts ADD COLUMN message TEXT",
     ],
+    ["CREATE TABLE curves (row BLOB, curves BLOB)"],
 ]
 LEDGER_VERSION = len(_MIGRATIONS)
 PATIENCE = 60.0  # seconds that a reader and a writer wait for each other
@@ -154,11 +155,13 @@ class LedgerFile:
     def column(self, table: str, name: str) -> list[Any]:
         return [cell for (cell,) in self.rows(table, name)]
 
-    def designs(self, table: str) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
+    def designs(
+        self, table: str, size: int = READ_ROWS
+    ) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
         """A table's entries in parts, oldest first: the designs, and the other cells of each."""
         with self._errors():
             found = self._database.execute(f"SELECT * FROM {table} ORDER BY rowid")
-            while entries := found.fetchmany(READ_ROWS):
+            while entries := found.fetchmany(size):
                 values, held = self.codebook.from_file([entry[0] for entry in entries])
                 yield values[held], [entries[i][1:] for i in np.flatnonzero(held)]
 
@@ -218,10 +221,16 @@ class NoFile(LedgerFile):
     def __init__(self) -> None:
         pass
 
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        yield
+
     def rows(self, table: str, columns: str) -> list[Any]:
         return []
 
-    def designs(self, table: str) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
+    def designs(
+        self, table: str, size: int = READ_ROWS
+    ) -> Iterator[tuple[np.ndarray, list[tuple[Any, ...]]]]:
         yield from ()
 
     @property

@@ -127,16 +127,32 @@ def judged_table(
     return beside(table, own)
 
 
-def history_table(trials: Trials) -> pd.DataFrame:
-    calls, like = history(trials), trials.domain.examples
+def history_designs(calls: list[Trial], trials: Trials) -> np.ndarray:
+    like = trials.domain.examples
+    return np.array([trial.design for trial in calls], like.dtype).reshape(-1, like.shape[1])
+
+
+def history_results(calls: list[Trial], trials: Trials) -> Results:
+    """Of a design that was run again, only the latest curves are at hand."""
     outputs = np.full((len(calls), len(trials.names)), np.nan)
     for row, trial in zip(outputs, calls, strict=True):
         if trial.outputs:
             row[: len(trial.outputs[0])] = trial.outputs[0]
+    designs = history_designs(calls, trials)
+    curves = trials.stored(designs).curves
+    for each in curves.values():
+        each[[not trial.outputs for trial in calls]] = None
+    return trials.specification.reduced(
+        designs, Results(trials.names, outputs, ~np.isnan(outputs), curves)
+    )
+
+
+def history_table(trials: Trials) -> pd.DataFrame:
+    calls = history(trials)
     table = judged_table(
         trials,
-        np.array([trial.design for trial in calls], like.dtype).reshape(-1, like.shape[1]),
-        Results(trials.names, outputs, ~np.isnan(outputs)),
+        history_designs(calls, trials),
+        history_results(calls, trials),
         question=[trial.question for trial in calls],
         state=[trial.state.value for trial in calls],
     )

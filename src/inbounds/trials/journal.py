@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inbounds.domain.curves import Curve
 from inbounds.domain.schema import Schema
 from inbounds.files.writing import as_csv
 from inbounds.trials.failures import Failure
@@ -30,6 +31,7 @@ class Journal:
             return
         answers = None if isinstance(answers, Failure) else answers
         table = pd.DataFrame({"valid": answers} if isinstance(answers, np.ndarray) else answers)
+        table = table.map(lambda cell: repr(cell) if isinstance(cell, Curve) else cell)
         table = table.rename(columns={name: f"{name}_result" for name in schema.names})
         self._unnamed.append(schema.frame(rows).join(table))
         if len(table.columns) or self._names:

@@ -3,14 +3,17 @@
 import itertools
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from inbounds.domain.curves import Curve
 from inbounds.errors import InboundsError, OtherChecker
+from inbounds.trials.curves import as_bytes, from_bytes
 from inbounds.trials.entries import (
     CALLED,
     INVALID,
@@ -18,6 +21,7 @@ from inbounds.trials.entries import (
     VALID,
     Results,
     Source,
+    objects,
     row_key,
     row_keys,
 )
@@ -26,6 +30,7 @@ from inbounds.trials.file import LedgerFile, NoFile
 
 F = TypeVar("F", bound=Callable[..., Any])
 MOST_CELLS = 100_000_000  # of the newest rows: all that a critic is trained on
+CURVES_AT_A_TIME = 16  # calls, as they are read
 Outputs = tuple[np.ndarray, np.ndarray]  # one row's numbers, and which of them were measured
 
 
@@ -68,7 +73,8 @@ class Ledger:
 
     `calls` counts rows when they are sent, so those lost in a crash are still paid for. Of those,
     `own_calls` were for the question with the given `key`, whenever it was asked, and `old_calls`
-    date from before questions were recorded. `names` are the outputs that any row has had.
+    date from before questions were recorded. `names` are the outputs that any row has had, and `axes`
+    has the name of the axis of each that is a curve.
     """
 
     def __init__(self, like: np.ndarray, file: LedgerFile | None = None, key: str = "") -> None:
@@ -87,6 +93,9 @@ class Ledger:
         self.revision = 0  # the answers so far, those that replace others too
         self._places: dict[bytes, int] = {}
         self._outputs: dict[bytes, Outputs] = {}  # as many as there were names at the time
+        self._curves: dict[bytes, dict[str, Curve]] = {}
+        self.axes: dict[str, str] = {}
+        self._shared_axes: dict[str, np.ndarray] = {}  # the last of each curve, which others reuse
         self._failures: dict[bytes, list[Failure]] = {}  # every failed call of a row
         self._failed_at: dict[bytes, int] = {}  # the revision, if its latest call failed
         self._answered_at = 0  # the revision of the latest call that did not fail
@@ -99,6 +108,9 @@ class Ledger:
             self._remember(values, states, sources, outputs, [is_own[entry[4]] for entry in cells])
             self._note_failures(values, sources, [entry[5:7] for entry in cells], outputs)
             self.keep_newest(MOST_CELLS // like.shape[1])
+        for values, cells in self.file.designs("curves", CURVES_AT_A_TIME):
+            for row, (stored,) in zip(row_keys(values), cells, strict=True):
+                self._remember_curves(row, from_bytes(stored))
 
     def __len__(self) -> int:
         return len(self._places)
@@ -132,6 +144,15 @@ class Ledger:
                 self._outputs[key] = numbers
             else:
                 self._outputs.pop(key, None)
+
+    def _remember_curves(self, key: bytes, curves: Mapping[str, Curve]) -> None:
+        self._curves[key] = own = dict(curves)
+        for name, curve in curves.items():
+            self.axes[name] = curve.along or self.axes.get(name, "")
+            if not np.array_equal(curve.axis, self._shared_axes.get(name, ())):
+                self._shared_axes[name] = curve.axis.copy()
+            axis = self._shared_axes.get(name, curve.axis)
+            own[name] = replace(curve, axis=axis, values=curve.values.copy())
 
     def _note_failures(
         self,
@@ -243,18 +264,27 @@ class Ledger:
         self._note_failures(
             values, [source] * len(values), [(kind, message)] * len(values), outputs
         )
-        self.file.add("names", [(name,) for name in new_names])
-        self.file.add_designs(
-            "verdicts",
-            values,
-            states.astype(int).tolist(),
-            [int(source)] * len(values),
-            [each and each[0].tobytes() for each in outputs],
-            [each and each[1].tobytes() for each in outputs],
-            [self._batches] * len(values),
-            [kind] * len(values),
-            [message] * len(values),
+        curves = (
+            [results.call(i, row).curves for i, row in enumerate(values)]
+            if results and results.curves
+            else []
         )
+        for key, own in zip(row_keys(values) if curves else (), curves, strict=True):
+            self._remember_curves(key, own)
+        with self.file.transaction():
+            self.file.add("names", [(name,) for name in new_names])
+            self.file.add_designs("curves", values[: len(curves)], list(map(as_bytes, curves)))
+            self.file.add_designs(
+                "verdicts",
+                values,
+                states.astype(int).tolist(),
+                [int(source)] * len(values),
+                [each and each[0].tobytes() for each in outputs],
+                [each and each[1].tobytes() for each in outputs],
+                [self._batches] * len(values),
+                [kind] * len(values),
+                [message] * len(values),
+            )
         self.on_change()
 
     @_locked
@@ -272,7 +302,7 @@ class Ledger:
         return Source(self._sources[self._places[row_key(row)]])
 
     @_locked
-    def results(self, values: np.ndarray) -> Results:
+    def stored(self, values: np.ndarray) -> Results:
         """A row that is invalid with no outputs at all, as after a crash, has failed in each."""
         keys, shape = row_keys(values), (len(values), len(self.names))
         outputs, measured = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
@@ -282,7 +312,13 @@ class Ledger:
                 outputs[i, : len(numbers)], measured[i, : len(numbers)] = numbers, known
             elif state == INVALID:
                 measured[i] = True
-        return Results(self.names, outputs, measured)
+        own = [
+            self._curves.get(key, {}) if key in self._outputs else {} for key in keys if self.axes
+        ]
+        curves = {name: objects(each.get(name) for each in own) for name in self.axes}
+        for name, each in curves.items():
+            each[~measured[:, self.names.index(name)]] = None
+        return Results(self.names, outputs, measured, curves)
 
     def _from(self, sources: Sequence[Source]) -> np.ndarray:
         found = self._sources[: len(self)]

@@ -6,6 +6,7 @@ from inbounds.domain.domain import Domain
 from inbounds.domain.rules.margins import margins
 from inbounds.domain.rules.rules import Formula
 from inbounds.errors import InboundsError
+from inbounds.trials.curves import refuse_undefined, tightest_place
 from inbounds.trials.entries import (
     ANSWERED,
     CALLED,
@@ -36,14 +37,45 @@ class Trials(Ledger):
         super().__init__(domain.examples, file, key)
         self.domain, self.specification, self.schema = domain, specification, domain.schema
         self._builds = {key for rows, _ in self.file.designs("builds") for key in row_keys(rows)}
-        specification.recognise(self.names)
+        specification.recognise(self.names, self.axes)
         places = [self._places[key] for key in self._outputs]
         # Verdicts follow from outputs, so they are made anew for today's limits.
         if places and specification.has_outputs:
             values = self._values[places]
             self._states[places] = specification.states(values, self.results(values))
 
-    def refuse_ambiguous_names(self, values: np.ndarray) -> None:
+    def results(self, values: np.ndarray) -> Results:
+        """What is stored of them, with the reductions of curves that today's rules and aims name."""
+        return self.specification.reduced(values, self.stored(values))
+
+    @property
+    def number_names(self) -> list[str]:
+        """The outputs that are no curves, and then those reductions."""
+        return self.results(self.schema.no_values()).number_names if self.names else []
+
+    @property
+    def by_call(self) -> "Trials":
+        """With an entry for each call."""
+        return self
+
+    def refuse_misreading(self, values: np.ndarray) -> None:
+        """Raise if a rule or an aim does not suit the outputs, of which `values` have the newest."""
+        self._refuse_ambiguous_names(values)
+        if self.names and self.specification.reductions:
+            calls = self.rows(*ANSWERED)
+            refuse_undefined(self.specification, calls, self.stored(calls))
+        self.specification.refuse_curves_as_numbers()
+
+    def tightest_places(self, text: str, design: np.ndarray) -> str:
+        """Where on their axes the curves of a rule or an aim are tightest, in any case; or ""."""
+        if text not in [*self.specification.texts, *(aim.text for aim in self.specification.aims)]:
+            return ""
+        calls = self.domain.variation.in_every_case(design[None])
+        results, names = self.by_call.stored(calls), self.specification.outputs_of(text)
+        places = (tightest_place(name, self.specification, calls, results) for name in names)
+        return " and ".join(dict.fromkeys(filter(None, places)))
+
+    def _refuse_ambiguous_names(self, values: np.ndarray) -> None:
         """A rule must not be judged by a catalogue's column where an output of that name was meant."""
         if not any(
             name in column.described for column in self.schema.columns for name in self.names

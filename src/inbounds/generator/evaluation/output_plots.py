@@ -22,10 +22,10 @@ def _bins(behind: np.ndarray, ahead: np.ndarray, limits: list[float]) -> np.ndar
 
 
 def limits_figure(
-    sampler: Sampler, names: list[str], behind: Simulated, ahead: Simulated
+    sampler: Sampler, names: list[str], axes: dict[str, str], behind: Simulated, ahead: Simulated
 ) -> Figure:
     """Each quantity's distribution in two sets of rows; those with a limit come first."""
-    limits = Limits(Specification(sampler.limits, sampler.schema, names))
+    limits = Limits(Specification(sampler.limits, sampler.schema, names, axes=axes))
     edges, sets = limits.edges(), [limits.measure(*rows) for rows in (behind, ahead)]
     order = sorted(range(limits.size), key=lambda k: k not in edges)[:MAX_COLUMNS]
     figure, panels = grid(len(order), 4, 2.4, 1.7)

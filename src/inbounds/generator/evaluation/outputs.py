@@ -18,9 +18,10 @@ class OutputReport:
     def __init__(
         self, sampler: Sampler, trials: Trials, plain: np.ndarray, samples: np.ndarray
     ) -> None:
-        self._trials, self.names = trials, trials.names
+        self._trials, self.names = trials, trials.number_names
+        self.axes = trials.axes
         lawful = [rows[trials.domain.allows(rows)] for rows in (plain, samples)]
-        self.sets = [(rows, trials.results(rows).outputs) for rows in lawful]
+        self.sets = [(rows, trials.results(rows).select(self.names).outputs) for rows in lawful]
         self.shared, self.expected = list[str](), np.zeros((3, 0, 0))
         if self.names and sampler.surrogate:
             names, means, spreads = sampler.predictor.outputs(lawful[1])

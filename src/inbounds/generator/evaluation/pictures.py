@@ -48,7 +48,7 @@ def table_pictures(schema: Schema, *rows: np.ndarray, key: str = KEY) -> Iterato
 
 def _output_pictures(sampler: Sampler, outputs: OutputReport) -> Iterator[Picture]:
     if outputs.names:
-        figure = output_plots.limits_figure(sampler, outputs.names, *outputs.sets)
+        figure = output_plots.limits_figure(sampler, outputs.names, outputs.axes, *outputs.sets)
         caption = "Grey is the plain flow, blue is this model, and red lines are the limits."
         yield "Outputs against limits", caption, as_data_uri(figure)
     if outputs.shared and outputs.expected.size:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inbounds.domain.curves import Curve
 from inbounds.errors import LIKENESS, InboundsError, warn
 from inbounds.files.storage import atomic, unused
 from inbounds.files.workbooks.formats import WORKBOOKS
@@ -31,19 +32,22 @@ class Exchange:
     def __init__(self, trials: Trials, earlier: Sequence[str]) -> None:
         self._trials, self._schema, self._earlier = trials, trials.schema, earlier
         self.requests = Requests(trials)
-        self.names = list(dict.fromkeys([*earlier, *trials.specification.wanted]))
-        if not trials.specification.has_outputs:
-            self.names = [VERDICT]
         if taken := {ID, *self.names} & set(map(str, self._schema.names)):
             raise InboundsError(
                 f"A batch needs the column name {min(taken)!r}. Rename that column of the data."
             )
 
+    @property
+    def names(self) -> list[str]:
+        specification = self._trials.specification
+        own = list(dict.fromkeys([*self._earlier, *specification.sources]))
+        return own if specification.has_outputs else [VERDICT]
+
     def doubts(self) -> list[str]:
         """Any name in a rule that is not a column is taken for an output, and so is a misspelt one."""
         known = {str(name).lower(): name for name in [*self._schema.names, *self._trials.names]}
         doubts = []
-        for name in self._trials.specification.wanted:
+        for name in self._trials.specification.sources:
             alike = difflib.get_close_matches(name.lower(), known, n=1, cutoff=LIKENESS)
             if alike and name not in [*self._trials.names, *self._earlier]:
                 doubts.append(
@@ -59,6 +63,8 @@ class Exchange:
         table = ToldReader(
             self._schema, self.names, asked, [*self.names, *self._trials.names]
         ).read(told)
+        axes = {name: curve.along for row in table.rows for name, curve in row.curves.items()}
+        self._trials.specification.recognise(list(axes), axes)
         placer = Placer(self._trials, asked)
         intake = Intake(self._trials, self.requests, placer, correct)
         for row in table.rows:
@@ -91,8 +97,9 @@ class Exchange:
     def batch(self, predict: Predict) -> pd.DataFrame:
         """Its open rows, each with its identifier, its results so far, and what is expected of it."""
         rows = self.requests.current()
-        results = self._trials.results(rows).select(self.names)
-        table = self._schema.frame(rows).join(results.frame())
+        results = self._trials.stored(rows).select(self.names).table()
+        results = results.map(lambda cell: repr(cell) if isinstance(cell, Curve) else cell)
+        table = self._schema.frame(rows).join(results)
         table.insert(0, ID, self.requests.identifiers(rows))
         expected = predict(rows).map(lambda x: float(f"{x:.4g}")).add_prefix(PREDICTED)
         return table.join(expected.drop(columns=table.columns, errors="ignore"))

@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from inbounds.domain.curves import Curve
 from inbounds.running.exchange.placing import NoDesign, Placed, Placer
 from inbounds.running.exchange.readings import Readings, as_results
 from inbounds.running.exchange.requests import Requests
 from inbounds.running.exchange.told import VERDICT, ToldRow
-from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Source, row_key, row_keys
+from inbounds.trials.entries import INVALID, UNKNOWN, VALID, Results, Source, row_key, row_keys
 from inbounds.trials.trials import Trials
 from inbounds.wording import IF_NOISY, counted
 
@@ -48,6 +49,7 @@ class Intake:
             self._stored |= zip(row_keys(rows), (text for (text,) in cells), strict=True)
         self._changes: dict[bytes, tuple[np.ndarray, Readings]] = {}
         self._replaced: dict[bytes, Placed] = {}  # by the key of the design that was asked for
+        self._curves: dict[bytes, list[tuple[str, Curve]]] = defaultdict(list)
         self._corrected: set[tuple[bytes, str, str]] = set()
         self._remarks: dict[str, list[str]] = defaultdict(list)
         self._refusals: list[str] = []
@@ -60,15 +62,22 @@ class Intake:
         ledger, row = self._trials, design[None]
         if (state := ledger.states(row)[0]) != UNKNOWN and not self._has_outputs:
             return Readings.of({VERDICT: float(state)})
-        names, outputs, measured = ledger.results(row)
+        names, outputs, measured, _ = ledger.stored(row)
         return Readings.of({names[i]: float(outputs[0, i]) for i in np.flatnonzero(measured[0])})
 
     def _now(self, design: np.ndarray) -> Readings:
         return self._changes.setdefault(row_key(design), (design, self._before(design)))[1]
 
+    def _results(self, design: np.ndarray, numbers: dict[str, float]) -> Results:
+        """With the curves, stored or told, whose checksums are among the `numbers`."""
+        stored = self._trials.stored(design[None]).call(0, design).curves
+        known = [*stored.items(), *self._curves[row_key(design)]]
+        return as_results(numbers, {k: c for k, c in known if numbers.get(k) == c.checksum})
+
     def _state(self, design: np.ndarray, numbers: dict[str, float]) -> int:
         if self._has_outputs:
-            return int(self._trials.specification.states(design[None], as_results(numbers))[0])
+            results = self._results(design, numbers)
+            return int(self._trials.specification.states(design[None], results)[0])
         if VERDICT not in numbers:
             return UNKNOWN
         return VALID if numbers[VERDICT] == 1 else INVALID  # in every replicate
@@ -96,7 +105,12 @@ class Intake:
         return design
 
     def _merge(self, row: ToldRow, design: np.ndarray) -> Readings:
+        if row.curves and row.replicate:
+            raise NoDesign(
+                "Curves are not averaged over replicates. Tell their mean, or use noisy=True."
+            )
         readings, results = self._now(design), dict(row.results)
+        self._curves[row_key(design)] += row.curves.items()
         # NaN in a DataFrame is a failure, unless the number is known or the column is yet to be done.
         in_progress = not all(map(readings.has_number, results))
         for name, untouched in row.gaps.items():
@@ -177,6 +191,6 @@ class Intake:
             calls = max(0, readings.runs - before.runs) + (0 if paid else 1)
             requests.add(row[~requests.includes(row)], row.repeat(calls, 0))
             numbers = readings.numbers()
-            results = as_results(numbers) if self._has_outputs else None
+            results = self._results(design, numbers) if self._has_outputs else None
             ledger.record(row, np.array([self._state(design, numbers)]), Source.TOLD, results)
             ledger.file.add_designs("readings", row, [readings.to_json()])

@@ -2,14 +2,15 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from inbounds.domain.curves import Curve
 from inbounds.running.exchange.placing import is_rounding
-from inbounds.trials.entries import Results
+from inbounds.trials.entries import Results, objects
 
 FIRST = "1"  # the replicate of a value that names none
 
@@ -91,5 +92,7 @@ class Readings:
         self.told = {name: replicates for name, replicates in self.told.items() if replicates}
 
 
-def as_results(numbers: dict[str, float]) -> Results:
-    return Results.of(pd.DataFrame(numbers, index=[0]))
+def as_results(numbers: dict[str, float], curves: Mapping[str, Curve]) -> Results:
+    """Among the `numbers`, a curve is its checksum."""
+    own = {name: objects([curve]) for name, curve in curves.items() if name in numbers}
+    return Results.of(pd.DataFrame(numbers, index=[0]))._replace(curves=own)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from inbounds.domain.curves import Curve, as_curve, gathered, is_curve_column, point_columns
 from inbounds.domain.foreign import as_pandas
 from inbounds.domain.schema import Schema
 from inbounds.domain.variation import REPLICATE
@@ -17,6 +19,8 @@ from inbounds.errors import InboundsError, suggestion
 from inbounds.files.cells import Numeral, Reading, TextColumn, as_cells, mapped, typed_table
 from inbounds.files.reading import read_cells, types_like
 from inbounds.files.words import TRUTHS, VERDICTS, plainly, says_failure
+from inbounds.trials.curves import refuse_bad_axes
+from inbounds.trials.entries import Results, objects
 
 ID, VERDICT = "design_id", "valid"
 PREDICTED = "predicted_"  # begins the name of a column that a batch was handed out with
@@ -45,6 +49,7 @@ class ToldRow:
     gaps: dict[str, bool] = field(default_factory=dict)
     unreadable: list[str] = field(default_factory=list)
     replicate: str = ""
+    curves: dict[str, Curve] = field(default_factory=dict)  # whose checksums are among the results
 
 
 class ToldTable(NamedTuple):
@@ -60,6 +65,38 @@ class _Texts(NamedTuple):
     is_nan: pd.DataFrame
     reading: Reading
     delimiter: str
+    curves: pd.DataFrame
+
+
+def _take_curves(
+    table: pd.DataFrame, point_table: Callable[[pd.DataFrame], pd.DataFrame]
+) -> pd.DataFrame:
+    """The curves of `table`, which then has their checksums in their place.
+
+    `point_table` gives the numbers in columns that are the points of a curve.
+    """
+    curves = pd.DataFrame(index=table.index)
+    for name, points in point_columns(table).items():
+        cells = point_table(table[list(points)])
+        curves[name] = gathered(cells)[name].where(cells.notna().any(axis=1))
+        for point in points:
+            del table[point]
+    for name, cells in table.items():
+        if cells.dtype.kind == "O" and is_curve_column(found := _as_curves(str(name), cells)):
+            curves[name] = found
+    for name, cells in curves.items():
+        is_curve = cells.map(lambda cell: isinstance(cell, Curve))
+        refuse_bad_axes(Results.of(curves.loc[is_curve, [name]]))
+        sums = cells[is_curve].map(lambda curve: Numeral(curve.checksum))
+        table[name] = pd.Series(sums, table.index, object).where(is_curve, table.get(name))
+    return curves
+
+
+def _as_curves(name: str, cells: pd.Series) -> pd.Series:
+    try:
+        return pd.Series(objects(map(as_curve, cells)), cells.index, object)
+    except InboundsError as error:
+        raise InboundsError(f"Cannot use the results in {name!r}: {error}.") from error
 
 
 def _as_texts(told: Any, notes: list[str]) -> _Texts:
@@ -67,12 +104,20 @@ def _as_texts(told: Any, notes: list[str]) -> _Texts:
         frame = told.reset_index(drop=ID not in told.index.names).rename(columns=str)
         if frame.columns.has_duplicates:
             raise InboundsError("Two columns of the results have one name. Drop the empty one.")
-        return _Texts(as_cells(frame), frame.isna(), Reading(), ",")
+        curves = _take_curves(frame, lambda points: points)
+        return _Texts(as_cells(frame), frame.isna(), Reading(), ",", curves)
     if not isinstance(told, ToldFile | str | Path):
         raise InboundsError("tell takes a DataFrame or a file, with the batch and its results.")
     path, reading = told if isinstance(told, ToldFile) else (Path(told), Reading())
     cells, delimiter = read_cells(path, replace(reading, keeps_totals=True), notes)  # see `Placer`
-    return _Texts(cells, cells.isna(), reading, delimiter)
+
+    def typed(points: pd.DataFrame) -> pd.DataFrame:
+        numbers = replace(reading, types=dict.fromkeys(points, "number"))
+        return typed_table(points, numbers, delimiter)[0]
+
+    curves = _take_curves(cells, typed)
+    cells[list(curves)] = cells[list(curves)].fillna("")
+    return _Texts(cells, cells.isna(), reading, delimiter, curves)
 
 
 def _result_text(text: str, is_verdict: bool) -> str:
@@ -193,6 +238,10 @@ class ToldReader:
                 plain = column.kind == "number"
                 designs[:, i] = typed[name].astype(float) if plain else column.values(typed[name])
 
+        curves = {
+            self._own_name(str(k), list(texts.cells)): dict(enumerate(v))
+            for k, v in texts.curves.items()
+        }
         has_replicates = REPLICATE not in [*self._design_names, *self._names]
         rows = []
         for i, own in enumerate(cells.to_dict("records")):
@@ -206,6 +255,8 @@ class ToldReader:
                     row.gaps[name] = bool(is_nan[name].all())
                 elif not math.isnan(value) or (name in asked_for and own[name]):
                     row.results[name] = value
+                if isinstance(curve := curves.get(name, {}).get(i), Curve):
+                    row.curves[name], row.results[name] = curve, curve.checksum
             rows.append(row)
 
         known = [ID, REPLICATE, *self._design_names, *self._names, *extra]

@@ -91,7 +91,7 @@ class Walk:
         elif isinstance(thing, Solver):
             yield (
                 [each.text for each in thing.commands],
-                sorted((name, *each) for name, each in thing.outputs.items()),
+                sorted((name, *each.identity) for name, each in thing.outputs.items()),
             )
             yield thing.statuses
             if thing.fails_on:

@@ -30,7 +30,7 @@ Say = Callable[[str], object]
 def recheck_size(budget: float, oracle: Oracle) -> int:
     """Numbers show a change on any row that it touches, and verdicts only near the edge."""
     budget = int(min(budget, sys.maxsize))
-    usual = (2 + budget // 200) if oracle.specification.wanted else (4 + budget // 250)
+    usual = (2 + budget // 200) if oracle.specification.sources else (4 + budget // 250)
     categories = max((len(column.levels) for column in oracle.schema.columns), default=0)
     case_levels = max(map(len, map(np.unique, oracle.trials.domain.variation.cases.T)), default=0)
     return min(max(usual, categories, case_levels), budget // 20, MOST_ROWS)
@@ -140,7 +140,9 @@ def _fresh_results(oracle: Oracle, rows: np.ndarray) -> Results:
     table = pd.concat([pd.DataFrame(), *tables]).set_axis(places).reindex(range(len(rows)))
     names = list(table) or oracle.trials.names
     reached = np.isin(np.arange(len(rows)), places)[:, None].repeat(len(names), 1)
-    return Results(names, table.reindex(columns=names).to_numpy(float), reached)
+    found = Results.of(table.reindex(columns=names))._replace(measured=reached)
+    oracle.specification.recognise(names, found.axes)
+    return oracle.specification.reduced(rows, found)
 
 
 def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str]:
@@ -149,14 +151,14 @@ def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str]:
     A change that does not come again is noise, unless it is large on every row.
     """
     trials, now = oracle.trials, _fresh_results(oracle, rows)
-    before = trials.results(rows).select(now.names)
+    specification, before = oracle.specification, trials.results(rows).select(now.names)
     everything = trials.results(trials.rows()).select(now.names).outputs
     spread = np.ma.masked_invalid(everything).std(0).filled(0)
 
     def apart(a: np.ndarray, b: np.ndarray, share: float) -> np.ndarray:
         return ~np.isclose(a, b, ROUNDING, share * spread, equal_nan=True)
 
-    is_named = np.isin(now.names, oracle.specification.wanted)
+    is_named = np.isin(now.names, [*specification.wanted, *specification.sources])
     compared = before.measured & now.measured
     differs = apart(before.outputs, now.outputs, ROUNDING) & compared
     if (changed := differs & is_named).any():
@@ -166,6 +168,8 @@ def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str]:
         large = apart(before.outputs, now.outputs, NOISE) & changed & ~np.isnan(now.outputs)
         if (changed[at] & ~noisy).any() or large.all(0).any():
             cell = at[0], changed[at[0]].argmax()
+            if now.names[cell[1]] in now.curves:
+                raise _Differs(f"the curve {now.names[cell[1]]} has other values")
             raise _Differs(
                 f"{now.names[cell[1]]} is {now.outputs[cell]:.9g}, and was {before.outputs[cell]:.9g}"
             )
@@ -175,9 +179,10 @@ def _same_outputs(oracle: Oracle, rows: np.ndarray, say: Say) -> set[str]:
         )
     # The latest word on a row stands, so one that noise now makes fail is no longer verified. An
     # output that nothing names keeps its old value, for the question that does name it to compare.
-    latest = now._replace(outputs=np.where(is_named | ~compared, now.outputs, before.outputs))
+    latest = now.table().where(is_named | ~compared, before.table())
+    latest = latest.drop(columns=list(specification.reductions))
     for i in np.flatnonzero(now.measured.all(1) & ~now.failed):
-        oracle.record(rows[i : i + 1], latest.frame()[i : i + 1], trials.source(rows[i]))
+        oracle.record(rows[i : i + 1], latest[i : i + 1], trials.source(rows[i]))
     return set(itertools.compress(now.names, is_named | ~differs.any(0)))
 
 
@@ -202,7 +207,7 @@ def recheckable_rows(trials: Trials, invalid: np.ndarray, with_builds: bool) -> 
     values = values[~among(values, invalid)] if len(invalid) else values
     if not trials.specification.has_outputs:
         return values
-    results = trials.results(values)
+    results = trials.stored(values)
     return values[results.measured.any(1) & ~results.failed]
 
 

@@ -82,7 +82,7 @@ def _is_on_next_line(match: re.Match[str]) -> bool:
     return "\n" in label[len(label.rstrip()) :]
 
 
-def _is_all_numbers(line: str) -> bool:
+def is_all_numbers(line: str) -> bool:
     try:
         return bool([number(word) for word in line.split()])
     except (Missing, Ambiguous):
@@ -96,7 +96,7 @@ def _refuse_blank_result(matches: list[re.Match[str]], parts: _Parts) -> None:
         return
     value = last.string[last.start(last.re.groups) : last.end(last.re.groups)]
     rest_of_line = last.string[last.end() :].partition("\n")[0]
-    if not all(map(_is_on_next_line, matches)) or not _is_all_numbers(f"{value} {rest_of_line}"):
+    if not all(map(_is_on_next_line, matches)) or not is_all_numbers(f"{value} {rest_of_line}"):
         raise Missing(f"the last {_label(last).strip()!r} has no value on its line")
 
 
@@ -172,3 +172,22 @@ def last_result(text: str, pattern: str) -> str:
     start, end = _whole_number(matches[-1], parts)
     _refuse_later_result(matches[-1], max(end, matches[-1].end()), parts)
     return text[start:end]
+
+
+def every_result(text: str, pattern: str) -> list[list[str]]:
+    """For each group of the pattern, its text in every match. Raises `Missing` if a point is skipped."""
+    compiled, parts = re.compile(pattern, re.M), _Parts.of(pattern)
+    if not (matches := list(compiled.finditer(text))):
+        raise Missing(f"nothing matches '{pattern}'")
+    unbannered = re.sub(r"(?m)^[ *]+$", "", text)
+    patched = {_OVERFLOW.sub(x, _NOT_A_NUMBER.sub(x, unbannered)) for x in _STAND_INS} - {
+        unbannered
+    }
+    if any(len(compiled.findall(each)) > len(matches) for each in patched):
+        raise Missing("a point has a NaN, an infinity or stars, which the regex skips")
+    if compiled.groups > 1:
+        parts = _Parts.of(parts.after)
+    for match in matches:
+        _refuse_blank_result([matches[0], match], parts)
+    values = [text[slice(*_whole_number(match, parts))] for match in matches]
+    return [[match[1] for match in matches], values] if compiled.groups > 1 else [values]

@@ -1,9 +1,12 @@
 """Numbers as text: how they are written into a deck, and read from what a solver wrote."""
 
+import contextlib
 import math
 import re
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 FIELD_WIDTH = 20  # characters; CalculiX silently ignores the rest of a longer number
 MOST_DIGITS = 17  # enough for any float64
@@ -74,3 +77,11 @@ def number(cell: Any) -> float:
     if math.isnan(value):
         raise Missing(f"it is {str(cell)[:60]!r}, not a number")
     return value
+
+
+def numbers(cells: list[Any]) -> np.ndarray:
+    """Each as `number` reads it."""
+    with contextlib.suppress(ValueError, TypeError):  # plain ones are read all at once
+        if not np.isnan(found := np.array(cells, dtype=float)).any() and found.ndim == 1:
+            return found
+    return np.array(list(map(number, cells)))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from inbounds.domain.curves import Curve
 from inbounds.errors import CheckerError, InboundsError
 from inbounds.files.text import printed_text
 from inbounds.running.calls import system
@@ -38,7 +39,7 @@ PRINTED, ERRORS = "inbounds-stdout.log", "inbounds-stderr.log"
 class Solved(NamedTuple):
     """What was read, the `failure` if there was one, and the call's `folder`."""
 
-    outputs: dict[str, float]
+    outputs: dict[str, float | Curve]
     failure: Failure | None
     folder: Path
 
@@ -86,7 +87,8 @@ class Solver:
         templates: Files in which `{{name}}` or `{{name:10.4f}}` stands for a design's value. They are
             read now.
         outputs: For each output, a regular expression whose last match in what is printed holds the
-            number; or a dict with `regex`, `json` or `column`, and perhaps a `file`.
+            number; or a dict with `regex`, `json` or `column`, and perhaps a `file`. With `along`, which
+            names the axis, or with `all`, it is a curve of every row or match.
         files: Other files and folders that each call gets a copy of.
         links: Those that are too large to copy. The solver must only read them.
         statuses: The exit statuses that are no crash.
@@ -101,7 +103,7 @@ class Solver:
         self,
         command: str | Sequence[str],
         templates: Name | Sequence[Name] = (),
-        outputs: Mapping[str, str | Mapping[str, str]] | None = None,
+        outputs: Mapping[str, str | Mapping[str, Any]] | None = None,
         *,
         files: Name | Sequence[Name] = (),
         links: Name | Sequence[Name] = (),
@@ -141,6 +143,11 @@ class Solver:
         self._refuse_writing_through_links()
         self._unlisted = [file for files in self.unlisted_inputs().values() for file in files]
         self._stamps = self._stamped()
+
+    @property
+    def axes(self) -> dict[str, str]:
+        """The name of the axis of each output that is a curve."""
+        return {name: each.axis_name for name, each in self.outputs.items() if each.is_curve}
 
     def _stamped(self) -> set[tuple[Path, tuple[int, int]]]:
         return {(file, stamp(file)) for file in [*self.inputs(), *self._unlisted]}

@@ -21,10 +21,12 @@ EXAMPLE_SHARE, MOST_SHARED = 0.1, 500  # of up to so many calls may go on a spac
 class Goal(ABC):
     """The search leaves `reserve` of the calls, and the share `kept_time` of the time limit.
 
-    If it `can_replace_designs`, any design that passes is as good as another.
+    If it `can_replace_designs`, any design that passes is as good as another. If it
+    `proposes_calls`, it gives each design in the cases that it wants, and needs no planner.
     """
 
     can_replace_designs: ClassVar[bool] = False
+    proposes_calls: ClassVar[bool] = False
     kept_time: ClassVar[float] = 0.15
     reserve = 0
 

@@ -21,7 +21,7 @@ def task_of(job: Job, encoding: Encoding) -> LearningTask:
     problem = job.problem
     specification: Specification = problem.specification
     if problem.has_outputs:
-        specification = Specification(specification.texts, problem.schema)
+        specification = Specification(specification.texts, problem.schema, axes=specification.axes)
     return LearningTask(
         run=job,
         schema=problem.schema,
@@ -31,7 +31,8 @@ def task_of(job: Job, encoding: Encoding) -> LearningTask:
         earlier=Results.of(problem.earlier),
         specification=specification,
         # A laboratory's other columns are kept, but not learned until a rule names them.
-        outputs=job.exchange.names if job.exchange and problem.is_ask_tell else None,
+        outputs=[*problem.earlier] if job.exchange and problem.is_ask_tell else None,
+        divides_curves=not problem.variation.noisy,
     )
 
 

@@ -1,7 +1,7 @@
 """Fitting a `LocalModel` to the calls nearest to a design."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 import numpy as np
@@ -13,9 +13,10 @@ from inbounds.search.settings import LOCAL
 from inbounds.surrogates.gp.likelihood import Hyperparameters, TrainingData, fit
 from inbounds.surrogates.gp.process import GaussianProcess
 from inbounds.surrogates.outputs.limits import Exact, Group, Limit, Limits, Part
+from inbounds.surrogates.outputs.pieces import Divider
 from inbounds.surrogates.outputs.regression import as_numbers, is_whole
 from inbounds.surrogates.surrogate import LearningTask
-from inbounds.trials.entries import CALLED, VALID
+from inbounds.trials.entries import CALLED, VALID, Results
 from inbounds.trials.trials import Trials
 
 
@@ -42,6 +43,16 @@ def _constraints(
             yield from _constraints(each, design, quantities, whole)
 
 
+def _urgencies(data: TrainingData, constraints: list[Constraint]) -> np.ndarray:
+    """(k,): 1, or less for a quantity whose one bound is far from every near row."""
+    urgencies, bounds = np.ones(len(data.y)), Counter(each.quantity for each in constraints)
+    for quantity, sign, _ in constraints:
+        slack = sign * data.y[quantity, : max(8, len(data.t) // 4)]
+        if len(slack := slack[~np.isnan(slack)]) and bounds[quantity] == 1:
+            urgencies[quantity] = (1 + max(0, slack.min()) / (slack.std() + 1e-9)) ** -2
+    return urgencies
+
+
 class LocalLearning:
     """Makes each `LocalModel`. It keeps the hyperparameters, so that each later fit is short."""
 
@@ -49,29 +60,43 @@ class LocalLearning:
         """If `is_robust`, a design takes many calls, and a model is fitted to more of them."""
         self._task, self._encoding, self._trials = task, task.encoding, trials
         self._domain, self._specification = trials.domain, trials.specification
-        self._coordinates, self._limits = Coordinates(trials.domain), Limits(trials.specification)
+        self._coordinates, self._divider = Coordinates(trials.domain), Divider()
+        self._limits: dict[Hashable, Limits] = {}
         self._least_rows, self._reach = (
             (LOCAL.robust_rows, LOCAL.robust_reach) if is_robust else (0, 1e-6)
         )
-        self._hyperparameters: Hyperparameters | None = None
-        self._waits = np.zeros(
-            self._limits.size
-        )  # each quantity's urgency, summed since its last fit
+        # By each quantity's key: its row of hyperparameters, and its urgency summed since their fit
+        self._hyperparameters: dict[Hashable, np.ndarray] = {}
+        self._waits = defaultdict[Hashable, float](float)
 
     @property
     def calls(self) -> int:
         return len(self._trials.rows(*CALLED))
 
-    def _known(self) -> tuple[np.ndarray, np.ndarray]:
+    def _known(self) -> tuple[np.ndarray, Results]:
         """Every design that has outputs, or whose solver failed; and those outputs."""
-        earlier, trials, names = self._task.earlier, self._trials, self._limits.names
+        earlier, trials, examples = self._task.earlier, self._trials, self._domain.examples
         with trials.lock:
-            values = trials.rows(*CALLED)
-            outputs = trials.results(values).select(names).outputs
+            results = trials.results(values := trials.rows(*CALLED))
         if not earlier.names:
-            return values, outputs
-        outputs = np.concatenate([earlier.select(names).outputs, outputs])
-        return np.concatenate([self._domain.examples, values]), outputs
+            return values, results
+        earlier = self._specification.reduced(examples, earlier)
+        return np.concatenate([examples, values]), earlier.then(results)
+
+    def _limits_for(self, piece_counts: dict[str, int]) -> Limits:
+        """Reading many rules takes time, so each reading is kept."""
+        if (key := (*self._specification.names, *piece_counts.items())) not in self._limits:
+            self._limits[key] = Limits(self._specification, piece_counts)
+        return self._limits[key]
+
+    def _quantities(self, rows: np.ndarray, results: Results) -> tuple[Limits, np.ndarray]:
+        """(n, k), with curves divided into the pieces that suit these calls."""
+        divider, divisible = self._divider, list(self._limits_for({}).divisible.values())
+        if divisible and self._task.divides_curves:
+            divider.divide(divisible, rows, results, self._encoding.places(rows))
+        limits = self._limits_for(divider.counts)
+        pieces = divider.pieces(self._specification, rows, results)
+        return limits, limits.measure(rows, results.select(limits.names).outputs, pieces)
 
     def _nearest(self, centres: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places of the calls whose designs are nearest to any of `centres`, and their remoteness."""
@@ -84,13 +109,13 @@ class LocalLearning:
 
     def around(self, centres: np.ndarray) -> LocalModel | None:
         """None with a yes/no check, or if too few of the near calls gave numbers."""
-        limits, coordinates, (values, outputs) = self._limits, self._coordinates, self._known()
-        if len(values) < LOCAL.least_values or not limits.size:
+        coordinates, (values, results) = self._coordinates, self._known()
+        if len(values) < LOCAL.least_values or not self._specification.names:
             return None
         centre, variation = centres[0], self._domain.variation
         near, remoteness = self._nearest(centres, values)
         rows = variation.unrepeated(values[near])
-        quantities = limits.measure(rows, outputs[near])
+        limits, quantities = self._quantities(rows, results.at(near))
         y, placeholders = as_numbers(quantities, limits, rows)
         is_complete = ~np.isnan(quantities).any(1)
         if not is_complete.any() or (~np.isnan(y)).sum(1).min() < LOCAL.least_values:
@@ -120,7 +145,7 @@ class LocalLearning:
         is_placeholder = np.isnan(y) & ~np.isnan(quantities.T)
         # An output that was never measured is unknown, and says nothing against its design.
         lacks_number = np.isnan(y) & ~np.isnan(y[:, [reference]])
-        is_incomplete = np.isnan(outputs[near]).any(1) & ~has_failed
+        is_incomplete = np.isnan(quantities[:, : len(limits.names)]).any(1) & ~has_failed
         is_lost = lacks_number.any(0) & ~is_incomplete & (self._trials.states(rows) != VALID)
         return LocalModel(
             centre=centre,
@@ -129,7 +154,7 @@ class LocalLearning:
             limits=limits,
             encoding=self._encoding,
             inputs=inputs,
-            process=GaussianProcess(self._fitted(data, constraints), data, variation.noisy),
+            process=GaussianProcess(self._fitted(data, constraints, limits), data, variation.noisy),
             constraints=constraints,
             offsets=offsets,
             units=units,
@@ -144,28 +169,27 @@ class LocalLearning:
             ),
         )
 
-    def _due(
-        self, data: TrainingData, constraints: list[Constraint], varied: np.ndarray
-    ) -> np.ndarray:
-        """The quantities take turns to be refitted. One whose bound is far from every near row has fewer."""
-        urgency, bounds = np.ones(len(data.y)), Counter(each.quantity for each in constraints)
-        for quantity, sign, _ in constraints:
-            slack = sign * data.y[quantity, : max(8, len(data.t) // 4)]
-            if len(slack := slack[~np.isnan(slack)]) and bounds[quantity] == 1:
-                urgency[quantity] = (1 + max(0, slack.min()) / (slack.std() + 1e-9)) ** -2
-        self._waits += urgency
-        count = max(4, LOCAL.refitted_cells // len(data.t) ** 2)
-        due = varied[(-self._waits[varied]).argsort(kind="stable")[:count]]
-        self._waits[due] = 0
-        return due
+    def _keys(self, limits: Limits) -> list[list[Hashable]]:
+        """What each quantity is made of. A curve's new piece starts from the one that had its place."""
+        named: list[list[Hashable]] = [[name] for name in [*limits.names, *limits.derived]]
+        return named[: len(limits.names)] + self._divider.keys + named[len(limits.names) :]
 
-    def _fitted(self, data: TrainingData, constraints: list[Constraint]) -> Hyperparameters:
+    def _fitted(
+        self, data: TrainingData, constraints: list[Constraint], limits: Limits
+    ) -> Hyperparameters:
+        """The quantities take turns to be refitted, the most urgent first."""
+        keys, saved = self._keys(limits), self._hyperparameters
+        found = Hyperparameters.initial(len(data.y), data.t.shape[1])
         varied = np.flatnonzero(np.nanmax(data.y, axis=1) > np.nanmin(data.y, axis=1))
-        if self._hyperparameters is None:
-            self._hyperparameters = Hyperparameters.initial(len(data.y), data.t.shape[1])
-            due, steps = varied, LOCAL.first_steps
-        else:
-            due, steps = self._due(data, constraints, varied), LOCAL.steps
-        fit(self._hyperparameters, data, due, steps)
-        fit(self._hyperparameters, data, np.setdiff1d(varied, due), 0)  # a warp moves with the data
-        return self._hyperparameters
+        old = np.array([k for k in varied if keys[k][0] in saved], dtype=int)
+        for k, urgency in zip(old, _urgencies(data, constraints)[old], strict=True):
+            found.table[k] = saved[keys[k][0]]
+            self._waits[keys[k][0]] += urgency
+        order = np.argsort([-self._waits[keys[k][0]] for k in old], kind="stable")
+        due, others = np.split(old[order], [max(4, LOCAL.refitted_cells // len(data.t) ** 2)])
+        self._waits.update({keys[k][0]: 0.0 for k in due})
+        fit(found, data, np.setdiff1d(varied, old), LOCAL.first_steps)
+        fit(found, data, due, LOCAL.steps)
+        fit(found, data, others, 0)  # a warp moves with the data
+        saved.update({key: found.table[k] for k in varied for key in keys[k]})
+        return found

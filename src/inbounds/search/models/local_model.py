@@ -33,12 +33,16 @@ SOLVER_FAILS = -1  # the key of that event, beside those of the quantities' plac
 
 
 class Coordinates:
-    """The numeric columns as shares of their ranges; in logarithms, where a range is positive."""
+    """The numeric columns as shares of their ranges; in logarithms, where a range is positive.
 
-    def __init__(self, domain: Domain) -> None:
+    That is, if its upper end is at least `log_ratio` times its lower.
+    """
+
+    def __init__(self, domain: Domain, log_ratio: float = 1.0) -> None:
         self.numeric = np.array([column.kind != "category" for column in domain.schema.columns])
         low, high = (end[self.numeric] for end in domain.bounds)
-        self.is_log, self._least = low > 0, 1e-3 * abs(low) + 1e-300
+        self.is_log = (low > 0) & (high >= log_ratio * low)
+        self._least = 1e-3 * abs(low) + 1e-300
         self._low, high = self._raw(low), self._raw(high)
         self.width = np.where(high > self._low, high - self._low, 1.0)
 
@@ -88,7 +92,7 @@ class Constraint(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """Of n calls: their `costs` (n, aims), and each constraint's `slack` and its `std` (n, constraints)."""
+    """Of n calls: `costs` (n, versions, aims), and each constraint's `slack` and `std` (n, constraints)."""
 
     costs: np.ndarray
     slack: np.ndarray
@@ -115,8 +119,9 @@ class StepModel(Protocol):
     def expected(
         self, values: np.ndarray, caution: float, is_tangent: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The costs (n, aims), and each constraint's slack less `caution` standard deviations.
+        """The costs (n, versions, aims), and each constraint's slack less `caution` standard deviations.
 
+        A cost is the greatest of its versions; it has several if it is a curve's maximum.
         With `is_tangent` the rows lie very near the first, as for finite differences.
         """
 
@@ -128,8 +133,9 @@ class LocalModel:
     """A quantity is its `offsets` plus its `units` times the process's y, each (k, 1).
 
     Its `rows` are the nearest first. One `is_lost` if it failed without numbers to learn from: it
-    `has_failed` in the solver, or a quantity `is_placeholder` (k, n), a sentinel such as −999. `applies` (cases, constraints) is
-    false where a rule exempts a case. A quantity is `whole` if it is a count.
+    `has_failed` in the solver, or a quantity `is_placeholder` (k, n), a sentinel such as −999.
+    `applies` (cases, constraints) is false where a rule exempts a case.
+    A quantity is `whole` if it is a count.
     """
 
     centre: np.ndarray
@@ -161,7 +167,7 @@ class LocalModel:
     def outputs(self, warped: np.ndarray) -> np.ndarray:
         """(n, draws, names), from `warped` quantities (k, n, draws)."""
         outputs = self.unwarped(warped.reshape(len(warped), -1)).reshape(warped.shape)
-        return outputs[: len(self.specification.names)].transpose(1, 2, 0)
+        return self.limits.folded(outputs).transpose(1, 2, 0)
 
     def posterior(self, calls: np.ndarray, sets: int = 1) -> Normal:
         """With several `sets` of calls, each is taken to lie very near the first."""
@@ -188,7 +194,8 @@ class LocalModel:
 
     def _expectation(self, calls: np.ndarray, posterior: Normal) -> Expectation:
         quantities, signs, bounds = self._warped_constraints
-        costs = costs_of(self.specification, calls, self.outputs(posterior.mean[..., None]))[:, 0]
+        outputs = self.limits.by_piece(self.unwarped(posterior.mean)).transpose(1, 2, 0)
+        costs = costs_of(self.specification, calls, outputs)
         slack = signs * (posterior.mean[quantities].T - bounds)
         return Expectation(costs, slack, posterior.std[quantities].T.clip(1e-150))
 

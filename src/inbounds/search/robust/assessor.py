@@ -156,7 +156,10 @@ class RobustAssessor(Assessor):
         if not specification.aims or not (model := self._recent_model(waiting)):
             return None
         known = grid.by_case(specification.costs(calls, grid.results))
-        expected, is_run = grid.by_case(model.expect(calls).costs), (grid.runs > 0)[..., None]
+        expected, is_run = (
+            grid.by_case(model.expect(calls).costs.max(1)),
+            (grid.runs > 0)[..., None],
+        )
         with np.errstate(invalid="ignore"):
             errors = np.nan_to_num(np.where(is_run, known - expected, 0))
         return np.where(

@@ -96,3 +96,23 @@ def minimize(
         )
         path.append(found.x)
     return np.where(np.isfinite(path[-1]), path[-1], start)
+
+
+def minimize_greatest(
+    costs_and_slack: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    start: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    gaps: Batched,
+) -> np.ndarray:
+    """The same for the greatest of several costs, in epigraph form: minimise t, with each cost ≤ t."""
+    first = costs_and_slack(start.clip(*bounds)[None])[0][0]
+    if len(first) == 1:
+        return minimize(lambda x: np.hstack(costs_and_slack(x)), start, bounds, gaps)
+
+    def level_and_slack(x: np.ndarray) -> np.ndarray:
+        costs, slack = costs_and_slack(x[:, :-1])
+        return np.hstack([x[:, -1:], x[:, -1:] - costs, slack])
+
+    wider = np.append(bounds[0], -np.inf), np.append(bounds[1], np.inf)
+    start = np.append(start, first.max())
+    return minimize(level_and_slack, start, wider, lambda x: gaps(x[:, :-1]))[:-1]

@@ -22,7 +22,7 @@ from inbounds.search.acquisition import Acquisition, Target
 from inbounds.search.models.local_model import StepModel
 from inbounds.search.settings import TRUST
 from inbounds.search.strategies.prior import Prior
-from inbounds.search.strategies.slsqp import minimize
+from inbounds.search.strategies.slsqp import minimize_greatest
 from inbounds.trials.entries import among, row_keys
 
 TOLERANCE = 1e-5  # by which SLSQP may miss a constraint
@@ -75,12 +75,12 @@ class TrustRegion:
         return self._box.tidied(rows, np.tile(self._coordinates.numeric, (len(rows), 1)))
 
     def _scalar(self, costs: np.ndarray) -> np.ndarray:
-        """A smoothed Chebyshev scalarisation of the `costs`, along the target's first ray."""
+        """A smoothed Chebyshev scalarisation of the `costs`, along the target's first ray; (n, versions)."""
         if not self._target:
-            return np.zeros(len(costs))
+            return np.zeros((len(costs), 1))
         corner, directions = self._target.rays
         behind = ((costs - corner) / directions[0]).clip(-1e9, 1e9)
-        return SMOOTHING * logsumexp(behind / SMOOTHING, axis=1)
+        return SMOOTHING * logsumexp(behind / SMOOTHING, axis=2)
 
     def _solved(
         self, start: np.ndarray, moves: np.ndarray, radius: float, caution: float
@@ -90,17 +90,17 @@ class TrustRegion:
         rules, centre = self.domain.rules, self.model.centre
         middle = self._coordinates.of(np.where(np.isnan(centre), start, centre))
 
-        def cost_and_slack(shares: np.ndarray) -> np.ndarray:
+        def costs_and_slack(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rows = self._rows(start, moves, shares)
             costs, slack = self.model.expected(rows, caution, is_tangent=True)
             on_columns = [np.nan_to_num(margins(rule, rows), nan=1.0) for rule in rules]
-            return np.column_stack([self._scalar(costs), slack, *on_columns])
+            return self._scalar(costs), np.column_stack([slack, *on_columns])
 
         low, high = (
             (middle + side * radius).clip(self._low, self._high)[moves] for side in (-1, 1)
         )
-        found = minimize(
-            cost_and_slack,
+        found = minimize_greatest(
+            costs_and_slack,
             self._coordinates.of(start)[moves],
             (low, high),
             lambda shares: gaps(rules, self._rows(start, moves, shares)),
@@ -110,7 +110,7 @@ class TrustRegion:
     def _merits(self, rows: np.ndarray, caution: float) -> np.ndarray:
         """The cost plus an ℓ₁ penalty on the constraints; infinite if a rule on columns is broken."""
         costs, slack = self.model.expected(rows, caution)
-        merits = self._scalar(costs) + 3 * (-slack).clip(0).sum(1)
+        merits = self._scalar(costs).max(1) + 3 * (-slack).clip(0).sum(1)
         return np.where(self.domain.allows(rows), merits, np.inf)
 
     def _roundings(self, row: np.ndarray, caution: float) -> np.ndarray:
@@ -188,6 +188,7 @@ class TrustRegion:
         if not len(rows := np.concatenate([neighbours[:0], *solved])):
             return rows
         costs, slack = self.model.expected(rows, -1.0)
+        costs = costs.max(1)
         is_discrete = ~self._box.is_smooth.numpy() | ~self._coordinates.numeric
         settings = (np.nan_to_num(each[:, is_discrete]) for each in (rows, self.model.rows))
         is_close = (

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from inbounds.surrogates.outputs.limits import Limits
+from inbounds.surrogates.outputs.pieces import Divider
 from inbounds.surrogates.outputs.regression import Calls, Minimise, Regression
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, zca_matrix
 from inbounds.surrogates.surrogate import LEARNING_TIME, Effort, Evidence, Learner, LearningTask
 from inbounds.training import loop
 from inbounds.training.run import Run
-from inbounds.trials.entries import INVALID
+from inbounds.trials.entries import INVALID, Results
 from inbounds.trials.specification import Specification
 
 LEAST_ROWS = 12  # solved ones, for each output that a rule names
 MOST_ROWS = 50_000  # the newest
+DIVIDED_ROWS = 300  # the newest, by which curves are divided into pieces
 
 
 def minimiser(run: Run, part: int) -> Minimise:
@@ -40,7 +42,8 @@ class OutputLearner(Learner):
     def __init__(self, task: LearningTask) -> None:
         super().__init__(task)
         self._regression: Regression | None = None
-        self._rows_seen = 0
+        self._rows_seen = self._divided_at = 0
+        self._divider = Divider()
 
     @classmethod
     def suits(cls, task: LearningTask) -> bool:
@@ -51,32 +54,51 @@ class OutputLearner(Learner):
     ) -> None:
         minimiser(self.task.run, self._rows_seen)(module, loss, steps, rate)
 
-    def _regression_for(self, specification: Specification) -> Regression:
-        """The same one as before, which keeps what it has learned, unless an output is new."""
-        if self._regression is None or self._regression.limits.names != specification.names:
-            task = self.task
-            typical = task.features(task.examples[:MOST_ROWS]).cpu()
-            whiten, units = zca_matrix(typical, task.schema.numeric), task.encoding.log_units()
-            self._regression = Regression(Limits(specification), whiten, units, self._minimise)
+    def _regression_for(
+        self, specification: Specification, values: np.ndarray, results: Results
+    ) -> Regression:
+        """The same one as before, which keeps what it has learned, unless its quantities must change.
+
+        They do for a new output; and curves are divided anew each time that the calls have doubled.
+        """
+        task, old = self.task, self._regression
+        is_outgrown = old and old.limits.divisible and len(values) >= 2 * self._divided_at
+        if old and old.limits.names == specification.names and not is_outgrown:
+            return old
+        if task.divides_curves:
+            divisible = list(Limits(specification).divisible.values())
+            newest = slice(-DIVIDED_ROWS, None)
+            places = task.encoding.places(values[newest])
+            self._divider.divide(divisible, values[newest], results.at(newest), places)
+        self._divided_at = len(values)
+        typical = task.features(task.examples[:MOST_ROWS]).cpu()
+        whiten, units = zca_matrix(typical, task.schema.numeric), task.encoding.log_units()
+        limits = Limits(specification, self._divider.counts)
+        self._regression = Regression(limits, whiten, units, self._minimise)
         return self._regression
 
     def learn(self, evidence: Evidence, effort: Effort) -> OutputSurrogate | None:
         task, (values, states, results) = self.task, evidence
-        known = results.names or task.earlier.names if task.outputs is None else task.outputs
-        specification = task.specification.naming(known)
-        names, self._rows_seen = specification.names, len(values)
-        outputs = results.select(names).outputs
+        self._rows_seen = len(values)
         failed = results.failed | ((states == INVALID) & ~results.measured.any(1))
+        known = results.number_names if results.outputs.size else task.earlier.number_names
         if task.earlier.names:
-            values = np.concatenate([task.examples[: len(task.earlier.outputs)], values])
-            outputs = np.concatenate([task.earlier.select(names).outputs, outputs])
-            failed = np.append(task.earlier.failed, failed)
-        wanted = outputs[~failed][:, [names.index(name) for name in specification.wanted or names]]
-        if not names or (~np.isnan(wanted)).sum(0).min() < LEAST_ROWS:
+            examples = task.examples[: len(task.earlier.outputs)]
+            earlier = task.specification.reduced(examples, task.earlier)
+            values, results = np.concatenate([examples, values]), earlier.then(results)
+            failed = np.append(earlier.failed, failed)
+        named = known if task.outputs is None else task.outputs
+        named = [name for name in named if name not in results.curves]
+        specification = task.specification.naming(named, results.axes)
+        values, failed = values[-MOST_ROWS:], failed[-MOST_ROWS:]
+        results = specification.reduced(values, results.at(slice(-MOST_ROWS, None)))
+        wanted = results.select(specification.wanted or specification.names).outputs[~failed]
+        if not wanted.shape[1] or (~np.isnan(wanted)).sum(0).min() < LEAST_ROWS:
             return None
-        regression = self._regression_for(specification)
-        values, outputs, failed = (each[-MOST_ROWS:] for each in (values, outputs, failed))
-        quantities = regression.limits.measure(values, outputs)
+        regression = self._regression_for(specification, values, results)
+        outputs = results.select(specification.names).outputs
+        pieces = self._divider.pieces(specification, values, results)
+        quantities = regression.limits.measure(values, outputs, pieces)
         # The calls of one design in many circumstances repeat some outputs, as those on a bound do.
         is_piled = task.encoding.piles_on_bounds or task.schema.designs != task.schema
         bounded = values if is_piled else values[:, :0]
@@ -90,4 +112,5 @@ class OutputLearner(Learner):
         specification: Specification,
         device: torch.device,
     ) -> OutputSurrogate:
-        return OutputSurrogate(Limits(specification.naming(config["outputs"])), config, tensors)
+        specification = specification.naming(config["outputs"], config.get("axes"))
+        return OutputSurrogate(Limits(specification, config.get("pieces")), config, tensors)

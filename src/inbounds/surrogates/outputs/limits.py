@@ -8,8 +8,8 @@ or a placeholder is priced exactly; conditions on columns alone are not learned 
 import ast
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from inbounds.domain.rules.expressions import COMPARISONS
+from inbounds.domain.rules.lowering import MIRRORED
 from inbounds.domain.rules.rules import Rule
 from inbounds.trials.specification import Specification
 
 LARGEST_WHOLE = 2.0**40  # every large float is a whole number, without being a count
-_MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 
 
 class Limit(NamedTuple):
@@ -112,15 +112,53 @@ def _negated(part: Part) -> Part:
     return Group(any if part.join is all else all, list(map(_negated, part.parts)))
 
 
-class Limits:
-    """The quantities are the outputs, in their order, and then the `derived` ones."""
+def _monotone_names(rule: Rule, node: ast.expr, slope: int) -> Iterator[tuple[str, int]]:
+    """The names with which `slope` · `node` only rises (1) or only falls (−1), as far as its form shows."""
+    match node:
+        case ast.Name(id=name):
+            yield rule.plain(name), slope
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            yield from _monotone_names(rule, operand, -slope)
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as op, right=right):
+            yield from _monotone_names(rule, left, slope)
+            yield from _monotone_names(rule, right, slope if isinstance(op, ast.Add) else -slope)
+        case (
+            ast.BinOp(left=part, op=ast.Mult() | ast.Div(), right=ast.Constant())
+            | ast.BinOp(left=ast.Constant(), op=ast.Mult(), right=part)
+        ):
+            yield from _monotone_names(rule, part, slope)
+        case ast.Call(func=ast.Name(id="max" | "min"), args=parts):
+            for part in parts:
+                yield from _monotone_names(rule, part, slope)
 
-    def __init__(self, specification: Specification) -> None:
+
+class Limits:
+    """The quantities are the outputs, in their order; the pieces of curves; and then the `derived` ones.
+
+    `piece_counts` are those of some reductions; see `pieces`. A reduction is `divisible` if a rule or an aim
+    would have each of its pieces low (or, of a least value, high). Those of the aims are `aimed`.
+    """
+
+    def __init__(
+        self, specification: Specification, piece_counts: Mapping[str, int] | None = None
+    ) -> None:
         self.names, self._columns = specification.names, len(specification.schema.columns)
+        self.axes = specification.axes
+        self._reductions, self.piece_counts = specification.reductions, dict(piece_counts or {})
+        ends = list(accumulate(self.piece_counts.values(), initial=len(self.names)))
+        self.pieces = dict(zip(self.piece_counts, starmap(range, pairwise(ends)), strict=True))
+        self.first_derived = ends[-1]
+        self.aimed = [
+            name
+            for aim, formula in zip(specification.aims, specification.formulas, strict=True)
+            for name, slope in _monotone_names(formula, formula.tree, aim.sign)
+            if name in self._reductions and self._reductions[name].sign == slope
+        ]
+        self.divisible = {name: self._reductions[name] for name in self.aimed}
         self.derived: dict[str, Exact] = {}
         self.rules = [self._part(rule, rule.tree) for rule in specification.rules]
         self.all_rules = _joined(all, self.rules)
-        self.size = len(self.names) + len(self.derived)
+        self.size = self.first_derived + len(self.derived)
 
     def _read(self, rule: Rule, node: ast.expr) -> tuple[set[int], Tensor]:
         """The columns and outputs that `node` reads, and its value if it reads none."""
@@ -137,7 +175,7 @@ class Limits:
             return max(used) - self._columns
         key = repr((ast.dump(node), rule.quoted))
         self.derived.setdefault(key, Exact(rule, node))
-        return len(self.names) + list(self.derived).index(key)
+        return self.first_derived + list(self.derived).index(key)
 
     def _part(self, rule: Rule, node: ast.expr) -> Part:
         if not self._reads_outputs(rule, node):
@@ -164,19 +202,19 @@ class Limits:
 
     def _comparison(self, rule: Rule, left: ast.expr, op: type, right: ast.expr) -> Part:
         if not self._reads_outputs(rule, left):
-            left, op, right = right, _MIRRORED.get(op, op), left
+            left, op, right = right, MIRRORED.get(op, op), left
         name = (
             left.func.id if isinstance(left, ast.Call) and isinstance(left.func, ast.Name) else ""
         )
         if (
             name in ("abs", "min", "max")
-            and op in _MIRRORED
+            and op in MIRRORED
             and not self._reads_outputs(rule, right)
         ):
             # Each argument is smoother than the whole, which has a kink where they meet.
             sides = [(each, op, right) for each in vars(left)["args"]]
             if name == "abs":
-                sides.append((sides[0][0], _MIRRORED[op], ast.UnaryOp(ast.USub(), right)))
+                sides.append((sides[0][0], MIRRORED[op], ast.UnaryOp(ast.USub(), right)))
             join = all if (op in (ast.Lt, ast.LtE)) == (name != "min") else any
             return _joined(
                 join, [self._part(rule, ast.Compare(a, [o()], [b])) for a, o, b in sides]
@@ -184,21 +222,53 @@ class Limits:
         used, value = self._read(rule, right)
         if used or not value.isfinite():
             left, value = ast.BinOp(left, ast.Sub(), right), torch.zeros(())
-        cut = value.item()
-        return Limit(
-            self._quantity(rule, left), frozenset([cut]), lambda y: COMPARISONS[op](y, cut)
+        cut, quantity = value.item(), self._quantity(rule, left)
+        quantities: Sequence[int] = [quantity]
+        reduction = (
+            self._reductions.get(self.label(quantity)) if isinstance(left, ast.Name) else None
         )
+        if reduction and op in {1: (ast.Lt, ast.LtE), -1: (ast.Gt, ast.GtE)}.get(
+            reduction.sign, ()
+        ):
+            self.divisible[reduction.text] = reduction
+            quantities = self.pieces.get(reduction.text, quantities)
+        each = [Limit(k, frozenset([cut]), lambda y: COMPARISONS[op](y, cut)) for k in quantities]
+        return _joined(all, each)
 
-    def measure(self, values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    def folded(self, quantities: np.ndarray) -> np.ndarray:
+        """The outputs, (names, ...), from `quantities` (size, ...): each reduction is that of its pieces."""
+        outputs = quantities[: len(self.names)].copy()
+        for name, pieces in self.pieces.items():
+            extreme = np.max if self._reductions[name].sign > 0 else np.min
+            outputs[self.names.index(name)] = extreme(
+                quantities[pieces.start : pieces.stop], axis=0
+            )
+        return outputs
+
+    def by_piece(self, quantities: np.ndarray) -> np.ndarray:
+        """(names, n, versions): the outputs, with each piece in turn in place of an aim's reduction.
+
+        A cost is the greatest of its versions', each of which is smooth.
+        """
+        outputs, found = self.folded(quantities), []
+        for name in filter(self.pieces.__contains__, self.aimed):
+            versions = outputs[..., None].repeat(len(self.pieces[name]), 2)
+            versions[self.names.index(name)] = quantities[self.pieces[name]].T
+            found.append(versions)
+        return np.concatenate(found or [outputs[..., None]], 2)
+
+    def measure(self, values: np.ndarray, outputs: np.ndarray, *pieces: np.ndarray) -> np.ndarray:
         """Every quantity, shape (n, size)."""
         cells = torch.tensor(np.hstack([values, outputs]))
         derived = [rule.on(cells).term(node).cells.numpy() for rule, node in self.derived.values()]
-        return np.column_stack([outputs, *derived])
+        return np.column_stack([outputs, *pieces, *derived])
 
     def label(self, quantity: int) -> str:
         if quantity < len(self.names):
             return self.names[quantity]
-        rule, node = list(self.derived.values())[quantity - len(self.names)]
+        if quantity < self.first_derived:
+            return next(name for name, pieces in self.pieces.items() if quantity in pieces)
+        rule, node = list(self.derived.values())[quantity - self.first_derived]
         return rule.text_of(node)
 
     @property

@@ -110,7 +110,9 @@ def as_numbers(
         [_without_infinities(y, edges.get(k, [])) for k, y in enumerate(quantities.T)]
     )
     placeholders = [
-        find_placeholder(column, limits.singled_out(k), bounded, edges.get(k, []))
+        None
+        if len(limits.names) <= k < limits.first_derived  # a piece of a curve
+        else find_placeholder(column, limits.singled_out(k), bounded, edges.get(k, []))
         for k, column in enumerate(columns)
     ]
     is_placeholder = columns == np.array(placeholders, dtype=float)[:, None]
@@ -180,6 +182,8 @@ class Regression:
 
         config = {
             "outputs": self.limits.names,
+            "axes": self.limits.axes,
+            "pieces": self.limits.piece_counts,
             "placeholders": placeholders,
             "whole": list(map(is_whole, columns)),
             "with_networks": with_networks,

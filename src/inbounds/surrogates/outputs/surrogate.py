@@ -116,16 +116,15 @@ class OutputPosterior(Posterior):
         return Outputs(names, *(each[: len(names)].T.numpy() for each in self.moments()))
 
     def draws(self, shares: Callable[[int], Tensor]) -> Tensor:
-        surrogate, count = self.surrogate, len(self.surrogate.limits.names)
+        surrogate, count = self.surrogate, self.surrogate.limits.first_derived
         of_errors, of_events = shares(2 * count)[:, None].split(count)
         z = self.mean[:count, :, None] + self.scale[:count, :, None] * error_quantile(of_errors)
         usual = _unwarped(z, surrogate.warps[:count, :, None, None])
         special = z.new_tensor([each or 0.0 for each in surrogate.placeholders[:count]])[
             :, None, None
         ]
-        return torch.where(of_events < self.placeholder[:count, :, None], special, usual).permute(
-            1, 2, 0
-        )
+        drawn = torch.where(of_events < self.placeholder[:count, :, None], special, usual)
+        return torch.from_numpy(surrogate.limits.folded(drawn.numpy())).permute(1, 2, 0)
 
     def chance(self, limit: Limit) -> Tensor:
         if limit.quantity in self.by_verdict:

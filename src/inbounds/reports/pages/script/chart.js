@@ -1,15 +1,22 @@
-// The frame of a chart on a canvas. Each side is { title, low, high, levels }.
+// The frame of a chart on a canvas. Each side is { title, low, high, levels }; with `isLog`, its numbers are log₁₀.
 
 const MARGIN = { top: 10, right: 14, bottom: 42, title: 24 }, MOST_LEVELS = 12;
 
-function sideTicks({ low, high, levels }, count) {
+function decadeTicks(low, high, count) {
+  const stride = Math.ceil((high - low) / count), first = Math.ceil(low / stride) * stride;
+  const powers = Array.from({ length: Math.floor((high - first) / stride) + 1 }, (_, k) => first + k * stride);
+  return powers.map((power) => [power, Math.abs(power) < 5 ? String(+`1e${power}`) : `1e${power}`]);
+}
+
+function sideTicks({ low, high, levels, isLog }, count) {
+  if (isLog) return decadeTicks(low, high, count);
   if (!levels) return ticks(low, high, count);
   const short = (level) => (level.length > 16 ? `${level.slice(0, 15)}…` : level);
   return levels.map((level, k) => [k, short(level)]).filter(([k]) => k % Math.ceil(levels.length / MOST_LEVELS) === 0);
 }
 
 function drawPath(pen, points, name, dash = []) {
-  pen.strokeStyle = colour(name);
+  pen.strokeStyle = colour(name) || name;
   pen.setLineDash(dash);
   pen.beginPath();
   points.forEach(([x, y]) => pen.lineTo(x, y));

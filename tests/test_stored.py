@@ -16,7 +16,7 @@ from inbounds.compat.folders import STYLES
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
 from inbounds.reports.views import load_relaxed
-from tests.fixtures import released_73f120c, tubes, version_6
+from tests.fixtures import released_73f120c, tubes, version_6, with_curves
 from tests.fixtures.beam import BEAMS, beam
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
 from tests.test_images import bars
@@ -246,3 +246,10 @@ def test_a_study_still_has_its_failures_and_its_discrete_input(tmp_path):
     for study in (inbounds.Study.open(tmp_path / "run"), version_6.study(tmp_path / "run")):
         assert set(study.trials.failure.dropna()) == {"crashed: RuntimeError: no licence"}
         assert study.reliability({"x": 6}).estimate[0] == pytest.approx(2 / 3, abs=1e-6)
+
+
+def test_a_study_still_has_its_curves(tmp_path):
+    shutil.copytree(FIXTURES / "ledger-6", tmp_path / "run")
+    for study in (inbounds.Study.open(tmp_path / "run"), with_curves.study(tmp_path / "run")):
+        assert study.trials.passes.tolist() == [True, False]
+        assert study.curves["volts"].iloc[1].dropna().to_dict() == {0: 0, 0.4: 4, 1: 1}

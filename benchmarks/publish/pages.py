@@ -9,6 +9,7 @@ from fnmatch import fnmatch
 from functools import cache
 from pathlib import Path
 
+from benchmarks.publish.curves import curves
 from benchmarks.publish.designs import budget, designs, fidelity
 from benchmarks.publish.formatting import read
 from benchmarks.publish.headline import headline
@@ -21,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "benchmarks").glob("*.md"))]
 MAKERS = [
     headline, designs, fidelity, budget, called, paper, studies, images, speed, busy, optima, robust,
-    large_page,
+    large_page, curves,
 ]  # fmt: skip
 
 

@@ -244,3 +244,16 @@ def test_the_examples_run_on_real_solvers(example, program, given, expected):
     name, value, tolerance = expected
     read = float(result.output.rpartition(f"\n{name} = ")[2].split()[0])
     assert abs(read) == pytest.approx(value, rel=tolerance)
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice on PATH")
+def test_the_examples_with_curves_run_on_ngspice():
+    shutil.copytree(ROOT / "examples" / "solvers", "solvers")
+    parts = ["c1=4.6e-10", "l2=8.6e-7", "c3=7e-10", "l4=8.6e-7", "c5=4.6e-10"]
+    checked = run("check", "solvers/mask/study.toml", *(f"--given={each}" for each in parts)).output
+    assert "gain_db: 301 points from frequency 100000 to 1e+08" in checked
+    assert checked.count("\nmeets ") == 2
+    fitted = run("calibrate", "solvers/transient/study.toml", "-o", "fit.csv", "--json").stdout
+    found = json.loads(fitted)["parameters"]
+    for name, truth in {"step": 4.9, "resistance": 23, "inductance": 1.07e-3}.items():
+        assert found[name]["low"] < truth < found[name]["high"]

@@ -38,6 +38,12 @@ _WORDS = re.compile(r"([^\W\d]\w*)(?=[ (\[])( +[\w%]+)* *(\([^()]*\)|\[[^][]*\])
 _POINT = re.compile(r"\w+\[[-+.\d:][^][]*\]")  # or a window; and not `mass[kg]`
 
 
+def _briefly(whole: re.Match[str]) -> str:
+    digits = whole[0].removesuffix(".0")
+    kept = digits.rstrip("0")
+    return f"{kept}e{len(digits) - len(kept)}" if digits.endswith("00000") else digits
+
+
 class Rule:
     """One rule, checked against a table's columns when it is made.
 
@@ -145,7 +151,9 @@ class Rule:
         def written(name: re.Match[str]) -> str:
             return self.quoted[name[0]] if name[1] == "quoted" else self.plain(name[0])
 
-        text = re.sub(r"(?<![\w.])(\d+)\.0(?=[]:])", r"\1", ast.unparse(node))  # [5e3] as [5000]
+        text = ast.unparse(node)
+        if reducer_of(node):  # Python writes 1e7 as 10000000.0, and this text becomes a name
+            text = re.sub(r"(?<![\w.])\d+\.0(?!\w)", _briefly, text)
         return re.sub(r"_(quoted|reduced)_\d+", written, text)
 
     def on(self, values: Tensor) -> Evaluation:

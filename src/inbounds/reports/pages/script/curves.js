@@ -47,7 +47,7 @@ function drawPlot(canvas, plot, rows) {
 }
 
 function plotNotes(plot, rows) {
-  const short = (x) => String(+x.toPrecision(4));
+  const short = (x) => writerFor([])(+x.toPrecision(4));
   const note = (i, k) => tightestOf(plot.lines[i]).map((mark) => element(
     "li",
     { style: `color: ${HUES[k % HUES.length]}` },
@@ -59,6 +59,8 @@ function plotNotes(plot, rows) {
 function drawCurves() {
   const { view } = state, plots = view.plots ?? [];
   if ((byId("curves-part").hidden = !plots.length)) return;
+  const isFit = plots.some((plot) => Object.values(plot.lines)[0].some((line) => line.measured));
+  if (isFit) byId("explorer").before(byId("curves-part")); // a calibration leads with its fit
   const wanted = chosenRows().length ? chosenRows() : [0], rows = wanted.filter((i) => plots.every((plot) => i in plot.lines));
   const canvases = plots.map((plot) => element("canvas", { role: "img", ariaLabel: `${plot.name} against ${plot.along}` }));
   byId("curves").replaceChildren(...plots.map((plot, k) => element("section", {}, canvases[k], plotNotes(plot, rows))));

@@ -161,6 +161,7 @@ def test_a_laboratory_can_run_the_simulator(tmp_path, fitted):
     [
         ({"volt": MEASURED}, None, "'volt' was measured, but there is no such output"),
         ({"volts": MEASURED.set_axis(1_000 * TIMES)}, None, "stops short of 6000. Are the units"),
+        ({"volts": [1, 2, 3]}, None, "measured as a list"),
         ({"volts": 4.0}, None, "need a column for its axis"),
         ({"heat": MEASURED}, None, "heat is simulated as a number"),
         (
@@ -228,3 +229,43 @@ def test_it_is_a_function_too():
     )
     assert found.parameters.value.top == pytest.approx(5, abs=1e-3)
     assert "too few measurements" in str(found)
+
+
+def on_times(function, space, measured, **options):
+    def curve(rows):
+        return {"y": pd.DataFrame([function(*row) for row in rows.to_numpy()], columns=TIMES)}
+
+    return study(Space(space), simulate=curve).calibrate(
+        {"y": pd.Series(measured, TIMES)}, **options
+    )
+
+
+def test_a_large_offset_does_not_end_the_fit():
+    found = on_times(
+        lambda a: 101_325 + a * np.sin(TIMES), {"a": (0, 1)}, 101_325 + 0.9 * np.sin(TIMES)
+    )
+    assert found.parameters.value.a == pytest.approx(0.9, abs=1e-4)
+    assert found.settled
+    assert found.spent < 8
+
+
+def test_a_fit_that_failures_block_has_not_converged():
+    def fragile(a):
+        return a * TIMES * (np.nan if 0.68 < a < 0.72 else 1)
+
+    found = on_times(fragile, {"a": (0, 1)}, 0.7 * TIMES + NOISE)
+    assert found.parameters.value.a == pytest.approx(0.7, abs=0.03)
+    assert not found.settled
+
+
+def test_a_product_of_parameters_is_not_determined_even_by_exact_data():
+    found = on_times(lambda a, b: a * b * TIMES, {"a": (1, 3), "b": (1, 3)}, 5 * TIMES)
+    assert "do not determine a, b" in str(found)
+
+
+def test_a_lone_number_takes_the_relative_error_of_the_curve():
+    space = Space({"top": (3.0, 8.0), "tau": (0.5, 3.0), "density": (1.0, 3.0)})
+    own = study(space, simulate=lambda rows: simulate(rows) | {"mass": 2 * rows.density})
+    found = own.calibrate({"volts": MEASURED, "mass": 4.4}, errors={"volts": 0.02})
+    share = 0.02 / np.sqrt(np.square(MEASURED).mean())
+    assert found.parameters["std"].density == pytest.approx(2.2 * share, rel=0.01)

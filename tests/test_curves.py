@@ -75,6 +75,7 @@ def study(simulate=known, rules=(), **options):
         ("argmax(volts) == 2 and argmin(gain) == 1e5", True),
         ("max(abs(stress - mean(stress))) == 4", True),
         ("volts[a / 2:a] >= 2", True),
+        ("integral(volts[0.5:3]) == 0.75 + 3 + 3.5", True),
     ],
 )
 def test_a_rule_is_judged_on_the_calls_own_points(rule, passes):
@@ -88,6 +89,8 @@ def test_a_rule_is_judged_on_the_calls_own_points(rule, passes):
         ("gain[1e6:] >= -9", "mass", "is empty"),
         ("gain[1e3:10] >= -9", "mass", "is empty"),
         ("gain[1e3:1e6] >= -99", "mass", "stops short of 1e\\+06"),
+        ("hertz < 1e6 or gain <= -99", "mass", "mask is empty"),
+        ("not (gain[10:100] > 5 or gain < -9)", "mass", "the same window"),
         ("gain[1:9:2] >= -9", "mass", "no step"),
         ("max(mass) <= 9", "mass", "a curve is needed"),
         ("stress <= volts", "mass", "different points"),
@@ -130,6 +133,14 @@ def test_a_spike_a_nan_and_a_short_curve_never_pass():
     assert own.check(pd.DataFrame({"a": [1.0, 2, 3, 4], "b": 1.0})).passes.tolist() == [1, 0, 0, 0]
     with pytest.warns(inbounds.InboundsWarning):
         assert "stops short of 0.9" in str(own.find(2, calls=0))
+
+
+@pytest.mark.parametrize(
+    ("axis", "window"), [([5, 10], "0:10"), ([1.7e9, 1.7e9 + 10], "1.7e9:1.7e9 + 1000")]
+)
+def test_no_tolerance_hides_a_short_curve(axis, window):
+    simulate = inbounds.per_row(lambda row: {"y": pd.Series([0, 0], axis)})
+    assert study(simulate, f"y[{window}] <= 1").check(ONE).passes.tolist() == [False]
 
 
 def test_curves_are_stored_whole_and_a_new_rule_costs_no_call(tmp_path):
@@ -220,7 +231,7 @@ def test_a_laboratory_tells_curves(tmp_path, form):
     told = asked.join(gain.rename(columns=lambda hertz: f"gain[hertz={hertz:g}]"))
     if "columns" not in form:
         cells = [row for _, row in gain.iterrows()]
-        texts = [json.dumps({"hertz": list(row.index), "db": list(row)}) for row in cells]
+        texts = [json.dumps({"hertz": list(row.index), "values": list(row)}) for row in cells]
         told = asked.assign(gain=np.fromiter(cells, object) if form == "series" else texts)
     if "file" in form:
         told.to_csv(told := tmp_path / "told.csv", index=False)
@@ -253,6 +264,7 @@ def test_earlier_results_and_programs_carry_curves(tmp_path):
         ({"column": "db", "all": True}, "db\n5\n6\n", [0, 1], [5, 6]),
         ({"column": "v(o)", "along": "t"}, " t  i  t  v(o) \n 0 1 0 5\n 1 1 1 6\n", [0, 1], [5, 6]),
         ({"column": 2, "along": "hz"}, " 1.0e+00  5.0e+00 \n 2.0e+00 -6.0e+00 \n", [1, 2], [5, -6]),
+        ({"column": 2, "all": True}, "10 5\n20 6\n", [10, 20], [5, 6]),
         ({"regex": r"s = ([\d.]+)", "all": True}, "s = 1.5E+02\ns = 3\n", [0, 1], [150, 3]),
         ({"regex": r"t=(\S+) y=(\S+)", "along": "t"}, "t=1 y=2k\nt=3 y=1.5-3\n", [1, 3], [2e3, 1.5e-3]),
         ({"json": "ac.db", "along": "ac.hz"}, '{"ac": {"hz": [1, 2], "db": [5, 6]}}', [1, 2], [5, 6]),

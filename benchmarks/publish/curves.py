@@ -74,7 +74,8 @@ def curves() -> dict[str, str]:
         ),
         "calibration": table(
             fits,
-            "Parameters=parameters; inbounds=ours; DFO-LS=theirs; Until inbounds stopped=all; Error of std=error",
+            "Parameters=parameters; inbounds=ours; DFO-LS=theirs; "
+            "Until inbounds stopped=all; Error of std=error",
         ),
         "calibration-intervals": table(
             read("calibration-intervals").items(),

@@ -1,3 +1,4 @@
+import json
 import shutil
 import sys
 import time
@@ -249,7 +250,7 @@ def test_the_examples_run_on_real_solvers(example, program, given, expected):
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice on PATH")
 def test_the_examples_with_curves_run_on_ngspice():
     shutil.copytree(ROOT / "examples" / "solvers", "solvers")
-    parts = ["c1=4.6e-10", "l2=8.6e-7", "c3=7e-10", "l4=8.6e-7", "c5=4.6e-10"]
+    parts = ["c1=4.2155e-10", "l2=9.2106e-7", "c3=7.0681e-10", "l4=7.9459e-7", "c5=5.05508e-10"]
     checked = run("check", "solvers/mask/study.toml", *(f"--given={each}" for each in parts)).output
     assert "gain_db: 301 points from frequency 100000 to 1e+08" in checked
     assert checked.count("\nmeets ") == 2

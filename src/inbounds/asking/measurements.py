@@ -20,13 +20,14 @@ from inbounds.files.cells import Reading, TextColumn, as_cells
 from inbounds.files.reading import read_data
 
 MOST_POINTS = 100_000
+POSITIONS = "its place in the list"  # the axis of measurements that are given with none
 ERROR_SUFFIX = "_std"  # of a column that holds the standard deviations of another
 
 
 class Measured(NamedTuple):
     """One output in one case: `values` at the places `at`, which are NaN for an output that is a number.
 
-    `stds` are the known standard deviations, or NaN.
+    `stds` are the known standard deviations, or NaN. Unless it `has_axis`, a curve was given as a plain list.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Measured(NamedTuple):
     at: np.ndarray
     values: np.ndarray
     stds: np.ndarray
+    has_axis: bool = True
 
     @property
     def is_curve(self) -> bool:
@@ -99,7 +101,7 @@ def _table_of(given: Any, name: str | None, reading: Reading, notes: list[str]) 
         except InboundsError as error:
             raise InboundsError(f"Cannot use the measurement of {name!r}: {error}.") from error
     if name and isinstance(given, Curve):
-        given = pd.Series(given.values, given.axis)
+        given = pd.Series(given.values, pd.Index(given.axis, name=given.along or POSITIONS))
     if name and isinstance(given, Real):
         return Table(pd.DataFrame({name: [given]}), name, name)
     if name and isinstance(given, pd.Series):
@@ -183,10 +185,20 @@ class Measurements:
             )
         return {name: header for name, header in found.items() if header is not None}
 
-    def _stds(self, name: str, values: np.ndarray, cells: pd.DataFrame) -> np.ndarray:
-        given = self.errors.get(name)
-        if given is None and (header := _header_for(name + ERROR_SUFFIX, list(cells))) is not None:
-            given = _numbers(cells[header])
+    def _stds(self, name: str, header: Any, at: np.ndarray, cells: pd.DataFrame) -> np.ndarray:
+        given, values = self.errors.get(name), _numbers(cells[header])
+        for own in (name, _plain(header)):
+            if (
+                given is None
+                and (column := _header_for(own + ERROR_SUFFIX, list(cells))) is not None
+            ):
+                given = _numbers(cells[column])
+        if (
+            isinstance(given, pd.Series)
+            and given.index.is_unique
+            and np.isin(at, given.index).all()
+        ):
+            given = given[at]
         if given is None:
             return np.full(len(values), np.nan)
         try:
@@ -234,15 +246,17 @@ class Measurements:
                     raise InboundsError(
                         f"A measurement of {name} has no {along}. Fill that cell in."
                     )
-                if str(along) not in (axes.get(name), "axis 0") or str(header) != name:
+                if str(along) not in (axes.get(name), "axis 0", POSITIONS) or str(header) != name:
                     self.notes.append(
                         f"Took {header!r} against {along!r} for {name}, with no change of units."
                     )
-            stds = self._stds(name, values, cells)
+            stds = self._stds(name, header, at, cells)
             for case in np.unique(cases[~np.isnan(values)]).tolist():
                 rows = np.flatnonzero((cases == case) & ~np.isnan(values))
                 rows = rows[at[rows].argsort(kind="stable")]
-                yield Measured(name, case, at[rows], values[rows], stds[rows])
+                yield Measured(
+                    name, case, at[rows], values[rows], stds[rows], POSITIONS not in cells
+                )
 
     def series(self, domain: Domain, outputs: list[str], axes: Mapping[str, str]) -> list[Measured]:
         """`outputs` are the simulator's, as far as they are known; and `axes` those of its curves."""

@@ -54,7 +54,7 @@ class Curve:
 
     @cached_property
     def checksum(self) -> float:
-        """The number that stands for it among a call's outputs. It is NaN if the solver failed."""
+        """A weighted mean, which stands for it among a call's outputs. It is NaN if the solver failed."""
         if not len(self.values) or self.axis_fault or np.isnan(self.values).any():
             return np.nan
         weights = 2 + np.sin(np.arange(len(self.values)))
@@ -86,13 +86,16 @@ def _name_of(index: pd.Index) -> str:
 
 
 def _from_text(text: str) -> Any:
-    """A JSON list; or an object of two lists, the axis and then the values. Any other text stays as it is."""
+    """A JSON list; or an object of two lists: "values", and the axis. Any other text stays as it is."""
     try:
         parsed = json.loads(re.sub(r"\bnan\b", "NaN", re.sub(r"\binf\b", "Infinity", text)))
     except (ValueError, RecursionError):
         return text
     match list(parsed.items()) if isinstance(parsed, dict) else None:
-        case [(along, list(axis)), (_, list(values))] if len(axis) == len(values):
+        case [(along, list(axis)), ("values", list(values))] | [
+            ("values", list(values)),
+            (along, list(axis)),
+        ] if len(axis) == len(values):
             return Curve(_numbers(axis, "axis"), _numbers(values, "values"), along)
     return as_curve(parsed) if isinstance(parsed, list) else text
 

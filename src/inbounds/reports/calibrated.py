@@ -15,7 +15,7 @@ from inbounds.reports.curve_plots import case_names, thinned
 from inbounds.reports.found import MakeModel, calls_when_found, gather
 from inbounds.reports.parameters import Uncertainty
 from inbounds.reports.scene import cells_of, progress_of
-from inbounds.search.goals.calibration import Calibration, Fits
+from inbounds.search.goals.calibration import Calibration, Evaluated
 from inbounds.trials.entries import beside, unused_name
 from inbounds.wording import shown
 
@@ -115,7 +115,7 @@ def _residuals_table(goal: Calibration, residuals: np.ndarray, design: np.ndarra
     return beside(goal.trials.schema.frame(calls).iloc[:, list(variation.case_columns)], table)
 
 
-def _uncertainty(goal: Calibration, fits: Fits, has_converged: bool) -> Uncertainty:
+def _uncertainty(goal: Calibration, fits: Evaluated, has_converged: bool) -> Uncertainty:
     parameters, design = goal.parameters, fits.designs[fits.best]
     names = [
         name
@@ -131,7 +131,7 @@ def _uncertainty(goal: Calibration, fits: Fits, has_converged: bool) -> Uncertai
 
 
 def _on_intervals(
-    goal: Calibration, fits: Fits, found: Uncertainty, ending: Ending, has_converged: bool
+    goal: Calibration, fits: Evaluated, found: Uncertainty, ending: Ending, has_converged: bool
 ) -> Iterator[Verdict]:
     if not has_converged:
         cause = {
@@ -146,7 +146,7 @@ def _on_intervals(
         )
         yield "fair", "The intervals are unknown", cause
     widths = abs(goal.parameters.units(fits.designs[fits.best]))
-    if len(vague := found.table.index[found.table.high - found.table.low > 2 * widths]):
+    if len(vague := found.table.index[found.table.high - found.table.low > widths]):
         text = "The interval is wider than the range. Measure something else, or fix it with given."
         yield "poor", f"The measurements do not determine {', '.join(map(str, vague))}", text
     if pairs := found.alike()[:MOST_NAMED]:
@@ -155,7 +155,7 @@ def _on_intervals(
         yield "fair", "Some parameters cannot be told apart", text
 
 
-def _on_the_fit(goal: Calibration, fits: Fits, rules: list[str]) -> Iterator[Verdict]:
+def _on_the_fit(goal: Calibration, fits: Evaluated, rules: list[str]) -> Iterator[Verdict]:
     parameters, misfit = goal.parameters, goal.misfit
     u, residuals = fits.u[fits.best], fits.residuals[fits.best]
     names = np.array(goal.trials.schema.names, object)[parameters.is_free]
@@ -168,7 +168,7 @@ def _on_the_fit(goal: Calibration, fits: Fits, rules: list[str]) -> Iterator[Ver
             "Held back by a rule",
             f"The fit touches {'; '.join(rules)}. The intervals ignore that.",
         )
-    for name, lagged in misfit.autocorrelations(residuals).items():
+    for name, lagged in ({} if goal.is_exact(fits) else misfit.autocorrelations(residuals)).items():
         factor = ((1 + lagged) / max(1e-3, 1 - lagged)) ** 0.5
         text = (
             f"Neighbouring residuals have a correlation of {lagged:.2f}, so the model misses something or "
@@ -221,8 +221,8 @@ def report_calibration(goal: Calibration, ending: Ending, model: MakeModel) -> C
         return Calibrated(**vars(found), aims=pd.DataFrame({AIM: []}), binding=[], improving=False)
     misfit, best = goal.misfit, fits.residuals[fits.best]
     goal.job.remark(*dict.fromkeys(goal.measurements.notes))
-    is_plain = len(set(misfit.names)) == 1 and bool(misfit.pools)
-    sums = np.square(fits.residuals / (1 if is_plain else misfit.stds(best))).sum(1)
+    is_unweighted = len(set(misfit.names)) == 1 and bool(misfit.pools)
+    sums = np.square(fits.residuals / (1 if is_unweighted else misfit.stds(best))).sum(1)
     listed = np.flatnonzero(fits.passes)
     listed = listed[np.lexsort([sums[listed], listed != fits.best])]
     designs, has_converged = (
@@ -241,7 +241,7 @@ def report_calibration(goal: Calibration, ending: Ending, model: MakeModel) -> C
         *_on_the_fit(goal, fits, rules),
     ]
 
-    has_ended = ending.status in (Status.QUERIES, Status.EXHAUSTED)
+    has_ended = has_converged and ending.status in (Status.QUERIES, Status.EXHAUSTED)
     found = gather(
         designs, len(designs), Ending(Status.FOUND) if has_ended else ending, goal, model
     )

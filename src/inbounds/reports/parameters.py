@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 ALIKE = 0.99  # the correlation from which two parameters are said to be hard to tell apart
-DEGENERATE = 1e-6  # of the largest singular value: a direction with less changes nothing
+DEGENERATE = 1e-5  # of the largest singular value: a direction with less changes nothing
 
 
 class Uncertainty(NamedTuple):

@@ -8,8 +8,8 @@ likelihood, with those at their likeliest, is
 
     cost = Σ over known errors of (r / σ)²  +  Σ over pools of m_p · log(the pool's mean of r²)
 
-An output with many points is a pool of its own. One with few cannot show its error, so it joins the largest
-pool, and is taken to have the same error as a share of its size.
+An output with many points is a pool of its own. One with few cannot show its error, so it is taken to
+have that of the output with most points, as a share of its size.
 """
 
 from collections.abc import Sequence
@@ -22,8 +22,7 @@ from inbounds.domain.rules.reductions import Trouble, Undefined, require_covered
 from inbounds.trials.entries import Results
 
 POINTS_FOR_A_POOL = 10
-ROUNDING = 1e-5  # of an output's size: residuals so small are an exact fit
-EXACT = 1e-9  # of an output's size: the least error that is estimated
+EXACT = 1e-12  # of an output's size: the least error that is estimated
 
 
 class Misfit:
@@ -35,25 +34,34 @@ class Misfit:
             [each.name for each in series], [len(each.values) for each in series]
         )
         self.sizes = np.ones(len(self.measured))  # of each point's output: its root mean square
-        unknown = []
-        for name in dict.fromkeys(self.names):
-            points = self.names == name
+        outputs = [self.names == name for name in dict.fromkeys(self.names)]
+        outputs.sort(key=np.count_nonzero, reverse=True)
+        self.pools: list[np.ndarray] = []
+        for points in outputs:
             self.sizes[points] = np.sqrt(np.square(self.measured[points]).mean()) or 1.0
-            unknown += [points] if np.isnan(self.known_stds[points]).any() else []
-        unknown.sort(key=np.count_nonzero, reverse=True)
-        self.pools = unknown[:1] + [each for each in unknown[1:] if each.sum() >= POINTS_FOR_A_POOL]
-        for each in unknown[len(self.pools) :]:
-            self.pools[0] = self.pools[0] | each
+            if not np.isnan(self.known_stds[points]).any():
+                continue
+            if points is outputs[0] or points.sum() >= POINTS_FOR_A_POOL:
+                self.pools.append(points)
+            elif np.isnan(shares := (self.known_stds / self.sizes)[outputs[0]]).any():
+                self.pools[0] = self.pools[0] | points
+            else:
+                self.known_stds[points] = np.sqrt(np.square(shares).mean()) * self.sizes[points]
 
     def residuals(self, by_case: Results) -> np.ndarray:
         """Of one design, from its results in each case. Raises `Undefined` if a curve does not suit."""
         found = []
-        for name, case, at, values, _ in self.series:
+        for name, case, at, values, _, has_axis in self.series:
             curve = by_case.curves[name][case] if name in by_case.curves else None
             if np.isnan(at).all() == bool(curve):
                 kinds = ("a curve", "a number") if curve else ("a number", "a curve")
                 raise Undefined(
                     Trouble.MISUSE, "{} is simulated as {}, but measured as {}".format(name, *kinds)
+                )
+            if curve and not has_axis and not np.array_equal(curve.axis, at):
+                raise Undefined(
+                    Trouble.MISUSE,
+                    f"{name} is measured as a list. Give a Series, whose index is the axis",
                 )
             if curve:
                 require_covered(curve.axis, at[0], at[-1], name)
@@ -84,24 +92,20 @@ class Misfit:
             found[pool] = self.sizes[pool] * np.sqrt(variance * count / max(1, count - parameters))
         return found
 
-    def is_exact(self, residuals: np.ndarray) -> bool:
-        """Whether they are no more than the rounding of a design."""
-        return bool(np.sqrt(np.square(residuals / self.sizes).mean()) < ROUNDING)
-
     def autocorrelations(self, residuals: np.ndarray) -> dict[str, float]:
-        """Of neighbouring points, for each curve in which that is more than chance: three times 1/√m."""
+        """Of neighbouring points, for each curve in which that is over 3/√m or 0.6, and so no chance."""
         scores, found = residuals / self.stds(residuals), {}
         parts = self.by_series(scores)
         for name in dict.fromkeys(each.name for each in self.series if each.is_curve):
             own = [part for part, each in zip(parts, self.series, strict=True) if each.name == name]
             points = np.concatenate(own)
             lagged = sum(part[1:] @ part[:-1] for part in own) / (points @ points + 1e-300)
-            if lagged > min(0.6, 3 / len(points) ** 0.5) and not self.is_exact(residuals):
+            if lagged > min(0.6, 3 / len(points) ** 0.5):
                 found[name] = float(lagged)
         return found
 
     def excess(self, residuals: np.ndarray, parameters: int) -> float | None:
-        """The residuals over their known errors, in the root mean square, if chance cannot explain it."""
+        """The root of the reduced chi-squared of the known errors, if chance cannot explain it."""
         is_known = ~np.isnan(self.known_stds)
         freedom = max(1.0, is_known.sum() * (1 - parameters / len(residuals)))
         chi_squared = np.square(residuals / self.known_stds)[is_known].sum()

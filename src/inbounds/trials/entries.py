@@ -122,7 +122,7 @@ class Results(NamedTuple):
         curves = {name: each[rows] for name, each in self.curves.items()}
         return Results(self.names, self.outputs[rows], self.measured[rows], curves)
 
-    def then(self, later: "Results") -> "Results":
+    def followed_by(self, later: "Results") -> "Results":
         """Its rows and then those of `later`, under the names of both."""
         names = list(dict.fromkeys([*self.names, *later.names]))
         parts = self.select(names), later.select(names)

@@ -104,7 +104,7 @@ class Specification:
     def naming(
         self, names: Sequence[str], axes: Mapping[str, str] | None = None
     ) -> "Specification":
-        """The same, with the numbers `names` first, and with what `axes` say of curves."""
+        """Its rules and aims, with the numbers `names` first, and with what `axes` say of curves."""
         return Specification(
             self.texts, self.schema, names, self.aims, self.axes | dict(axes or {})
         )

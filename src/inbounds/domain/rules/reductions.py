@@ -72,16 +72,22 @@ _REDUCERS: dict[str, Callable[[np.ndarray, np.ndarray], Reduced]] = {
     "argmin": lambda x, y: Reduced(_extreme(x, y, y.argmin()).where),
     "mean": lambda x, y: Reduced(_mean(x, y)),
     "rms": lambda x, y: Reduced(_mean(x, y * y) ** 0.5),
-    "integral": lambda x, y: Reduced(float(np.trapezoid(y, x))),
 }
+
+
+def _tolerance(axis: np.ndarray, end: float) -> float:
+    """How far from the `end` of a window a point still counts as on it. It is less than a step."""
+    place = int(np.clip(np.searchsorted(axis, end), 1, max(1, len(axis) - 1)))
+    step = np.ptp(axis[place - 1 : place + 1])
+    if not end:  # a transient's first point may be its first step
+        return float(min(step, np.ptp(axis) / 100)) if axis[0] > 0 else 0.0
+    return float(min(END_TOLERANCE * abs(end), step / 4))
 
 
 def require_covered(axis: np.ndarray, low: float, high: float, name: str) -> None:
     """Raise `Undefined` unless the `axis` reaches each of the ends that is finite."""
-    # A transient's first point may be its first step, and not 0.
-    slack = END_TOLERANCE * abs(low) if low else np.ptp(axis[:2])
-    starts_late = np.isfinite(low) and axis[0] > low + slack
-    if starts_late or (np.isfinite(high) and axis[-1] < high - END_TOLERANCE * abs(high)):
+    starts_late = np.isfinite(low) and axis[0] > low + _tolerance(axis, low)
+    if starts_late or (np.isfinite(high) and axis[-1] < high - _tolerance(axis, high)):
         is_outside = high < axis[0] or low > axis[-1]
         raise Undefined(
             Trouble.EMPTY if is_outside else Trouble.SHORT,
@@ -116,8 +122,8 @@ class _Pointwise(Evaluation):
         if len(ends) > 1:
             raise Undefined(Trouble.MISUSE, "it joins two different windows point by point")
         (low, high), axis = ends.pop() if ends else (-np.inf, np.inf), curve.axis
-        first = int(np.searchsorted(axis, low - END_TOLERANCE * abs(low)))
-        last = int(np.searchsorted(axis, high + END_TOLERANCE * abs(high), "right"))
+        first = int(np.searchsorted(axis, low - _tolerance(axis, low)))
+        last = int(np.searchsorted(axis, high + _tolerance(axis, high), "right"))
         self._inside = slice(first, last)
         self.axis = axis[self._inside]
         if not len(self.axis):
@@ -127,6 +133,33 @@ class _Pointwise(Evaluation):
                 f"which runs from {axis[0]:.6g} to {axis[-1]:.6g}",
             )
         require_covered(axis, low, high, name)
+        self._whole_axis, self._ends = axis, np.clip([low, high], axis[0], axis[-1])
+
+    def integral(self, node: ast.expr) -> float:
+        """By the trapezoidal rule, with the window's ends interpolated."""
+        self._inside = slice(max(0, self._inside.start - 1), self._inside.stop + 1)
+        self.axis = self._whole_axis[self._inside]
+        values = np.broadcast_to(self.of_kind("number", node).cells.numpy(), self.axis.shape)
+        places = np.unique(self.axis.clip(*self._ends))
+        return float(np.trapezoid(np.interp(places, self.axis, values), places))
+
+    def margins(self, node: ast.expr) -> Tensor:
+        """The `slack` of a whole condition, which must say for itself where it applies."""
+        nodes = list(pointwise_nodes(node))
+        windowed = [each.value for each in nodes if isinstance(each, ast.Subscript)]
+        curves = [each for each in nodes if self._plain(each) in self._curves]
+        if windowed and not all(any(each in ast.walk(w) for w in windowed) for each in curves):
+            raise Undefined(Trouble.MISUSE, "under `or` or `not`, give every curve the same window")
+        slacks, names = self.slack(node), set(map(self._plain, nodes)) - {None}
+        is_mask = names & self._along and not self.used and not names & {*self._outputs.numbers}
+        if is_mask and slacks.isposinf().all():
+            raise Undefined(
+                Trouble.EMPTY, f"its mask is empty from {self.axis[0]:.6g} to {self.axis[-1]:.6g}"
+            )
+        return slacks
+
+    def _plain(self, node: ast.AST) -> str | None:
+        return self._owner.plain(node.id) if isinstance(node, ast.Name) else None
 
     def number(self, node: ast.expr | None, default: float = np.nan) -> float:
         if node is None:
@@ -141,7 +174,8 @@ class _Pointwise(Evaluation):
             return _term(_reduce(self._owner, self._outputs, node).value)
         if isinstance(node, ast.Subscript):
             return self.term(node.value)
-        name = self._owner.plain(node.id) if isinstance(node, ast.Name) else "?"
+        if (name := self._plain(node)) is None:
+            return super().term(node)
         if name in self._curves:
             return _term(self._curves[name].values[self._inside])
         if name in self._along:
@@ -191,7 +225,9 @@ def _profile(
         names = ", ".join(map(owner.plain, names_in(argument)))
         raise Undefined(Trouble.MISUSE, f"a curve is needed, but it has only numbers: {names}")
     cells = (
-        points.slack(argument) if function == "margin" else points.of_kind("number", argument).cells
+        points.margins(argument)
+        if function == "margin"
+        else points.of_kind("number", argument).cells
     )
     return points.axis, np.broadcast_to(cells.numpy(), points.axis.shape)
 
@@ -204,7 +240,9 @@ def _reduce(owner: "Reduction", call: CallOutputs, node: ast.expr) -> Reduced:
         return Reduced(float(np.interp(place, axis, values)))
     assert isinstance(node, ast.Call)
     with np.errstate(all="ignore"):
-        return _REDUCERS[ast.unparse(node.func)](axis, values)
+        if (function := ast.unparse(node.func)) == "integral":
+            return Reduced(_Pointwise(owner, call, node.args[0]).integral(node.args[0]))
+        return _REDUCERS[function](axis, values)
 
 
 @dataclass(frozen=True)

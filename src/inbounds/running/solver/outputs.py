@@ -77,6 +77,7 @@ def _whole_column(text: str, column: str, along: str | None) -> Points:
     if len(header) == 1 and len(header[0].split()) > 1 and header != [column]:
         header, *rows = filter(None, map(str.split, text.splitlines()))
     if is_all_numbers(" ".join(header)):
+        along = along or (None if column == "1" else "axis")
         header, rows = [along or "", *[""] * (len(header) - 1)], [header, *rows]
     if any(len(row) != len(header) for row in rows) or not rows:
         raise Missing("its rows are missing, or differ in length")

@@ -2,9 +2,9 @@
 
 A *run* is one local fit. The first sets out from the best of the study's calls, or from the middle of the
 ranges. It probes until it has a Jacobian, steps until the model expects no gain, and then probes finely to
-confirm that. If the fit is poor, or the run stalls, another sets out from the best of a few Sobol points.
+confirm that. If it ends or stalls with a poor fit, another sets out from the best of a few Sobol points.
 
-Every decision follows from the trials alone, so a calibration can stop after any call and go on.
+Every decision follows from the trials and the calls that are left, so it can stop after any call and go on.
 """
 
 from dataclasses import dataclass
@@ -36,11 +36,11 @@ from inbounds.trials.entries import CALLED, UNKNOWN, VALID, among, row_keys
 
 RESTART_POINTS = 512
 NEAR = 3  # lengths of a last probe, within which a design counts towards the last Jacobian
-ON_COLUMNS = 1e-5  # of a step's slack to a rule on columns, so that rounding keeps it
+RESOLUTION = 2e-5  # of a range: no step is shorter, or nearer to a rule on columns
 
 
 @dataclass(frozen=True)
-class Fits:
+class Evaluated:
     """The allowed designs that have been run in every case, oldest first.
 
     `residuals` (n, m) are NaN, and `costs` infinite, for one whose solver failed. `ranks` put those that
@@ -121,7 +121,7 @@ class Calibration(Goal):
             )
         return found
 
-    def fits(self) -> Fits | None:
+    def fits(self) -> Evaluated | None:
         """None until one design has residuals."""
         trials, count = self.job.trials, len(self._variation.cases)
         calls = trials.rows(*CALLED)
@@ -145,11 +145,11 @@ class Calibration(Goal):
                 shortfall(trials, self._variation.in_every_case(designs)).reshape(-1, count).sum(1)
             )
         ranks = np.lexsort([costs, misses, ~passes, ~is_usable]).argsort()
-        return Fits(
+        return Evaluated(
             designs, self.parameters.of(designs), residuals, costs, passes & is_usable, ranks
         )
 
-    def model(self, fits: Fits, centre: int) -> ResidualModel:
+    def model(self, fits: Evaluated, centre: int) -> ResidualModel:
         """Of the residuals over their standard deviations, as those are known or estimated at the centre."""
         distances = np.linalg.norm(fits.u - fits.u[centre], axis=1)
         count = min(
@@ -170,7 +170,7 @@ class Calibration(Goal):
             found = [calls[:, :0]]
             for rule in self.job.problem.rules:
                 scale = abs(np.nan_to_num(margins(rule, self._restart_points))).mean(0)
-                found.append(np.nan_to_num(margins(rule, calls), nan=1.0) - ON_COLUMNS * scale)
+                found.append(np.nan_to_num(margins(rule, calls), nan=1.0) - RESOLUTION * scale)
             if model:
                 _, slack, std = model.expect(calls, len(designs))
                 found.append((slack - std).clip(-1e6, 1e6))
@@ -188,13 +188,13 @@ class Calibration(Goal):
             found.append(rows[~among(rows, tried)][:1])
         return np.concatenate(found)
 
-    def near_offsets(self, fits: Fits, centre: int) -> np.ndarray:
+    def _near_offsets(self, fits: Evaluated, centre: int) -> np.ndarray:
         offsets = fits.u[fits.is_usable] - fits.u[centre]
         return offsets[
             (abs(offsets) <= NEAR * self.parameters.lengths(CALIBRATION.last_step)).all(1)
         ]
 
-    def _has_stalled(self, fits: Fits, run: np.ndarray, centre: int) -> bool:
+    def _has_stalled(self, fits: Evaluated, run: np.ndarray, centre: int) -> bool:
         """Whether its last calls have together gained little."""
         earlier = run[: -2 * (len(self.parameters) + 1)]
         if len(earlier) <= len(self.parameters):
@@ -208,7 +208,7 @@ class Calibration(Goal):
             and abs(before - now) <= CALIBRATION.stalled_gain * now
         )
 
-    def plan(self, fits: Fits, run: np.ndarray) -> Plan:
+    def plan(self, fits: Evaluated, run: np.ndarray) -> Plan:
         """For the designs at the indices `run`."""
         centre, parameters = int(run[fits.ranks[run].argmin()]), self.parameters
         design, none = fits.designs[centre], fits.designs[:0]
@@ -218,42 +218,60 @@ class Calibration(Goal):
         if len(probes := self._probes(design, offsets, CALIBRATION.first_step, fits.designs)):
             return Plan(probes)
 
-        model, slacks = self.model(fits, centre), self._slacks(design)
-        now = np.square(model.predict(fits.u[centre])[0][:-1]).sum()
-        least_gain = CALIBRATION.least_gain * max(
-            1, now / max(1, fits.residuals.shape[1] - len(parameters))
-        )
-        idle = min((run > centre).sum(), len(run) - len(parameters) - 1)
-        radius = CALIBRATION.widest * 0.5 ** (max(0, idle) / CALIBRATION.halving_calls)
-        row, expected = step(model, design, max(radius, CALIBRATION.last_step), parameters, slacks)
-        row = self.job.oracle.rounding.designs(row[None])
-        is_new = not among(row, fits.designs)[0] and parameters.domain.allows(row)[0]
-        has_gain = now - expected > least_gain and not self.misfit.is_exact(fits.residuals[centre])
-        if is_new and (has_gain or not fits.passes[centre]):
-            return Plan(row)
+        end, has_gain = self._step(fits, run, centre)
+        # A step onto a design that has failed, or one that is not allowed, is shortened.
+        shares = np.array([1, 0.5, 0.25, 0.1])[:, None]
+        rows = parameters.designs(design, fits.u[centre] + shares * (end - fits.u[centre]))
+        rows = self.job.oracle.rounding.designs(rows)
+        rows = rows[~among(rows, fits.designs) & parameters.domain.allows(rows)][:1]
+        length = abs(end - fits.u[centre]) / parameters.lengths(CALIBRATION.last_step)
+        # Short steps that gain nothing are lost in the solver's own rounding.
+        is_futile = length.max() <= 1 and (not len(rows) or self._has_stalled(fits, run, centre))
+        if (has_gain and not is_futile) or not fits.passes[centre]:
+            return Plan(rows)
         if centre != fits.best:  # a worse optimum needs no confirming
             return Plan(none)
-        offsets = self.near_offsets(fits, centre)
+        offsets = self._near_offsets(fits, centre)
         probes = self._probes(design, offsets, CALIBRATION.last_step, fits.designs)
-        is_confirmed = not len(parameters.unspanned(offsets, CALIBRATION.last_step))
-        return Plan(probes, is_confirmed and bool(fits.passes[centre]))
+        return Plan(probes, not len(parameters.unspanned(offsets, CALIBRATION.last_step)))
 
-    def is_poor(self, residuals: np.ndarray) -> bool:
-        """Whether chance cannot explain them, so that a better optimum may lie elsewhere."""
-        misfit, count = self.misfit, len(self.parameters)
-        can_tell = not misfit.pools or len(residuals) >= 3 * count + 6 or misfit.is_exact(residuals)
-        return bool(
-            not can_tell or misfit.autocorrelations(residuals) or misfit.excess(residuals, count)
+    def _step(self, fits: Evaluated, run: np.ndarray, centre: int) -> tuple[np.ndarray, bool]:
+        """The u that the model steps to, and whether it expects a gain that is worth a call."""
+        model, count, design = self.model(fits, centre), len(self.parameters), fits.designs[centre]
+        since_best = max(0, min((run > centre).sum(), len(run) - count - 1))
+        radius = CALIBRATION.widest * 0.5 ** (since_best / CALIBRATION.halving_calls)
+        radius = max(radius, 2 * CALIBRATION.last_step)
+        row, expected = step(model, design, radius, self.parameters, self._slacks(design))
+        now, end = np.square(model.predict(fits.u[centre])[0][:-1]).sum(), self.parameters.of(row)
+        reduced_chi_squared = max(1, now / max(1, fits.residuals.shape[1] - count))
+        is_visible = abs(end - fits.u[centre]).max() > RESOLUTION
+        return end, bool(
+            is_visible and now - expected > CALIBRATION.least_gain * reduced_chi_squared
         )
 
-    def _runs(self, fits: Fits) -> list[np.ndarray]:
+    def is_exact(self, fits: Evaluated) -> bool:
+        """Whether the best design's residuals are as small as the rounding of a design would cause."""
+        residuals, jacobian = (
+            each[:-1] for each in self.model(fits, fits.best).predict(fits.u[fits.best])
+        )
+        return bool(np.linalg.norm(residuals) <= RESOLUTION * np.linalg.norm(jacobian))
+
+    def _may_have_missed(self, fits: Evaluated) -> bool:
+        """Whether a better optimum may lie elsewhere: the residuals are no chance, or cannot show that."""
+        misfit, count, residuals = self.misfit, len(self.parameters), fits.residuals[fits.best]
+        on_curves = sum(len(each.values) for each in misfit.series if each.is_curve)
+        can_tell = not misfit.pools or on_curves >= 3 * count + 6
+        is_poor = misfit.autocorrelations(residuals) or misfit.excess(residuals, count)
+        return not fits.passes.any() or (bool(is_poor or not can_tell) and not self.is_exact(fits))
+
+    def _runs(self, fits: Evaluated) -> list[np.ndarray]:
         """The indices of each. A new one begins with each stretch of this question's restart points."""
         own = self._variation.designs(self.job.trials.own())
         is_restart = among(fits.designs, self._restart_points) & among(fits.designs, own)
         starts = np.flatnonzero(is_restart[1:] & ~is_restart[:-1]) + 1
         return np.split(np.arange(len(fits.designs)), starts)
 
-    def _has_come_back(self, fits: Fits, run: np.ndarray) -> bool:
+    def _found_best_again(self, fits: Evaluated, run: np.ndarray) -> bool:
         """Whether a run that is not the best has come to the best design, or down to one as good."""
         centre = run[fits.ranks[run].argmin()]
         apart = abs(fits.u[centre] - fits.u[fits.best]).max()
@@ -291,7 +309,7 @@ class Calibration(Goal):
         if not (fits := self.fits()):
             return self._first_designs()
         runs, size = self._runs(fits), len(self.parameters) + 1
-        run, spare = runs[-1], self.calls / len(self._variation.cases)
+        run, designs_left = runs[-1], self.calls / len(self._variation.cases)
         if (
             len(runs) > 1
             and len(run) < size
@@ -299,13 +317,12 @@ class Calibration(Goal):
         ):
             return self._unused_restart_points(size - len(run))
         centre = int(run[fits.ranks[run].argmin()])
-        is_poor = self.is_poor(fits.residuals[fits.best]) or not fits.passes.any()
-        may_restart = is_poor and spare >= 3 * size
+        may_restart = designs_left >= 3 * size and self._may_have_missed(fits)
         may_restart &= (
-            sum(self._has_come_back(fits, each) for each in runs) < CALIBRATION.confirmations
+            sum(self._found_best_again(fits, each) for each in runs) < CALIBRATION.confirmations
         )
         has_stalled = fits.is_usable[centre] and self._has_stalled(fits, run, centre)
-        is_over = self._has_come_back(fits, run) or (
+        is_over = self._found_best_again(fits, run) or (
             has_stalled and (may_restart or centre != fits.best)
         )
         if not is_over and len(designs := self.plan(fits, run).designs):

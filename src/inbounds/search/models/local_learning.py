@@ -81,7 +81,7 @@ class LocalLearning:
         if not earlier.names:
             return values, results
         earlier = self._specification.reduced(examples, earlier)
-        return np.concatenate([examples, values]), earlier.then(results)
+        return np.concatenate([examples, values]), earlier.followed_by(results)
 
     def _limits_for(self, piece_counts: dict[str, int]) -> Limits:
         """Reading many rules takes time, so each reading is kept."""

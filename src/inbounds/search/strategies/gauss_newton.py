@@ -61,7 +61,7 @@ class Parameters:
         return self._box.tidied(rows, np.tile(self.is_free, (len(rows), 1)))
 
     def units(self, design: np.ndarray) -> np.ndarray:
-        """(d,): each parameter's change for a unit of u, at this design."""
+        """(d,): d(parameter)/du at this design."""
         own = self._coordinates.is_log[self._among_numbers]
         return self._coordinates.width[self._among_numbers] * np.where(own, design[self.is_free], 1)
 

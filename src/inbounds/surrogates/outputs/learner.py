@@ -85,7 +85,7 @@ class OutputLearner(Learner):
         if task.earlier.names:
             examples = task.examples[: len(task.earlier.outputs)]
             earlier = task.specification.reduced(examples, task.earlier)
-            values, results = np.concatenate([examples, values]), earlier.then(results)
+            values, results = np.concatenate([examples, values]), earlier.followed_by(results)
             failed = np.append(earlier.failed, failed)
         named = known if task.outputs is None else task.outputs
         named = [name for name in named if name not in results.curves]

@@ -59,6 +59,7 @@ class ByPlace(NamedTuple):
         spreads = heights.std(0)
         varies = spreads > 1e-9 * abs(heights).max(0)
         shapes = (heights - heights.mean(0)) / np.where(varies, spreads, np.inf)
+        # How far each bin lies below the lowest maximum of any call, in its own standard deviations
         lag = (heights.max(1).min() - heights.mean(0)) / np.where(varies, spreads, 1)
         weights, leaders = varies / (1 + lag.clip(0)) ** 2, list[int]()
         apart, owners = np.full(len(spreads), 2.0), np.full(len(spreads), -1)
@@ -111,9 +112,13 @@ class ByPeak(NamedTuple):
         return [[("peak", i)] for i in [*range(self.peaks), "first", "last"]]
 
 
-def _left_out_error(pieces: np.ndarray, places: np.ndarray) -> float:
+def _left_out_error(pieces: np.ndarray, coordinates: np.ndarray) -> float:
     """Of the greatest piece, by kernel ridge regression of each; over the lower half of the calls."""
-    x = (places - places.mean(0)) / (places.std(0) + 1e-12) / places.shape[1] ** 0.5
+    x = (
+        (coordinates - coordinates.mean(0))
+        / (coordinates.std(0) + 1e-12)
+        / coordinates.shape[1] ** 0.5
+    )
     kernel = 10 + x @ x.T + 0.1 * np.exp(-cdist(x, x, "sqeuclidean") / 4) + 1e-4 * np.eye(len(x))
     inverse, y = np.linalg.inv(kernel), np.log(pieces) if (pieces > 0).all() else pieces
     predicted = y - inverse @ (y - y.mean(0)) / inverse.diagonal()[:, None]
@@ -122,13 +127,13 @@ def _left_out_error(pieces: np.ndarray, places: np.ndarray) -> float:
     return float(errors.mean() / (top.std() + 1e-300))
 
 
-def _division(heights: np.ndarray, places: np.ndarray) -> Division:
-    columns = places.shape[1]
+def _division(heights: np.ndarray, coordinates: np.ndarray) -> Division:
+    columns = coordinates.shape[1]
     by_place = ByPlace.of(heights, max(PIECES.most_pieces, int(PIECES.pieces_per_column * columns)))
     if heights.shape[1] <= 2 * PIECES.most_peaks or len(heights) < columns + 3:
         return by_place
     by_peak = ByPeak.of(heights)
-    errors = [_left_out_error(each.pieces(heights), places) for each in (by_place, by_peak)]
+    errors = [_left_out_error(each.pieces(heights), coordinates) for each in (by_place, by_peak)]
     return by_peak if errors[1] < PIECES.peak_advantage * errors[0] else by_place
 
 
@@ -173,14 +178,18 @@ class Divider:
         return np.array(list(found), int), np.array(list(found.values()))
 
     def divide(
-        self, reductions: list[Reduction], values: np.ndarray, results: Results, places: np.ndarray
+        self,
+        reductions: list[Reduction],
+        values: np.ndarray,
+        results: Results,
+        coordinates: np.ndarray,
     ) -> None:
-        """Choose the `divisions` anew. `places` are the calls as points between which distances matter."""
+        """Choose the `divisions` anew. `coordinates` are those of the calls' designs."""
         self.divisions = {}
         for reduction in reductions:
             rows, heights = self._heights(reduction, values, results)
             if len(rows) > 1:
-                self.divisions[reduction.text] = _division(heights, places[rows])
+                self.divisions[reduction.text] = _division(heights, coordinates[rows])
 
     @property
     def counts(self) -> dict[str, int]:

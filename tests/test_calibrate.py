@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import inbounds
+from benchmarks.problems.regressions import Regression
 from inbounds import InboundsError, Range, Space, Study
 from inbounds.search.models.residual_model import ResidualModel
 from tests.helpers import Counted, cli
@@ -269,3 +270,31 @@ def test_a_lone_number_takes_the_relative_error_of_the_curve():
     found = own.calibrate({"volts": MEASURED, "mass": 4.4}, errors={"volts": 0.02})
     share = 0.02 / np.sqrt(np.square(MEASURED).mean())
     assert found.parameters["std"].density == pytest.approx(2.2 * share, rel=0.01)
+
+
+def test_a_rule_on_a_curve_and_one_on_a_column_are_named_as_holding_it_back():
+    for rule in ("volts <= 4.9", "tau >= 1.3"):
+        told = str(study(rules=rule).calibrate({"volts": MEASURED}, calls=16))
+        assert f"The fit touches {rule}" in told
+        assert "edge of its range" not in told
+
+
+def test_errors_follow_their_index_and_a_forgotten_column_is_named():
+    errors = pd.Series(np.linspace(0.005, 0.05, 31), TIMES)
+    table = pd.DataFrame({"time": TIMES, "volts": MEASURED.to_numpy(), "degrees": 20})
+    found = study().calibrate(table, errors={"volts": errors[::-1]}, calls=3)
+    assert found.residuals["std"].tolist() == errors.tolist()
+    assert "passed over. degrees" in str(found)
+    with pytest.raises(InboundsError, match="no column 'Tau'"):
+        study().calibrate(table, given={"Tau": 1})
+
+
+def test_restarts_end_once_they_have_found_the_same_fit():
+    task = Regression.named("BoxBOD")
+    space = Space({f"b{i}": tuple(ends) for i, ends in enumerate(task.ranges(1))})
+    assert (
+        study(space, simulate=task.simulate)
+        .calibrate({"y": pd.Series(task.y, task.x)}, calls=99)
+        .spent
+        < 25
+    )

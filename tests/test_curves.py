@@ -140,7 +140,8 @@ def test_a_spike_a_nan_and_a_short_curve_never_pass():
 )
 def test_no_tolerance_hides_a_short_curve(axis, window):
     simulate = inbounds.per_row(lambda row: {"y": pd.Series([0, 0], axis)})
-    assert study(simulate, f"y[{window}] <= 1").check(ONE).passes.tolist() == [False]
+    with pytest.warns(inbounds.InboundsWarning, match="stops short"):
+        assert study(simulate, f"y[{window}] <= 1").check(ONE).passes.tolist() == [False]
 
 
 def test_curves_are_stored_whole_and_a_new_rule_costs_no_call(tmp_path):
@@ -190,7 +191,7 @@ def test_relax_and_repair_take_curves_from_the_first_call():
 
 
 def test_with_cases_tolerances_and_noise(brief):
-    options = {"cases": {"load": [0.5, 1.0]}, "tolerances": {"a": 0.1}}
+    options = {"run_dir": "run", "cases": {"load": [0.5, 1.0]}, "tolerances": {"a": 0.1}}
     own = study(bar, "stress <= 1", **options)
     best = own.optimize(minimize="mass", calls=20)
     assert best.curves["stress"].loc[(0, 1.0)].max() == best.outputs["max(stress)"][0] <= 1

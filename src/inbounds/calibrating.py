@@ -56,6 +56,6 @@ def measuring(problem: Problem, measurements: Measurements, store: Store) -> Pro
     names, axes = known_outputs(problem, store)
     if not (names or measurements.names_its_outputs or problem.is_ask_tell):
         return problem  # the first call will show which of a table's columns are outputs
-    series = replace(measurements, notes=[]).series(problem.domain, names, axes)
+    series = replace(measurements, notes=[], unused=[]).series(problem.domain, names, axes)
     question = replace(problem.question, measured=list(dict.fromkeys(each.name for each in series)))
     return Problem.read(problem.description, question, store.manifest())

@@ -15,6 +15,7 @@ from inbounds.search.goals.goal import Goal
 from inbounds.search.loop import search_for_designs
 from inbounds.search.models.learning import Learning, hand_out
 from inbounds.search.robust.assessor import RobustAssessor, View
+from inbounds.trials.curves import note_on_undefined
 from inbounds.trials.entries import INVALID, UNKNOWN, Source, among, beside
 from inbounds.trials.history import judged_table, latest_failures
 from inbounds.wording import counted
@@ -65,6 +66,8 @@ def check_designs(values: np.ndarray, labels: pd.Index, job: Job) -> pd.DataFram
         status = Status.WAITING
     trials.end(status)
     job.remark(note_on_failures(trials, job.problem))
+    if undefined := note_on_undefined(trials.specification, calls, trials.stored(calls)):
+        warn(undefined)
     by_design = np.array(latest_failures(trials, calls), dtype=object).reshape(len(values), -1)
     failures = pd.DataFrame({"failure": [next(filter(None, each), None) for each in by_design]})
     table = _designs_table(values, job)

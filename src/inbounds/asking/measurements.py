@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -51,9 +51,13 @@ class Table(NamedTuple):
     along: str | None = None
 
 
+def _without_unit(header: Any) -> str:
+    return re.sub(r"\s+[(\[].*[)\]]$", "", str(header).strip())
+
+
 def _plain(header: Any) -> str:
     """A laboratory may write `Peak Hz (1/s)` for `peak_hz`."""
-    return re.sub(r"[\s_]+", "_", re.sub(r"\s+[(\[].*[)\]]$", "", str(header).strip())).lower()
+    return re.sub(r"[\s_]+", "_", _without_unit(header)).lower()
 
 
 def _header_for(name: str, headers: list[Any]) -> Any:
@@ -85,11 +89,13 @@ def _numbers(cells: pd.Series) -> np.ndarray:
 
 def _table_of(given: Any, name: str | None, reading: Reading, notes: list[str]) -> Table:
     if name and isinstance(given, Mapping):
-        if "file" not in given or set(given) - {"file", "column", "along"}:
+        if "file" not in given or set(given) - {"file", "sheet", "column", "along"}:
             raise InboundsError(
-                f"The measurement of {name!r} takes a file, and perhaps column and along."
+                f"The measurement of {name!r} takes a file, and perhaps sheet, column and along."
             )
-        whole = _table_of(given["file"], name, reading, notes)
+        whole = _table_of(
+            given["file"], name, replace(reading, sheet=given.get("sheet", reading.sheet)), notes
+        )
         return whole._replace(column=given.get("column"), along=given.get("along"))
     if isinstance(given, str | PathLike):
         given, more = read_data(Path(given), replace(reading, keeps_totals=True))
@@ -123,6 +129,7 @@ class Measurements:
     tables: list[Table]
     errors: Mapping[str, Any]
     notes: list[str]
+    unused: list[str] = field(default_factory=list)  # the headers of numbers that were passed over
 
     @classmethod
     def read(cls, measured: Any, errors: Any, reading: Reading | None = None) -> "Measurements":
@@ -199,6 +206,12 @@ class Measurements:
             and np.isin(at, given.index).all()
         ):
             given = given[at]
+        elif (
+            isinstance(given, pd.Series)
+            and not isinstance(given.index, pd.RangeIndex)
+            and not np.array_equal(given.index, at)
+        ):
+            raise InboundsError(f"The errors of {name!r} have another index than its measurements.")
         if given is None:
             return np.full(len(values), np.nan)
         try:
@@ -213,8 +226,8 @@ class Measurements:
             stds = np.zeros(len(values))
         if not ((stds > 0) & np.isfinite(stds))[~np.isnan(values)].all():
             raise InboundsError(
-                f"The error of {name!r} must be above 0 at every point: one standard deviation, one for "
-                'each point, or a share such as "2%".'
+                f"The error of {name!r} must be above 0 at every point: one standard deviation such as 0.03, "
+                'one for each point, or a share such as "2%".'
             )
         return stds
 
@@ -227,7 +240,7 @@ class Measurements:
             each for each in cells if each not in taken and not _plain(each).endswith(ERROR_SUFFIX)
         ]
         has_repeats = len(set(cases)) < len(cases)
-        guessed = outputs or list(map(str, free[has_repeats:]))
+        guessed = outputs or list(map(_without_unit, free[has_repeats:]))
         columns = self._columns(table, free, guessed)
         others = [each for each in free if each not in columns.values()]
         for name, header in columns.items():
@@ -241,7 +254,7 @@ class Measurements:
                         f"{name} is a curve; its measurements need a column for {table.along or 'its axis'}."
                     )
                 along = others[0] if along is None else along
-                at = _numbers(cells[along])
+                at, taken = _numbers(cells[along]), [*taken, along]
                 if (np.isnan(at) & ~np.isnan(values)).any():
                     raise InboundsError(
                         f"A measurement of {name} has no {along}. Fill that cell in."
@@ -257,6 +270,10 @@ class Measurements:
                 yield Measured(
                     name, case, at[rows], values[rows], stds[rows], POSITIONS not in cells
                 )
+
+        self.unused.extend(
+            str(k) for k in others if k not in taken and cells[k].dtype.kind in "iuf"
+        )
 
     def series(self, domain: Domain, outputs: list[str], axes: Mapping[str, str]) -> list[Measured]:
         """`outputs` are the simulator's, as far as they are known; and `axes` those of its curves."""

@@ -106,6 +106,11 @@ def _from_space(description: Description, question: Question, before: Schema | N
         if name not in varied.schema.names
     ]
     if added := [name for name in space.columns if name not in description.data.columns]:
+        spelt = {str(name).lower(): name for name in description.data.columns}
+        for name in (name for name in added if name.lower() in spelt):
+            raise InboundsError(
+                f"There is no column {name!r}. Did you mean {spelt[name.lower()]!r}?"
+            )
         notes.append(
             f"The Space lacks {', '.join(added)}, so each design gets that as it is given."
         )

@@ -159,7 +159,7 @@ def _on_the_fit(goal: Calibration, fits: Evaluated, rules: list[str]) -> Iterato
     parameters, misfit = goal.parameters, goal.misfit
     u, residuals = fits.u[fits.best], fits.residuals[fits.best]
     names = np.array(goal.trials.schema.names, object)[parameters.is_free]
-    if len(at_edge := names[np.minimum(u - parameters.low, parameters.high - u) < EDGE]):
+    if len(at_edge := names[abs(u - parameters.ends).min(0) < EDGE]):
         text = "The best fit may lie beyond it, and the intervals do not allow for that. Widen the range."
         yield "fair", f"At the edge of its range: {', '.join(map(str, at_edge))}", text
     if rules:
@@ -175,6 +175,9 @@ def _on_the_fit(goal: Calibration, fits: Evaluated, rules: list[str]) -> Iterato
             f"the errors are not independent. The intervals are too narrow, perhaps {factor:.0f} times."
         )
         yield "fair", f"The residuals of {name} have a pattern", text
+    if unused := list(dict.fromkeys(goal.measurements.unused)):
+        text = f"{', '.join(unused)}. A column counts if it has the name of an output or of a case."
+        yield "none", "Columns of numbers that were passed over", text
     if excess := misfit.excess(residuals, len(parameters)):
         text = f"They are {excess:.2g} times as large, so the intervals are too narrow."
         yield "fair", "The residuals exceed the stated errors", text
@@ -190,7 +193,7 @@ def _with_measurements(
         for each, part in zip(series, goal.misfit.by_series(residuals), strict=True)
     }
     for plot in plots:
-        residual_lines = defaultdict(list)
+        residual_lines = defaultdict[int, list[Any]](list)
         for i, lines in plot["lines"].items():
             for line in lines:
                 if (key := (plot["name"], line["case"])) in measured:
@@ -207,6 +210,16 @@ def _with_measurements(
         if residual_lines:
             name, logs = f"simulated less measured {plot['name']}", [plot["logs"][0], False]
             yield plot | {"name": name, "logs": logs, "lines": dict(residual_lines)}
+
+
+def _tightest_rule(goal: Calibration, fits: Evaluated) -> list[str]:
+    """That with the least margin at the best design, as a share of how that margin varies."""
+    shares = {
+        text: np.nanmin(slack[fits.best] / (np.nanstd(slack, axis=0) + 1e-300))
+        for text, slack in goal.trials.margins(fits.designs).items()
+        if slack.shape[1]
+    }
+    return sorted(shares, key=shares.__getitem__)[:1]
 
 
 def report_calibration(goal: Calibration, ending: Ending, model: MakeModel) -> Calibrated:
@@ -236,6 +249,9 @@ def report_calibration(goal: Calibration, ending: Ending, model: MakeModel) -> C
         for rule in [*trials.specification.rules, *trials.domain.rules]
         if rule.text in bound
     ]
+    rules = rules or (
+        _tightest_rule(goal, fits) if has_converged and goal.is_held_back(fits) else []
+    )
     cautions = [
         *_on_intervals(goal, fits, uncertainty, ending, has_converged),
         *_on_the_fit(goal, fits, rules),

@@ -106,7 +106,7 @@ class DesignTrials(Trials):
         """`costs` (designs, cases, aims) stand in for those of the grid's results."""
         super().__init__(calls.domain, calls.specification)
         self.grid, self._objections, self.names = grid, objections, grid.results.names
-        self._calls, self.axes = calls, calls.axes
+        self._calls, self.axes = calls, {name: calls.axes[name] for name in grid.results.curves}
         rows, results = self.domain.variation.in_every_case(grid.designs), grid.results
         self._is_run = grid.runs > 0
         self._costs = (

@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 from inbounds.errors import InboundsError
 from inbounds.files.storage import write_text
@@ -24,6 +24,7 @@ class Latest(TypedDict):
     is_space: bool
     rules: list[str]
     aims: list[tuple[str, int]]
+    measured: NotRequired[list[str]]
     held: list[Any]
     added: dict[str, Any]
     variation: dict[str, Any]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from inbounds.domain.columns import Column
 from inbounds.domain.rules import rounding
+from inbounds.domain.rules.lowering import REDUCERS
 from inbounds.domain.rules.rounding import Inexact
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError, suggestion
@@ -230,8 +231,10 @@ class Evaluation:
                 return Term("number", term.cells / SECONDS[name])
             return Term("duration", self._as("number", term).cells * SECONDS[name])
         if name not in FUNCTIONS:
-            known = [*FUNCTIONS, *SECONDS, "empty"]
-            raise self._error(f"there is no function {name!r}. {suggestion(name, known)}")
+            known = [*FUNCTIONS, *SECONDS, "empty", *REDUCERS]
+            is_at_a_place = len(operands) == 1 and isinstance(operands[0], ast.Constant)
+            hint = f" For a curve's value, write {name}[...]." if is_at_a_place else ""
+            raise self._error(f"there is no function {name!r}. {suggestion(name, known)}{hint}")
         function, counts = FUNCTIONS[name]
         if len(operands) not in counts:
             raise self._error(f"{name} does not take {len(operands)} values.")

@@ -18,7 +18,7 @@ from inbounds.asking.job import Job
 from inbounds.asking.measurements import Measurements
 from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.rules.margins import margins
-from inbounds.domain.rules.reductions import Undefined
+from inbounds.domain.rules.reductions import Trouble, Undefined
 from inbounds.errors import InboundsError
 from inbounds.search.goals.goal import Goal
 from inbounds.search.misfit import Misfit
@@ -91,7 +91,7 @@ class Calibration(Goal):
         noise = sobol_normal(
             RESTART_POINTS, len(self._prior.free), seed_for(self.job.seed, "restart")
         )
-        rows = self._prior.from_noise(noise)
+        rows = self._prior.from_noise(noise, None)
         return self.job.oracle.rounding.designs(rows[self._prior.admitted(rows)])
 
     def _residuals_of(self, designs: np.ndarray) -> np.ndarray:
@@ -116,8 +116,9 @@ class Calibration(Goal):
             and not self._residuals
             and len(troubles) >= min(3, CALLS_TO_BLAME_A_RULE[troubles[0].trouble])
         ):
+            hint = "" if troubles[0].trouble == Trouble.MISUSE else " Are the units the same?"
             raise InboundsError(
-                f"Cannot compare the outputs with the measurements: {troubles[0]}. Are the units the same?"
+                f"Cannot compare the outputs with the measurements: {troubles[0]}.{hint}"
             )
         return found
 
@@ -249,6 +250,15 @@ class Calibration(Goal):
             is_visible and now - expected > CALIBRATION.least_gain * reduced_chi_squared
         )
 
+    def is_held_back(self, fits: Evaluated) -> bool:
+        """Whether the best design would gain a unit of chi-squared, were it not for the rules."""
+        model, design = self.model(fits, fits.best), fits.designs[fits.best]
+        free, bound = (
+            step(model, design, CALIBRATION.first_step, self.parameters, slacks)[1]
+            for slacks in (lambda rows: rows[:, :0], self._slacks(design))
+        )
+        return bound - free > 1
+
     def is_exact(self, fits: Evaluated) -> bool:
         """Whether the best design's residuals are as small as the rounding of a design would cause."""
         residuals, jacobian = (
@@ -265,11 +275,11 @@ class Calibration(Goal):
         return not fits.passes.any() or (bool(is_poor or not can_tell) and not self.is_exact(fits))
 
     def _runs(self, fits: Evaluated) -> list[np.ndarray]:
-        """The indices of each. A new one begins with each stretch of this question's restart points."""
+        """The indices of each. A new one begins with every d + 1 of this question's restart points."""
         own = self._variation.designs(self.job.trials.own())
         is_restart = among(fits.designs, self._restart_points) & among(fits.designs, own)
-        starts = np.flatnonzero(is_restart[1:] & ~is_restart[:-1]) + 1
-        return np.split(np.arange(len(fits.designs)), starts)
+        starts = np.flatnonzero(is_restart)[:: len(self.parameters) + 1]
+        return np.split(np.arange(len(fits.designs)), starts[starts > 0])
 
     def _found_best_again(self, fits: Evaluated, run: np.ndarray) -> bool:
         """Whether a run that is not the best has come to the best design, or down to one as good."""

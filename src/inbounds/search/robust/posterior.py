@@ -67,7 +67,7 @@ class CallPosterior:
         """That one limit holds. `Limits.chance` joins these by the rules' `and` and `or`."""
         model, k = self.model, limit.quantity
         middle = self.posterior.mean[k] if self.draws is None else self.draws[k]
-        std = self.inflation * self.posterior.std[k]
+        std = self.inflation * self.posterior.std[k].clip(1e-150)
         quantity = Forecasted(
             lambda bound: torch.tensor((model.warped(k, bound) - middle) / std),
             torch.special.ndtr if self.draws is None else lambda score: (score > 0).double(),

@@ -38,6 +38,9 @@ class Parameters:
         self.is_free[list(domain.variation.columns)] = False
         self._among_numbers = self.is_free[self._coordinates.numeric]
         self.low, self.high = (self.of(end) for end in (low, high))
+        self.ends = self.of(
+            np.array([[axis.low, axis.high] for axis in domain.axes.values()]).T
+        )  # as declared
         counts = np.array([axis.step_count for axis in domain.axes.values()])[self.is_free]
         self._steps = np.where(self._box.is_smooth.numpy()[self.is_free], 0, 1 / counts)
 
@@ -86,6 +89,31 @@ class Parameters:
         return rows[self.domain.allows(rows)]
 
 
+def _within_rules(
+    residuals: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    slacks: Slacks,
+    start: np.ndarray,
+) -> np.ndarray:
+    """The u of least sum of squares at which no slack is below 0, by SLSQP from the free optimum `start`.
+
+    It works in coordinates z in which the Gauss–Newton Hessian is the identity, as SLSQP first assumes.
+    """
+    values, jacobian = residuals(start)
+    unit = values @ values + 1e-4 * np.square(jacobian).sum() + 1e-300
+    from_z = np.linalg.inv(
+        np.linalg.cholesky(2 * jacobian.T @ jacobian / unit + np.eye(len(start)))
+    )
+
+    def cost_and_slack(z: np.ndarray) -> np.ndarray:
+        points = start + z @ from_z
+        return np.column_stack(
+            [[np.square(residuals(u)[0]).sum() / unit for u in points], slacks(points)]
+        )
+
+    everywhere = np.full(len(start), -np.inf), np.full(len(start), np.inf)
+    return start + minimize(cost_and_slack, 0 * start, everywhere, lambda z: z[:, :0]) @ from_z
+
+
 def step(
     model: ResidualModel, centre: np.ndarray, radius: float, parameters: Parameters, slacks: Slacks
 ) -> tuple[np.ndarray, float]:
@@ -112,13 +140,12 @@ def step(
         gtol=None,
     ).x
     if (slacks(parameters.rows(centre, u[None])) < 0).any():
-        unit = np.square(model.predict(start)[0]).sum() + 1e-300
-
-        def cost_and_slack(points: np.ndarray) -> np.ndarray:
-            costs = [np.square(weighted(each.tobytes())[0]).sum() / unit for each in points]
-            return np.column_stack([costs, slacks(parameters.rows(centre, points))])
-
-        for _ in range(2):  # the valleys of a least-squares problem take many iterations
-            u = minimize(cost_and_slack, u, (low, high), lambda points: points[:, :0])
+        u = _within_rules(
+            lambda u: weighted(u.tobytes()),
+            lambda points: np.hstack(
+                [slacks(parameters.rows(centre, points)), points - low, high - points]
+            ),
+            u,
+        )
     design = parameters.designs(centre, u[None])[0]
     return design, float(np.square(model.predict(parameters.of(design))[0][:-1]).sum())

@@ -51,7 +51,7 @@ def test_a_short_budget_gives_what_was_found_and_what_stood_in_the_way(find):
     assert (found.status, next(iter(found.obstacles))) == ("queries", "stress <= 0.63")
     assert 0 < len(found.rows) == passes(found.rows, RARE).sum()
     assert not passes(found.misses[list(designs(1))], RARE).any()
-    assert found.misses.stress[0] < 0.7
+    assert found.misses.stress[0] < found.misses.stress.median()
 
 
 def test_limits_that_exclude_each_other_are_diagnosed_early(find):

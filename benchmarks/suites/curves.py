@@ -2,7 +2,8 @@
 
 import importlib.util
 import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import inbounds
@@ -36,23 +37,21 @@ def thinking() -> dict[str, float]:
 
 
 def run(bench: Bench) -> None:
-    def cells(name: str, task: CurveTask, form: str, starts: int) -> None:
-        def measured(seed: int) -> dict[str, Any]:
-            bench.cell(f"curves-least/{name}", lambda: {"cost": task.least_cost(starts)})
-            return measure(
-                task,
-                form,
-                seed,
-                bench.read("curves-least").get(name, {}).get("cost") or task.least_cost(starts),
-            )
-
+    def cells(
+        name: str, form: str, task: Callable[[], CurveTask], least: Callable[[], float]
+    ) -> None:
         for seed in range(bench.size(SEEDS, 1)):
-            bench.cell(f"curves/{name}/{form}/{seed}", partial(measured, seed))
+            bench.cell(
+                f"curves/{name}/{form}/{seed}",
+                lambda seed=seed: measure(task(), form, seed, least()),
+            )
 
     with warnings.catch_warnings(action="ignore"):
         for form, names in FORMS.items():
             for name in names:
-                cells(name, TASKS[name], form, 8)
-        if importlib.util.find_spec("bocode"):
-            cells("truss-72", truss_72(), "curve", 1)
+                cells(name, form, partial(TASKS.__getitem__, name), cache(TASKS[name].least_cost))
+        if importlib.util.find_spec("bocode") and (
+            known := bench.read("best-known").get("truss-72")
+        ):
+            cells("truss-72", "curve", truss_72, lambda: known["front"][0][0])
         bench.cell("curves-thinking/beam", thinking)

@@ -70,7 +70,7 @@ def curves() -> dict[str, str]:
         "curves": table(arrivals, "A curve=curve; Separate=separate; Maximum=maximum"),
         "curves-thinking": table(
             [("Seconds", read("curves-thinking")["beam"])],
-            "50 points=50:.1f; 5,000 points=5000:.1f",
+            "50 points=50:1; 5,000 points=5000:1",
         ),
         "calibration": table(
             fits,
@@ -79,6 +79,6 @@ def curves() -> dict[str, str]:
         ),
         "calibration-intervals": table(
             read("calibration-intervals").items(),
-            "Intervals=intervals:,; Covered=covered:,; Median calls=calls:g",
+            "Intervals=intervals:n; Covered=covered:n; Median calls=calls:g",
         ),
     }

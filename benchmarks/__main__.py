@@ -18,6 +18,7 @@ SUITES = [
     "coverage",
     "curves",
     "calibration",
+    "cheap",
     "tables",
     "budget",
     "paper",

@@ -36,7 +36,7 @@ def test_a_part_imports_only_from_those_before_it():
 
 SEARCH_ORDER = [
     "settings", "proposals", "obstacles", "front", "acquisition", "misfit", "models", "strategies",
-    "assessor", "robust", "goals", "planner", "reruns", "schedules", "loop",
+    "assessor", "robust", "goals", "planner", "reruns", "preview", "schedules", "loop",
 ]  # fmt: skip
 
 

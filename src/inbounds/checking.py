@@ -8,7 +8,9 @@ from inbounds.asking.examples import encoding_for
 from inbounds.asking.job import Job
 from inbounds.domain.rules.rules import all_hold
 from inbounds.errors import InboundsError, warn
+from inbounds.reports.cheap import cheap_verdicts
 from inbounds.reports.endings import note_on_failures, sentence
+from inbounds.reports.status import as_text
 from inbounds.running.oracle import Waiting
 from inbounds.search.goals.assurance import ReliabilityRefinement, Verification, estimates
 from inbounds.search.goals.goal import Goal
@@ -101,6 +103,7 @@ def _run(goal: Goal, designs: np.ndarray, labels: pd.Index) -> None:
     if ending.status == Status.WAITING or 0 < goal.missing() < np.inf:
         warn(f"Some builds have not been run. {sentence(ending, goal.job)}")
     goal.job.remark(note_on_failures(goal.job.trials, goal.job.problem))
+    goal.job.remark(as_text(cheap_verdicts(goal.learning.guide, goal.job)))
     goal.job.trials.end(Status.WAITING if ending.status == Status.WAITING else Status.FOUND)
 
 

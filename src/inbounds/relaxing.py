@@ -19,8 +19,10 @@ from inbounds.asking.store import Store
 from inbounds.domain.rules.bounds import Bound, bounds, conjuncts
 from inbounds.domain.rules.rules import Aim, CurveAsNumber, Formula, Rule
 from inbounds.errors import Contradiction, InboundsError, warn
+from inbounds.reports.cheap import cheap_verdicts
 from inbounds.reports.endings import note_on_failures
 from inbounds.reports.scene import with_results
+from inbounds.reports.status import as_text
 from inbounds.reports.views import save_relaxed
 from inbounds.search.robust.assessor import assessor_of
 from inbounds.trials.curves import tightest_place
@@ -99,10 +101,13 @@ def _best_proof(waived: Sequence[Bound], job: Job) -> _Proof | None:
 class _Relaxation:
     """The searches for one rule."""
 
-    def __init__(self, rule: Rule, whole: Problem, store: Store) -> None:
+    def __init__(self, rule: Rule, whole: Problem, store: Store, rules: int) -> None:
+        """It is one of so many `rules`, which share any `cheap_calls`."""
         self._rule, self._whole, self._store = rule, whole, store
         self._parts = {text: bounds(type(rule)(text, rule.schema)) for text in conjuncts(rule)}
         self._bounds = [bound for each in self._parts.values() for bound in each]
+        searches, cheap_calls = rules * min(2, len(self._bounds)), whole.question.cheap_calls
+        self._cheap_calls = cheap_calls and cheap_calls // searches
 
     def _problem(self, waived: Sequence[Bound]) -> Problem | None:
         """To come as near to the `waived` bounds as all else allows. None if that leaves no design."""
@@ -116,6 +121,7 @@ class _Relaxation:
             still_kept=[text for text, own in self._parts.items() if not set(own) & set(waived)],
             # The search for one bound is a question of its own, with its own count of calls.
             details=excesses if len(waived) < len(self._bounds) else None,
+            cheap_calls=self._cheap_calls,
             tell=None,
             correct=False,
         )
@@ -180,7 +186,10 @@ def _relax(whole: Problem, store: Store, approach: Approach) -> pd.DataFrame:
     rules = [rule for rule in [*whole.specification.rules, *whole.rules] if bounds(rule)]
     if not rules:
         raise InboundsError("No rule has a value to move. relax takes those like 'mass <= 5'.")
-    relaxations, calls = [_Relaxation(rule, whole, store) for rule in rules], whole.question.calls
+    relaxations, calls = (
+        [_Relaxation(rule, whole, store, len(rules)) for rule in rules],
+        whole.question.calls,
+    )
     if (cases := len(whole.variation.cases)) > 1 and calls and calls < cases * len(rules):
         raise InboundsError(
             f"Each limit takes at least {counted(cases, 'call')}, one in each case. Raise calls."
@@ -198,7 +207,8 @@ def _relax(whole: Problem, store: Store, approach: Approach) -> pd.DataFrame:
     if store.path and store.path.exists():
         save_relaxed(table, list(dict.fromkeys(whole.description.rules)), store.path)
     with read_only_job(whole, store) as job:
-        failures = note_on_failures(job.trials, whole)
-    if failures and whole.description.progress:
-        print(failures, file=sys.stderr)
+        on_cheap = as_text(cheap_verdicts(assessor_of(job).learning.guide, job))
+        notes = filter(None, [on_cheap, note_on_failures(job.trials, whole)])
+    for note in notes if whole.description.progress else ():
+        print(note, file=sys.stderr)
     return table

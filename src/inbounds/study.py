@@ -121,9 +121,12 @@ class Study:
         uncertain: Inputs that nobody chooses, each a distribution of `scipy.stats`. The check gets
             them as further columns, at their medians but in a build.
         noisy: The outputs vary from run to run, so designs are judged by their expected outputs.
+        cheap: A rough model that guides the search, and verifies nothing. It takes what `simulate`
+            takes; or old results, as a table, a file or another run folder.
 
     Every question also takes `batch`, `draw`, `seed`, and these:
         calls: Its own budget. The same question, asked again, goes on with its count.
+        cheap_calls: Its budget for the cheap model; by default 1,000, and 100 for each column.
         max_queries: A cap on all the calls in the study, which it may spend up to.
         time_limit: Seconds for the whole question.
         tell: Results to take in first, as for `tell`; with `correct`.
@@ -152,14 +155,15 @@ class Study:
         tolerances: Mapping[Any, float | str] | None = None,
         uncertain: Mapping[str, Any] | None = None,
         noisy: bool = False,
+        cheap: Any = None,
     ) -> None:
         self._description = Description(
             data, valid, simulate, several(rules), outputs, invalid, run_dir, ask, batch,
             max_queries, draw, seed, device, progress, base, settings,
-            cases, tolerances, uncertain, noisy,
+            cases, tolerances, uncertain, noisy, cheap,
         )  # fmt: skip
         self._store = self._scratch() if run_dir is None else Store(Path(run_dir).absolute())
-        self._learned: tuple[int, Predictor | None] = -1, None  # from so many answers
+        self._learned: tuple[object, Predictor | None] = None, None  # at this revision
 
     def _scratch(self) -> Store:
         folder = tempfile.mkdtemp(prefix="inbounds-")
@@ -431,7 +435,8 @@ class Study:
         question = Question(
             "fit", details=target, conditions=several(conditions), distance=distance, edit=edit
         )
-        problem = self._problem(question, asking, noisy=False)  # a certificate counts single runs
+        # A certificate counts single runs of the real check.
+        problem = self._problem(question, {**asking, "cheap_calls": None}, noisy=False, cheap=None)
         if problem.variation.columns:
             raise InboundsError(
                 "A generator knows no cases or uncertain inputs. For designs that pass in them, use find."
@@ -571,12 +576,16 @@ class Study:
         if (verify or question.calls) and not problem.has_check:
             raise InboundsError("To run builds, reliability needs simulate=, valid= or ask=.")
 
-        def asking_for(words: str, size: float) -> contextlib.AbstractContextManager[Job]:
-            own = replace(question, words=f"{words} {len(designs)}", details=designs.tobytes())
+        def asking_for(
+            words: str, size: float, **changed: Any
+        ) -> contextlib.AbstractContextManager[Job]:
+            own = replace(
+                question, words=f"{words} {len(designs)}", details=designs.tobytes(), **changed
+            )
             return start(replace(problem, question=own), self._store, size)
 
         if verify:
-            with asking_for("verify", math.inf) as job:
+            with asking_for("verify", math.inf, cheap_calls=0) as job:
                 counts = job.once(partial(verify_builds, designs, labels, verify, job))
         if problem.has_outputs and question.calls:
             with asking_for("reliability", question.calls) as job:
@@ -640,9 +649,9 @@ class Study:
     def _predictor(self, problem: Problem) -> Predictor:
         problem.schema.require_table("This takes a table or a Space. For images, use fit.")
         with read_only_job(problem, self._store) as job:
-            if self._learned[0] != job.trials.revision:
-                learning = Learning(task_of(job, encoding_for(job)), job)
-                self._learned = job.trials.revision, learning.predictor(Effort.FINAL)
+            learning = Learning(task_of(job, encoding_for(job)), job)
+            if self._learned[0] != learning.revision:
+                self._learned = learning.revision, learning.predictor(Effort.FINAL)
         if not (predictor := self._learned[1]):
             raise InboundsError(
                 f"There is too little to predict from. It takes {LEAST_ROWS} designs with every output or, "

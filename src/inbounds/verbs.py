@@ -36,6 +36,7 @@ class Keywords(Asking, total=False):
     tolerances: Mapping[Any, float | str] | None
     uncertain: Mapping[str, Any] | None
     noisy: bool
+    cheap: Any
 
 
 class _AskedOnce(Study):

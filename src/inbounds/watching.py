@@ -10,6 +10,7 @@ from inbounds.asking.saved import last_search
 from inbounds.asking.store import Store
 from inbounds.errors import InboundsError
 from inbounds.files.writing import csv_lines
+from inbounds.reports.cheap import AGREEMENT, agreement_lines, cheap_verdicts
 from inbounds.reports.importance import IMPORTANCE, importance_table
 from inbounds.reports.progress import figures_of, ranked
 from inbounds.reports.scene import nearest_first, scene_of, transposed, with_results
@@ -38,7 +39,7 @@ class RunReader:
     @entry_point()
     def status(self, glance: Glance) -> dict[str, Any]:
         with self._assessor() as assessor:
-            return status_of(glance, figures_of(assessor.job.trials, assessor.trials))
+            return status_of(glance, figures_of(assessor.job, assessor.trials))
 
     def _importances(self, assessor: Assessor) -> list[list[str]]:
         if (calls := assessor.job.trials.calls) > GROWTH * self._drivers[0] or not self._drivers[1]:
@@ -48,9 +49,10 @@ class RunReader:
     def _live_view(self, glance: Glance) -> dict[str, Any]:
         with self._assessor() as assessor:
             trials, (tried, passed) = assessor.trials, assessor.trials.tried()
-            designs, figures = ranked(trials), figures_of(assessor.job.trials, trials)
+            designs, figures = ranked(trials), figures_of(assessor.job, trials)
             verdicts = status_verdicts(status_of(glance, figures))
-            tables = {IMPORTANCE: self._importances(assessor)}
+            verdicts += cheap_verdicts(guide := assessor.learning.guide, assessor.job)
+            tables = {IMPORTANCE: self._importances(assessor), AGREEMENT: agreement_lines(guide)}
             if not len(designs):
                 misses = nearest_first(tried[~passed], assessor)[:5]
                 tables["Nearest misses"] = transposed(with_results(misses, trials))

@@ -3,9 +3,13 @@
 WAITING = "Run the batch that was asked for, and tell its results."
 ALL_TRIED = "There seem to be no other distinct rows."
 
+_AS_CHEAP = (
+    "A new folder can take this one as cheap= (--cheap), so that its old results guide the search."
+)
+START_ANEW = f"Use another folder. {_AS_CHEAP}"
 VOUCH = (
     "Use another folder or, if its answers still stand, Checker(..., same_as_before=True) or "
-    "--same-checker."
+    f"--same-checker. {_AS_CHEAP}"
 )
 
 MINUTE, HOUR = 60, 3_600

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from inbounds.asking.cheap import no_cheap_model, open_cheap_model, read_cheap_model
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import SEARCHES
 from inbounds.asking.rehearsal import rehearse
 from inbounds.asking.store import Opened, Store, in_memory
 from inbounds.asking.takeover import Takeover
+from inbounds.running.cheap import CheapModel
 from inbounds.running.exchange.exchange import Exchange, Predict
 from inbounds.running.oracle import Waiting
 from inbounds.running.shared import SharedOracle
@@ -55,6 +57,7 @@ class Job(Run):
     trials: Trials
     budget: Budget
     oracle: SharedOracle
+    cheap: CheapModel
     exchange: Exchange | None = None
     asked: pd.DataFrame | None = None
     remarks: list[str] = field(default_factory=list)
@@ -166,6 +169,7 @@ def _notes_on_outsiders(job: Job) -> Iterator[str]:
 
 
 def _job(problem: Problem, opened: Opened, size: float, seed: int, group: ProcessGroup) -> Job:
+    """It has no cheap model yet."""
     trials, budget = opened.trials, _budget(problem, opened.trials, size)
     oracle = SharedOracle(group, trials, problem.checker, budget)
     run = (
@@ -176,7 +180,14 @@ def _job(problem: Problem, opened: Opened, size: float, seed: int, group: Proces
         opened.checkpoints,
         problem.description.progress,
     )
-    return Job(*run, problem=problem, trials=trials, budget=budget, oracle=oracle)
+    return Job(
+        *run,
+        problem=problem,
+        trials=trials,
+        budget=budget,
+        oracle=oracle,
+        cheap=no_cheap_model(problem),
+    )
 
 
 @contextmanager
@@ -185,7 +196,9 @@ def read_only_job(problem: Problem, store: Store) -> Iterator[Job]:
     quiet = replace(problem, description=replace(problem.description, progress=False))
     with store.read(problem) as trials:
         seed, group = problem.description.seed or 0, ProcessGroup(problem.device)
-        yield _job(replace(quiet, valid=None), Opened(trials, Checkpoints()), 0, seed, group)
+        job = _job(replace(quiet, valid=None), Opened(trials, Checkpoints()), 0, seed, group)
+        job.cheap = read_cheap_model(problem, store.path)
+        yield job
 
 
 @contextmanager
@@ -210,6 +223,7 @@ def start(
                 store.claim(opened, problem, oracle.files_read)
             )
             _take_results(job)
+            job.cheap = stack.enter_context(open_cheap_model(problem, store.path, trials.key))
             trials.rule_out(problem.invalid)
             trials.refuse_misreading(trials.rows(*ANSWERED))
             job.remark(*_notes_on_outsiders(job))

@@ -158,6 +158,13 @@ class Problem:
                 "Conditions are fixed in stage one, so a base cannot take new ones."
             )
         self._refuse_odd_variation()
+        if self.description.cheap is None and self.question.cheap_calls:
+            raise InboundsError("cheap_calls needs a cheap model. Give the study cheap= (--cheap).")
+        if self.description.cheap is not None and (self.valid and not self.has_outputs):
+            raise InboundsError(
+                "A cheap model is compared with the real one by their numbers, so it needs "
+                "simulate= or ask=, and not a yes/no check."
+            )
 
     def _refuse_odd_variation(self) -> None:
         question, variation = self.question, self.variation

@@ -53,6 +53,7 @@ class Description:
     tolerances: Mapping[Any, float | str] | None = None
     uncertain: Mapping[str, Any] | None = None
     noisy: bool = False
+    cheap: Any = None
 
     def __post_init__(self) -> None:
         if self.draw is not None and not callable(self.draw):
@@ -76,6 +77,7 @@ class Asking(TypedDict, total=False):
     """The keywords that every question takes. `Study` documents them."""
 
     calls: int | None
+    cheap_calls: int | None
     max_queries: int | None
     time_limit: float | None
     tell: Any
@@ -110,6 +112,7 @@ class Question:
     distance: Callable[..., Any] | None = None
     edit: Editing | None = None
     calls: int | None = None
+    cheap_calls: int | None = None
     max_queries: int | None = None
     time_limit: float | None = None
     tell: Any = None
@@ -123,7 +126,7 @@ class Question:
             raise InboundsError("edit takes an inbounds.Editing.")
         if self.correct and self.tell is None:
             raise InboundsError("correct (--correct) needs the new results, as tell= (--tell).")
-        for name, least in {"calls": 0, "max_queries": 0, "patience": 1}.items():
+        for name, least in {"calls": 0, "cheap_calls": 0, "max_queries": 0, "patience": 1}.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         share = self.reliability
@@ -145,6 +148,16 @@ class Question:
     def size(self) -> int | None:
         """The budget that the user gave it, if any."""
         return self.max_queries if self.calls is None else self.calls
+
+    @property
+    def learns_designs(self) -> bool:
+        """Whether it searches among designs."""
+        return self.verb in (*SEARCHES, "relax")
+
+    @property
+    def learns(self) -> bool:
+        """Whether a surrogate chooses its calls."""
+        return self.learns_designs or self.verb == "reliability"
 
     @property
     def mentions(self) -> list[str]:

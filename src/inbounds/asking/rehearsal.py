@@ -1,10 +1,13 @@
 """What would go wrong in a solver's calls, found before the first is made."""
 
+from typing import Any
+
 import numpy as np
 
 from inbounds.asking.problem import Problem
 from inbounds.domain.domain import SpaceDomain
 from inbounds.errors import CheckerError, suggestion, warn
+from inbounds.running.checker import Checker
 from inbounds.running.solver.rounding import rounding_for
 from inbounds.running.solver.solver import Solver, designs_of
 
@@ -32,6 +35,24 @@ def rehearse_builds(problem: Problem) -> None:
     rounding_for(problem.checker, problem.domain).builds(variation.built(rows, scores))
 
 
+def _typical_calls(problem: Problem) -> list[dict[str, Any]]:
+    designs, count = _designs(problem), len(problem.variation.cases)
+    turns = np.arange(max(len(designs), count))
+    calls = problem.variation.in_cases(designs[turns % len(designs)], turns % count)
+    return designs_of(problem.schema.arguments(calls)[0])
+
+
+def rehearse_cheap(problem: Problem, checker: Checker) -> None:
+    """It may lack outputs, pass over columns, or fix one by its `values`."""
+    if isinstance(solver := checker.check, Solver):
+        try:
+            if not checker.executor:
+                solver.refuse_unknown_programs()
+            solver.check_placeholders(_typical_calls(problem))
+        except CheckerError as error:
+            raise CheckerError(f"In the cheap model: {error}") from error
+
+
 def rehearse(problem: Problem) -> None:
     if not problem.checker or not isinstance(solver := problem.checker.check, Solver):
         return
@@ -44,10 +65,9 @@ def rehearse(problem: Problem) -> None:
     problem.specification.refuse_curves_as_numbers()
     if not problem.checker.executor:  # whose workers may have other programs
         solver.refuse_unknown_programs()
-    designs, count = _designs(problem), len(problem.variation.cases)
-    turns = np.arange(max(len(designs), count))
-    calls = problem.variation.in_cases(designs[turns % len(designs)], turns % count)
-    unused = solver.check_placeholders(designs_of(problem.schema.arguments(calls)[0]))
+    if hidden := [name for name in solver.values if name in map(str, problem.schema.names)]:
+        raise CheckerError(f"{hidden[0]!r} is both a column and one of the solver's values.")
+    unused = solver.check_placeholders(_typical_calls(problem))
     if problem.runs_builds:
         rehearse_builds(problem)
     if unused:

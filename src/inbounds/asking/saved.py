@@ -59,7 +59,9 @@ def last_description(store: Store) -> Description:
     rules = manifest.latest["rules"] if manifest.latest else manifest.rules
     saved = Checkpoints(store.path).load("invalid")
     invalid = saved and data.domain.schema.frame(saved[1]["designs"].numpy())
-    return Description(data, rules=rules, invalid=invalid, run_dir=store.path, progress=False)
+    return Description(
+        data, rules=rules, invalid=invalid, run_dir=store.path, progress=False, cheap=store.path
+    )
 
 
 def last_search(store: Store) -> Problem:

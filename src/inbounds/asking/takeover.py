@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from inbounds.asking.problem import Problem
-from inbounds.asking.question import SEARCHES
 from inbounds.asking.store import Opened, Store
 from inbounds.domain.catalogue import redescribed
 from inbounds.domain.schema import Schema
@@ -20,7 +19,7 @@ from inbounds.running.identity.recheck import (
 )
 from inbounds.running.oracle import Oracle
 from inbounds.trials.entries import among
-from inbounds.wording import VOUCH, counted
+from inbounds.wording import START_ANEW, VOUCH, counted
 
 RESUMES = 2  # calls are kept back to test the checker on so many resumptions
 LEAST_RECHECK_BUDGET = 200  # the recheck is sized as for a budget of at least so many calls
@@ -68,7 +67,7 @@ class Takeover:
             test = "" if noisy else f"Allow {counted(count, 'call')} to test them. "
             raise OtherChecker(
                 f"{self.store.title} may hold the results of another checker: {cause}. {test}"
-                f"{VOUCH if may_vouch else 'Or use another folder.'}"
+                f"{VOUCH if may_vouch else START_ANEW}"
             )
         count = int(max(count, min(self._usual_count(), len(rows))))
         self.store.trusted = self._recheck(rows, count, f" ({cause})")
@@ -125,7 +124,6 @@ class Takeover:
                 self._for_check(rows, question.designs)
             elif len(rows):
                 self._for_search(rows)
-        is_search = question.verb in (*SEARCHES, "relax")
-        if is_search and question.calls is None and problem.description.run_dir:
+        if question.learns_designs and question.calls is None and problem.description.run_dir:
             budget = oracle.budget
             budget.kept_back = RESUMES * recheck_size(min(budget.size, budget.cap), oracle)

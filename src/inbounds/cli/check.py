@@ -78,7 +78,11 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     design = designs_of(problem.schema.arguments(row)[0])[0]
     click.echo("Design: " + ", ".join(f"{name} = {value}" for name, value in design.items()) + "\n")
     for place, template in solver.templates.items():
-        _show(place, template.filled(design).encode(errors="replace"), slice(SHOWN_LINES))
+        _show(
+            place,
+            template.filled(design | solver.values).encode(errors="replace"),
+            slice(SHOWN_LINES),
+        )
 
     outputs, failure, folder = solver.solve(design, flags.get("timeout"))
     for log in (PRINTED, ERRORS):

@@ -151,7 +151,12 @@ def _checks(
         raise InboundsError(
             "Give one of --valid, --valid-cmd, --simulate and --simulate-cmd, not both."
         )
-    if not named and (per_row or (not program and (workers or timeout or scheduler))):
+    has_cheap = click.get_current_context().params.get("cheap") or (study and "cheap" in study.keys)
+    if (
+        not named
+        and not has_cheap
+        and (per_row or (not program and (workers or timeout or scheduler)))
+    ):
         raise InboundsError(
             "--per-row needs --valid or --simulate; --workers, --timeout and --scheduler need a checker."
         )
@@ -205,6 +210,38 @@ checker_options = _group(
     click.option(
         "--shared-folder", is_flag=True, help="Run a program's calls in the working folder itself."
     ),
+)
+
+
+def _cheap_model(cheap: str | None, cheap_cmd: str | None) -> Any:
+    """It runs on this machine, with the real check's --per-row, --workers and --timeout."""
+    from inbounds.running import checker
+
+    if cheap and cheap_cmd:
+        raise InboundsError("Give one of --cheap and --cheap-cmd, not both.")
+    study, flags = study_file.current(), click.get_current_context().params
+    source = cheap or (study.cheap() if study and not cheap_cmd else None)
+    if isinstance(source, str):
+        if not study_file.names_function(source):
+            return Path(source)
+        source = named_function(source)
+        source = checker.per_row(source) if flags["per_row"] else source
+    if not (check := cheap_cmd or source):
+        return None
+    workers = 1 if flags["workers"] is None or flags["scheduler"] else flags["workers"]
+    return checker.Checker(check, workers=workers, timeout=flags["timeout"])
+
+
+cheap_options = _group(
+    "cheap",
+    _cheap_model,
+    click.option(
+        "--cheap",
+        metavar="FILE.py:FUNCTION",
+        help="A rough simulator that guides the search; or old results, as a table or a run folder.",
+    ),
+    click.option("--cheap-cmd", metavar="COMMAND", help="The same as a program."),
+    click.option("--cheap-calls", type=int, help="This question's budget for it."),
 )
 
 

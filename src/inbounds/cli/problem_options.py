@@ -15,6 +15,7 @@ from inbounds.cli.options import FILE
 NAMING = "rules", "minimize", "maximize", "conditions", "given", "keep"  # flags that name columns
 _OPTIONS = [
     shared.checker_options,
+    shared.cheap_options,
     click.option(
         "--rule", multiple=True, help='Such as "low <= high", on columns and outputs. Repeatable.'
     ),

@@ -15,7 +15,9 @@ TEXT, TEXTS, NUMBER, WHOLE, YES_OR_NO, TABLE = (
 )  # fmt: skip
 CASES = "a table of lists, a list of tables, or the name of a file"
 MEASURED = "the name of a file, or a table by output"
+CHEAP = "a table like [solver], or a text that names a function, a run folder or a file"
 _TYPES: dict[str, Any] = {
+    CHEAP: (dict, str),
     MEASURED: (dict, str),
     CASES: (dict, list, str),
     TEXT: str,
@@ -30,18 +32,21 @@ KEYS = {
     **dict.fromkeys(["tolerances", "uncertain", "errors"], TABLE),
     "measured": MEASURED,
     "cases": CASES,
+    "cheap": CHEAP,
     **dict.fromkeys(
         ["data", "examples", "rules_file", "run_dir", "simulate", "valid", "on_error"], TEXT
     ),
     **dict.fromkeys(["rules", "minimize", "maximize", "outputs", "keep"], TEXTS),
-    **dict.fromkeys(["workers", "calls", "max_queries", "patience", "batch", "seed", "n"], WHOLE),
+    **dict.fromkeys(
+        ["workers", "calls", "cheap_calls", "max_queries", "patience", "batch", "seed", "n"], WHOLE
+    ),
     **dict.fromkeys(["timeout", "time_limit", "stop_at", "reliability"], NUMBER),
     **dict.fromkeys(["per_row", "few_changes", "noisy"], YES_OR_NO),
 }
 PATHS = "examples", "run_dir"
 NO_FLAGS = (
     "space", "solver", "data", "rules", "rules_file", "cases", "tolerances", "uncertain",
-    "measured", "errors",
+    "measured", "errors", "cheap",
 )  # fmt: skip
 FLAG_NAMES = {"settings": "setting"}
 CHECKS = "valid", "valid_cmd", "simulate", "simulate_cmd"
@@ -62,6 +67,11 @@ def _refuse_unknown(keys: Iterable[str], known: Iterable[str], where: str) -> No
 
 def _pair(name: str, value: Any) -> str:
     return f"{name}={'..'.join(map(str, _listed(value)))}"
+
+
+def names_function(text: str, folder: Path = Path()) -> bool:
+    """As `rough.py:simulate` does, unless there is such a file."""
+    return text.rpartition(":")[2].isidentifier() and ":" in text and not (folder / text).exists()
 
 
 class StudyFile(NamedTuple):
@@ -124,27 +134,42 @@ class StudyFile(NamedTuple):
             _refuse_unknown(misplaced, [], f"[space] in {self.path}")
         return columns_of(self.keys["space"], self.path)
 
-    def solver(self) -> Any:
+    def solver(self, table: str = "solver") -> Any:
+        """That of [solver]; or of [cheap], which takes from [solver] the keys and values that it lacks."""
         from inbounds.running.solver.solver import Solver
 
-        if "solver" not in self.keys:
+        if table not in self.keys:
             return None
-        keys, known = self.keys["solver"], set(inspect.signature(Solver).parameters) - {"home"}
-        _refuse_unknown(keys, known, f"[solver] in {self.path}")
+        base, own = self.keys.get("solver", {}), self.keys[table]
+        keys, known = base | own, set(inspect.signature(Solver).parameters) - {"home"}
+        if all(isinstance(each.get("values"), dict) for each in (base, own)):
+            keys["values"] = base["values"] | own["values"]
+        _refuse_unknown(own, known, f"[{table}] in {self.path}")
         if isinstance(outputs := keys.get("outputs"), dict):
             misplaced = [
                 key
                 for key, value in outputs.items()
                 if key in KEYS and not isinstance(value, str | dict)
             ]
-            _refuse_unknown(misplaced, [], f"[solver.outputs] in {self.path}")
+            _refuse_unknown(misplaced, [], f"[{table}.outputs] in {self.path}")
         if not isinstance(keys.get("keep", False), bool) or not isinstance(
-            keys.get("folder", ""), str
+            keys.get("folder"), str | None
         ):
             raise InboundsError(
                 f"In {self.path}, the solver's keep is true or false, and its folder a text."
             )
-        return Solver(**{"command": [], "folder": "calls"} | keys, home=self.path.parent)
+        folder = "calls" if table == "solver" else "calls/cheap"
+        return Solver(**{"command": [], "folder": folder} | keys, home=self.path.parent)
+
+    def cheap(self) -> Any:
+        """A `Solver`; or a function or a path, as --cheap takes it; or None."""
+        if not isinstance(text := self.keys.get("cheap"), str):
+            return self.solver("cheap")
+        return (
+            self._flag("simulate", text)
+            if names_function(text, self.path.parent)
+            else str(self.path.parent / text)
+        )
 
     def _flag(self, key: str, value: Any) -> Any:
         if key in PATHS:

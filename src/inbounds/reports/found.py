@@ -1,6 +1,7 @@
 """What `find` returns."""
 
 import contextlib
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,6 +17,7 @@ from inbounds.errors import InboundsError, warn
 from inbounds.files.endings import is_page
 from inbounds.files.storage import PathLike
 from inbounds.files.writing import csv_lines, write_table
+from inbounds.reports.cheap import AGREEMENT, agreement_lines, agreement_table, cheap_verdicts
 from inbounds.reports.curves import Curves
 from inbounds.reports.endings import advice, note_on_failures
 from inbounds.reports.importance import (
@@ -85,6 +87,10 @@ class Found(Page):
         failures: The study's failed calls, counted by kind, such as "crashed" or "timed out".
         assessment: For each design: with cases, the one that governs and the margin there; with
             `reliability`, its estimate and interval; under noise, each aim's interval.
+        cheap_calls: This question's calls to the cheap model, which `queries` and `spent` leave out.
+        agreement: With a cheap model, a row for each output: whether it is `used`; the `pairs` of calls
+            that were compared, and their `correlation`; whether its `error` is a "ratio" or an "offset";
+            and the median and the standard deviation of that, as `correction` and `scatter`.
         asked: When waiting, the batch to run, with its identifiers.
     """
 
@@ -100,10 +106,14 @@ class Found(Page):
     misses: pd.DataFrame = field(repr=False)
     obstacles: dict[str, int] = field(repr=False)
     failures: dict[str, int] = field(repr=False)
+    cheap_calls: int = field(repr=False)
+    agreement: pd.DataFrame = field(repr=False, compare=False)
     asked: pd.DataFrame | None = field(repr=False)
     notes: list[str] = field(repr=False)
     assessment: pd.DataFrame = field(repr=False)
     _on_failures: str = field(repr=False)
+    _on_cheap: list[tuple[str, str, str]] = field(repr=False, compare=False)
+    _agreement_lines: list[list[str]] = field(repr=False, compare=False)
     _meaning: str = field(repr=False)
     _model: Later["Model"] | None = field(repr=False, compare=False)
     _drivers: Later[list[list[str]]] = field(repr=False, compare=False)
@@ -188,11 +198,14 @@ class Found(Page):
         figures = {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
         if len(self.assessment.columns):
             figures["assessment"] = {name: cells_of(each) for name, each in self.assessment.items()}
+        if self._on_cheap:
+            by_output = json.loads(self.agreement.to_json(orient="index"))
+            figures |= {"cheap_calls": self.cheap_calls, "agreement": by_output}
         return figures | {"seconds": self._time_use and self._time_use._asdict()}
 
     def _verdicts(self) -> list[tuple[str, str, str]]:
         on_failures = [("fair", "Failed calls", self._on_failures)] if self._on_failures else []
-        return self._findings() + on_failures
+        return self._findings() + self._on_cheap + on_failures
 
     def _findings(self) -> list[tuple[str, str, str]]:
         """The verdicts on the question itself."""
@@ -212,6 +225,7 @@ class Found(Page):
     def _tables(self) -> dict[str, list[list[str]]]:
         broken = [[rule, f"{count:,}"] for rule, count in self.obstacles.items()]
         tables = {"Limits": [["Rule", "Rows tried that broke it"], *broken]}
+        tables[AGREEMENT] = self._agreement_lines
         if self.status != Status.FOUND:
             tables["Nearest misses"] = transposed(self.misses.head(5))
         return tables
@@ -266,6 +280,10 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         obstacles=obstacles(trials),
         failures=job.trials.failure_counts(),
         _on_failures=note_on_failures(job.trials, job.problem),
+        cheap_calls=job.cheap.own_calls,
+        agreement=agreement_table(guide := goal.learning.guide),
+        _on_cheap=cheap_verdicts(guide, job),
+        _agreement_lines=agreement_lines(guide),
         asked=job.asked,
         notes=job.notes + job.remarks,
         assessment=goal.assessor.figures(designs),
@@ -274,7 +292,7 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         _drivers=Later(partial(importance_table, job, goal.learning.task.encoding)),
         _frame=trials.schema.designs.frame(designs),
         _ending=advice(ending, goal, len(designs) > 0),
-        _time_use=job.oracle.time_use(job.clock.elapsed()),
+        _time_use=job.oracle.time_use(job.clock.elapsed(), job.cheap.seconds),
         _scene=scene_of(designs, goal.assessor),
         _draw=job.problem.description.draw,
     )

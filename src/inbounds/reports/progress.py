@@ -32,8 +32,9 @@ def ranked(designs: Trials) -> np.ndarray:
     return values[costs.sum(1).argsort(kind="stable")]
 
 
-def figures_of(calls: Trials, designs: Trials) -> dict[str, Any]:
+def figures_of(job: Job, designs: Trials) -> dict[str, Any]:
     """`designs` are the same trials by design. Each of the `best` has its columns, outputs and aims."""
+    calls = job.trials
     trials, aims = history(calls), designs.specification.aims
     states, listed = Counter(trial.state for trial in trials), ranked(designs)
     best = with_results(leading := listed[: 1 if aims else 0], designs)
@@ -41,6 +42,7 @@ def figures_of(calls: Trials, designs: Trials) -> dict[str, Any]:
         best[aim.text] = aim.sign * costs
     return {
         "calls": calls.calls,
+        "cheap_calls": job.cheap.calls,
         "pending": states[State.PENDING],
         "in_flight": sum(t.state == State.PENDING and not t.is_handed_out for t in trials),
         "failed": states[State.CRASHED],
@@ -79,9 +81,7 @@ class ProgressWriter:
                     "time": time.time(),
                     "counts": job.trials.file.counts(),
                 }
-                write_text(
-                    folder / NOTE, json.dumps(note | {"figures": figures_of(job.trials, designs)})
-                )
+                write_text(folder / NOTE, json.dumps(note | {"figures": figures_of(job, designs)}))
         self._seconds += time.monotonic() - began
 
     def close(self) -> None:

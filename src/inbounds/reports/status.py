@@ -57,6 +57,8 @@ def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
     lost = f", {status['lost']:,} lost" * bool(status["lost"])
     made, pending, failed = (status[name] for name in ("calls", "pending", "failed"))
     calls = f"{counted(made, 'call')} made, {pending:,} pending, {failed:,} failed{lost}."
+    if cheap := status.get("cheap_calls"):
+        calls += f" Beside those, {counted(cheap, 'call')} to the cheap model."
     verdicts = [
         (
             "none" if state == Activity.FINISHED else "fair",

@@ -43,7 +43,7 @@ class Waiting(Exception):
         self.rows = rows
 
 
-def _dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
+def dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
     (program, read), check = _READERS[trials.specification.answers], checker.check
     if isinstance(check, str):
         may_overlap = checker.workers > 1 or (checker.executor is not None and not checker.workers)
@@ -74,7 +74,7 @@ class Oracle:
         self._first_outputs: set[str] | None = None
         self._dispatcher: Dispatcher | None = None
         if checker:
-            self._dispatcher = _dispatcher_for(checker, trials)
+            self._dispatcher = dispatcher_for(checker, trials)
             self._dispatcher.on_files_read = lambda files: self.on_files_read(files)
 
     def __enter__(self) -> Self:
@@ -122,11 +122,11 @@ class Oracle:
         limits = self.budget.ceiling - reserve, time.monotonic() + seconds
         return Stream(self._dispatcher, CallQueue(self.schema.no_values(), self.record, *limits))
 
-    def time_use(self, seconds: float) -> TimeUse | None:
+    def time_use(self, seconds: float, cheap_seconds: float = 0) -> TimeUse | None:
         """Of a run that has taken `seconds`; None if it has called nothing."""
         if not self._dispatcher or not (watch := self._dispatcher.stopwatch).checking:
             return None
-        return TimeUse(seconds, watch.checking, watch.in_calls, self.slots)
+        return TimeUse(seconds, watch.checking, watch.in_calls, self.slots, cheap_seconds)
 
     def affordable(self, seconds: float) -> float:
         """The rows that the budget allows and that should take no more than `seconds`."""

@@ -9,5 +9,6 @@ strategies/            where candidates come from: a prior, a trust region, part
 assessor, robust/      the verdict on a design: by one call; or over cases, builds and noise
 goals/                 what each question wants, and which strategies it uses
 planner, reruns        which calls those designs take; which stored calls are run again
+preview                which calls a cheap model gets first
 schedules, loop        when calls are sent; and the one loop that holds all of these
 """

@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from inbounds.asking.cheap import no_cheap_model
 from inbounds.asking.job import Job
 from inbounds.search.acquisition import Forecaster
 from inbounds.search.models.learning import Learning
 from inbounds.search.models.local_learning import LocalLearning
 from inbounds.search.models.local_model import StepModel
+from inbounds.surrogates.cheap.guide import Guide
 from inbounds.surrogates.predictor import Predictor
 from inbounds.trials.trials import Trials
 
@@ -53,12 +55,17 @@ class Assessor:
         return Forecaster(predictor, self.job.problem.specification)
 
     def new_local_learning(self) -> LocalLearning:
-        """Its first fit follows from the trials alone, and not from the fits that came before."""
-        return LocalLearning(self.learning.task, self.job.trials, self.job.problem.is_robust)
+        """For judging designs. Its first fit follows from the trials alone, and not from earlier fits."""
+        job, guide = self.job, self.learning.guide
+        if job.problem.variation.noisy:  # a model then gives the verdicts, which must be real ones
+            guide = Guide(no_cheap_model(job.problem), self.learning.task, job.trials)
+        return LocalLearning(self.learning.task, job.trials, job.problem.is_robust, guide)
 
     @cached_property
     def local(self) -> LocalLearning:
-        return self.new_local_learning()
+        """For choosing calls."""
+        job, learning = self.job, self.learning
+        return LocalLearning(learning.task, job.trials, job.problem.is_robust, learning.guide)
 
     def around(self, design: np.ndarray) -> StepModel | None:
         """None with a yes/no check, or with too few results."""

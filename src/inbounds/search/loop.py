@@ -104,7 +104,7 @@ class _Search:
         request = self._schedule.request()._replace(retries=self._retries)
         if self._rerun(request):
             return
-        proposals = self._schedule.planner.calls(request)
+        proposals = self._schedule.previewer.calls(request)
         if proposals.ending:
             self._advised = proposals.ending
             return
@@ -143,6 +143,7 @@ def search(goal: Goal, train: Training) -> Ending:
         with contextlib.suppress(_GoalMet):
             train(under_way.while_training)
         end = under_way.run()
+    schedule.previewer.pair()
     goal.assessor.refresh()
     end = under_way.ending() or end  # the calls that were in flight may have met the goal
     if end.status != Status.FOUND:

@@ -9,6 +9,7 @@ import numpy as np
 from inbounds.running.calls.stream import Stream
 from inbounds.search.goals.goal import Goal
 from inbounds.search.planner import planner_for
+from inbounds.search.preview import Previewer
 from inbounds.search.proposals import Proposals, Request
 from inbounds.trials.entries import row_keys
 
@@ -20,6 +21,7 @@ LEAST_DEPTH = 4  # designs for each worker that may always be on offer
 class Schedule(ABC):
     def __init__(self, goal: Goal) -> None:
         self.goal, self.job, self.planner = goal, goal.job, planner_for(goal)
+        self.previewer = Previewer(self.planner)
 
     def _round_size(self) -> int:
         """The user's batch size, or the goal's rounded up to keep every worker busy."""

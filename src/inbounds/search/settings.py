@@ -35,6 +35,11 @@ class LocalSettings:
     row_range: tuple[int, int] = 60, 240  # the least and the most, so that thinking stays flat
     robust_rows: int = 200  # the least, where a design takes many calls
     robust_reach: float = 0.5  # there: the least unit of remoteness, a standardised distance
+    cheap_rows_per_column: int = (
+        3  # of a cheap model, near the centre; as many near its newest call
+    )
+    cheap_row_range: tuple[int, int] = 30, 120
+    cheap_reach: float = 2.0  # on the radius, as a step is first tried on the cheap model
     least_values: int = 4  # of each quantity
     first_steps: int = 60  # of Adam, from the initial hyperparameters
     steps: int = 20  # from the last fit; with 10, wide problems take a quarter more calls
@@ -86,6 +91,7 @@ class RepairSettings:
     fair_trial: int = 60  # calls, before a design may be given up
     faint_chance: float = 1e-3  # of passing, below which it is
     anchors: int = 8  # near designs that pass, from which particles set out
+    most_global_limits: int = 16  # a table with more quantities is mended by local models
     most_columns_for_particles: int = 20  # with more, SLSQP works alone
 
 
@@ -145,6 +151,20 @@ class CalibrationSettings:
     confirmations: int = 2  # such restarts, after which a poor fit is taken to be the best there is
 
 
+@dataclass(slots=True)
+class PreviewSettings:
+    """The calls to a cheap model. Lengths are shares of each column's range."""
+
+    spread_per_column: int = 4  # calls in its initial design
+    passes: int = 4  # of proposing and exploring, at most, before a round of real calls
+    settled_gap: float = 0.01  # a proposal so near to a cheap call needs no cloud
+    widest: float = 0.1  # the standard deviation of a cloud
+    build_width: float = 1.5  # that of its builds' normal scores
+    fair_trial: int = 15  # pairs of calls, after which one that does not help is not called
+    free_seconds: float = 30  # that it may always take, under the default budget
+    advance_calls: int = 12  # it may also take as long as the real calls so far, and so many more
+
+
 ROUNDS = RoundSettings()
 LOCAL = LocalSettings()
 TRUST = TrustSettings()
@@ -154,3 +174,4 @@ CASES = CaseSettings()
 RELIABILITY = ReliabilitySettings()
 RERUNS = RerunSettings()
 CALIBRATION = CalibrationSettings()
+PREVIEW = PreviewSettings()

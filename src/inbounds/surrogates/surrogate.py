@@ -18,8 +18,9 @@ from torch.nn import functional as F
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.schema import Schema
 from inbounds.training.run import Run
-from inbounds.trials.entries import Results
+from inbounds.trials.entries import CALLED, Results
 from inbounds.trials.specification import Specification
+from inbounds.trials.trials import Trials
 
 LEARNING_TIME = 0.15  # of the time left, for each network that is trained
 
@@ -81,6 +82,15 @@ class Evidence(NamedTuple):
     values: np.ndarray
     states: np.ndarray
     results: Results
+    cheap: "CheapEvidence | None" = None
+
+
+class CheapEvidence(NamedTuple):
+    """A cheap model's rows and results. `inputs` maps rows to those of a `Discrepancy`."""
+
+    values: np.ndarray
+    results: Results
+    inputs: Callable[[np.ndarray], np.ndarray]
 
 
 class Effort(Enum):
@@ -130,6 +140,16 @@ class LearningTask:
 
     def features(self, values: np.ndarray) -> Tensor:
         return self.encoding.features(torch.tensor(values)).to(self.run.device)
+
+    def known(self, trials: Trials) -> tuple[np.ndarray, Results]:
+        """Every row that has real outputs, or whose solver failed, earlier ones first; and those outputs."""
+        with trials.lock:
+            results = trials.results(values := trials.rows(*CALLED))
+        if not self.earlier.names:
+            return values, results
+        examples = self.examples[: len(self.earlier.outputs)]
+        earlier = trials.specification.reduced(examples, self.earlier)
+        return np.concatenate([examples, values]), earlier.followed_by(results)
 
 
 class Learner(ABC):

@@ -87,7 +87,7 @@ class Ledger:
         self.calls = sum(rows for rows, _ in batches)
         self.own_calls = sum(rows for rows, _ in itertools.compress(batches, is_own[1:]))
         self.old_calls = sum(rows for rows, asker in batches if not asker)
-        self._batches, self._asker, self._key = len(batches), len(keys) + 1, key
+        self._batches, self._asker, self.key = len(batches), len(keys) + 1, key
 
         self.on_change: Callable[[], object] = lambda: None
         self.revision = 0  # the answers so far, those that replace others too
@@ -215,7 +215,7 @@ class Ledger:
     @contextmanager
     def question(self, words: str) -> Iterator[None]:
         """Calls are made within this block. A question that it leaves unended was interrupted."""
-        self.file.add("questions", [(self._key, words, None)])
+        self.file.add("questions", [(self.key, words, None)])
         try:
             yield
         except BaseException as error:
@@ -230,7 +230,7 @@ class Ledger:
     def number(self) -> int:
         """Of the question, among the different ones that have been asked."""
         return (
-            list(dict.fromkeys([*self.file.column("questions", "key"), self._key])).index(self._key)
+            list(dict.fromkeys([*self.file.column("questions", "key"), self.key])).index(self.key)
             + 1
         )
 

@@ -70,6 +70,7 @@ class Dispatcher:
         self.runner, self.pace = Runner(checker, call), Pace(checker.timeout)
         self._failed_in_a_row = 0
         self.on_files_read: Callable[[Collection[str]], object] = lambda files: None
+        self.on_failure: Callable[[str], object] = self._tell_of
         self.stopwatch, self._is_solver = Stopwatch(), isinstance(checker.check, Solver)
 
     def within(self, seconds: float) -> float:
@@ -220,7 +221,7 @@ class Dispatcher:
         elif self.checker.on_error == "invalid":
             self.errors += 1
             batch.record(rows, failure)
-            self._tell_of(failure.message)
+            self.on_failure(failure.message)
         else:
             raise self._error(rows, failure.message)
 

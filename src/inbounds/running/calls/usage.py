@@ -13,9 +13,10 @@ class TimeUse(NamedTuple):
     checking: float
     in_calls: float
     workers: int
+    cheap: float = 0.0  # the part with a cheap model running
 
     def __str__(self) -> str:
-        ours = max(0.0, self.total - self.checking)
+        ours = max(0.0, self.total - self.checking - self.cheap)
         text = (
             f"Of {in_words(self.total)}, the check was running for {in_words(self.checking)}, and "
             f"waited {in_words(ours)} for inbounds."

@@ -94,6 +94,8 @@ class Walk:
                 sorted((name, *each.identity) for name, each in thing.outputs.items()),
             )
             yield thing.statuses
+            if thing.values:
+                yield sorted(thing.values.items())
             if thing.fails_on:
                 yield thing.fails_on.pattern
             yield sorted((place, each.text) for place, each in thing.templates.items())

@@ -16,7 +16,7 @@ from inbounds.running.oracle import Oracle
 from inbounds.trials.entries import VALID, Results, Source, among, row_keys
 from inbounds.trials.failures import Failure
 from inbounds.trials.trials import Trials
-from inbounds.wording import IF_NOISY
+from inbounds.wording import IF_NOISY, START_ANEW
 
 MOST_ROWS, LEAST_THOROUGH_ROWS = 12, 3
 CONSIDERED = 2_000  # of the newest rows of each verdict
@@ -230,5 +230,5 @@ def recheck(
         hint = f" {IF_NOISY}" if oracle.trials.names and not cause else ""
         raise OtherChecker(
             f"{folder} was made with another checker: asked again about a stored row, this one "
-            f"gives another answer: {difference}{cause}. Use another folder.{hint}"
+            f"gives another answer: {difference}{cause}. {START_ANEW}{hint}"
         ) from None

@@ -7,13 +7,14 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from inbounds.domain.curves import Curve
-from inbounds.errors import CheckerError, InboundsError
+from inbounds.errors import CheckerError, InboundsError, suggestion
 from inbounds.files.text import printed_text
 from inbounds.running.calls import system
 from inbounds.running.calls.call import Failed
@@ -67,6 +68,18 @@ def _failure_pattern(fails_on: Any) -> re.Pattern[str] | None:
     return pattern
 
 
+def _constants(values: Any) -> dict[str, Any]:
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping) or not all(
+        isinstance(v, Real | str) for v in values.values()
+    ):
+        raise InboundsError(
+            f"A Solver's values are numbers or texts by name, as in {{'mesh': 2}}; not {values!r}."
+        )
+    return {str(name): value for name, value in values.items()}
+
+
 def _text_of(file: Path) -> str:
     return with_plain_newlines(printed_text(file.read_bytes()))
 
@@ -89,6 +102,7 @@ class Solver:
         outputs: For each output, a regular expression whose last match in what is printed holds the
             number; or a dict with `regex`, `json` or `column`, and perhaps a `file`. With `along`, which
             names the axis, or with `all`, it is a curve of every row or match.
+        values: Numbers or texts for placeholders that are no columns, such as the size of a mesh.
         files: Other files and folders that each call gets a copy of.
         links: Those that are too large to copy. The solver must only read them.
         statuses: The exit statuses that are no crash.
@@ -105,6 +119,7 @@ class Solver:
         templates: Name | Sequence[Name] = (),
         outputs: Mapping[str, str | Mapping[str, Any]] | None = None,
         *,
+        values: Mapping[str, float | str] | None = None,
         files: Name | Sequence[Name] = (),
         links: Name | Sequence[Name] = (),
         statuses: Sequence[int] = (0,),
@@ -125,6 +140,7 @@ class Solver:
             raise InboundsError(
                 f"statuses is a list of whole numbers, such as [0, 1]; not {statuses!r}."
             )
+        self.values = _constants(values)
         self.statuses, self.fails_on = sorted(statuses), _failure_pattern(fails_on)
         self._keep, self._folder = keep, None if folder is None else self._home / folder
         placed = self._placed([*_listed(templates), *_listed(files), *_listed(links)])
@@ -246,8 +262,12 @@ class Solver:
     def check_placeholders(self, designs: list[dict[str, Any]]) -> list[str]:
         """Raise what the typical `designs` would, before any call. Returns the columns that go unused."""
         for template in self._with_placeholders():
-            template.check_placeholders(designs)
+            template.check_placeholders([each | self.values for each in designs])
         used = {name for template in self._with_placeholders() for name in template.names}
+        if idle := [name for name in self.values if name not in used]:
+            raise CheckerError(
+                f"No placeholder names the solver's value {idle[0]!r}. {suggestion(idle[0], used)}"
+            )
         return [name for name in designs[0] if name not in used]
 
     def refuse_unknown_programs(self) -> None:
@@ -348,6 +368,7 @@ class Solver:
 
     def solve(self, design: Mapping[str, Any], timeout: float | None = None) -> Solved:
         """One call, whose folder is left in place."""
+        design = {**design, **self.values}
         try:
             folder = self._prepared(design)
         except OSError as error:

@@ -59,7 +59,7 @@ class ReliabilityRefinement(Goal):
         return "Narrowing the estimate"
 
     def round_size(self) -> int:
-        first = len(self._variation.scatter) + 2
+        first = self.learning.first_calls(len(self._variation.scatter) + 2)
         return max(LEAST_ROUND, first, int(GROWTH * self.job.trials.own_calls))
 
     def _scattered(self, design: np.ndarray, count: int) -> np.ndarray:

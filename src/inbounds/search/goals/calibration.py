@@ -22,6 +22,7 @@ from inbounds.domain.rules.reductions import Trouble, Undefined
 from inbounds.errors import InboundsError
 from inbounds.search.goals.goal import Goal
 from inbounds.search.misfit import Misfit
+from inbounds.search.models.cheap_residuals import CheapResiduals
 from inbounds.search.models.learning import Learning
 from inbounds.search.models.residual_model import ResidualModel
 from inbounds.search.obstacles import shortfall
@@ -158,7 +159,21 @@ class Calibration(Goal):
         )
         near = np.lexsort([np.arange(len(distances)) != centre, distances, ~fits.is_usable])[:count]
         stds = self.misfit.stds(fits.residuals[centre], len(self.parameters))
-        return ResidualModel(fits.u[near], fits.residuals[near] / stds)
+        u, residuals = fits.u[near], fits.residuals[near]
+        if len(designs := (cheap := self._cheap(fits, centre)).designs):
+            more = cheap.corrected(
+                self.parameters.of(designs), u, residuals, 2 * (len(self.parameters) + 1)
+            )
+            u, residuals = np.vstack([u, more[0]]), np.vstack([residuals, more[1]])
+        return ResidualModel(u, residuals / stds)
+
+    def _cheap(self, fits: Evaluated, centre: int) -> CheapResiduals:
+        """None are used once real calls give a Jacobian at the centre, so intervals rest on those alone."""
+        cheap = CheapResiduals(self.learning.guide, self.misfit, self._variation)
+        offsets = self._near_offsets(fits, centre)
+        if not len(self.parameters.unspanned(offsets, CALIBRATION.last_step)):
+            cheap.designs = cheap.designs[:0]
+        return cheap
 
     def _slacks(self, centre: np.ndarray) -> Slacks:
         """To the rules on columns and, less a standard deviation, to those on outputs; in every case."""
@@ -215,7 +230,8 @@ class Calibration(Goal):
         design, none = fits.designs[centre], fits.designs[:0]
         if not fits.is_usable[centre]:
             return Plan(none)
-        offsets = fits.u[run[fits.is_usable[run]]] - fits.u[centre]
+        known = fits.u[run[fits.is_usable[run]]], parameters.of(self._cheap(fits, centre).designs)
+        offsets = np.vstack(known) - fits.u[centre]
         if len(probes := self._probes(design, offsets, CALIBRATION.first_step, fits.designs)):
             return Plan(probes)
 

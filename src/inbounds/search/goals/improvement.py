@@ -13,7 +13,7 @@ from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
 from inbounds.domain.domain import SpaceDomain
 from inbounds.search.acquisition import Acquisition, ExpectedImprovement, Target
-from inbounds.search.front import Rays, unbeaten
+from inbounds.search.front import Rays, finite, unbeaten
 from inbounds.search.goals.diagnosis import hopeless
 from inbounds.search.goals.goal import Goal
 from inbounds.search.goals.standing import Standing
@@ -46,11 +46,11 @@ class Improvement(Goal):
     def __init__(self, prior: Prior, job: Job) -> None:
         super().__init__(assessor_for(Learning.eager(job, prior.encoding), job))
         problem, self._prior, self.specification = job.problem, prior, job.problem.specification
-        self._first_calls, self._least_round = LEAST_ROWS, 2
+        self._usual_first_calls, self._least_round = LEAST_ROWS, 2
         self._is_local = isinstance(problem.domain, SpaceDomain) and bool(self.specification.names)
         if self._is_local:
             columns = int(prior.free.sum())
-            self._first_calls = int(np.clip(columns + 2, *ROUNDS.first_calls))
+            self._usual_first_calls = int(np.clip(columns + 2, *ROUNDS.first_calls))
             self._least_round = max(1, columns // ROUNDS.columns_per_call)
 
     def verified(self) -> tuple[np.ndarray, np.ndarray]:
@@ -135,6 +135,15 @@ class Improvement(Goal):
         return self.learning.answers + (len(earlier) if len(earlier.columns) else 0)
 
     @property
+    def _first_calls(self) -> int:
+        return self.learning.first_calls(self._usual_first_calls)
+
+    @property
+    def _is_early(self) -> bool:
+        """Whether the search has begun on fewer real results than an initial design has."""
+        return self._known < self._usual_first_calls
+
+    @property
     def _first_calls_left(self) -> int:
         return max(0, self._first_calls - self._known)
 
@@ -162,32 +171,49 @@ class Improvement(Goal):
         usual = self.round_size()
         is_stalled = standing.calls_since_gain >= ROUNDS.stalled_rounds * usual
         is_shared = is_stalled or not standing.has_passed.any() or standing.costs.shape[1] > 1
-        if self._known < LEAST_ROWS and size <= usual:
+        if self._known < self.learning.first_calls() and size <= usual:
             return size  # the global search has no surrogate yet
         if size > usual or not self.job.learns_by_the_call:  # a batch has room for both
             return max(1, size // 2) if is_shared else size - size // 3
+        if self._is_early:
+            return size
         round_number = len(standing.values) // usual
         return 0 if is_shared and round_number % 2 else size
+
+    def _easy_target(self, standing: Standing, seed: int) -> Target | None:
+        """While nothing has passed, early steps already seek a low cost. Later ones only seek to pass."""
+        costs = finite(_defined(standing.values, self.trials.costs(standing.values))[1])
+        if not self._is_early or not len(costs):
+            return None
+        worse = costs.max(0, keepdims=True) + abs(costs).max(0)
+        return Target(Rays.around(np.concatenate([costs, worse]), seed), worse)
 
     def _steps(self, standing: Standing, request: Request, seed: int) -> np.ndarray:
         """From a design of the front or, if there is none, from the nearest miss."""
         if not (count := self._local_count(standing, request.size)):
             return standing.values[:0]
         values, costs = standing.passing()
+        target: Target | None
         if len(values):
             rays, idle = Rays.around(costs, seed), standing.calls_since_best
             target = Target(rays, costs[unbeaten(costs)])
             centre = values[rays.along_first(costs).argmax()]
         else:
             misses = shortfall(self.assessor.provisional, standing.values)
-            target, centre = None, standing.values[misses.argmin()]
+            target, centre = self._easy_target(standing, seed), standing.values[misses.argmin()]
             idle = len(misses) - 1 - int(misses.argmin())
         if not (model := self.assessor.around(centre)):
             return standing.values[:0]
         region = TrustRegion(model, self._prior, target, seed)
         size = max(request.size, self.round_size())
         untried = partial(self._untried, pending=request.pending)
-        steps = region.steps(self.acquisition, radius_after(idle / size), count, untried)
+        steps = region.steps(
+            self.acquisition, model.reach * radius_after(idle / size), count, untried
+        )
+        if self._is_early and len(values) and not region.teaches_a_slope(steps[:1]):
+            return steps[
+                :0
+            ]  # this optimum is reached, and no initial design has looked for another
         if standing.calls_since_gain >= ROUNDS.idle_rounds * size and not region.teaches_a_slope(
             steps[:1]
         ):

@@ -4,6 +4,7 @@ import numpy as np
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
+from inbounds.domain.domain import SpaceDomain
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.search.goals.goal import Goal
 from inbounds.search.models.learning import Learning
@@ -13,7 +14,6 @@ from inbounds.search.settings import REPAIR
 from inbounds.search.strategies.mending import Changes, Feasibility, LocalFeasibility, Mender
 from inbounds.search.strategies.metric import Metric
 from inbounds.search.strategies.neighbourhood import Neighbourhood, neighbourhood
-from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import among
@@ -31,8 +31,13 @@ class Nearness(Goal):
         self._passed: tuple[object, np.ndarray] = None, originals[:0]
         self._listed = originals[:0]
         # The revision of the trials, the design that it serves or None for all, and the surrogate
-        self._fitted: tuple[int, int | None, Feasibility | None] = -1, None, None
-        self._has_alternatives = Limits(job.problem.specification).has_alternatives
+        self._fitted: tuple[object, int | None, Feasibility | None] = None, None, None
+        limits = Limits(job.problem.specification)
+        is_small_table = (
+            not isinstance(job.problem.domain, SpaceDomain)
+            and limits.size <= REPAIR.most_global_limits
+        )
+        self._suits_local_models = not limits.has_alternatives and not is_small_table
         self._turns = np.zeros(len(originals), dtype=int)
         self._by_rules = originals[
             job.problem.domain.allows(originals) & (not job.problem.has_check)
@@ -128,7 +133,7 @@ class Nearness(Goal):
         pacing = self.job.pacing
         least = 1 if self.job.learns_by_the_call else pacing.least_round // 4
         if not self.is_guided():
-            least = LEAST_ROWS
+            least = self.learning.first_calls()
         return max(least, min(len(self._open()), pacing.least_round))
 
     def _anchors(self, i: int) -> np.ndarray:
@@ -145,16 +150,17 @@ class Nearness(Goal):
         """For design `i`: the Gaussian processes round it or, where there are none, the global surrogate.
 
         A local model follows one alternative of a rule with `or`, so such rules take the global one too.
+        So does a table, whose designs it mends with half the change, unless many limits make it slow.
         """
         revision, known = (
-            self.trials.revision,
+            self.learning.revision,
             self.learning.answers + len(self.job.problem.earlier),
         )
         if self._fitted[:2] in ((revision, i), (revision, None)):
             return self._fitted[2]
-        is_local = known >= LEAST_ROWS and not self._has_alternatives
+        is_local = known >= self.learning.first_calls() and self._suits_local_models
         if is_local and (model := self.assessor.around(self.originals[i])):
-            serves_all = len(model.rows) >= known
+            serves_all = len(model.rows) >= known and not len(self.learning.guide.rows)
             self._fitted = revision, None if serves_all else i, LocalFeasibility(model)
         else:
             self._fitted = revision, None, self.forecaster()

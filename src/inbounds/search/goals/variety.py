@@ -14,7 +14,6 @@ from inbounds.search.settings import ROUNDS
 from inbounds.search.strategies.climbing import best_chance
 from inbounds.search.strategies.prior import Prior
 from inbounds.search.strategies.tilting import TiltedSampler
-from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import Source, among, row_keys
 from inbounds.trials.trials import Trials
@@ -67,7 +66,7 @@ class Variety(Goal):
 
     def round_size(self) -> int:
         pacing = self.job.pacing
-        least = LEAST_ROWS if self.job.learns_by_the_call else pacing.least_round
+        least = self.learning.first_calls() if self.job.learns_by_the_call else pacing.least_round
         return max(least, int(pacing.growth * self.learning.answers))
 
     def _unguided(self, count: int, seed: int) -> Proposals:

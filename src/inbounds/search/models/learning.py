@@ -8,9 +8,12 @@ import pandas as pd
 
 from inbounds.asking.job import Job
 from inbounds.domain.encodings.encoding import Encoding
+from inbounds.surrogates.cheap.fusion import MOST_PAIRS
+from inbounds.surrogates.cheap.guide import Guide
 from inbounds.surrogates.kinds import learner_for
+from inbounds.surrogates.outputs.learner import LEAST_ROWS
 from inbounds.surrogates.predictor import Predictor
-from inbounds.surrogates.surrogate import Effort, Evidence, LearningTask
+from inbounds.surrogates.surrogate import CheapEvidence, Effort, Evidence, LearningTask
 from inbounds.training.run import seed_for, seeded
 from inbounds.trials.entries import CALLED, Results
 from inbounds.trials.specification import Specification
@@ -41,7 +44,9 @@ class Learning:
 
     def __init__(self, task: LearningTask, job: Job, news: float = 0.08) -> None:
         self.task, self.learner, self._job, self._news = task, learner_for(task), job, news
+        self.guide = Guide(job.cheap, task, job.trials)
         self.latest: Predictor | None = None
+        self._cheap_rows_seen = 0
         self._answers_seen = 0
 
     @classmethod
@@ -61,11 +66,30 @@ class Learning:
         with trials.lock:
             values = trials.rows(*CALLED) if self._job.problem.has_outputs else trials.rows()
             inputs = self._job.problem.variation.unrepeated(values)
-            return Evidence(inputs, trials.states(values), trials.results(values))
+            evidence = Evidence(inputs, trials.states(values), trials.results(values))
+        if not len(rows := self.guide.rows):
+            return evidence
+        rows = self.guide.some(rows, inputs[-MOST_PAIRS:])
+        return evidence._replace(
+            cheap=CheapEvidence(rows, self.guide.results(rows), self.guide.inputs)
+        )
+
+    @property
+    def revision(self) -> tuple[int, int]:
+        """It changes with each answer, real or cheap."""
+        return self._job.trials.revision, len(self._job.cheap.rows)
+
+    def first_calls(self, usual: int = LEAST_ROWS) -> int:
+        """The real calls that a first surrogate needs, in place of the `usual` number."""
+        return self.guide.first_calls(usual)
 
     @property
     def has_news(self) -> bool:
-        return self.answers > self._answers_seen * (1 + self._news)
+        growth = 1 + self._news
+        return (
+            self.answers > growth * self._answers_seen
+            or len(self.guide.rows) > growth * self._cheap_rows_seen
+        )
 
     def predictor(self, effort: Effort | None = None) -> Predictor | None:
         """None while there is too little to learn from. By default the effort suits the check's cost."""
@@ -76,7 +100,7 @@ class Learning:
             self.latest = (
                 Predictor(surrogate, self.task.encoding, job.device) if surrogate else None
             )
-            self._answers_seen = answers
+            self._answers_seen, self._cheap_rows_seen = answers, len(self.guide.rows)
         return self.latest
 
     def places(self, values: np.ndarray) -> np.ndarray:

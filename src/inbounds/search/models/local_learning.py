@@ -10,13 +10,16 @@ from scipy.spatial.distance import cdist
 
 from inbounds.search.models.local_model import Constraint, Coordinates, Inputs, LocalModel
 from inbounds.search.settings import LOCAL
+from inbounds.surrogates.cheap.discrepancy import Sample
+from inbounds.surrogates.cheap.fusion import MOST_PAIRS, Corrected, CorrectedProcess
+from inbounds.surrogates.cheap.guide import Guide
 from inbounds.surrogates.gp.likelihood import Hyperparameters, TrainingData, fit
 from inbounds.surrogates.gp.process import GaussianProcess
 from inbounds.surrogates.outputs.limits import Exact, Group, Limit, Limits, Part
 from inbounds.surrogates.outputs.pieces import Divider
 from inbounds.surrogates.outputs.regression import as_numbers, is_whole
 from inbounds.surrogates.surrogate import LearningTask
-from inbounds.trials.entries import CALLED, VALID, Results
+from inbounds.trials.entries import CALLED, VALID, Results, among
 from inbounds.trials.trials import Trials
 
 
@@ -56,9 +59,10 @@ def _urgencies(data: TrainingData, constraints: list[Constraint]) -> np.ndarray:
 class LocalLearning:
     """Makes each `LocalModel`. It keeps the hyperparameters, so that each later fit is short."""
 
-    def __init__(self, task: LearningTask, trials: Trials, is_robust: bool) -> None:
+    def __init__(self, task: LearningTask, trials: Trials, is_robust: bool, guide: Guide) -> None:
         """If `is_robust`, a design takes many calls, and a model is fitted to more of them."""
         self._task, self._encoding, self._trials = task, task.encoding, trials
+        self._guide = guide
         self._domain, self._specification = trials.domain, trials.specification
         self._coordinates, self._divider = Coordinates(trials.domain), Divider()
         self._limits: dict[Hashable, Limits] = {}
@@ -72,16 +76,6 @@ class LocalLearning:
     @property
     def calls(self) -> int:
         return len(self._trials.rows(*CALLED))
-
-    def _known(self) -> tuple[np.ndarray, Results]:
-        """Every design that has outputs, or whose solver failed; and those outputs."""
-        earlier, trials, examples = self._task.earlier, self._trials, self._domain.examples
-        with trials.lock:
-            results = trials.results(values := trials.rows(*CALLED))
-        if not earlier.names:
-            return values, results
-        earlier = self._specification.reduced(examples, earlier)
-        return np.concatenate([examples, values]), earlier.followed_by(results)
 
     def _limits_for(self, piece_counts: dict[str, int]) -> Limits:
         """Reading many rules takes time, so each reading is kept."""
@@ -98,27 +92,56 @@ class LocalLearning:
         pieces = divider.pieces(self._specification, rows, results)
         return limits, limits.measure(rows, results.select(limits.names).outputs, pieces)
 
-    def _nearest(self, centres: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _nearest(
+        self, centres: np.ndarray, values: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The places of the calls whose designs are nearest to any of `centres`, and their remoteness."""
-        designs = self._domain.variation.designs(values)
-        places = self._encoding.places(np.concatenate([centres, designs]))
+        designs = self._domain.variation.designs(np.concatenate([centres, values]))
+        places = self._encoding.places(designs)
         distances = cdist(places[len(centres) :], places[: len(centres)]).min(1)
-        count = np.clip(LOCAL.rows_per_column * self._coordinates.numeric.sum(), *LOCAL.row_range)
-        near = distances.argsort(kind="stable")[: max(count, self._least_rows)]
+        near = distances.argsort(kind="stable")[:count]
         return near, (distances[near] / max(np.median(distances[near]), self._reach)).clip(max=30)
+
+    def _cheap_rows(self, centres: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those near the `centres`, near the newest cheap call, and at the `real` calls; with remoteness."""
+        if not len(rows := self._guide.rows):
+            return rows, np.zeros(0)
+        columns, remoteness = self._coordinates.numeric.sum(), np.full(len(rows), np.inf)
+        count = np.clip(LOCAL.cheap_rows_per_column * columns, *LOCAL.cheap_row_range)
+        for foci in (centres, rows[-1:]):
+            near, own = self._nearest(foci, rows[::-1], max(count, self._least_rows // 3))
+            remoteness[::-1][near] = np.minimum(remoteness[::-1][near], own)
+        taken = np.flatnonzero(np.isfinite(remoteness) | among(rows, real[:MOST_PAIRS]))
+        taken = taken[remoteness[taken].argsort(kind="stable")]
+        return rows[taken], remoteness[taken]
 
     def around(self, centres: np.ndarray) -> LocalModel | None:
         """None with a yes/no check, or if too few of the near calls gave numbers."""
-        coordinates, (values, results) = self._coordinates, self._known()
-        if len(values) < LOCAL.least_values or not self._specification.names:
+        coordinates, (values, results) = self._coordinates, self._task.known(self._trials)
+        is_enough = len(values) and len(values) + len(self._guide.rows) >= LOCAL.least_values
+        if not is_enough or not self._specification.names:
             return None
         centre, variation = centres[0], self._domain.variation
-        near, remoteness = self._nearest(centres, values)
-        rows = variation.unrepeated(values[near])
-        limits, quantities = self._quantities(rows, results.at(near))
+        count = np.clip(LOCAL.rows_per_column * coordinates.numeric.sum(), *LOCAL.row_range)
+        near, remoteness = self._nearest(centres, values, max(count, self._least_rows))
+        rows, results = variation.unrepeated(values[near]), results.at(near)
+        cheap_rows, cheap_remoteness = self._cheap_rows(centres, rows)
+        if len(cheap_rows):
+            results = results.followed_by(self._guide.results(cheap_rows))
+        limits, quantities = self._quantities(np.concatenate([rows, cheap_rows]), results)
+        quantities, cheap_quantities = np.split(quantities, [len(rows)])
         y, placeholders = as_numbers(quantities, limits, rows)
-        is_complete = ~np.isnan(quantities).any(1)
-        if not is_complete.any() or (~np.isnan(y)).sum(1).min() < LOCAL.least_values:
+        if not (is_complete := ~np.isnan(quantities).any(1)).any():
+            return None
+        skipped = self._domain.schema.numeric + int(coordinates.numeric.sum())
+        inputs = Inputs(coordinates, self._encoding, skipped, centre)
+        sample, discrepancy = Sample(inputs(rows), y), None
+        if len(cheap_rows):
+            cheap = Sample(inputs(cheap_rows), as_numbers(cheap_quantities, limits, cheap_rows)[0])
+            kept, corrected, discrepancy = Corrected.of(sample, cheap)
+            sample = Sample(np.vstack([sample.x, cheap.x[kept]]), np.hstack([y, corrected]))
+            remoteness = np.append(remoteness, cheap_remoteness[kept])
+        if (~np.isnan(sample.y)).sum(1).min() < LOCAL.least_values:
             return None
 
         reference = is_complete.argmax()  # the nearest call that has every quantity
@@ -132,14 +155,20 @@ class LocalLearning:
             for constraint in dict.fromkeys(constraint for each in by_case for constraint in each)
             if quantities[reference, constraint.quantity] != placeholders[constraint.quantity]
         ]
-        offsets = np.nanmedian(y, axis=1, keepdims=True)
+        offsets = np.nanmedian(sample.y, axis=1, keepdims=True)
         for constraint in constraints:
             offsets[constraint.quantity] = constraint.bound
-        units = np.nanmean(abs(y - offsets), axis=1, keepdims=True).clip(1e-300)
-        skipped = self._domain.schema.numeric + int(coordinates.numeric.sum())
-        inputs = Inputs(coordinates, self._encoding, skipped, centre)
+        units = np.nanmean(abs(sample.y - offsets), axis=1, keepdims=True).clip(1e-300)
         data = TrainingData(
-            inputs(rows), inputs.is_log, (y - offsets) / units, remoteness.astype(float)
+            sample.x, inputs.is_log, (sample.y - offsets) / units, remoteness.astype(float)
+        )
+        fitted = self._fitted(data, constraints, limits), data, variation.noisy
+        process = (
+            CorrectedProcess(
+                *fitted, lambda t, y: discrepancy.std(Sample(t, offsets + units * y)) / units
+            )
+            if discrepancy
+            else GaussianProcess(*fitted)
         )
         has_failed = self._trials.results(values[near]).failed
         is_placeholder = np.isnan(y) & ~np.isnan(quantities.T)
@@ -154,7 +183,7 @@ class LocalLearning:
             limits=limits,
             encoding=self._encoding,
             inputs=inputs,
-            process=GaussianProcess(self._fitted(data, constraints, limits), data, variation.noisy),
+            process=process,
             constraints=constraints,
             offsets=offsets,
             units=units,
@@ -164,6 +193,7 @@ class LocalLearning:
             placeholders=placeholders,
             is_placeholder=is_placeholder,
             whole=whole,
+            reach=LOCAL.cheap_reach if discrepancy else 1.0,
             applies=np.array(
                 [[constraint in each for constraint in constraints] for each in by_case], dtype=bool
             ),

@@ -113,6 +113,10 @@ class StepModel(Protocol):
         """The share of a range over which a slope shows through the noise."""
 
     @property
+    def reach(self) -> float:
+        """The factor on a trust region's radius."""
+
+    @property
     def rows(self) -> np.ndarray:
         """The designs that it was fitted to."""
 
@@ -155,6 +159,7 @@ class LocalModel:
     is_placeholder: np.ndarray
     whole: list[bool]
     applies: np.ndarray
+    reach: float
     stride: float = 0.0
 
     def warped(self, quantity: int, value: float) -> float:

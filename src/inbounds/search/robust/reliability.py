@@ -1,6 +1,6 @@
 """Tolerances: a design passes when the estimated share of its builds that pass is high enough."""
 
-from collections import Counter
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,8 +18,6 @@ from inbounds.training.run import seed_for
 from inbounds.trials.designs import Grid
 from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_key, row_keys
 from inbounds.trials.trials import Trials
-
-# As multiples of the failure rate that is allowed:
 
 
 def callable_builds(
@@ -44,11 +42,12 @@ def builds_of(model: LocalModel, design: np.ndarray, trials: Trials, seed: int) 
 
 
 class _Judged(NamedTuple):
-    """By the `model` of the trials at one `revision`."""
+    """By the `model` of the trials at one `revision`, when so many of the design's `builds` had been run."""
 
     found: Estimate
     model: LocalModel
     revision: int
+    builds: int
 
 
 class Reliability(Criterion):
@@ -64,7 +63,7 @@ class Reliability(Criterion):
             "from the surrogate."
         )
         self._judged: dict[bytes, _Judged] = {}
-        self._called = Counter[bytes]()
+        self._proposed = defaultdict[bytes, set[bytes]](set)  # the keys of each design's builds
 
     def _verdict(self, found: Estimate) -> int:
         if (
@@ -100,12 +99,15 @@ class Reliability(Criterion):
         }
         return len(self._judged) < count
 
+    def _builds_run(self, key: bytes) -> int:
+        return int((self.trials.lookup(list(self._proposed[key])) != UNKNOWN).sum())
+
     def _estimate(self, design: np.ndarray, model: LocalModel) -> Estimate:
         key, revision = row_key(design), self.trials.revision
-        if key not in self._judged or revision > RELIABILITY.lifetime * self._judged[key].revision:
-            self._judged[key] = _Judged(
-                builds_of(model, design, self.trials, self._seed).estimate(), model, revision
-            )
+        old, builds = self._judged.get(key), self._builds_run(key)
+        if not old or builds > old.builds or revision > RELIABILITY.lifetime * old.revision:
+            found = builds_of(model, design, self.trials, self._seed).estimate()
+            self._judged[key] = _Judged(found, model, revision, builds)
         return self._judged[key].found
 
     def judge(self, grid: Grid, models: Models) -> Judgement:
@@ -119,7 +121,7 @@ class Reliability(Criterion):
         return Judgement(grid, verdicts, figures)
 
     def _needs_builds(self, key: bytes) -> bool:
-        if key not in self._judged or self._called[key] >= RELIABILITY.most_calls:
+        if key not in self._judged or self._builds_run(key) >= RELIABILITY.most_calls:
             return False
         is_vague = (
             self._judged[key].found.surrogate_width > RELIABILITY.settled_ratio * self._allowed
@@ -131,14 +133,14 @@ class Reliability(Criterion):
         wanted = [(key, design) for key, design in keyed if self._needs_builds(key)][:count]
         found = [designs[:0]]
         for key, design in wanted:
-            builds = builds_of(self._judged.pop(key).model, design, self.trials, self._seed)
+            builds = builds_of(self._judged[key].model, design, self.trials, self._seed)
             known = np.concatenate([self.trials.rows(*CALLED), *found])
             size = count // len(wanted)
             probes = builds.unexplored(size // 2 if self._lacks_test_builds() else 0)
             calls = np.concatenate([builds.least_sure(size - len(probes)), probes])
             calls = exploring(calls, known, self.variation)
             found.append(callable_builds(calls, design, self.trials, self._rounding))
-            self._called[key] += len(found[-1])
+            self._proposed[key] |= set(row_keys(found[-1]))
         return np.concatenate(found)
 
     def tail(self, model: LocalModel, design: np.ndarray) -> Tail | None:

@@ -37,6 +37,10 @@ class WorstModel:
         return self.model.inputs
 
     @property
+    def reach(self) -> float:
+        return self.model.reach
+
+    @property
     def rows(self) -> np.ndarray:
         return self.variation.designs(self.model.rows)
 

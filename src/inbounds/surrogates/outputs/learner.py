@@ -8,9 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from inbounds.surrogates.cheap.discrepancy import Sample
+from inbounds.surrogates.cheap.fusion import Corrected
 from inbounds.surrogates.outputs.limits import Limits
 from inbounds.surrogates.outputs.pieces import Divider
-from inbounds.surrogates.outputs.regression import Calls, Minimise, Regression
+from inbounds.surrogates.outputs.regression import (
+    Calls,
+    CheapRows,
+    Minimise,
+    Regression,
+    as_numbers,
+)
 from inbounds.surrogates.outputs.surrogate import OutputSurrogate, zca_matrix
 from inbounds.surrogates.surrogate import LEARNING_TIME, Effort, Evidence, Learner, LearningTask
 from inbounds.training import loop
@@ -78,7 +86,7 @@ class OutputLearner(Learner):
         return self._regression
 
     def learn(self, evidence: Evidence, effort: Effort) -> OutputSurrogate | None:
-        task, (values, states, results) = self.task, evidence
+        task, (values, states, results, cheap) = self.task, evidence
         self._rows_seen = len(values)
         failed = results.failed | ((states == INVALID) & ~results.measured.any(1))
         known = results.number_names if results.outputs.size else task.earlier.number_names
@@ -93,7 +101,15 @@ class OutputLearner(Learner):
         values, failed = values[-MOST_ROWS:], failed[-MOST_ROWS:]
         results = specification.reduced(values, results.at(slice(-MOST_ROWS, None)))
         wanted = results.select(specification.wanted or specification.names).outputs[~failed]
-        if not wanted.shape[1] or (~np.isnan(wanted)).sum(0).min() < LEAST_ROWS:
+        real, counts = len(values), (~np.isnan(wanted)).sum(0)
+        if cheap:
+            more = cheap.results.select(specification.wanted or specification.names).outputs
+            counts += (counts > 0) * (~np.isnan(more)).sum(0)
+            values, results = (
+                np.concatenate([values, cheap.values]),
+                results.followed_by(cheap.results),
+            )
+        if not wanted.shape[1] or counts.min() < LEAST_ROWS:
             return None
         regression = self._regression_for(specification, values, results)
         outputs = results.select(specification.names).outputs
@@ -102,7 +118,18 @@ class OutputLearner(Learner):
         # The calls of one design in many circumstances repeat some outputs, as those on a bound do.
         is_piled = task.encoding.piles_on_bounds or task.schema.designs != task.schema
         bounded = values if is_piled else values[:, :0]
-        return regression.fit(Calls(task.features(values), bounded, quantities, failed), effort)
+        calls = Calls(task.features(values[:real]), bounded[:real], quantities[:real], failed)
+        if not cheap:
+            return regression.fit(calls, effort)
+        x = cheap.inputs(values)
+        real_y, cheap_y = (
+            as_numbers(quantities[part], regression.limits, bounded[part])[0]
+            for part in (slice(real), slice(real, None))
+        )
+        newest_first = Sample(x[:real][::-1], real_y[:, ::-1])
+        kept, y, discrepancy = Corrected.of(newest_first, Sample(x[real:], cheap_y))
+        stds = discrepancy.std(Sample(x[real:][kept], y))
+        return regression.fit(calls, effort, CheapRows(task.features(cheap.values[kept]), y, stds))
 
     @classmethod
     def restore(

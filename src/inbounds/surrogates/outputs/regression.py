@@ -79,6 +79,21 @@ class Calls(NamedTuple):
     failed: np.ndarray  # (n,) whether the solver did
 
 
+class CheapRows(NamedTuple):
+    """A cheap model's corrected results, as further rows. They say nothing of any event."""
+
+    features: Tensor  # (m, d)
+    y: np.ndarray  # (k, m)
+    stds: np.ndarray  # (k, m) of the correction
+
+    def variances(self, warps: Tensor) -> Tensor:
+        """(k,): the median variance of the correction, in z."""
+        centre, width, _, spread = warps.T[..., None]
+        y, stds = torch.tensor(self.y), torch.tensor(self.stds)
+        in_z = stds / (spread * torch.hypot(width, y - centre))
+        return F.pad(in_z, (0, 1), value=torch.nan).square().nanmedian(1).values.nan_to_num()
+
+
 def _rounded(numbers: np.ndarray) -> np.ndarray:
     """A simulator's last digits may vary with its batch, and timing decides the batches.
 
@@ -149,12 +164,21 @@ class Regression:
         self._processes = Processes(log_units, whiten.numpy())
         self._nets: dict[int, dict[str, Tensor]] = {}
 
-    def fit(self, calls: Calls, effort: Effort) -> OutputSurrogate:
+    def fit(self, calls: Calls, effort: Effort, cheap: CheapRows | None = None) -> OutputSurrogate:
         features, bounded, quantities, failed = calls
-        numbers, placeholders = as_numbers(quantities, self.limits, bounded)
-        y, columns = torch.tensor(numbers), quantities.T
+        (numbers, placeholders), columns = (
+            as_numbers(quantities, self.limits, bounded),
+            quantities.T,
+        )
         is_placeholder = np.isnan(numbers) & ~np.isnan(columns)
         events = np.vstack([np.where(np.isnan(columns), np.nan, is_placeholder), failed])
+        if cheap:
+            features, numbers = torch.cat([features, cheap.features]), np.hstack([numbers, cheap.y])
+            columns, events = (
+                np.pad(each, ((0, 0), (0, len(cheap.features))), constant_values=np.nan)
+                for each in (columns, events)
+            )
+        y = torch.tensor(numbers)
 
         inputs, schedule = views(features, self._whiten), SCHEDULES[effort].for_rows(len(features))
         x, held_out = inputs[0].float(), torch.arange(len(features)) % HELD_OUT_EVERY == 1
@@ -196,6 +220,8 @@ class Regression:
             "odds": _event_odds({k: each[:, 1] for k, each in unseen.items()}, events),
             "forests.nodes": torch.stack(list(forests.values()) or [torch.zeros(0)]),
         }
+        if cheap:
+            tensors["blend"][:, -1] += cheap.variances(warped.warps)
         tensors |= process.state_dict(prefix="process.") | nets.state_dict(prefix="nets.")
         seen = [
             each.applied(tests[k], by_networks.get(k), by_trees.get(k))

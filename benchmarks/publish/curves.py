@@ -20,7 +20,7 @@ def _titled(name: str, set_aside: list[str]) -> str:
     return TITLES.get(name, name) + (" (set aside)" if name in set_aside else "")
 
 
-def _arrival(rows: list[Row]) -> str:
+def arrival(rows: list[Row]) -> str:
     def rank(row: Row) -> tuple[float, float]:
         return (math.inf, 0) if row["over"] is None else (max(1, row["over"]), row["calls"])
 
@@ -59,7 +59,7 @@ def curves() -> dict[str, str]:
     arrivals = [
         (
             _titled(name, curve_problems.SET_ASIDE),
-            {form: _arrival(list(read("curves", f"{name}/{form}/").values())) for form in forms},
+            {form: arrival(list(read("curves", f"{name}/{form}/").values())) for form in forms},
         )
         for name in TITLES
     ]

@@ -9,6 +9,7 @@ from fnmatch import fnmatch
 from functools import cache
 from pathlib import Path
 
+from benchmarks.publish.cheap import cheap
 from benchmarks.publish.curves import curves
 from benchmarks.publish.designs import budget, designs, fidelity
 from benchmarks.publish.formatting import read
@@ -22,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "benchmarks").glob("*.md"))]
 MAKERS = [
     headline, designs, fidelity, budget, called, paper, studies, images, speed, busy, optima, robust,
-    large_page, curves,
+    large_page, curves, cheap,
 ]  # fmt: skip
 
 

@@ -24,7 +24,7 @@ for i, j, k in itertools.product(range(along + 1), range(layers + 1), range(acro
     x, y, z = LENGTH * i / along, depth_at(i) * (j / layers - 0.5), WIDTH * k / across
     print(f"{node(i, j, k)}, {x:.6f}, {y:.6f}, {z:.6f}")
 
-print("*ELEMENT, TYPE=C3D8R, ELSET=BEAM")
+print("*ELEMENT, TYPE=C3D8I, ELSET=BEAM")
 for i, j, k in itertools.product(range(along), range(layers), range(across)):
     face = (i, j), (i + 1, j), (i + 1, j + 1), (i, j + 1)
     print(node(i, j, k), *(node(a, b, c) for c in (k, k + 1) for a, b in face), sep=", ")

@@ -25,6 +25,8 @@ class GuideSettings:
     first_calls: int = 1  # real ones, in place of an initial design
     test_calls: int = 3  # pairs of calls, from which an output is tested
     least_log_bayes_factor: float = -0.5  # an unrelated model has about −2
+    young_pairs: int = 6  # beyond so many, a model of the real calls alone is a rival
+    gain_per_pair: float = 0.15  # so each further pair must add this to the log Bayes factor
     exact: float = 1e-3  # of an output's spread: an error below this needs no test
     most_rows: int = 200  # cheap results that a model of the whole domain is fitted to
     curve_points: int = 12  # at which a curve is compared
@@ -77,7 +79,8 @@ def _agreement(real: np.ndarray, cheap: np.ndarray, fit: Discrepancy, own: slice
     real, cheap, is_ratio = real[is_known], cheap[is_known], fit.is_ratio[own][has_pairs].all()
     errors = real / cheap if is_ratio else real - cheap
     is_exact = abs(real - cheap).max() <= GUIDE.exact * real.std()
-    is_shown = fit.log_bayes_factor[own][has_pairs].mean() > GUIDE.least_log_bayes_factor
+    needed = GUIDE.least_log_bayes_factor + GUIDE.gain_per_pair * max(0, pairs - GUIDE.young_pairs)
+    is_shown = fit.log_bayes_factor[own][has_pairs].mean() > needed
     can_correlate = pairs >= GUIDE.test_calls and real.std() and cheap.std()
     return Agreement(
         bool(pairs < GUIDE.test_calls or is_exact or is_shown or not real.std()),
@@ -128,12 +131,18 @@ class Guide:
 
     def _compared(self) -> dict[str, Agreement]:
         rows, results = self._task.known(self._trials)
-        newest = np.flatnonzero(~np.isnan(results.outputs).all(1))[::-1][:MOST_PAIRS]
-        rows, results = self._trials.domain.variation.unrepeated(rows[newest]), results.at(newest)
-        reductions = self._trials.specification.reductions
-        if not (
-            names := [name for name in results.names if name not in reductions] * bool(len(rows))
-        ):
+        rows, is_compared = (
+            self._trials.domain.variation.unrepeated(rows),
+            ~np.isnan(results.outputs).all(1),
+        )
+        if self.cheap.calls:  # only a table of old results is emulated at the real calls
+            is_compared &= among(rows, self.cheap.rows)
+        newest = np.flatnonzero(is_compared)[::-1][:MOST_PAIRS]
+        rows, results = rows[newest], results.at(newest)
+        names = [
+            name for name in results.names if name not in self._trials.specification.reductions
+        ]
+        if not names or not len(rows):
             return {}
         for name, curves in results.curves.items():
             for curve in (each for each in curves if each and not each.axis_fault):

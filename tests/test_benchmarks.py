@@ -144,4 +144,4 @@ def test_the_quick_comparison_sees_a_worse_seed():
 
 def test_the_docs_show_the_saved_results():
     assert list(map(pages.page, pages.PAGES)) == [page.read_text("utf-8") for page in pages.PAGES]
-    assert len(pages.PAGES) == 7
+    assert len(pages.PAGES) == 8

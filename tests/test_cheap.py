@@ -116,13 +116,33 @@ def test_a_model_that_is_no_help_is_named_and_no_longer_called(monkeypatch):
             for i, name in enumerate(real(rows), 1)
         }
 
-    monkeypatch.setattr(PREVIEW, "fair_trial", 8)
+    monkeypatch.setattr(PREVIEW, "pairs_before_giving_up", 8)
     own = study(cheap := Recorded(unrelated))
     best, before = own.optimize(minimize="mass", calls=16), cheap.count()
     assert best.aims.mass[0] < 1.01 * LEAST
     assert "The cheap model is not helping" in best.summary()
     own.optimize(minimize="mass", calls=22)
     assert cheap.count() - before <= 3  # which test that it is the same model
+
+
+@pytest.mark.parametrize(
+    ("cheap", "said"),
+    [
+        (lambda rows: dict.fromkeys(real(rows), 1 + 0 * rows.w), "is not helping"),
+        (lambda rows: {"Stress": rough(rows)["stress"]}, "none by that name, but has 'Stress'"),
+        (lambda rows: {"sag": np.ones((len(rows), 4))}, "gives a curve, where the real one gives"),
+    ],
+)
+def test_a_model_that_cannot_be_used_is_told_why(cheap, said):
+    best = study(cheap).optimize(minimize="mass", calls=7)
+    assert said in best.summary()
+    assert not best.agreement.used.any()
+
+
+def test_a_few_old_results_are_not_said_to_have_guided_the_search():
+    old = pd.DataFrame({"w": [2.0, 4, 6], "h": [9.0, 5, 7], "t": [1.0, 2, 3]})
+    best = study(old.assign(**rough(old))).optimize(minimize="mass", calls=2)
+    assert "would take 9 more results" in best.summary()
 
 
 def test_it_may_lack_an_output_and_crash():
@@ -189,10 +209,12 @@ def test_a_calibration_has_the_intervals_of_the_real_model():
 
     def decay(error, rows):
         w, h, t = (rows[name].to_numpy()[:, None] for name in "wht")
-        return {"y": pd.DataFrame((1 + error) * w * np.exp(-s * h / 4) + t + error * s, columns=s)}
+        y = (1 + error) * w * np.exp(-s * h / 4) + t + error * s
+        return {"y": pd.DataFrame(y, columns=pd.Index(s, name="s"))}
 
     truth = decay(0, pd.DataFrame({"w": [7.0], "h": 3.0, "t": 1.6}))["y"].iloc[0]
-    measured = {"y": truth + 0.02 * np.random.default_rng(0).normal(size=30)}
+    measured = truth + 0.02 * np.random.default_rng(0).normal(size=30)
+    measured = pd.DataFrame({"s": s, "y": measured.to_numpy()})  # which names no output
     guided, plain = (
         study(cheap, simulate=lambda rows: decay(0, rows), rules=()).calibrate(measured)
         for cheap in (lambda rows: decay(0.1, rows), None)
@@ -288,6 +310,12 @@ def test_the_command_line_takes_a_function(tmp_path, monkeypatch):
     assert figures["aims"][0]["x"] == pytest.approx(4, rel=0.01)
     assert figures["agreement"]["y"]["correction"] == pytest.approx(1.6)
     assert figures["cheap_calls"] <= 30
+    (tmp_path / "old.csv").write_text("x,y\n1,5\n")
+    for flags, said in [
+        (["--cheap=old.csv", "-o", "old.csv"], "would be overwritten"),
+        (["--cheap=models.py"], "as in models.py:simulate"),
+    ]:
+        assert said in cli("optimize", "study.toml", *flags, code=1).output
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
@@ -300,4 +328,5 @@ def test_two_calculix_meshes(tmp_path):
     )
     agreement = json.loads(said.stdout)["agreement"]
     assert agreement["volume"]["correction"] == pytest.approx(1)
-    assert agreement["tip_mm"]["correction"] > 1.1  # the coarse mesh is too stiff
+    assert 1.001 < agreement["tip_mm"]["correction"] < 1.05  # the coarse mesh is a little stiffer
+    assert cli("check", file).output.count("tip_mm = ") == 2

@@ -4,7 +4,8 @@ WAITING = "Run the batch that was asked for, and tell its results."
 ALL_TRIED = "There seem to be no other distinct rows."
 
 _AS_CHEAP = (
-    "A new folder can take this one as cheap= (--cheap), so that its old results guide the search."
+    "With a new run_dir (--run-dir), this folder can be given as cheap= (--cheap), so that its old "
+    "results guide the search."
 )
 START_ANEW = f"Use another folder. {_AS_CHEAP}"
 VOUCH = (

@@ -97,6 +97,8 @@ def _old_results(source: Any, problem: Problem) -> OldResults:
     if isinstance(source, str | os.PathLike):
         if Path(source).is_dir():
             return _from_folder(Path(source), problem)
+        if Path(source).suffix == ".py":
+            raise InboundsError(f"Name the cheap model's function too, as in {source}:simulate.")
         source = read_data(Path(source))[0]
     if not isinstance(table := as_pandas(source), pd.DataFrame):
         raise InboundsError(

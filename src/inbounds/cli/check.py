@@ -22,6 +22,15 @@ def _show(title: str, raw: bytes, lines: slice) -> None:
         click.echo("\n".join([f"--- {title}{part}", *whole[lines], ""]))
 
 
+def _show_outputs(outputs: dict[str, Any]) -> None:
+    from inbounds.domain.curves import Curve
+
+    for name, value in outputs.items():
+        click.echo(
+            f"{name}: {value.summary()}" if isinstance(value, Curve) else f"{name} = {value:.9g}"
+        )
+
+
 @click.command()
 @study_file.data_argument
 @given_option
@@ -34,10 +43,10 @@ def check(data: Path, given: tuple[str, ...]) -> None:
 
     from inbounds.asking.problem import Problem
     from inbounds.asking.question import Description, Question, read_aims
-    from inbounds.asking.rehearsal import middling_design, rehearse, rehearse_builds
-    from inbounds.domain.curves import Curve
+    from inbounds.asking.rehearsal import middling_design, rehearse, rehearse_builds, rehearse_cheap
     from inbounds.files.cells import Reading
-    from inbounds.running.solver.solver import ERRORS, PRINTED, designs_of
+    from inbounds.running.checker import Checker
+    from inbounds.running.solver.solver import ERRORS, PRINTED, Solver, designs_of
     from inbounds.settings import Settings
     from inbounds.trials.curves import note_on_undefined, refuse_bad_axes
     from inbounds.trials.entries import Results
@@ -87,10 +96,7 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     outputs, failure, folder = solver.solve(design, flags.get("timeout"))
     for log in (PRINTED, ERRORS):
         _show(log, (folder / log).read_bytes(), slice(-SHOWN_LOG, None))
-    for name, value in outputs.items():
-        click.echo(
-            f"{name}: {value.summary()}" if isinstance(value, Curve) else f"{name} = {value:.9g}"
-        )
+    _show_outputs(outputs)
     if failure:
         raise InboundsError(f"{failure.message} The deck and the logs are in {folder}.")
     trials, results = (
@@ -108,3 +114,10 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     if note := note_on_undefined(problem.specification, row, results):
         click.echo(note)
     click.echo(f"The call's files are in {folder}.")
+    if isinstance(cheap := study.cheap(), Solver):
+        rehearse_cheap(problem, Checker(cheap))
+        click.echo("\n--- The cheap model, on the same design")
+        outputs, failure, folder = cheap.solve(design, flags.get("timeout"))
+        _show_outputs(outputs)
+        if failure:
+            raise InboundsError(f"In the cheap model: {failure.message} Its files are in {folder}.")

@@ -55,6 +55,17 @@ def read_cases_file(path: Path) -> Any:
     return table
 
 
+def _cheap_inputs(source: Any) -> list[Path]:
+    """Of a `Solver`, or of a text that names a function, a table or a run folder."""
+    from inbounds.running.calls.importing import NamedFunction
+
+    if not isinstance(source, str):
+        return list(getattr(source, "sources", ()))
+    if study_file.names_function(source):
+        return list(filter(None, [NamedFunction.parse(source).locate()[1]]))
+    return [Path(source, name) for name in ("", "run.json", "ledger.sqlite")]
+
+
 def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
     """Every file that the command line names to be read, the checker's code included."""
     from inbounds.running.calls.importing import NamedFunction
@@ -64,6 +75,8 @@ def _inputs(flags: dict[str, Any], outputs: Collection[str]) -> Iterator[Path]:
         yield from (study.data, study.path.parent / study.keys.get("rules_file", study.path.name))
         yield from [cases] if isinstance(cases := study_file.cases(), Path) else []
         yield from solver.sources if (solver := study.solver()) else ()
+        yield from _cheap_inputs(study.cheap())
+    yield from _cheap_inputs(flags.get("cheap"))
     for name, value in flags.items():
         if not value or name in outputs:
             continue

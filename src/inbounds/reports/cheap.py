@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.asking.job import Job
-from inbounds.surrogates.cheap.guide import Agreement, Guide
+from inbounds.surrogates.cheap.guide import Guide
 from inbounds.wording import counted, in_words, shown
 
 AGREEMENT, MOST_NAMED = "The cheap model against the real one", 6
@@ -27,15 +27,15 @@ def agreement_table(guide: Guide) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="output"), COLUMNS)
 
 
-def _in_words(each: Agreement) -> str:
-    if not each.pairs:
-        return "it gives none"
+def _in_words(guide: Guide, name: str) -> str:
+    if not (each := guide.agreements()[name]).pairs:
+        return guide.why_unpaired(name)
     correlation = "" if np.isnan(each.correlation) else f", correlation {each.correlation:.3f}"
     if not each.is_trusted:
         return f"not used, as it predicts no better than the columns do{correlation}"
     if each.is_exact:
         return "the same in both"
-    scatter = f" ± {each.scatter:.2g}" * (each.pairs > 1)
+    scatter = f" ± {each.scatter:.2g}" * (each.scatter > 1e-9 * abs(each.correction))
     return (
         f"real {'/' if each.is_ratio else '-'} cheap = {each.correction:.3g}{scatter}{correlation}"
     )
@@ -43,7 +43,7 @@ def _in_words(each: Agreement) -> str:
 
 def agreement_lines(guide: Guide) -> list[list[str]]:
     """For a page."""
-    lines = [[k, shown(each.pairs), _in_words(each)] for k, each in guide.agreements().items()]
+    lines = [[k, shown(each.pairs), _in_words(guide, k)] for k, each in guide.agreements().items()]
     return [["Output", "Pairs of calls", "Agreement"], *lines]
 
 
@@ -66,15 +66,18 @@ def cheap_verdicts(guide: Guide, job: Job) -> list[tuple[str, str, str]]:
         return []
     needed, agreements = job.trials.specification.sources, guide.agreements()
     names = sorted(agreements, key=lambda name: name not in needed)
-    told = [f"{name}: {_in_words(agreements[name])}" for name in names[:MOST_NAMED]]
+    told = [f"{name}: {_in_words(guide, name)}" for name in names[:MOST_NAMED]]
     told += [f"and {len(names) - MOST_NAMED} more"] * (len(names) > MOST_NAMED)
     text = f"{_counts(job)} {'; '.join(told)}{'.' * bool(told)}".strip()
     if not len(job.cheap.rows):
-        return [
-            ("poor", "The cheap model gave no result", f"{text} {job.cheap.last_failure}".strip())
-        ]
+        cause = job.cheap.last_failure.strip().rpartition("\n")[2]
+        return [("poor", "The cheap model gave no result", f"{text} {cause}".strip())]
     if agreements and not guide.is_helping:
         return [
             ("fair", "The cheap model is not helping", f"{text} It no longer guides the search.")
         ]
+    if guide.results_lacking:
+        more = counted(guide.results_lacking, "more result")
+        text += f" It would take {more} to replace the initial design, and helps only after that."
+        return [("fair", "The cheap model has few results", text)]
     return [("none", "A cheap model guided the search, and verified nothing", text)]

@@ -65,6 +65,11 @@ class CheapModel:
         rows = rows[sorted({key: i for i, key in enumerate(row_keys(rows))}.values())]
         return rows[~among(rows, self._trials.rows())]
 
+    def count_tried(self, rows: np.ndarray) -> int:
+        """The distinct ones among `rows` that it has been run on."""
+        rows = self._trials.domain.variation.unrepeated(rows)
+        return len({*row_keys(rows)} & {*row_keys(self._trials.rows())})
+
     def _send(self, rows: np.ndarray, seconds: float, record: Any) -> None:
         if self._dispatcher and len(rows):
             try:
@@ -96,11 +101,11 @@ class CheapModel:
         return found[-1]
 
     def has_changed(self) -> bool:
-        """Whether a few stored rows now give other results, which repeat and so are no noise."""
+        """Run a few stored rows again. One that differs is run twice, to tell a change from noise."""
         rows = self.rows[:: 1 + len(self.rows) // RECHECKED_ROWS]
         names, stored, *_ = self.results(rows)
         for row, before in zip(rows, stored, strict=True):
             now = self._fresh_outputs(row, names)
-            if (differs := ~np.isclose(now, before, 1e-6, 0) & ~np.isnan(now + before)).any():
+            if (differs := ~np.isclose(now, before, 1e-6, 0) & ~np.isnan(now)).any():
                 return bool((self._fresh_outputs(row, names) == now)[differs].any())
         return False

@@ -46,7 +46,7 @@ class Previewer:
         known = self._goal.learning.task.known(self._job.trials)[0]
         if (
             not self._guide.is_helping
-            and len(self._cheap.untried(known)) <= len(known) - PREVIEW.fair_trial
+            and self._cheap.count_tried(known) >= PREVIEW.pairs_before_giving_up
         ):
             return
         self._run(np.concatenate([known[-MOST_PAIRS:], known[:0] if rows is None else rows]))
@@ -68,7 +68,9 @@ class Previewer:
         is_held = np.isin(np.arange(len(self._domain.schema.columns)), self._job.problem.conditions)
         return Coordinates(self._domain).numeric & ~is_held
 
-    def _in_circumstances(self, designs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _with_case_and_tolerances(
+        self, designs: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Each in a case at random and, if builds matter, off size."""
         variation = self._variation
         if self._goal.proposes_calls:  # which compares whole designs
@@ -83,7 +85,8 @@ class Previewer:
     def _spread(self) -> None:
         """The cheap model's initial design, over the whole domain."""
         wanted = PREVIEW.spread_per_column * (self._moves.sum() + 2) + len(self._variation.cases)
-        count = int(min(wanted - self._cheap.calls, self._spare_calls() / 2))
+        paired = self._cheap.count_tried(self._job.trials.rows())
+        count = int(min(wanted - (self._cheap.calls - paired), self._spare_calls() / 2))
         if count > 0 and self._job.problem.question.learns_designs:
             domain, rng = self._domain, np.random.default_rng(seed_for(self._job.seed, "cheap"))
             designs = domain.draws() if isinstance(domain, SpaceDomain) else domain.examples
@@ -91,7 +94,9 @@ class Previewer:
                 designs[domain.allows(designs := self._variation.designs(designs))]
             )
             self._run(
-                self._cheap.untried(self._in_circumstances(designs[: 2 * wanted], rng))[:count]
+                self._cheap.untried(self._with_case_and_tolerances(designs[: 2 * wanted], rng))[
+                    :count
+                ]
             )
 
     def _gap(self, rows: np.ndarray) -> float:
@@ -105,7 +110,7 @@ class Previewer:
         gaps += (categories[0][:, None] != categories[1]).any(2)
         return float(np.median(gaps.min(1, initial=math.inf)))
 
-    def _shaken(self, rows: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
+    def _perturbed(self, rows: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
         """Designs near `rows`. A table's must stay like its examples, so it has none."""
         if not isinstance(domain := self._domain, SpaceDomain):
             return rows[:0]
@@ -137,8 +142,8 @@ class Previewer:
         else:
             count = self._moves.sum() + variables + len(self._variation.case_columns) + 2
             around = np.resize(new, (4 * count, new.shape[1]))
-            cloud = self._shaken(around, min(gap, PREVIEW.widest), rng)[:count]
-        cloud = self._in_circumstances(cloud, rng)[: int(min(len(cloud), spare - len(new)))]
+            cloud = self._perturbed(around, min(gap, PREVIEW.widest), rng)[:count]
+        cloud = self._with_case_and_tolerances(cloud, rng)[: int(min(len(cloud), spare - len(new)))]
         self._run(np.concatenate([cloud, new[::-1]]))  # the last is the one that models centre on
         return True
 

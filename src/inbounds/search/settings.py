@@ -35,9 +35,7 @@ class LocalSettings:
     row_range: tuple[int, int] = 60, 240  # the least and the most, so that thinking stays flat
     robust_rows: int = 200  # the least, where a design takes many calls
     robust_reach: float = 0.5  # there: the least unit of remoteness, a standardised distance
-    cheap_rows_per_column: int = (
-        3  # of a cheap model, near the centre; as many near its newest call
-    )
+    cheap_rows_per_column: int = 3  # near the centre; and as many near the newest cheap call
     cheap_row_range: tuple[int, int] = 30, 120
     cheap_reach: float = 2.0  # on the radius, as a step is first tried on the cheap model
     least_values: int = 4  # of each quantity
@@ -160,7 +158,7 @@ class PreviewSettings:
     settled_gap: float = 0.01  # a proposal so near to a cheap call needs no cloud
     widest: float = 0.1  # the standard deviation of a cloud
     build_width: float = 1.5  # that of its builds' normal scores
-    fair_trial: int = 15  # pairs of calls, after which one that does not help is not called
+    pairs_before_giving_up: int = 15  # on a cheap model that does not help
     free_seconds: float = 30  # that it may always take, under the default budget
     advance_calls: int = 12  # it may also take as long as the real calls so far, and so many more
 

@@ -70,7 +70,8 @@ def kill_tree(leader: int) -> None:
     """A process, those that descend from it, and those of its group whose parents have ended."""
     with contextlib.suppress(psutil.Error):
         process = psutil.Process(leader)
-        for each in [*process.children(recursive=True), *[process] * (leader != os.getpid())]:
+        # Parents first, or one could take its child's death for an answer.
+        for each in [*[process] * (leader != os.getpid()), *process.children(recursive=True)]:
             with contextlib.suppress(psutil.Error):
                 each.kill()
     if sys.platform != "win32":

@@ -69,7 +69,7 @@ class Learning:
             evidence = Evidence(inputs, trials.states(values), trials.results(values))
         if not len(rows := self.guide.rows):
             return evidence
-        rows = self.guide.some(rows, inputs[-MOST_PAIRS:])
+        rows = self.guide.subsample(rows, inputs[-MOST_PAIRS:])
         return evidence._replace(
             cheap=CheapEvidence(rows, self.guide.results(rows), self.guide.inputs)
         )

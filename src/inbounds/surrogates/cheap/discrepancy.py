@@ -20,13 +20,16 @@ from inbounds.surrogates.gp.likelihood import UNKNOWN_NOISE, inverse_cholesky
 
 
 class Kernel(NamedTuple):
-    """The variances of its terms, and the Matérn's length scale in standard deviations of the inputs."""
+    """The variances of the `linear` and `matern` terms, and of the noise: noise + noise_growth·distance⁴.
+
+    `length` is the Matérn's length scale, in standard deviations of the inputs.
+    """
 
     linear: float
-    smooth: float
+    matern: float
     length: float
     noise: float
-    far_noise: float
+    noise_growth: float
 
 
 class SlopePrior(NamedTuple):
@@ -38,8 +41,8 @@ class SlopePrior(NamedTuple):
 
 
 KERNELS = [
-    Kernel(linear, smooth, length, *noises)
-    for linear, smooth, length in [(1, 1, 3.0), (0.3, 1, 1.0), (0.3, 1, 0.3)]
+    Kernel(linear, matern, length, *noises)
+    for linear, matern, length in [(1, 1, 3.0), (0.3, 1, 1.0), (0.3, 1, 0.3)]
     for noises in [(1e-8, 0), (1e-3, 0), (1e-8, 1)]
 ]
 UNRELATED = SlopePrior(0, 1e-9, 0)
@@ -79,11 +82,11 @@ def _covariance(
     a: np.ndarray, b: np.ndarray, weights: np.ndarray, kernel: np.ndarray
 ) -> np.ndarray:
     """(k, len(a), len(b)), without the noise. `kernel` (k, 5) has a `Kernel` for each quantity."""
-    linear, smooth, length, _, _ = kernel.T[..., None, None]
+    linear, matern, length, _, _ = kernel.T[..., None, None]
     products = (a * weights[:, None]) @ b.T
     norms_a, norms_b = (weights @ np.square(each).T for each in (a, b))
-    rho = np.sqrt(5 * (norms_a[..., None] + norms_b[:, None] - 2 * products).clip(0)) / length
-    return linear * products + smooth * ((rho / 3 + 1) * rho + 1) * np.exp(-rho)
+    r = np.sqrt(5 * (norms_a[..., None] + norms_b[:, None] - 2 * products).clip(0)) / length
+    return linear * products + matern * ((r / 3 + 1) * r + 1) * np.exp(-r)
 
 
 class _Fit(NamedTuple):
@@ -95,7 +98,7 @@ class _Fit(NamedTuple):
     inverse_root: np.ndarray  # (k, p, p): L⁻¹, where K = L·Lᵀ
     intercept: np.ndarray
     slope: np.ndarray
-    weights: np.ndarray  # (k, p): K⁻¹ times the residuals
+    alpha: np.ndarray  # (k, p): K⁻¹ times the residuals
     variance: np.ndarray  # σ²
 
     def or_better(self, other: "_Fit") -> "_Fit":
@@ -117,7 +120,7 @@ class Discrepancy:
         self._real = np.where(self._is_known, real.y, np.nan)
         self._paired, self._cheap = paired, np.hstack([paired, cheap.y])
         own = self._linked(self._cheap, self._may_be_ratio)
-        self._weights = _input_weights(self._scaled(inputs), own)
+        self._input_weights = _input_weights(self._scaled(inputs), own)
 
         related, unrelated = self._best_fits()
         self.log_bayes_factor = related.log_evidence - unrelated.log_evidence
@@ -137,8 +140,10 @@ class Discrepancy:
         diagonal = np.arange(len(self._u))
         for each in KERNELS:
             kernel = np.tile(each, (len(self.pairs), 1))
-            matrix = _covariance(self._u, self._u, self._weights, kernel)
-            noise = each.noise + each.far_noise * np.square(self._weights @ np.square(self._u).T)
+            matrix = _covariance(self._u, self._u, self._input_weights, kernel)
+            noise = each.noise + each.noise_growth * np.square(
+                self._input_weights @ np.square(self._u).T
+            )
             matrix[:, diagonal, diagonal] += noise + UNKNOWN_NOISE * ~self._is_known
             inverse_root = inverse_cholesky(matrix)
             for is_ratio in (self._may_be_ratio, np.zeros_like(self._may_be_ratio)):
@@ -164,11 +169,12 @@ class Discrepancy:
         shift, extra_slope = coefficients[:, 0], coefficients[:, 1] / spread
         misfit = np.square(residuals).sum((1, 2)) + coefficients[:, 1, 0] ** 2 / prior.variance
 
-        # The Jacobian of g makes offsets and ratios comparable. Integrating a out takes one call's share.
-        freedom, rounding = (self.pairs - 1).clip(0), (1e-6 * _std(real)[:, 0]) ** 2 + 1e-300
+        # The evidence includes the Jacobian of g, so that offsets and ratios can be compared.
+        # Integrating the intercept out costs one degree of freedom.
+        freedom, misfit_floor = (self.pairs - 1).clip(0), (1e-6 * _std(real)[:, 0]) ** 2 + 1e-300
         log_det = np.linalg.slogdet(precision)[1] + np.log(prior.variance)
         log_det -= 2 * np.log(inverse_root.diagonal(0, 1, 2)).sum(1)
-        log_evidence = -(freedom * np.log(misfit + rounding) + log_det) / 2 + prior.log_odds
+        log_evidence = -(freedom * np.log(misfit + misfit_floor) + log_det) / 2 + prior.log_odds
         log_evidence += is_ratio * (RATIO_LOG_ODDS - freedom * _mean(real)[:, 0])
         # One call shows no slope, so it is taken to be 1.
         log_evidence -= np.where((self.pairs <= 1) & (prior.mean != 1), 1e3, 0)
@@ -180,27 +186,27 @@ class Discrepancy:
             inverse_root,
             intercept=level + shift - extra_slope * middle,
             slope=slope,
-            weights=(inverse_root.mT @ residuals)[..., 0],
+            alpha=(inverse_root.mT @ residuals)[..., 0],
             variance=(misfit + (PRIOR_ERROR * slope * spread)[:, 0] ** 2) / freedom.clip(1),
         )
 
     def corrected(self, cheap: Sample) -> np.ndarray:
         """(k, n): the real results that are expected where the cheap ones are these."""
         fit = self._fit
-        between = _covariance(self._scaled(cheap.x), self._u, self._weights, fit.kernel)
+        between = _covariance(self._scaled(cheap.x), self._u, self._input_weights, fit.kernel)
         linked = fit.intercept + fit.slope * self._linked(cheap.y, fit.is_ratio)
-        linked += (between @ fit.weights[..., None])[..., 0]
+        linked += (between @ fit.alpha[..., None])[..., 0]
         found = np.where(fit.is_ratio[:, None], self._sign * np.exp(linked.clip(-300, 300)), linked)
         return np.where(self.pairs[:, None] > 0, found, np.nan)
 
     def std(self, corrected: Sample) -> np.ndarray:
         """(k, n): the standard deviation of each `corrected` result; 0 for a quantity with no pair."""
         fit, u = self._fit, self._scaled(corrected.x)
-        linear, smooth, _, noise, _ = fit.kernel.T[..., None]
-        whitened = _covariance(u, self._u, self._weights, fit.kernel) @ fit.inverse_root.mT
+        linear, matern, _, noise, _ = fit.kernel.T[..., None]
+        whitened = _covariance(u, self._u, self._input_weights, fit.kernel) @ fit.inverse_root.mT
         ones = fit.inverse_root @ self._is_known[..., None]
         of_intercept = np.square(1 - whitened @ ones)[..., 0] / (np.square(ones).sum(1) + 1e-12)
-        prior = linear * (self._weights @ np.square(u).T) + smooth + noise
+        prior = linear * (self._input_weights @ np.square(u).T) + matern + noise
         share = (prior - np.square(whitened).sum(2)).clip(0) + of_intercept
         std = np.sqrt(share * (fit.variance * (self.pairs > 0))[:, None])
         return std * np.where(fit.is_ratio[:, None], abs(corrected.y), 1)

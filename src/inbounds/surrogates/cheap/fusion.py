@@ -16,7 +16,8 @@ from inbounds.surrogates.gp.process import GaussianProcess, Normal, Posterior
 from inbounds.trials.entries import row_keys
 
 MOST_PAIRS = 60  # real calls that a discrepancy is fitted to
-EMULATOR_STEPS, EMULATED_CELLS = 40, 2_000_000  # of Adam; and of the kernels that are worth fitting
+EMULATOR_STEPS = 40  # of Adam, on the hyperparameters of an emulator of old results
+EMULATED_CELLS = 2_000_000  # quantities times rows², beyond which they keep their initial values
 
 
 def _emulated(cheap: Sample, x: np.ndarray) -> np.ndarray:
@@ -59,7 +60,7 @@ class Corrected(NamedTuple):
 
     @classmethod
     def of(cls, real: Sample, cheap: Sample) -> "Corrected":
-        """The first of the `real` calls count most."""
+        """Only the first `MOST_PAIRS` of the `real` calls are used, so put the nearest first."""
         known = set(row_keys(real.x))
         kept = np.array([key not in known for key in row_keys(cheap.x)], dtype=bool)
         real = Sample(real.x[:MOST_PAIRS], real.y[:, :MOST_PAIRS])
@@ -91,6 +92,6 @@ class CorrectedProcess(GaussianProcess):
 
     def linearised(self, t: np.ndarray) -> Normal:
         found = super().linearised(t)
-        if len(t) == 1:  # which is `posterior`
+        if len(t) == 1:  # the base class then calls `posterior`, which has widened it
             return found
         return found._replace(std=self._widened(t.reshape(-1, t.shape[2]), *found))

@@ -5,6 +5,7 @@ better than the columns alone do. That follows from the two ledgers, so it is th
 """
 
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,14 @@ from inbounds.trials.trials import Trials
 
 @dataclass(slots=True)
 class GuideSettings:
-    first_calls: int = 1  # real ones, in place of an initial design
-    test_calls: int = 3  # pairs of calls, from which an output is tested
+    initial_design_size: int = (
+        1  # real calls, once the cheap model has an initial design of its own
+    )
+    min_pairs_to_test: int = 3  # pairs of calls, from which an output is tested
     least_log_bayes_factor: float = -0.5  # an unrelated model has about −2
-    young_pairs: int = 6  # beyond so many, a model of the real calls alone is a rival
+    pairs_before_threshold_rises: int = (
+        6  # beyond so many, a model of the real calls alone is a rival
+    )
     gain_per_pair: float = 0.15  # so each further pair must add this to the log Bayes factor
     exact: float = 1e-3  # of an output's spread: an error below this needs no test
     most_rows: int = 200  # cheap results that a model of the whole domain is fitted to
@@ -47,7 +52,7 @@ class Agreement(NamedTuple):
     scatter: float  # the standard deviation of that ratio or offset
 
 
-def _like(curve: Curve | None, real: Curve) -> Curve | None:
+def _on_real_axis(curve: Curve | None, real: Curve) -> Curve | None:
     """With the real axis's name. Where both axes only count points, it is resampled to the real count."""
     if not curve or np.isnan(curve.checksum):
         return None
@@ -76,14 +81,22 @@ def _agreement(real: np.ndarray, cheap: np.ndarray, fit: Discrepancy, own: slice
     if not pairs:
         return Agreement(False, False, 0, np.nan, False, np.nan, np.nan)
     has_pairs = fit.pairs[own] > 0
+    spread = np.nanstd(np.where(is_known, real, np.nan)[has_pairs], axis=1).max()
+    is_constant = not np.nanstd(np.where(is_known, cheap, np.nan)[has_pairs], axis=1).any()
     real, cheap, is_ratio = real[is_known], cheap[is_known], fit.is_ratio[own][has_pairs].all()
     errors = real / cheap if is_ratio else real - cheap
-    is_exact = abs(real - cheap).max() <= GUIDE.exact * real.std()
-    needed = GUIDE.least_log_bayes_factor + GUIDE.gain_per_pair * max(0, pairs - GUIDE.young_pairs)
-    is_shown = fit.log_bayes_factor[own][has_pairs].mean() > needed
-    can_correlate = pairs >= GUIDE.test_calls and real.std() and cheap.std()
+    is_exact = abs(real - cheap).max() <= GUIDE.exact * spread
+    needed = GUIDE.least_log_bayes_factor + GUIDE.gain_per_pair * max(
+        0, pairs - GUIDE.pairs_before_threshold_rises
+    )
+    has_evidence = fit.log_bayes_factor[own][has_pairs].mean() > needed
+    can_correlate = pairs >= GUIDE.min_pairs_to_test and real.std() and cheap.std()
     return Agreement(
-        bool(pairs < GUIDE.test_calls or is_exact or is_shown or not real.std()),
+        bool(
+            pairs < GUIDE.min_pairs_to_test
+            or is_exact
+            or (has_evidence and bool(spread) and not is_constant)
+        ),
         bool(is_exact),
         pairs,
         float(np.corrcoef(real, cheap)[0, 1]) if can_correlate else np.nan,
@@ -100,6 +113,7 @@ class Guide:
         self.cheap, self._task, self._trials = cheap, task, trials
         self._judged: tuple[object, dict[str, Agreement]] = None, {}
         self._real_curves: dict[str, Curve] = {}
+        self.results_lacking = 0  # cheap ones, to take the place of the initial design
 
     def inputs(self, rows: np.ndarray) -> np.ndarray:
         """The columns in logarithms where they are positive, and the categories."""
@@ -113,7 +127,7 @@ class Guide:
         for j, name in enumerate(names):
             if name in self._real_curves:
                 own = found.curves.get(name, [None] * len(rows))
-                curves[name] = objects(_like(each, self._real_curves[name]) for each in own)
+                curves[name] = objects(_on_real_axis(each, self._real_curves[name]) for each in own)
                 found.outputs[[not each for each in curves[name]], j] = np.nan
             elif name in found.curves:
                 found.outputs[:, j] = np.nan
@@ -147,7 +161,7 @@ class Guide:
         for name, curves in results.curves.items():
             for curve in (each for each in curves if each and not each.axis_fault):
                 self._real_curves[name] = curve
-        cheap_rows = self.some(self.cheap.rows, rows)
+        cheap_rows = self.subsample(self.cheap.rows, rows)
         cheap_results = self._as_real(cheap_rows, names)
         real_parts = [self._features(name, results) for name in names]
         cheap_parts = [self._features(name, cheap_results) for name in names]
@@ -159,6 +173,18 @@ class Guide:
             name: _agreement(real.y[own], at_real[own], fit, own)
             for name, own in zip(names, map(slice, ends, ends[1:]), strict=True)
         }
+
+    def why_unpaired(self, name: str) -> str:
+        """Why a real output has no pair, in words."""
+        found = self.cheap.results(self.cheap.rows[-1:])
+        if name in found.names:
+            kinds = ["a number", "a curve"]
+            is_curve = name in found.curves
+            if is_curve != (name in self._real_curves):
+                return f"it gives {kinds[is_curve]}, where the real one gives {kinds[not is_curve]}"
+        elif close := get_close_matches(name, {*found.names} - {*self._trials.names}, 1):
+            return f"it gives none by that name, but has {close[0]!r}"
+        return "it gives none"
 
     def agreements(self) -> dict[str, Agreement]:
         """For each real output. There are none until both models have been run."""
@@ -177,7 +203,8 @@ class Guide:
 
         One that is the same in both models, as a mass is, does not make up for another that is wrong.
         """
-        sources = self._trials.specification.sources
+        # A table of measurements does not say which outputs it needs until the first call.
+        sources = self._trials.specification.sources or self.agreements()
         given = [each for name, each in self.agreements().items() if name in sources and each.pairs]
         return bool(given) and (
             all(each.is_trusted for each in given)
@@ -191,9 +218,11 @@ class Guide:
 
     def first_calls(self, usual: int) -> int:
         """The size of an initial design: one call, if the cheap model gives every needed output."""
-        if len(self.cheap.rows) + self.cheap.remaining < 2 * usual:
+        self.results_lacking = int(max(0, 2 * usual - len(self.cheap.rows) - self.cheap.remaining))
+        if self.results_lacking or (self.cheap.calls and not len(self.cheap.rows)):
             return usual
-        return min(usual, GUIDE.first_calls) if self.covers or not self.agreements() else usual
+        is_untested = not self.agreements()
+        return min(usual, GUIDE.initial_design_size) if self.covers or is_untested else usual
 
     @property
     def rows(self) -> np.ndarray:
@@ -201,7 +230,7 @@ class Guide:
         return self.cheap.rows[: None if self.is_helping else 0]
 
     @staticmethod
-    def some(rows: np.ndarray, real: np.ndarray) -> np.ndarray:
+    def subsample(rows: np.ndarray, real: np.ndarray) -> np.ndarray:
         """Of many `rows`: the oldest, which are spread; the newest; some between; and the `real` calls'."""
         count, third = len(rows), GUIDE.most_rows // 3
         is_taken = among(rows, real)

@@ -8,7 +8,7 @@ install: .venv/installed
 # torchcfm is only for one example, and its requirements would replace PyTorch.
 .venv/installed: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[excel,parquet,dask,onnx]"
+	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[excel,parquet,dask,queue,onnx]"
 	$(BIN)/pip install --quiet --no-deps torchcfm==1.0.7
 	touch $@
 

@@ -19,6 +19,7 @@ SUITES = [
     "curves",
     "calibration",
     "cheap",
+    "queue",
     "tables",
     "budget",
     "paper",

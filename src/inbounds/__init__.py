@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from inbounds.errors import CheckerError, InboundsError, InboundsWarning, SamplingError
+from inbounds.errors import CheckerError, InboundsError, InboundsWarning, SamplingError, StillQueued
 
 if TYPE_CHECKING:
     from inbounds import sets
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from inbounds.reports.repaired import Repaired
     from inbounds.robustness import measure_robustness
     from inbounds.running.checker import Checker, per_row
+    from inbounds.running.queue.request import Queue
     from inbounds.running.solver.solver import Solver
     from inbounds.settings import Editing, Settings
     from inbounds.study import Study
@@ -37,6 +38,7 @@ _HOMES = {
     "verbs": ["find", "optimize", "repair", "calibrate", "fit"],
     "domain.space": ["Choice", "Range", "Space"],
     "running.checker": ["Checker", "per_row"],
+    "running.queue.request": ["Queue"],
     "running.solver.solver": ["Solver"],
     "reports.found": ["Found"],
     "reports.best": ["Best"],
@@ -55,7 +57,14 @@ _HOMES = {
     "generator.penalties.distance": ["DistanceObjective"],
     "generator.penalties.exploration": ["ExplorationObjective"],
 }
-__all__ = ["CheckerError", "InboundsError", "InboundsWarning", "SamplingError", "sets"]
+__all__ = [
+    "CheckerError",
+    "InboundsError",
+    "InboundsWarning",
+    "SamplingError",
+    "StillQueued",
+    "sets",
+]
 __all__ += [name for names in _HOMES.values() for name in names]
 
 

@@ -44,6 +44,10 @@ class SamplingError(InboundsError):
         self.rows, self.acceptance, self.found = rows, acceptance, found
 
 
+class StillQueued(InboundsError):
+    """With `Queue(wait=False)`: the question waits for jobs. Ask it again to collect them."""
+
+
 class Contradiction(InboundsError):
     """No design can keep some rules, as is known before any call."""
 

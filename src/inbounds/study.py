@@ -8,9 +8,9 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack, cast
 
 import pandas as pd
 import torch
@@ -19,6 +19,7 @@ from torch import Tensor
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.examples import encoding_for, plausible
 from inbounds.asking.job import Job, read_only_job, start
+from inbounds.asking.loading import study_keywords
 from inbounds.asking.measurements import Measurements
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import (
@@ -33,6 +34,7 @@ from inbounds.asking.question import (
 from inbounds.asking.reading import stated_calls
 from inbounds.asking.saved import added_columns, last_aims, last_description, last_measured
 from inbounds.asking.store import Store
+from inbounds.asking.study_file import StudyFile
 from inbounds.calibrating import measuring, usual_calls
 from inbounds.checking import (
     check_designs,
@@ -85,6 +87,18 @@ if (
 
 F = TypeVar("F", bound=Found)
 G = TypeVar("G", bound=Goal)
+V = TypeVar("V", bound=Callable[..., Any])
+
+
+def _with_file_defaults(verb: V) -> V:
+    """A study that was loaded from a file asks that file's question, but for the keywords that are given."""
+
+    @wraps(verb)
+    def asked(study: "Study", *arguments: Any, **stated: Any) -> Any:
+        keywords = study._file.question(verb.__name__, stated) if study._file else stated
+        return verb(study, *arguments, **keywords)
+
+    return cast(V, asked)
 
 
 def _later_model(job: Job, prior: Prior | None, status: Status) -> "Model":
@@ -131,6 +145,8 @@ class Study:
         time_limit: Seconds for the whole question.
         tell: Results to take in first, as for `tell`; with `correct`.
     """
+
+    _file: StudyFile | None = None
 
     def __init__(
         self,
@@ -183,6 +199,19 @@ class Study:
         """
         study = cls(None, run_dir=run_dir)
         study._description, study._store.is_read_only = last_description(study._store), True
+        return study
+
+    @classmethod
+    def load(cls, file: PathLike, **changed: Any) -> Self:
+        """The study of a `study.toml`, with the run folder that the commands use.
+
+        Its searches take the file's aims, budget and so on, unless they are given. `changed` are
+        keywords of `Study` that take the place of the file's.
+        """
+        if not (described := StudyFile.read(Path(file).absolute())):
+            raise InboundsError(f"{file} is no study file: one of those has a [space] or data.")
+        study = cls(**study_keywords(described) | changed)
+        study._file = described
         return study
 
     def _problem(self, question: Question, asking: Mapping[str, Any], **changed: Any) -> Problem:
@@ -243,6 +272,7 @@ class Study:
             warn(result.shortfall(), ShortfallWarning)
         return result
 
+    @_with_file_defaults
     @entry_point()
     def find(
         self,
@@ -278,6 +308,7 @@ class Study:
             found = self._answer(goal, prior, report_found)
         return self._checked(found)
 
+    @_with_file_defaults
     @entry_point()
     def optimize(
         self,
@@ -331,6 +362,7 @@ class Study:
             best = self._answer(goal, prior, report_best)
         return self._checked(best)
 
+    @_with_file_defaults
     @entry_point()
     def repair(
         self,
@@ -373,6 +405,7 @@ class Study:
             repaired = self._answer(goal, None, partial(report_repairs, labels))
         return self._checked(repaired)
 
+    @_with_file_defaults
     @entry_point()
     def calibrate(
         self,

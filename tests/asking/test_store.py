@@ -81,7 +81,7 @@ def test_other_examples_keep_the_results(tmp_path):
     assert find(bars).rows.equals(first.rows)
     whole = find(bars.assign(width=bars.width.round().astype(int)))
     assert np.allclose(strength(whole.rows)["strength"], whole.outputs.strength)
-    with pytest.raises(inbounds.InboundsError, match="the column 'alloy' is new, gone"):
+    with pytest.raises(inbounds.InboundsError, match=r"the column 'alloy' is (new|gone)"):
         find(bars.drop(columns="alloy"))
 
 

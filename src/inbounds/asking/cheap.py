@@ -45,12 +45,21 @@ OldResults = tuple[np.ndarray, pd.DataFrame]
 def _trials(problem: Problem, file: LedgerFile | None, key: str = "") -> Trials:
     """With no rules, so that nothing passes or fails."""
     if file:
-        file.use_columns(problem.schema)
+        file.use_columns(problem.schema, problem.values_elsewhere)
+        file.confirm_columns()
     return Trials(problem.domain, Specification([], problem.schema), file, key)
 
 
 def no_cheap_model(problem: Problem) -> CheapModel:
     return CheapModel(_trials(problem, None))
+
+
+def of_dropped_columns(problem: Problem, trials: Trials) -> CheapModel:
+    """The calls that had another value in a column that is now dropped are old results of a like problem."""
+    view = (
+        trials.file.set_aside() if problem.has_outputs and problem.question.verb != "fit" else None
+    )
+    return CheapModel(Trials(problem.domain, Specification([], problem.schema), view))
 
 
 def _from_folder(folder: Path, problem: Problem) -> OldResults:
@@ -81,6 +90,10 @@ def _holds_results(cells: pd.Series) -> bool:
 def _from_table(table: pd.DataFrame, problem: Problem) -> OldResults:
     schema, variation = problem.schema, problem.variation
     needed = [*schema.designs.names, *(schema.names[i] for i in variation.case_columns)]
+    was = {
+        k: v for k, v in (problem.values_elsewhere or {}).items() if k in needed and k not in table
+    }
+    table = table.assign(**was)
     if missing := [name for name in needed if name not in table]:
         raise InboundsError(f"The table given as cheap= has no column {missing[0]!r}.")
     names = [k for k, cells in table.items() if k not in schema.names and _holds_results(cells)]
@@ -136,9 +149,13 @@ def _budget(question: Question, columns: int) -> int:
 def _called(problem: Problem, folder: Path | None, key: str, stack: ExitStack) -> CheapModel:
     """A crash of the cheap model never stops a run."""
     checker = replace(as_checker(problem.description.cheap, "cheap"), on_error="invalid")
+    if checker.queue:
+        raise InboundsError(
+            "A cheap model is called too often for a queue. Run it on this machine."
+        )
     rehearse_cheap(problem, checker)
     identity, size = (
-        fingerprint(checker.check)[:16],
+        fingerprint(checker.check, *sorted(map(str, problem.schema.designs.names)))[:16],
         _budget(problem.question, len(problem.schema.columns)),
     )
 

@@ -12,15 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from inbounds.asking.cheap import no_cheap_model, open_cheap_model, read_cheap_model
+from inbounds.asking.cheap import (
+    no_cheap_model,
+    of_dropped_columns,
+    open_cheap_model,
+    read_cheap_model,
+)
 from inbounds.asking.problem import Problem
 from inbounds.asking.question import SEARCHES
 from inbounds.asking.rehearsal import rehearse
 from inbounds.asking.store import Opened, Store, in_memory
 from inbounds.asking.takeover import Takeover
+from inbounds.errors import StillQueued, warn
 from inbounds.running.cheap import CheapModel
 from inbounds.running.exchange.exchange import Exchange, Predict
 from inbounds.running.oracle import Waiting
+from inbounds.running.queue.runner import note_on_open_jobs
 from inbounds.running.shared import SharedOracle
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.checkpoints import Checkpoints
@@ -156,6 +163,13 @@ def _notes_on_outsiders(job: Job) -> Iterator[str]:
             f"{waiting:,} earlier results had other columns of cases, uncertain inputs or replicates. "
             "They wait in the folder, and count again once the study has those columns."
         )
+    if (view := job.trials.file.set_aside()) and (
+        count := len(np.unique(view.every_design(), axis=0))
+    ):
+        yield (
+            f"{counted(count, 'earlier result')} had other values of {', '.join(view.codebook.dropped)}, "
+            "which the Space now lacks. They are never returned, but guide the search as a cheap model does."
+        )
     if len(job.problem.earlier.columns):
         examples, results = 0, results + examples
     if results:
@@ -190,6 +204,11 @@ def _job(problem: Problem, opened: Opened, size: float, seed: int, group: Proces
     )
 
 
+def _or_old_results(cheap: CheapModel, job: Job) -> CheapModel:
+    has_own = cheap.remaining or cheap.calls or len(cheap.rows)
+    return cheap if has_own else of_dropped_columns(job.problem, job.trials)
+
+
 @contextmanager
 def read_only_job(problem: Problem, store: Store) -> Iterator[Job]:
     """A job that calls nothing and writes nothing, so that it needs no lock."""
@@ -197,8 +216,23 @@ def read_only_job(problem: Problem, store: Store) -> Iterator[Job]:
     with store.read(problem) as trials:
         seed, group = problem.description.seed or 0, ProcessGroup(problem.device)
         job = _job(replace(quiet, valid=None), Opened(trials, Checkpoints()), 0, seed, group)
-        job.cheap = read_cheap_model(problem, store.path)
+        job.cheap = _or_old_results(read_cheap_model(problem, store.path), job)
         yield job
+
+
+@contextmanager
+def _naming_open_jobs(folder: Path | None) -> Iterator[None]:
+    """Whatever ends the question, the user hears of the jobs that it leaves in a queue."""
+    try:
+        yield
+    except StillQueued:
+        raise
+    except BaseException as error:
+        if note := folder and note_on_open_jobs(folder):
+            error.add_note(note)
+        raise
+    if note := folder and note_on_open_jobs(folder):
+        warn(note)
 
 
 @contextmanager
@@ -218,17 +252,20 @@ def start(
 
         def take_over() -> None:
             stack.enter_context(trials.question(question.words or question.verb))
-            Takeover(problem, oracle, store, opened, job.remark).confirm_check()
-            oracle.on_files_read = stack.enter_context(
-                store.claim(opened, problem, oracle.files_read)
-            )
+            with oracle.resuming():
+                Takeover(problem, oracle, store, opened, job.remark).confirm_check()
+                oracle.on_files_read = stack.enter_context(
+                    store.claim(opened, problem, oracle.files_read)
+                )
             _take_results(job)
-            job.cheap = stack.enter_context(open_cheap_model(problem, store.path, trials.key))
+            cheap = stack.enter_context(open_cheap_model(problem, store.path, trials.key))
+            job.cheap = _or_old_results(cheap, job)
             trials.rule_out(problem.invalid)
             trials.refuse_misreading(trials.rows(*ANSWERED))
             job.remark(*_notes_on_outsiders(job))
 
         seed = group.on_leader(open_folder)
+        stack.enter_context(_naming_open_jobs(store.path))
         job = _job(problem, opened, size, seed, group)
         trials, budget, oracle = job.trials, job.budget, stack.enter_context(job.oracle)
         stack.enter_context(seeded(seed, problem.device))

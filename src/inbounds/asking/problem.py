@@ -27,6 +27,7 @@ from inbounds.running.checker import Checker, as_checker
 from inbounds.running.distance import Distance
 from inbounds.running.identity.fingerprint import fingerprint
 from inbounds.running.identity.modules import Dependencies
+from inbounds.running.identity.parts import as_named, parts_of
 from inbounds.running.solver.rounding import rounding_for
 from inbounds.running.solver.solver import Solver
 from inbounds.settings import Settings
@@ -158,6 +159,11 @@ class Problem:
                 "Conditions are fixed in stage one, so a base cannot take new ones."
             )
         self._refuse_odd_variation()
+        if self.valid and self.valid.queue and self.description.run_dir is None:
+            raise InboundsError(
+                "A queue keeps its jobs in the run folder. Give run_dir= (--run-dir), on a drive that "
+                "the nodes can reach."
+            )
         if self.description.cheap is None and self.question.cheap_calls:
             raise InboundsError("cheap_calls needs a cheap model. Give the study cheap= (--cheap).")
         if self.description.cheap is not None and (self.valid and not self.has_outputs):
@@ -289,6 +295,14 @@ class Problem:
         return hashlib.sha256((texts + self.earlier.to_csv()).encode()).hexdigest()[:12] + held
 
     @property
+    def values_elsewhere(self) -> dict[str, Any] | None:
+        """The values that columns have outside the `Space`: see `Codebook`. None for a table."""
+        if not isinstance(space := self.description.data, Space):
+            return None
+        solver = self.valid and self.valid.check
+        return (solver.values if isinstance(solver, Solver) else {}) | space._was
+
+    @property
     def checks(self) -> tuple[Any, ...]:
         """The user's own code that gives the answers."""
         return (
@@ -334,6 +348,8 @@ class Problem:
         own = list(getattr(self.description.data, "columns", self.question.given))
         return Manifest(
             checker=fingerprint(*self.checks),
+            alias=as_named(self.checks[0]),
+            parts=parts_of(self.checks[0]),
             modules=Dependencies(self.checks).digests(),
             answers=self.specification.answers,
             settings=self._choices(method),

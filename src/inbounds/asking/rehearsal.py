@@ -46,7 +46,7 @@ def rehearse_cheap(problem: Problem, checker: Checker) -> None:
     """It may lack outputs, pass over columns, or fix one by its `values`."""
     if isinstance(solver := checker.check, Solver):
         try:
-            if not checker.executor:
+            if not checker.runs_elsewhere:
                 solver.refuse_unknown_programs()
             solver.check_placeholders(_typical_calls(problem))
         except CheckerError as error:
@@ -63,7 +63,7 @@ def rehearse(problem: Problem) -> None:
             f"{odd[0]!r} is no column, and no output of the solver. {suggestion(odd[0], known)}"
         )
     problem.specification.refuse_curves_as_numbers()
-    if not problem.checker.executor:  # whose workers may have other programs
+    if not problem.checker.runs_elsewhere:
         solver.refuse_unknown_programs()
     if hidden := [name for name in solver.values if name in map(str, problem.schema.names)]:
         raise CheckerError(f"{hidden[0]!r} is both a column and one of the solver's values.")

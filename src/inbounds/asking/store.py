@@ -14,13 +14,14 @@ from inbounds.asking.question import SEARCHES
 from inbounds.compat.folders import load_manifest, recognised, upgrade_checkpoints
 from inbounds.compat.truncated import withdraw_truncated
 from inbounds.errors import InboundsError, OtherChecker, warn
-from inbounds.running.identity.watched import FileWatch, changed_files, named_files
+from inbounds.running.identity.watched import FileWatch, changed_files, has_only_grown, named_files
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
-from inbounds.trials.codebook import OtherColumns
+from inbounds.trials.codebook import NoFormerValue, OtherColumns
 from inbounds.trials.curves import as_tensors
 from inbounds.trials.entries import Results, Source, row_keys
 from inbounds.trials.file import LedgerCopy, LedgerFile
+from inbounds.trials.jobs import open_jobs
 from inbounds.trials.manifest import MANIFEST, Manifest, make_run_folder
 from inbounds.trials.trials import Trials
 from inbounds.wording import VOUCH
@@ -34,7 +35,7 @@ class Opened(NamedTuple):
     manifest: Manifest | None = None
     notes: Sequence[str] = ()
     before: Manifest | None = None
-    changed_files: Sequence[str] = ()  # of those that the check may read
+    doubt: str = ""  # a change after which the stored results need a thorough recheck
     was_refused: bool = False  # whether the last test of the check failed
 
 
@@ -42,8 +43,21 @@ def in_memory(problem: Problem) -> Opened:
     return Opened(Trials(problem.domain, problem.specification), Checkpoints(None, problem.scope))
 
 
-def _refusal(before: Manifest, today: Manifest, problem: Problem, file: LedgerFile) -> str:
-    """What the folder was made with, and the remedy, if it cannot serve this question."""
+def _doubt(before: Manifest, folder: Path, column_change: str) -> str:
+    """A file that has only grown while a queue's jobs ran is taken to be their log."""
+    changed = changed_files(before.watched)
+    if open_jobs(folder):
+        changed = [file for file in changed if not has_only_grown(file, before.watched[file])]
+    return f"{changed[0]}, which the check may read, has changed" if changed else column_change
+
+
+def _refusal(
+    before: Manifest, today: Manifest, problem: Problem, file: LedgerFile, column_change: str
+) -> str:
+    """What the folder was made with, and the remedy, if it cannot serve this question.
+
+    A column that comes or goes changes the deck or the function too, so a recheck then decides.
+    """
     edits = (
         before.settings["edit"] or today.settings["edit"]
     )  # a certificate of edits needs unseen inputs
@@ -56,7 +70,7 @@ def _refusal(before: Manifest, today: Manifest, problem: Problem, file: LedgerFi
         )
     if before.answers != today.answers and file.has_results:
         return f"another checker, which gave {before.answers}. Use another folder."
-    vouched = problem.valid and problem.valid.same_as_before
+    vouched = problem.valid and (problem.valid.same_as_before or column_change)
     if (other := before.other_checker(today)) and not vouched:
         return f"{other}. {VOUCH}"
     if before.settings != today.settings and edits:
@@ -100,17 +114,27 @@ class Store:
             )
         checks = problem.valid and problem.valid.check, problem.question.distance
         before = recognised(before or today, today, checks)
-        if refusal := _refusal(before, today, problem, file):
+        if refusal := _refusal(before, today, problem, file, self._column_change(file, problem)):
             raise InboundsError(f"{self.title} was made with {refusal}")
         return before
 
-    def _trials(self, file: LedgerFile, problem: Problem, key: str = "") -> Trials:
+    def _column_change(self, file: LedgerFile, problem: Problem) -> str:
         try:
-            file.use_columns(problem.schema)
+            return file.codebook_for(problem.schema, problem.values_elsewhere).change
+        except NoFormerValue as new:
+            raise InboundsError(
+                f"{self.title} was made with other data: {new}. To keep its calls, give the value that "
+                f"they had: Range(low, high, was=...) or Choice([...], was=...); in a file, {new.name} = "
+                "{ low = ..., high = ..., was = ... }. Or use another folder."
+            ) from new
         except OtherColumns as difference:
             raise InboundsError(
                 f"{self.title} was made with other data: {difference}. Use another folder."
             ) from difference
+
+    def _trials(self, file: LedgerFile, problem: Problem, key: str = "") -> Trials:
+        self._column_change(file, problem)
+        file.use_columns(problem.schema, problem.values_elsewhere)
         return Trials(problem.domain, problem.specification, file, key)
 
     @contextmanager
@@ -146,7 +170,7 @@ class Store:
                     before.resumed_by(today),
                     notes,
                     before,
-                    changed_files(before.watched),
+                    _doubt(before, self.path, file.codebook.change),
                     file.was_refused,
                 )
             finally:
@@ -183,6 +207,7 @@ class Store:
         if not opened.manifest or not opened.before or not (folder := self.path):
             yield lambda files: None
             return
+        opened.trials.file.confirm_columns()
         self._save_given(problem)
         manifest, watched = opened.manifest, opened.before.watched
         if problem.question.verb not in SEARCHES:
@@ -213,10 +238,11 @@ class Store:
             raise OtherChecker(
                 "The last question was refused for another checker. One with calls tests it again."
             )
-        if (changed := changed_files(before.watched)) and not problem.valid.same_as_before:
+        doubt = _doubt(before, file.path.parent, self._column_change(file, problem))
+        if doubt and not problem.valid.same_as_before:
             raise OtherChecker(
-                f"{changed[0]}, which the check may read, has changed. A question with calls tests "
-                "whether the stored results still stand."
+                f"Since its last question, {doubt}. A question with calls tests whether the stored "
+                "results still stand."
             )
 
     def refuse_other_checker(self, problem: Problem) -> None:

@@ -48,20 +48,20 @@ class Takeover:
 
     def _usual_count(self) -> float:
         """A question with a small budget may still rest on the whole folder. It keeps one call for itself."""
-        budget = self.oracle.budget
+        budget, remaining = self.oracle.budget, self.oracle.remaining_rechecks
         if self.problem.question.calls is None:
             size = min(budget.size, budget.cap)
             count = recheck_size(size if size < math.inf else LEAST_RECHECK_BUDGET, self.oracle)
-            return min(max(1, count), budget.remaining)
+            return min(max(1, count), remaining)
         count = recheck_size(max(LEAST_RECHECK_BUDGET, budget.size), self.oracle)
-        return min(max(1, min(count, budget.remaining // RECHECK_SHARE)), budget.remaining - 1)
+        return min(max(1, min(count, remaining // RECHECK_SHARE)), remaining - 1)
 
     def _thoroughly(self, rows: np.ndarray, cause: str) -> None:
         """There is a `cause` for doubt, so every case and level is tested, or no result is used."""
         count, noisy = thorough_size(self.oracle, rows), self.problem.variation.noisy
         may_vouch = not self.opened.was_refused or noisy
         self.store.forget_tests()
-        if noisy or count > self.oracle.remaining:
+        if noisy or count > self.oracle.remaining_rechecks:
             if may_vouch and self.problem.valid and self.problem.valid.same_as_before:
                 return
             test = "" if noisy else f"Allow {counted(count, 'call')} to test them. "
@@ -78,7 +78,10 @@ class Takeover:
     def _for_check(self, rows: np.ndarray, designs: np.ndarray) -> None:
         """`check` reports the stored results of its own designs alone, so it tests those."""
         trials, calls = self.oracle.trials, self.problem.variation.in_every_case(designs)
-        rows, spare = rows[among(rows, calls)], self.oracle.remaining - len(trials.unknown(calls))
+        rows, spare = (
+            rows[among(rows, calls)],
+            self.oracle.remaining_rechecks - len(trials.unknown(calls)),
+        )
         if len(rows) and spare > 0:
             self._recheck(rows, min(thorough_size(self.oracle, rows), spare))
             self.store.mark_as_own(trials, rows)
@@ -105,19 +108,23 @@ class Takeover:
     def confirm_check(self) -> None:
         """Raise `OtherChecker` if the folder's answers are not this check's."""
         problem, question, oracle = self.problem, self.problem.question, self.oracle
-        if not problem.checker or question.verb == "tell":
+        if not problem.checker or (
+            question.verb == "tell" and not oracle.trials.file.codebook.change
+        ):
             return
         rows = recheckable_rows(oracle.trials, problem.invalid, with_builds=problem.runs_builds)
         if (
             problem.checker.same_as_before
         ):  # a format that is new would run other designs than these
             rows = rows[among(rows, oracle.rounding.designs(rows))]
-        if len(rows) and (changed := self.opened.changed_files):
-            self._thoroughly(rows, f"{changed[0]}, which the check may read, has changed")
+        if len(rows) and self.opened.doubt:
+            self._thoroughly(rows, self.opened.doubt)
         elif problem.variation.noisy:  # whose answers never repeat
             return
         elif len(rows) and self.opened.was_refused:
             self._thoroughly(rows, "the last question found another answer")
+        elif oracle.is_under_way and (oracle.trials.own_calls or question.designs is None):
+            self.store.trusted |= self._needed_outputs  # as if the study had never been stopped
         elif question.verb != "retry" and not self._needed_outputs <= self.store.trusted:
             rows = self.store.inherited(oracle.trials, rows)
             if question.designs is not None:

@@ -12,6 +12,7 @@ import click
 import inbounds
 from inbounds.cli import (
     calibrate,
+    cancel,
     check,
     demo,
     evaluate,
@@ -35,7 +36,7 @@ from inbounds.cli import (
 )
 from inbounds.cli.console import say
 from inbounds.errors import CheckerError as CheckerError
-from inbounds.errors import InboundsError
+from inbounds.errors import InboundsError, StillQueued
 from inbounds.errors import SamplingError as SamplingError
 
 
@@ -49,6 +50,10 @@ def _interrupt_on_signals(context: click.Context) -> None:
             context.call_on_close(partial(signal.signal, number, before))
 
 
+def _with_notes(message: str, error: BaseException) -> str:
+    return "\n".join([message, *getattr(error, "__notes__", ())])
+
+
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         _interrupt_on_signals(context)
@@ -56,10 +61,12 @@ class _Commands(click.Group):
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
                 return super().invoke(context)
+        except StillQueued as waiting:
+            context.meta["emit"](f"Waiting. {waiting}", {"status": "waiting"})
         except InboundsError as error:
-            raise click.ClickException(str(error)) from error
-        except KeyboardInterrupt:
-            say("\nStopped. With --run-dir, the same command resumes.")
+            raise click.ClickException(_with_notes(str(error), error)) from error
+        except KeyboardInterrupt as error:
+            say(_with_notes("\nStopped. With --run-dir, the same command resumes.", error))
             sys.exit(130)
 
 
@@ -75,6 +82,7 @@ class _Commands(click.Group):
         reliability.reliability,
         relax.relax,
         retry.retry,
+        cancel.cancel,
         status.status,
         trials.trials,
         predict.predict,

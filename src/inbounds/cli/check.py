@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from inbounds.cli import study_file
-from inbounds.cli.console import read_cases_file
+from inbounds.cli.console import say
 from inbounds.cli.options import given_option, pairs
 from inbounds.cli.problem_options import read_examples_or_space
 from inbounds.errors import InboundsError
@@ -41,6 +41,7 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     """
     import pandas as pd
 
+    from inbounds.asking.loading import read_cases_file
     from inbounds.asking.problem import Problem
     from inbounds.asking.question import Description, Question, read_aims
     from inbounds.asking.rehearsal import middling_design, rehearse, rehearse_builds, rehearse_cheap
@@ -73,7 +74,7 @@ def check(data: Path, given: tuple[str, ...]) -> None:
         simulate=solver,
         rules=flags["rules"],
         outputs=flags["outputs"],
-        cases=read_cases_file(own) if isinstance(own := study_file.cases(), Path) else own,
+        cases=read_cases_file(own, say) if isinstance(own := study_file.cases(), Path) else own,
         tolerances=study_file.table("tolerances"),
         uncertain=study_file.table("uncertain"),
     )

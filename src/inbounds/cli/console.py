@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from inbounds.asking.study_file import names_function
 from inbounds.cli import study_file
 from inbounds.errors import InboundsError
 from inbounds.wording import counted
@@ -38,30 +39,13 @@ def read(path: Path, reading: Any, like: Any = None) -> Any:
     return data
 
 
-def read_cases_file(path: Path) -> Any:
-    """A table this short is read as text where one cell is mistyped, which no check should be given."""
-    import pandas as pd
-
-    from inbounds.files.cells import Reading
-
-    table = read(path, Reading(keeps_totals=True))  # a load case may well be the sum of the others
-    for name, cells in table.items():
-        is_word = pd.to_numeric(cells.astype(str), errors="coerce").isna() & cells.notna()
-        if 0 < is_word.sum() <= len(cells) / 2:
-            raise InboundsError(
-                f"{path}: column {name!r} holds {cells[is_word].iloc[0]!r}, among numbers. Correct "
-                "that cell, or list cases that are texts in the study file."
-            )
-    return table
-
-
 def _cheap_inputs(source: Any) -> list[Path]:
     """Of a `Solver`, or of a text that names a function, a table or a run folder."""
     from inbounds.running.calls.importing import NamedFunction
 
     if not isinstance(source, str):
         return list(getattr(source, "sources", ()))
-    if study_file.names_function(source):
+    if names_function(source):
         return list(filter(None, [NamedFunction.parse(source).locate()[1]]))
     return [Path(source, name) for name in ("", "run.json", "ledger.sqlite")]
 

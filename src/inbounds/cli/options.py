@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from inbounds.asking.study_file import CHECKS, names_function, queue_of
 from inbounds.cli import study_file
 from inbounds.errors import InboundsError, require, suggestion
 
@@ -123,6 +124,19 @@ def _cluster(address: str) -> Iterator[tuple[Any, int]]:
         yield client.get_executor(pure=False), sum(client.nthreads().values())
 
 
+def _queue(typed: tuple[str, ...], wait: bool | None) -> Any:
+    """The study file's, with what the flags change."""
+    keys = study_file.table("queue")
+    for name, text in pairs("--queue", typed).items():
+        keys[name] = text
+        if name in ("minutes", "cpus", "poll_seconds", "wait"):
+            with contextlib.suppress(ValueError):
+                keys[name] = json.loads(text)
+    if wait is not None and not keys:
+        raise InboundsError("--wait and --no-wait go with a queue. Give [queue] or --queue.")
+    return queue_of(keys if wait is None else keys | {"wait": wait}, "The queue") if keys else None
+
+
 def _checks(
     valid: str | None,
     valid_cmd: str | None,
@@ -133,15 +147,15 @@ def _checks(
     timeout: float | None,
     on_error: Any,
     scheduler: str | None,
+    queue: tuple[str, ...],
+    wait: bool | None,
     same_checker: bool,
     shared_folder: bool,
 ) -> dict[str, Any]:
     from inbounds.running import checker
 
-    given = dict(zip(study_file.CHECKS, (valid, valid_cmd, simulate, simulate_cmd), strict=True))
-    valid, valid_cmd, simulate, simulate_cmd = study_file.overridden(
-        given, study_file.CHECKS
-    ).values()
+    given = dict(zip(CHECKS, (valid, valid_cmd, simulate, simulate_cmd), strict=True))
+    valid, valid_cmd, simulate, simulate_cmd = study_file.overridden(given, CHECKS).values()
     named, program = valid or simulate or None, valid_cmd or simulate_cmd
     if (study := study_file.current()) and not named and not program:
         if study_file.is_typed("ask"):
@@ -155,10 +169,11 @@ def _checks(
     if (
         not named
         and not has_cheap
-        and (per_row or (not program and (workers or timeout or scheduler)))
+        and (per_row or (not program and (workers or timeout or scheduler or queue)))
     ):
         raise InboundsError(
-            "--per-row needs --valid or --simulate; --workers, --timeout and --scheduler need a checker."
+            "--per-row needs --valid or --simulate; --workers, --timeout, --scheduler and --queue "
+            "need a checker."
         )
     if not named and not program:
         return {"valid": None, "simulate": None}
@@ -168,9 +183,10 @@ def _checks(
     executor, threads = (
         click.get_current_context().with_resource(_cluster(scheduler)) if scheduler else (None, 1)
     )
-    # One worker by default, so that a checker which crashes or prints cannot harm this process.
-    workers = max(1, threads) if workers is None else workers
     how: dict[str, Any] = {"timeout": timeout, "on_error": on_error, "same_as_before": same_checker}
+    how["queue"] = _queue(queue, wait)
+    # One worker by default, so that a checker which crashes or prints cannot harm this process.
+    workers = (0 if how["queue"] else max(1, threads)) if workers is None else workers
     made = checker.Checker(
         check, workers=workers, executor=executor, shared_folder=shared_folder, **how
     )
@@ -205,6 +221,15 @@ checker_options = _group(
         "--scheduler", metavar="ADDRESS", help="Send checker calls to this Dask scheduler."
     ),
     click.option(
+        "--queue",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Run each call as a job: scheduler=slurm, partition=cae, minutes=90 and so on.",
+    ),
+    click.option(
+        "--wait/--no-wait", default=None, help="With --no-wait: collect the jobs, submit, and exit."
+    ),
+    click.option(
         "--same-checker", is_flag=True, help="Resume a run folder although the checker has changed."
     ),
     click.option(
@@ -222,13 +247,14 @@ def _cheap_model(cheap: str | None, cheap_cmd: str | None) -> Any:
     study, flags = study_file.current(), click.get_current_context().params
     source = cheap or (study.cheap() if study and not cheap_cmd else None)
     if isinstance(source, str):
-        if not study_file.names_function(source):
+        if not names_function(source):
             return Path(source)
         source = named_function(source)
         source = checker.per_row(source) if flags["per_row"] else source
     if not (check := cheap_cmd or source):
         return None
-    workers = 1 if flags["workers"] is None or flags["scheduler"] else flags["workers"]
+    is_elsewhere = flags["scheduler"] or flags["queue"] or study_file.table("queue")
+    workers = 1 if flags["workers"] is None or is_elsewhere else flags["workers"]
     return checker.Checker(check, workers=workers, timeout=flags["timeout"])
 
 
@@ -288,14 +314,19 @@ def _variation(
     uncertain: tuple[str, ...],
     noisy: bool,
 ) -> dict[str, Any]:
-    from inbounds.cli.console import read_cases_file
+    from inbounds.asking.loading import read_cases_file
+    from inbounds.cli.console import say
 
     own = cases or study_file.cases()
     listed = {name: _case_values(text) for name, text in pairs("--case", case).items()}
     if listed and not isinstance(own, dict):
         raise InboundsError("The cases are the rows of a table, so --case cannot add to them.")
     return {
-        "cases": read_cases_file(own) if isinstance(own, Path) else own | listed if listed else own,
+        "cases": read_cases_file(own, say)
+        if isinstance(own, Path)
+        else own | listed
+        if listed
+        else own,
         "tolerances": study_file.table("tolerances") | pairs("--tolerance", tolerance, True),
         "uncertain": study_file.table("uncertain") | pairs("--uncertain", uncertain),
         "noisy": noisy,
@@ -331,7 +362,7 @@ def _printer(as_json: bool) -> Callable[[str, dict[str, Any]], None]:
     def emit(text: str, figures: dict[str, Any]) -> None:
         click.echo(json.dumps(figures) if as_json else text, file=output)
 
-    click.get_current_context().meta["output"] = output
+    click.get_current_context().meta.update(output=output, emit=emit)
     click.get_current_context().with_resource(contextlib.redirect_stdout(sys.stderr))
     return emit
 

@@ -1,6 +1,5 @@
 """The flags that `fit` and the searches share, and the files that they name."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -62,20 +61,13 @@ def _output_names(texts: tuple[str, ...], table: Any) -> list[str]:
 def _read_space(
     path: Path, examples: Path | None, reading: Any, flags: dict[str, Any]
 ) -> tuple[Any, Any]:
+    from inbounds.asking.loading import with_examples
     from inbounds.files.spaces import read_columns
 
     study = study_file.current()
     space = inbounds.Space(study.columns() if study and study.path == path else read_columns(path))
     if examples:
-        # Categories such as 007 must stay text, but the columns of results are not in the space.
-        texts = {
-            column.name: "category"
-            for column in space._schema.columns
-            if column.type_name == "category"
-        }
-        space = inbounds.Space(
-            space.columns, read(examples, replace(reading, types=texts | reading.types))
-        )
+        space = with_examples(space, examples, reading, say)
     flags["outputs"] = _output_names(flags["outputs"], space.examples)
     return space, space._including(flags.get("given", {}))._schema
 

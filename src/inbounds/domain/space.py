@@ -17,7 +17,7 @@ from inbounds.domain.columns import EXACT_INTEGERS, LARGEST, MAX_CATEGORIES, Col
 from inbounds.domain.conditional import ConditionalColumns
 from inbounds.domain.schema import MAX_COLUMNS, Schema
 from inbounds.domain.series import SERIES, preferred
-from inbounds.errors import LIKENESS, InboundsError
+from inbounds.errors import LIKENESS, InboundsError, suggestion
 
 _FORMS = 'Give a pair (0.5, 2.0), a range(1, 9), a list ["a", "b"], an inbounds.Range or an inbounds.Choice.'
 
@@ -31,6 +31,7 @@ class Range:
         step: Allow only `low` and whole steps above it. If both are ints, so is the column.
         series: Allow only preferred numbers: "E6" to "E96", or "R5" to "R40".
         when: A rule on other columns. Where it does not hold, this one does not apply, and is empty.
+        was: For a column that is new to a study: the value that it had in the earlier calls.
     """
 
     low: float
@@ -39,6 +40,7 @@ class Range:
     step: float | None = None
     series: str | None = None
     when: str | None = None
+    was: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +51,19 @@ class Choice:
         options: Texts, numbers or booleans. Or a DataFrame, whose index names the parts and whose
             columns describe them. Rules and aims can name those columns, and the surrogate learns on them.
         when: As for a `Range`.
+        was: Likewise.
     """
 
     options: Any
     when: str | None = None
+    was: Any = None
 
     def __repr__(self) -> str:
         is_table = isinstance(self.options, pd.DataFrame)
         options = f"<{len(self.options):,} parts>" if is_table else repr(self.options)
-        return f"Choice({options}{f', when={self.when!r}' if self.when else ''})"
+        stated = {"when": self.when, "was": self.was}
+        keywords = "".join(f", {k}={value!r}" for k, value in stated.items() if value is not None)
+        return f"Choice({options}{keywords})"
 
 
 def _is_number(value: Any) -> bool:
@@ -165,6 +171,22 @@ def _from_form(name: str, given: Any) -> tuple[Column, Axis]:
     raise InboundsError(f"Column {name!r}: {given!r} is neither a range nor choices. {_FORMS}")
 
 
+def _former_value(column: Column, given: Any) -> Any:
+    """A number may lie outside the range."""
+    if (was := plain(getattr(given, "was", None))) is None:
+        return None
+    if column.kind == "category" and was not in column.levels:
+        raise InboundsError(
+            f"Column {column.name!r}: was={was!r} is none of its choices. {suggestion(was, column.levels)}"
+        )
+    is_number = (
+        _is_number(was) and _is_held(was) and not (column.type_name == "integer" and was % 1)
+    )
+    if column.kind != "category" and not is_number:
+        raise InboundsError(f"Column {column.name!r}: was={was!r} is no {column.type_name}.")
+    return was
+
+
 def read_column(name: Any, given: Any) -> tuple[Column, Axis]:
     if not isinstance(name, str) or not name:
         raise InboundsError(f"A column's name must be a text, not {name!r}.")
@@ -202,6 +224,12 @@ class Space:
             self.examples = pd.DataFrame(examples)
         if not isinstance(self.examples, pd.DataFrame | None):
             raise InboundsError("A Space's examples must be a DataFrame, with its columns' names.")
+        former = {each.name: _former_value(each, columns[each.name]) for each in described}
+        self._was = {name: value for name, value in former.items() if value is not None}
+        if self.examples is not None and (lacking := self._was.keys() - {*self.examples}):
+            self.examples = self.examples.assign(
+                **{name: self._was[name] for name in sorted(lacking)}
+            )
         ConditionalColumns(self._schema)  # which refuses a bad condition
         self._values = self._schema.no_values()
         if self.examples is not None and len(self.examples):

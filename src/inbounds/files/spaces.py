@@ -13,7 +13,7 @@ from inbounds.files.reading import read_cells, read_data
 from inbounds.files.text import read_text
 
 RANGE_KEYS = "low", "high", "log", "step", "series"
-KEYS = *RANGE_KEYS, "choices", "catalogue", "when"
+KEYS = *RANGE_KEYS, "choices", "catalogue", "when", "was"
 PAIR = 2
 _NUMBER = r"[-+]?(?:\d+\.\d+|\d+|\.\d+)(?:[eE][-+]?\d+)?"
 _RANGE_AS_TEXT = re.compile(
@@ -49,11 +49,11 @@ def _column(name: str, given: Any, folder: Path) -> Range | Choice | list[Any]:
         raise InboundsError(
             f"Column {name!r}: there is no key {odd[0]!r}. {suggestion(odd[0], KEYS)}"
         )
-    keys = set(given) - {"when"}
+    keys = set(given) - {"when", "was"}
     if keys == {"choices"} and isinstance(given["choices"], list):
-        return Choice(given["choices"], given.get("when"))
+        return Choice(given["choices"], given.get("when"), given.get("was"))
     if keys == {"catalogue"} and isinstance(given["catalogue"], str):
-        return Choice(_catalogue(folder / given["catalogue"]), given.get("when"))
+        return Choice(_catalogue(folder / given["catalogue"]), given.get("when"), given.get("was"))
     if not {"low", "high"} <= keys <= set(RANGE_KEYS):
         raise InboundsError(
             f"Column {name!r} needs either low and high, or a list of choices, or the file of a catalogue."

@@ -9,13 +9,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import safetensors.torch
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 from inbounds.errors import InboundsError
+
+if TYPE_CHECKING:  # `status` and a queue's jobs write text, and start without PyTorch
+    from torch import Tensor
 
 PathLike = str | os.PathLike[str]
 
@@ -52,7 +51,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
-def digest(text: str, tensors: dict[str, Tensor]) -> str:
+def digest(text: str, tensors: dict[str, "Tensor"]) -> str:
+    import torch
+
     found = hashlib.sha256(text.encode())
     for name in sorted(tensors):
         found.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes())
@@ -60,8 +61,11 @@ def digest(text: str, tensors: dict[str, Tensor]) -> str:
 
 
 def write_tensors(
-    path: PathLike, kind: str, version: int, header: Any, tensors: dict[str, Tensor]
+    path: PathLike, kind: str, version: int, header: Any, tensors: dict[str, "Tensor"]
 ) -> None:
+    import safetensors.torch
+    import torch
+
     tensors = {
         k: v.detach().cpu().clone(memory_format=torch.contiguous_format) for k, v in tensors.items()
     }
@@ -76,8 +80,10 @@ def write_tensors(
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def read_tensors(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str, Tensor]]:
+def read_tensors(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str, "Tensor"]]:
     """The header and tensors of a file of this `kind`, written at `version` or earlier."""
+    import safetensors
+
     if not Path(path).is_file():
         raise InboundsError(f"There is no file {path}.")
     try:

@@ -76,11 +76,7 @@ class ProgressWriter:
             return
         with job.trials.lock, contextlib.suppress(InboundsError, OSError):
             if (designs := self._designs()) is not None:
-                note = {
-                    "version": NOTE_VERSION,
-                    "time": time.time(),
-                    "counts": job.trials.file.counts(),
-                }
+                note = {"version": NOTE_VERSION, "counts": job.trials.file.counts()}
                 write_text(folder / NOTE, json.dumps(note | {"figures": figures_of(job, designs)}))
         self._seconds += time.monotonic() - began
 

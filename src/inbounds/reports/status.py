@@ -16,9 +16,11 @@ _NEXT = {
 
 
 def status_of(glance: Glance, figures: dict[str, Any]) -> dict[str, Any]:
-    """Calls that were in flight when a run died will not come back."""
+    """Calls that were in flight when a run died will not come back, unless they are jobs of a queue."""
     status: dict[str, Any] = {"state": glance.activity, "question": glance.question} | figures
-    dead = status.pop("in_flight") * (glance.activity != Activity.RUNNING)
+    status |= {"jobs": glance.jobs} if glance.jobs else {}
+    unqueued = max(0, status.pop("in_flight") - sum(glance.jobs.values()))
+    dead = unqueued * (glance.activity != Activity.RUNNING)
     return status | {"pending": status["pending"] - dead, "lost": status["lost"] + dead}
 
 
@@ -59,12 +61,12 @@ def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
     calls = f"{counted(made, 'call')} made, {pending:,} pending, {failed:,} failed{lost}."
     if cheap := status.get("cheap_calls"):
         calls += f" Beside those, {counted(cheap, 'call')} to the cheap model."
+    then = _NEXT[state]
+    if jobs := status.get("jobs"):
+        calls += " Jobs: {queued:,} queued, {running:,} running, {ended:,} ended.".format(**jobs)
+        then = "The same command collects them." if state == Activity.WAITING else then
     verdicts = [
-        (
-            "none" if state == Activity.FINISHED else "fair",
-            heading,
-            f"{calls} {_NEXT[state]}".strip(),
-        )
+        ("none" if state == Activity.FINISHED else "fair", heading, f"{calls} {then}".strip())
     ]
     verdicts.append(_so_far(status))
     if listed := most_broken(status["obstacles"], status["tried"]):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from inbounds.errors import CheckerError
-from inbounds.running.calls.dispatch import Dispatcher
+from inbounds.running.calls.dispatch import Dispatcher, Recorder
 from inbounds.trials.budget import Budget
 from inbounds.trials.entries import ANSWERED, UNKNOWN, Results, Source, among, row_keys
 from inbounds.trials.failures import Failure, FailureKind
@@ -70,10 +70,10 @@ class CheapModel:
         rows = self._trials.domain.variation.unrepeated(rows)
         return len({*row_keys(rows)} & {*row_keys(self._trials.rows())})
 
-    def _send(self, rows: np.ndarray, seconds: float, record: Any) -> None:
+    def _send(self, rows: np.ndarray, seconds: float, keep: Any) -> None:
         if self._dispatcher and len(rows):
             try:
-                self._dispatcher.ask(rows, self.budget.ceiling, seconds, record)
+                self._dispatcher.ask(rows, self.budget.ceiling, seconds, Recorder(keep))
             except CheckerError as error:
                 raise CheckerError(f"In the cheap model: {error}") from error
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from inbounds.errors import InboundsError
+from inbounds.running.queue.request import Queue
 
 
 @dataclass(frozen=True)
@@ -17,11 +18,12 @@ class Checker:
     Args:
         check: A batch function, a `Solver`, or the command line of a program that reads rows as
             CSV on standard input and prints one verdict a line or, as a simulator, CSV.
-        workers: Processes to run it in; 0 runs a function in this one. With an `executor`, the
-            number of batches in flight.
+        workers: Processes to run it in; 0 runs a function in this one. With an `executor` or a
+            `queue`, the number of calls in flight; by default 8.
         timeout: Seconds that one call may take. It implies at least one worker process.
         on_error: "invalid" counts a row on which the checker raises, crashes or hangs as invalid.
         executor: Any `concurrent.futures.Executor` to send the calls to.
+        queue: Run each call as a job of a cluster's scheduler. A failed call never stops the run.
         same_as_before: Resume a run folder even though the checker's code has changed.
         shared_folder: Let a program's calls run side by side in the working folder itself.
     """
@@ -32,6 +34,7 @@ class Checker:
     timeout: float | None = None
     on_error: Literal["raise", "invalid"] = "raise"
     executor: Executor | None = None
+    queue: Queue | None = None
     same_as_before: bool = False
     shared_folder: bool = False
 
@@ -42,6 +45,13 @@ class Checker:
             raise InboundsError(f'on_error is "raise" or "invalid", not {self.on_error!r}.')
         if self.workers < 0 or (self.timeout is not None and not self.timeout > 0):
             raise InboundsError("workers must be 0 or more, and timeout more than 0.")
+        if self.queue is not None and (not isinstance(self.queue, Queue) or self.executor):
+            raise InboundsError("queue takes an inbounds.Queue, and goes with no executor.")
+
+    @property
+    def runs_elsewhere(self) -> bool:
+        """Whether the calls may run on other machines, which have other programs."""
+        return bool(self.executor or self.queue)
 
 
 def as_checker(valid: Any, keyword: str = "valid") -> Checker:

@@ -1,8 +1,8 @@
 """The oracle: the one way to the user's check. It calls only what is allowed, unknown and affordable."""
 
 import math
-import time
 from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -14,12 +14,15 @@ import pandas as pd
 from inbounds.errors import CheckerError
 from inbounds.running.answers import as_outputs, as_verdicts
 from inbounds.running.calls.call import Call
-from inbounds.running.calls.dispatch import CallQueue, Dispatcher
+from inbounds.running.calls.dispatch import Dispatcher, Recorder
 from inbounds.running.calls.program import Program, SimulatorProgram
+from inbounds.running.calls.runner import runner_for
 from inbounds.running.calls.stream import Stream
 from inbounds.running.calls.usage import TimeUse
 from inbounds.running.checker import Checker
 from inbounds.running.exchange.requests import Requests
+from inbounds.running.queue.dispatch import QueueDispatcher
+from inbounds.running.queue.runner import QueueRunner
 from inbounds.running.solver.rounding import rounding_for
 from inbounds.running.solver.solver import Solver
 from inbounds.training.precision import is_users_precision, users_precision
@@ -46,14 +49,17 @@ class Waiting(Exception):
 def dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
     (program, read), check = _READERS[trials.specification.answers], checker.check
     if isinstance(check, str):
-        may_overlap = checker.workers > 1 or (checker.executor is not None and not checker.workers)
+        may_overlap = checker.workers > 1 or (checker.runs_elsewhere and not checker.workers)
         check = program(check, is_apart=may_overlap and not checker.shared_folder)
     elif isinstance(check, Solver):
         # It keeps its own time, so as to say where a hung call's log is.
         check = partial(check, timeout=checker.timeout)
-        workers = checker.workers or int(not checker.executor)
+        workers = checker.workers or int(not checker.runs_elsewhere)
         checker = replace(checker, workers=workers, timeout=None, on_error="invalid")
-    return Dispatcher(checker, Call(check, read), trials)
+    call = Call(check, read)
+    if not checker.queue:
+        return Dispatcher(checker, runner_for(checker, call), trials)
+    return QueueDispatcher(checker, QueueRunner(checker, call, trials.file.path.parent), trials)
 
 
 class Oracle:
@@ -100,6 +106,11 @@ class Oracle:
         return self.budget.remaining
 
     @property
+    def remaining_rechecks(self) -> float:
+        """With those that are already in a queue."""
+        return self.remaining + (self._dispatcher.prepaid_rechecks if self._dispatcher else 0)
+
+    @property
     def errors(self) -> int:
         """The rows on which the checker failed, and that were counted as invalid."""
         return self._dispatcher.errors if self._dispatcher else 0
@@ -112,6 +123,8 @@ class Oracle:
     @property
     def can_overlap(self) -> bool:
         """Whether several calls can run while this thread computes, in float32."""
+        if self.checker and self.checker.queue:
+            return self.waits
         shares_process = bool(self.checker and self.checker.executor)  # or it may
         return self.slots > 1 and (is_users_precision() or not shares_process)
 
@@ -119,8 +132,35 @@ class Oracle:
         """For calls during the next `seconds` that leave `reserve` of the budget."""
         assert self._dispatcher
         self._dispatcher.runner.warm_up()
-        limits = self.budget.ceiling - reserve, time.monotonic() + seconds
-        return Stream(self._dispatcher, CallQueue(self.schema.no_values(), self.record, *limits))
+        rows, budget = self.schema.no_values(), self.budget.ceiling - reserve
+        queue = self._dispatcher.new_queue(rows, self.recorder(Source.ASKED), budget, seconds)
+        return Stream(self._dispatcher, queue)
+
+    def recorder(self, source: Source) -> Recorder:
+        return Recorder(partial(self.record, source=source), source)
+
+    @property
+    def waits(self) -> bool:
+        """False if a call that has not ended raises `StillQueued`."""
+        return not self._dispatcher or self._dispatcher.waits
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether this question goes on with the jobs that another process left in a queue."""
+        return bool(self._dispatcher and self._dispatcher.is_under_way)
+
+    @property
+    def pending(self) -> np.ndarray:
+        """The rows that are out with the user, or in a queue."""
+        if self.requests:
+            return self.requests.open()
+        return self._dispatcher.in_flight if self._dispatcher else self.schema.no_values()
+
+    def resuming(self) -> AbstractContextManager[None]:
+        """See `Dispatcher.resuming`."""
+        if not self._dispatcher:
+            return nullcontext()
+        return self._dispatcher.resuming(self.recorder, self.budget.ceiling)
 
     def time_use(self, seconds: float, cheap_seconds: float = 0) -> TimeUse | None:
         """Of a run that has taken `seconds`; None if it has called nothing."""
@@ -179,13 +219,13 @@ class Oracle:
     ) -> np.ndarray:
         """Have `values` run, known or not. Returns those that were sent but never judged."""
         if not self.requests:
-            return self._send(values, seconds, partial(self.record, source=source))
+            return self._send(values, seconds, self.recorder(source))
         out, new = self.requests.is_out(values), ~self.requests.includes(values)
         if (wanted := out | (new & (np.cumsum(new) <= self.remaining))).any():
             raise Waiting(values[wanted])
         return values[~out & ~new]  # other designs were run in their place
 
-    def _send(self, values: np.ndarray, seconds: float, record: Callable[..., None]) -> np.ndarray:
+    def _send(self, values: np.ndarray, seconds: float, record: Recorder) -> np.ndarray:
         if not self._dispatcher:
             return values[:0]
         self.rounding.refuse_distorted(values)
@@ -195,7 +235,7 @@ class Oracle:
     def ask_again(self, values: np.ndarray) -> list[tuple[np.ndarray, Any]]:
         """Batches of rows with fresh answers, which are counted but not stored."""
         found: list[tuple[np.ndarray, Any]] = []
-        self._send(values, math.inf, lambda *batch: found.append(batch))
+        self._send(values, math.inf, Recorder(lambda *batch: found.append(batch)))
         return found
 
     def record(self, rows: np.ndarray, answers: Any, source: Source = Source.ASKED) -> None:

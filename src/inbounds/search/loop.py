@@ -12,7 +12,7 @@ from inbounds.search.goals.goal import Goal
 from inbounds.search.models.learning import hand_out
 from inbounds.search.proposals import Proposals, Request
 from inbounds.search.reruns import Reruns
-from inbounds.search.schedules import Overlapping, Rounds, Schedule
+from inbounds.search.schedules import OnePass, Overlapping, Rounds, Schedule
 from inbounds.wording import counted, in_words
 
 EARLY_STEPS = 150  # of its training, after which a flow's samples are worth a slow call
@@ -28,11 +28,14 @@ class _GoalMet(Exception):
 
 @contextlib.contextmanager
 def _schedule(goal: Goal) -> Iterator[Schedule]:
-    if not goal.job.oracle.can_overlap:
+    if not goal.job.oracle.waits:
+        yield (schedule := OnePass(goal))
+        schedule.collect_all()
+    elif goal.job.oracle.can_overlap:
+        with goal.job.oracle.stream(goal.seconds, goal.reserve) as stream:
+            yield Overlapping(goal, stream)
+    else:
         yield Rounds(goal)
-        return
-    with goal.job.oracle.stream(goal.seconds, goal.reserve) as stream:
-        yield Overlapping(goal, stream)
 
 
 class _Search:

@@ -2,7 +2,6 @@
 
 import time
 from abc import ABC, abstractmethod
-from functools import partial
 
 import numpy as np
 
@@ -57,8 +56,7 @@ class Rounds(Schedule):
 
     def request(self) -> Request:
         oracle, size = self.job.oracle, self._round_size()
-        pending = oracle.requests.open() if oracle.requests else oracle.schema.no_values()
-        return Request(int(min(size, self.goal.calls)), pending)
+        return Request(int(min(size, self.goal.calls)), oracle.pending)
 
     def _enough(self, proposals: Proposals) -> int:
         """How many of them should give the designs that are missing."""
@@ -75,6 +73,21 @@ class Rounds(Schedule):
         rows = proposals.rows[: min(request.size, self._enough(proposals))]
         oracle.states(rows, self.goal.seconds, proposals.source)
         return oracle.trials.calls > before
+
+
+class OnePass(Rounds):
+    """Fill a queue's free slots, and leave. The wait for an answer is a `StillQueued`."""
+
+    def _round_size(self) -> int:
+        return self.job.oracle.slots - len(self.job.oracle.pending)
+
+    def is_due(self) -> bool:
+        if self._round_size() <= 0:
+            self.collect_all()
+        return True
+
+    def collect_all(self) -> None:
+        self.job.oracle.ask(self.job.oracle.pending)
 
 
 class Overlapping(Schedule):
@@ -128,5 +141,5 @@ class Overlapping(Schedule):
         self.job.oracle.rounding.refuse_distorted(rows)
         if proposals.chances is not None:
             self._chances |= zip(row_keys(rows), proposals.chances.tolist(), strict=False)
-        record = partial(self.job.oracle.record, source=proposals.source)
+        record = self.job.oracle.recorder(proposals.source)
         return self._stream.offer(rows, record, self._is_wanted) > 0

@@ -1,17 +1,22 @@
 """What a run folder is doing, read without PyTorch and without a lock, so that it is quick."""
 
 import json
+import os
+import shutil
 import sqlite3
-import time
-from contextlib import closing
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from enum import StrEnum
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
-import filelock
+from inbounds.trials.jobs import job_counts
+from inbounds.trials.lock import is_in_use
 
 LEDGER, NOTE, NOTE_VERSION = "ledger.sqlite", "status.json", 2
-RECENT = 3.0  # seconds for which a running question's note is good, though calls have come since
+RECENT = 3.0  # seconds by which a running question's note may lag behind the ledger
 
 
 class Activity(StrEnum):
@@ -22,41 +27,53 @@ class Activity(StrEnum):
     FINISHED = "finished"
 
 
-def lock_of(ledger: Path, seconds: float) -> filelock.BaseFileLock:
-    """SQLite's own lock is lost when any code in this process closes the file, as a backup does."""
-    return filelock.FileLock(ledger.with_suffix(".lock"), timeout=seconds, thread_local=False)
+def read_only_address(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so that of a Windows network path goes into the path: file:////host/."""
+    text = path.as_posix()
+    return f"file://{'/' * (not text.startswith('/'))}{quote(os.fsencode(text), safe='/:')}?mode=ro"
 
 
-def is_in_use(ledger: Path) -> bool:
-    """A run that starts meanwhile waits for this look. Where no lock can be taken, it may be in use."""
-    if not ledger.with_suffix(".lock").exists():
-        return False
-    try:
-        with lock_of(ledger, 0.1):
-            return False
-    except OSError:  # a time-out is one
-        return True
+@contextmanager
+def reading(ledger: Path, patience: float) -> Iterator[sqlite3.Connection]:
+    """A connection that needs no right to write."""
+    with ExitStack() as stack:
+        database = sqlite3.connect(read_only_address(ledger.resolve()), patience, uri=True)
+        stack.callback(database.close)
+        try:
+            database.execute("SELECT count(*) FROM sqlite_master")
+        except sqlite3.Error as error:
+            if not (journal := Path(f"{ledger}-journal")).exists() or "locked" in str(error):
+                raise
+            # A killed run left half a write, which only a writer can roll back. So that is done in a copy.
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            for file in (journal, ledger):
+                shutil.copyfile(file, Path(folder, file.name))
+            database = stack.enter_context(closing(sqlite3.connect(Path(folder, ledger.name))))
+        yield database
 
 
 class Glance(NamedTuple):
-    """`counts` of the ledger's entries tell whether it has changed. `question` is the last one."""
+    """`counts` of the ledger's entries tell whether it has changed. `question` is the last one.
+
+    `jobs` counts those of a queue by their state.
+    """
 
     activity: Activity
     question: str
     counts: list[int]
+    jobs: dict[str, int]
 
     @classmethod
     def at(cls, folder: Path) -> "Glance":
         """Of a ledger that does not note its questions, or is not there, it knows only the lock."""
         is_running, (words, ending), counts = is_in_use(folder / LEDGER), ("", "finished"), []
         try:
-            address = f"{(folder / LEDGER).resolve().as_uri()}?mode=rw"
-            with closing(sqlite3.connect(address, 5, uri=True)) as database:
+            with reading(folder / LEDGER, 5) as database:
                 counts = counts_of(database)
                 last = "SELECT words, ending FROM questions ORDER BY rowid DESC LIMIT 1"
                 words, ending = database.execute(last).fetchone() or (words, ending)
                 is_out = database.execute("SELECT count(*) FROM batch").fetchone()[0]
-        except sqlite3.Error:
+        except (sqlite3.Error, OSError):
             is_out = 0
         activity = Activity.FINISHED
         if ending in (None, Activity.INTERRUPTED):
@@ -65,7 +82,7 @@ class Glance(NamedTuple):
             activity = Activity.REFUSED
         elif ending == Activity.WAITING or (words == "tell" and is_out):
             activity = Activity.WAITING
-        return cls(activity, words, counts)
+        return cls(activity, words, counts, job_counts(folder))
 
 
 def counts_of(database: sqlite3.Connection) -> list[int]:
@@ -77,9 +94,9 @@ def fresh_note(folder: Path, glance: Glance) -> dict[str, Any] | None:
     """The figures that the last question noted of its trials, if they still hold."""
     try:
         note = json.loads((folder / NOTE).read_bytes())
-        is_recent = (
-            abs(time.time() - note["time"]) < RECENT and note["counts"][:1] == glance.counts[:1]
-        )
+        # Both times are from the drive's clock.
+        lag = (folder / LEDGER).stat().st_mtime - (folder / NOTE).stat().st_mtime
+        is_recent = lag < RECENT and note["counts"][:1] == glance.counts[:1]
         holds = note["counts"] == glance.counts or (
             glance.activity == Activity.RUNNING and is_recent
         )

@@ -5,15 +5,25 @@ design other values. The file keeps its own order of columns and categories, whi
 
 The columns of circumstances (see `variation`) may come and go. A row has NaN in those that its call did
 not have, or ends before them. It counts only while the study has the same ones. Replicate 1 is no number.
+
+The columns of a `Space` may come and go too. Each spell in which the study lacked a column is an *absence*,
+and has the value that the solver then used, if that is known. A row of the k-th absence holds (k + 1)·1e300
+in that column; a row that ends before the column is of the first.
 """
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from inbounds.domain.columns import Role
+from inbounds.domain.conditional import ConditionalColumns
 from inbounds.domain.schema import Schema
 from inbounds.trials.entries import row_key, row_keys
+
+ABSENT = 1e300  # above any value that a column can hold
 
 
 def _layout(schema: Schema) -> dict[str, Any]:
@@ -40,24 +50,53 @@ class OtherColumns(Exception):
 def _refuse_other(before: dict[str, Any], today: dict[str, Any], may_go: list[str]) -> None:
     old, new = before["kinds"], today["kinds"]
     for name in sorted(name for name, _ in old.items() ^ new.items()):
-        if name not in may_go or (name in old and name in new):
-            raise OtherColumns(f"the column {name!r} is new, gone or of another type")
-    if not may_go and before != today:
+        if name in old and name in new:
+            raise OtherColumns(f"the column {name!r} was a {old[name]}, and is a {new[name]}")
+        if name not in may_go:
+            raise OtherColumns(f"the column {name!r} is {'gone' if name in old else 'new'}")
+    if any(before[key] != today[key] for key in ("pixels", "labels", *["shape"] * (not new))):
         raise OtherColumns("their shape, type or labels differ")
 
 
-class Codebook:
-    """Translates between today's `schema` and the file. `saved` is an earlier `description`."""
+class NoFormerValue(OtherColumns):
+    """A column of a `Space` is new, and nothing says what value the earlier calls had."""
 
-    def __init__(self, schema: Schema, saved: dict[str, Any] | None = None) -> None:
+    def __init__(self, name: str) -> None:
+        super().__init__(f"the column {name!r} is new")
+        self.name = name
+
+
+class Codebook:
+    """Translates between today's `schema` and the file. `saved` is an earlier `description`.
+
+    `elsewhere` is None unless the schema is that of a `Space`. It then has the `was` of its columns, and the
+    values that the solver has for other names. `change` says in words what those alter in the file's
+    meaning. Until that is confirmed, the file keeps the description that is `unconfirmed`.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        saved: dict[str, Any] | None = None,
+        elsewhere: Mapping[str, Any] | None = None,
+    ) -> None:
         today = _layout(schema)
         self._schema, self.description = schema, saved or {"layout": today, "columns": {}}
         if own := [str(column.name) for column in schema.columns if column.role]:
             earlier = self.description.get("circumstances", [])
             self.description["circumstances"] = list(dict.fromkeys([*earlier, *own]))
         self._circumstances = self.description.get("circumstances", [])
-        _refuse_other(self.description["layout"], today, self._circumstances)
-        self.description["layout"]["kinds"] |= today["kinds"]
+        kinds, self._absences = (
+            self.description["layout"]["kinds"],
+            self.description.get("absences", {}),
+        )
+        moved = [] if elsewhere is None else sorted(kinds.keys() ^ today["kinds"].keys())
+        gone = [name for name, each in self._absences.items() if each["is_gone"]]
+        _refuse_other(self.description["layout"], today, [*self._circumstances, *moved, *gone])
+        for name in sorted({*moved} - {*kinds, *self._circumstances}):
+            self._absences[name] = {"values": [None], "is_gone": True}
+            self.description["absences"] = self._absences
+        kinds |= today["kinds"]
         columns = self.description["columns"]
         for column in schema.columns:
             known = columns.setdefault(str(column.name), {"levels": [], "types": []})
@@ -66,40 +105,108 @@ class Codebook:
                 known["types"].append(cell_type)
         self._known = [columns[str(name)] for name in schema.names]
         self._places = [list(columns).index(str(name)) for name in schema.names]
+        self.unconfirmed, self.change = copy.deepcopy(self.description), ""
+        self.shows_set_aside = (
+            False  # the rows with another value in a dropped column, and no others
+        )
+        if elsewhere is not None:
+            self._note_absences(elsewhere)
+
+    def _note_absences(self, elsewhere: Mapping[str, Any]) -> None:
+        today = set(map(str, self._schema.names))
+        for name in (
+            name for name in self.description["columns"] if name not in self._circumstances
+        ):
+            absences, value = self._absences.get(name), elsewhere.get(name)
+            is_gone = bool(absences and absences["is_gone"])
+            if name not in today and not is_gone:
+                values = [*(absences["values"] if absences else [None]), value]
+                self._absences[name] = {"values": values, "is_gone": True}
+                self.description["absences"], self.change = (
+                    self._absences,
+                    f"the column {name!r} is gone",
+                )
+            elif (
+                name in today
+                and absences
+                and (is_gone or value not in (None, absences["values"][-1]))
+            ):
+                absences["values"][-1] = absences["values"][-1] if value is None else value
+                absences["is_gone"] = False
+                self.change = f"the column {name!r} {'is new' if is_gone else 'has another was'}"
+
+    def require_former_values(self) -> None:
+        """A column that only sometimes applies needs none, as it may never have applied."""
+        for column in self._schema.columns:
+            absences = self._absences.get(name := str(column.name))
+            was_gone = self.unconfirmed.get("absences", {}).get(name, {}).get("is_gone")
+            if was_gone and absences["values"][-1] is None and not column.when:
+                raise NoFormerValue(name)
+
+    @property
+    def dropped(self) -> list[str]:
+        return [name for name, each in self._absences.items() if each["is_gone"]]
 
     @property
     def has_circumstances(self) -> bool:
         return bool(self._circumstances)
 
+    @property
+    def _has_one_width(self) -> bool:
+        return not self._circumstances and not self._absences
+
+    def _place(self, name: str) -> int:
+        return list(self.description["columns"]).index(name)
+
+    def _cell(self, name: str, absence: int) -> float:
+        """The value of a column in one of its absences; or, if that is not known, the absence's mark."""
+        values, levels = self._absences[name]["values"], self.description["columns"][name]["levels"]
+        value = values[absence]
+        if levels:
+            value = levels.index(value) if value in levels else None
+        return (
+            float(value) if isinstance(value, int | float) else (absence % len(values) + 1) * ABSENT
+        )
+
     def _widened(self, rows: np.ndarray) -> np.ndarray:
-        missing = len(self.description["columns"]) - rows.shape[1]
-        return np.pad(rows, ((0, 0), (0, missing)), constant_values=np.nan)
+        names = list(self.description["columns"])[rows.shape[1] :]
+        padding = [ABSENT if name in self._absences else np.nan for name in names]
+        return np.hstack([rows, np.tile(padding, (len(rows), 1))])
 
     def keys(self, values: np.ndarray) -> list[bytes]:
         """They stay the same while columns come and go."""
         rows, first = self.to_file(values), self.description["layout"]["shape"][0]
-        if not self._circumstances:
+        if self._has_one_width:
             return row_keys(rows)
+        for name in self._absences:
+            cells = rows[:, self._place(name)]
+            cells[cells == self._cell(name, 0)] = np.nan
         ends = (max(first, np.flatnonzero(~np.isnan(row)).max(initial=0) + 1) for row in rows)
         return [row_key(row[:end]) for row, end in zip(rows, ends, strict=True)]
 
     def rows(self, stored: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
         """The file's rows, and which of them have today's columns of circumstances."""
         like, held = self._schema.no_values(), np.ones(len(stored), dtype=bool)
-        if not self._circumstances:
+        if self._has_one_width:
             return np.frombuffer(b"".join(stored), like.dtype).reshape(-1, like.shape[1]), held
         parts = (self._widened(np.frombuffer(row)[None]) for row in stored)
         rows = np.concatenate([self._widened(like[:, :0]), *parts])
         today = {str(column.name): column for column in self._schema.columns}
         for name in self._circumstances:
-            cells = rows[:, list(self.description["columns"]).index(name)]
+            cells = rows[:, self._place(name)]
             if name in today and today[name].role == Role.REPLICATE:
                 cells[np.isnan(cells)] = 1
             held &= np.isnan(cells) != (name in today)
+        for name, absences in self._absences.items():
+            cells = rows[:, self._place(name)]
+            for absence in range(len(absences["values"])):
+                cells[cells == (absence + 1) * ABSENT] = self._cell(name, absence)
         return rows, held
 
     def to_file(self, values: np.ndarray) -> np.ndarray:
-        rows = self._widened(values[:, :0]) if self._circumstances else values.copy()
+        rows = values.copy() if self._has_one_width else self._widened(values[:, :0])
+        for name in self.dropped:
+            rows[:, self._place(name)] = self._cell(name, -1)
         for i, (column, place) in enumerate(zip(self._schema.columns, self._places, strict=True)):
             rows[:, place] = values[:, i]
             if column.role == Role.REPLICATE:
@@ -112,12 +219,23 @@ class Codebook:
         """Values, and which of them today's columns can hold. The others wait in the file."""
         rows, held = self.rows(stored)
         values = rows[:, : self._schema.no_values().shape[1]].copy()
+        is_set_aside = np.zeros(len(rows), dtype=bool)
+        for name in self.dropped:  # where a column was empty, it did not apply
+            cells = rows[:, self._place(name)]
+            is_set_aside |= (cells != self._cell(name, -1)) & ~np.isnan(cells)
+        held &= is_set_aside == self.shows_set_aside
+        is_unknown = rows[:, self._places] >= ABSENT if self._absences else None
         for i, (column, place) in enumerate(zip(self._schema.columns, self._places, strict=True)):
             values[:, i] = rows[:, place]
             if column.kind == "category":
-                values[:, i] = _recoded(rows[:, place], self._known[i]["levels"], column.levels)
+                codes = np.where(rows[:, place] >= ABSENT, np.nan, rows[:, place])
+                values[:, i] = _recoded(codes, self._known[i]["levels"], column.levels)
                 held &= ~(values[:, i] < 0)
             has_changed_type = len(self._known[i]["types"]) > 1  # as from float64 to float32
             if has_changed_type and column.type_name != "integer":
                 held &= column.holds(values[:, i])
+        if is_unknown is not None:
+            values[is_unknown] = 0
+            values = ConditionalColumns(self._schema).emptied(torch.tensor(values)).numpy()
+            held &= ~(is_unknown & ~np.isnan(values)).any(1)
         return values, held

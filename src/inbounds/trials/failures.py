@@ -4,7 +4,7 @@ import re
 from enum import StrEnum
 from typing import NamedTuple
 
-_VARYING = r"call-\S+|[-+]?\d[\d.e+-]*"
+_VARYING = r"(?:call|inbounds)-\S+|[-+]?\d[\d.e+-]*"
 
 
 class FailureKind(StrEnum):
@@ -13,6 +13,7 @@ class FailureKind(StrEnum):
     CRASHED = "crashed"  # an exception, or a bad exit status
     TIMED_OUT = "timed out"
     LOST_WORKER = "lost a worker"  # its process or its executor's worker was stopped
+    LOST_JOB = "lost a job"  # a queue's job was cancelled, pre-empted or killed
     REPORTED = "reported an error"  # a solver's log has a failure message
     NO_OUTPUT = "gave no output"
     NAN = "gave NaN"

@@ -1,20 +1,22 @@
-"""A ledger's SQLite file, and the lock that keeps a second run out of its folder."""
+"""A ledger's SQLite file."""
 
+import copy
 import itertools
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from inbounds.domain.schema import Schema
 from inbounds.errors import InboundsError
-from inbounds.trials.activity import counts_of, is_in_use, lock_of
+from inbounds.trials.activity import counts_of, reading
 from inbounds.trials.codebook import Codebook
+from inbounds.trials.jobs import open_jobs
+from inbounds.trials.lock import FolderLock, is_in_use
 
 _MIGRATIONS = [  # from each version to the next
     ["CREATE TABLE verdicts (row BLOB, valid INTEGER)", "CREATE TABLE calls (rows INTEGER)"],
@@ -47,7 +49,6 @@ _MIGRATIONS = [  # from each version to the next
 ]
 LEDGER_VERSION = len(_MIGRATIONS)
 PATIENCE = 60.0  # seconds that a reader and a writer wait for each other
-LOOK = 0.5  # seconds that a run waits for the lock, which a reader may be testing
 READ_ROWS = 2_000  # at a time, so that a ledger of images is never in memory whole
 
 
@@ -58,7 +59,7 @@ class LedgerFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._lock = lock_of(path, LOOK)
+        self._lock = FolderLock(path)
         self._database = sqlite3.connect("", isolation_level=None)  # a private, temporary one
         try:
             with self._errors():
@@ -91,6 +92,7 @@ class LedgerFile:
             if self._database.in_transaction:
                 yield
                 return
+            self._lock.confirm()
             with self._database:
                 self._database.execute("BEGIN IMMEDIATE")
                 yield
@@ -100,8 +102,12 @@ class LedgerFile:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
-            busy = getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY"
-            if busy or isinstance(error, filelock.Timeout):
+            if isinstance(error, PermissionError):
+                raise InboundsError(
+                    f"You may not use {error.filename}. status, watch, trials and Study.open need only "
+                    "the right to read a run folder."
+                ) from error
+            if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
                 raise InboundsError(
                     f"{self.path} is in use by another run. Wait for it, or use another folder."
                 ) from error
@@ -114,6 +120,10 @@ class LedgerFile:
     def has_a_run(self) -> bool:
         """Whether a question has the folder now. This one has, unless it only reads."""
         return True
+
+    def queued_batches(self) -> set[int]:
+        """The places among the calls of those that are jobs in a queue."""
+        return {ticket.batch for ticket in open_jobs(self.path.parent).values()}
 
     @property
     def in_transaction(self) -> bool:
@@ -132,7 +142,9 @@ class LedgerFile:
         """Whether the last question that tested the check to its end found another one."""
         ended = self.rows("questions", "words, ending")
         endings = [
-            end for words, end in ended if words != "tell" and end not in (None, "interrupted")
+            end
+            for words, end in ended
+            if words != "tell" and end not in (None, "interrupted", "waiting")
         ]
         return endings[-1:] == ["refused"]
 
@@ -140,12 +152,35 @@ class LedgerFile:
     def knows_its_columns(self) -> bool:
         return bool(self.column("codebook", "description"))
 
-    def use_columns(self, schema: Schema) -> None:
-        """Call this before any design is read or written. It raises `OtherColumns`."""
+    def codebook_for(self, schema: Schema, elsewhere: Mapping[str, Any] | None) -> Codebook:
+        """It raises `OtherColumns`."""
         saved = self.column("codebook", "description")
-        self.codebook = Codebook(schema, json.loads(saved[-1]) if saved else None)
-        if [description := json.dumps(self.codebook.description)] != saved[-1:]:
-            self.add("codebook", [(description,)])
+        codebook = Codebook(schema, json.loads(saved[-1]) if saved else None, elsewhere)
+        if self.has_results or self.rows("requests", "rowid"):
+            codebook.require_former_values()
+        return codebook
+
+    def _describe(self, description: dict[str, Any]) -> None:
+        if [text := json.dumps(description)] != self.column("codebook", "description")[-1:]:
+            self.add("codebook", [(text,)])
+
+    def use_columns(self, schema: Schema, elsewhere: Mapping[str, Any] | None = None) -> None:
+        """Call this before any design is read or written."""
+        self.codebook = self.codebook_for(schema, elsewhere)
+        self._describe(self.codebook.unconfirmed)
+
+    def confirm_columns(self) -> None:
+        """A recheck has found nothing against the codebook's `change`."""
+        self._describe(self.codebook.description)
+
+    def set_aside(self) -> "LedgerFile | None":
+        """The same file, showing only the rows that had another value in a column that is now dropped."""
+        if not self.codebook.dropped:
+            return None
+        view = copy.copy(self)
+        view.codebook = copy.copy(self.codebook)
+        view.codebook.shows_set_aside = True
+        return view
 
     def rows(self, table: str, columns: str) -> list[Any]:
         with self._errors():
@@ -174,7 +209,7 @@ class LedgerFile:
     def every_design(self) -> np.ndarray:
         """Those that have an answer or were handed out."""
         parts = [rows for table in ("verdicts", "requests") for rows, _ in self.designs(table)]
-        return np.concatenate(parts)
+        return np.concatenate([self.codebook.from_file([])[0], *parts])
 
     def encoded(self, values: np.ndarray) -> list[bytes]:
         return [row.tobytes() for row in self.codebook.to_file(values)]
@@ -193,12 +228,21 @@ class LedgerFile:
     def clear(self, table: str) -> None:
         self._write(f"DELETE FROM {table}", [()])
 
+    def empty_batch(self, batch: int) -> None:
+        self._write("UPDATE calls SET rows = 0, designs = NULL WHERE rowid = ?", [(batch,)])
+
+    def has_answer(self, row: bytes, batch: int) -> bool:
+        """Whether this stored row has had a verdict since that `batch` of calls was sent."""
+        with self._errors():
+            query = "SELECT 1 FROM verdicts WHERE row = ? AND call >= ?"
+            return bool(self._database.execute(query, (row, batch)).fetchone())
+
     def end_question(self, question: int, ending: str) -> None:
         self._write("UPDATE questions SET ending = ? WHERE rowid = ?", [(ending, question)])
 
     def close(self) -> None:
         self._database.close()
-        self._lock.release(force=True)
+        self._lock.release()
 
 
 class LedgerCopy(LedgerFile):
@@ -209,9 +253,7 @@ class LedgerCopy(LedgerFile):
         return is_in_use(self.path)
 
     def _connect(self) -> None:
-        # A reader that may not write could not undo the half-made write of a killed run.
-        address = f"{self.path.resolve().as_uri()}?mode=rw"
-        with closing(sqlite3.connect(address, PATIENCE, uri=True)) as original:
+        with reading(self.path, PATIENCE) as original:
             original.backup(self._database)
 
 
@@ -236,6 +278,12 @@ class NoFile(LedgerFile):
     @property
     def in_transaction(self) -> bool:
         return False
+
+    def queued_batches(self) -> set[int]:
+        return set()
+
+    def set_aside(self) -> None:
+        return None
 
     def of_other_circumstances(self) -> int:
         return 0

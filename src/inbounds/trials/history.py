@@ -48,11 +48,12 @@ def _sent(trials: Trials) -> list[Trial]:
     questions = file.rows("questions", "key, words, ending")
     numbers = list(dict.fromkeys(key for key, _, _ in questions))
     running = len(questions) if questions and not questions[-1][2] and file.has_a_run else None
+    queued = file.queued_batches()
     for batch, (count, asker, cells) in enumerate(file.rows("calls", "rows, question, designs"), 1):
         if cells:
             width = len(cells) // count
             key, words, _ = questions[asker - 1]
-            state = State.PENDING if asker == running else State.LOST
+            state = State.PENDING if asker == running or batch in queued else State.LOST
             rows = [cells[i : i + width] for i in range(0, len(cells), width)]
             values, held = file.codebook.from_file(rows)
             name = f"{numbers.index(key) + 1}: {words}"
@@ -148,6 +149,16 @@ def history_results(calls: list[Trial], trials: Trials) -> Results:
 
 
 def history_table(trials: Trials) -> pd.DataFrame:
+    """The calls that had another value in a column that is now dropped come last, with no verdict."""
+    table = _table(trials)
+    if not (view := trials.file.set_aside()):
+        return table
+    others = _table(Trials(trials.domain, trials.specification, view))
+    others = others.assign(passes=pd.array([pd.NA] * len(others), dtype="boolean"), allowed=False)
+    return pd.concat([each for each in (table, others) if len(each)] or [table], ignore_index=True)
+
+
+def _table(trials: Trials) -> pd.DataFrame:
     calls = history(trials)
     table = judged_table(
         trials,

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from inbounds.domain.curves import Curve
-from inbounds.errors import InboundsError, OtherChecker
+from inbounds.errors import InboundsError, OtherChecker, StillQueued
 from inbounds.trials.curves import as_bytes, from_bytes
 from inbounds.trials.entries import (
     CALLED,
@@ -31,6 +31,7 @@ from inbounds.trials.file import LedgerFile, NoFile
 F = TypeVar("F", bound=Callable[..., Any])
 MOST_CELLS = 100_000_000  # of the newest rows: all that a critic is trained on
 CURVES_AT_A_TIME = 16  # calls, as they are read
+_ENDINGS: dict[type, str] = {OtherChecker: "refused", StillQueued: "waiting"}
 Outputs = tuple[np.ndarray, np.ndarray]  # one row's numbers, and which of them were measured
 
 
@@ -87,6 +88,8 @@ class Ledger:
         self.calls = sum(rows for rows, _ in batches)
         self.own_calls = sum(rows for rows, _ in itertools.compress(batches, is_own[1:]))
         self.old_calls = sum(rows for rows, asker in batches if not asker)
+        self._is_own_batch = is_own
+        self.repeats_last_question = self.own_calls > 0 and keys[-1:] == [key]
         self._batches, self._asker, self.key = len(batches), len(keys) + 1, key
 
         self.on_change: Callable[[], object] = lambda: None
@@ -220,7 +223,7 @@ class Ledger:
             yield
         except BaseException as error:
             with suppress(InboundsError):  # the first error is the one to report
-                self.end("refused" if isinstance(error, OtherChecker) else "interrupted")
+                self.end(_ENDINGS.get(type(error), "interrupted"))
             raise
 
     def end(self, ending: str) -> None:
@@ -241,6 +244,20 @@ class Ledger:
         self.file.add("calls", [(rows, self._asker, sent)])
         self.calls, self.own_calls = self.calls + rows, self.own_calls + rows
         self._batches += 1
+        self._is_own_batch.append(True)
+        self.on_change()
+
+    @property
+    def next_batch(self) -> int:
+        """The place among the file's calls that the next `spend` takes."""
+        return self._batches + 1
+
+    @_locked
+    def refund(self, batch: int, rows: int) -> None:
+        """The calls at this place were never made."""
+        self.file.empty_batch(batch)
+        self.calls -= rows
+        self.own_calls -= rows * self._is_own_batch[batch]
         self.on_change()
 
     @_locked

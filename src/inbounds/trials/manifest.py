@@ -37,7 +37,8 @@ class Manifest:
 
     `data`, `rules` and `settings` are those of the folder's first question, whose checkpoints have
     plain names, and `began` is the version of the format at that time. `watched` has a digest of each
-    data file that the check may read.
+    data file that the check may read, and `parts` of each part of the checker. `alias` is the fingerprint
+    that a Python function has on the command line, which does not import it.
     """
 
     checker: str
@@ -49,6 +50,8 @@ class Manifest:
     began: int = RUN_VERSION
     latest: Latest | None = None
     watched: dict[str, str] = field(default_factory=dict)
+    parts: dict[str, str] = field(default_factory=dict)
+    alias: str = ""
 
     def save(self, folder: Path) -> None:
         write_text(folder / MANIFEST, json.dumps({"version": RUN_VERSION} | asdict(self), indent=1))
@@ -58,7 +61,18 @@ class Manifest:
         shared = self.modules.keys() & today.modules.keys()
         if changed := sorted(name for name in shared if self.modules[name] != today.modules[name]):
             return f"another checker: {changed[0]} has changed"
-        return "another checker" if self.checker != today.checker else ""
+        if self.checker in (today.checker, today.alias) or self.alias == today.checker:
+            return ""
+        old, new = self.parts, today.parts
+        if changed := [name for name in old if new.get(name, old[name]) != old[name]]:
+            return f"another checker: {changed[0]} has changed"
+        if old.keys() & new.keys() and (odd := sorted(old.keys() ^ new.keys())):
+            return f"another checker: {odd[0]} is {'new' if odd[0] in new else 'gone'}"
+        return (
+            f"another checker, which had {next(iter(old))}"
+            if old.keys() - new
+            else "another checker"
+        )
 
     def resumed_by(self, today: "Manifest") -> "Manifest":
         first = {name: getattr(self, name) for name in ("data", "rules", "settings", "began")}

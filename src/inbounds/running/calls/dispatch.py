@@ -8,39 +8,47 @@ from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from inbounds.errors import CheckerError, InboundsError, warn
-from inbounds.running.calls.call import LOST, Call, Outcome
+from inbounds.running.calls.call import LOST, Outcome
 from inbounds.running.calls.pace import Pace
-from inbounds.running.calls.runner import Runner
+from inbounds.running.calls.runner import START_UP, Runner
 from inbounds.running.calls.usage import Stopwatch
 from inbounds.running.checker import Checker
 from inbounds.running.solver.solver import Solver
+from inbounds.trials.entries import Source
 from inbounds.trials.failures import Failure, FailureKind
+from inbounds.trials.jobs import Ticket
 from inbounds.trials.trials import Trials
 
 POLL = 0.1  # seconds between looks at the clock
 TRACING = 3  # halving a batch down to one row costs up to this many times the batch, in all
 LEAST_GRACE = 30.0  # seconds that a call in flight is waited for after a deadline
 STRAGGLING = 10  # or so many times as long as the slowest call has taken
-START_UP = 60.0  # seconds that an executor may take to start a call which it says is running
 FAILURES_SHOWN = 3  # of a solver
 MOST_FAILURES_WITHOUT_OUTPUT, MOST_FAILURES_IN_A_ROW = 12, 30
 
 
-# Takes rows with their answers, or with the `Failure` of their call.
-Record = Callable[[np.ndarray, Any], None]
+class Recorder(NamedTuple):
+    """`keep` takes rows with their answers, or with the `Failure` of their call.
+
+    It stores them as from this `source`; or, if that is None, only looks at them.
+    """
+
+    keep: Callable[[np.ndarray, Any], None]
+    source: Source | None = None
 
 
 @dataclass
-class _Batch:
+class Batch:
     rows: np.ndarray
-    record: Record
+    record: Recorder
+    number: int = 0  # its place among the ledger's calls, once it is sent
     alone: bool = False  # a lost row is tried once with nothing beside it
-    running_since: float = math.inf
 
 
 @dataclass
@@ -48,13 +56,13 @@ class CallQueue:
     """The rows that are `waiting` to be sent, in their order, and the calls that are under way."""
 
     waiting: np.ndarray
-    record: Record
+    record: Recorder
     budget: float
     deadline: float
     total: int = 0  # the rows that were offered together, which share the workers evenly
     is_wanted: Callable[[], bool] = lambda: True  # whether another of them should be sent now
-    retries: deque[_Batch] = field(default_factory=deque)
-    running: dict[Future[Outcome], _Batch] = field(default_factory=dict)
+    retries: deque[Batch] = field(default_factory=deque)
+    running: dict[Future[Outcome], Batch] = field(default_factory=dict)
     failure: str = ""
     is_interrupted: bool = False
 
@@ -65,29 +73,66 @@ class CallQueue:
 
 
 class Dispatcher:
-    def __init__(self, checker: Checker, call: Call, trials: Trials) -> None:
+    """Its calls end with this process. `QueueDispatcher` overrides what differs for those that do not."""
+
+    waits = True  # for a call's answer
+
+    def __init__(self, checker: Checker, runner: Runner, trials: Trials) -> None:
         self.schema, self.checker, self.trials, self.errors = trials.schema, checker, trials, 0
-        self.runner, self.pace = Runner(checker, call), Pace(checker.timeout)
+        self.runner, self.pace = runner, Pace(checker.timeout)
         self._failed_in_a_row = 0
         self.on_files_read: Callable[[Collection[str]], object] = lambda files: None
         self.on_failure: Callable[[str], object] = self._tell_of
         self.stopwatch, self._is_solver = Stopwatch(), isinstance(checker.check, Solver)
+        self._is_by_the_row = self._is_solver or bool(
+            checker.queue
+        )  # each design is a run of its own
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether this question goes on from where another process left its calls."""
+        return False
+
+    @property
+    def prepaid_rechecks(self) -> int:
+        """Those that another process sent, and that `ask` can take over."""
+        return 0
+
+    @property
+    def in_flight(self) -> np.ndarray:
+        """The rows that are running between one `ask` and the next."""
+        return self.schema.no_values()
+
+    @contextmanager
+    def resuming(self, recorder: Callable[[Source], Recorder], budget: float) -> Iterator[None]:
+        """The block rechecks stored results. After it, the calls that were left running are taken over."""
+        yield
+
+    def new_queue(
+        self, rows: np.ndarray, record: Recorder, budget: float, seconds: float
+    ) -> CallQueue:
+        return CallQueue(rows, record, budget, time.monotonic() + seconds, len(rows))
 
     def within(self, seconds: float) -> float:
         """The rows that should take no more than `seconds`."""
         speed = self.pace.seconds_a_row
         return max(0, seconds) * self.runner.slots / speed if speed else math.inf
 
-    def ask(self, values: np.ndarray, budget: float, seconds: float, record: Record) -> np.ndarray:
+    def ask(
+        self, values: np.ndarray, budget: float, seconds: float, record: Recorder
+    ) -> np.ndarray:
         """Send `values` and wait for them. Returns the rows that were sent but never judged."""
-        queue = CallQueue(values, record, budget, time.monotonic() + seconds, len(values))
+        queue = self.new_queue(values, record, budget, seconds)
         with self.draining(queue):
             self.fill(queue)
-            while queue.running and not self.is_overdue(queue):
+            while self._must_wait(queue, values):
                 wait(queue.running, timeout=POLL, return_when=FIRST_COMPLETED)
                 self.collect(queue)
                 self.fill(queue)
         return self.conclude(queue)
+
+    def _must_wait(self, queue: CallQueue, asked: np.ndarray) -> bool:
+        return bool(queue.running) and not self.is_overdue(queue)
 
     def is_overdue(self, queue: CallQueue) -> bool:
         """Calls in flight are paid for, so the deadline ends only those that seem to hang."""
@@ -111,8 +156,11 @@ class Dispatcher:
             raise
         finally:
             self.stopwatch.set(running=False)
-            for future in queue.running:
-                future.cancel()
+            self._leave(queue)
+
+    def _leave(self, queue: CallQueue) -> None:
+        for future in queue.running:
+            future.cancel()
 
     def _drain(self, queue: CallQueue) -> None:
         """Keep the answers of the calls in flight, which are paid for."""
@@ -122,7 +170,11 @@ class Dispatcher:
                 batch = queue.running.pop(future)
                 with contextlib.suppress(InboundsError):  # the first error is the one to report
                     if not isinstance(answers := _outcome(future).answers, Failure):
-                        batch.record(batch.rows, answers)
+                        batch.record.keep(batch.rows, answers)
+            try:
+                self.runner.poll()
+            except InboundsError:  # the others will never end
+                return
             if time.monotonic() >= deadline or queue.is_interrupted or self.is_overdue(queue):
                 return
 
@@ -143,7 +195,7 @@ class Dispatcher:
             warn(message)
         return queue.in_flight
 
-    def _next_batch(self, queue: CallQueue) -> _Batch | None:
+    def _next_batch(self, queue: CallQueue) -> Batch | None:
         """The rows of a failed call go first. No batch is larger than the budget and time allow."""
         left, spare = queue.deadline - time.monotonic(), queue.budget - self.trials.calls
         if left <= 0 or (room := min(spare, self.within(left))) < 1:
@@ -153,20 +205,20 @@ class Dispatcher:
                 return None
             batch = queue.retries.popleft()
             if len(batch.rows) > room:
-                queue.retries.appendleft(_Batch(batch.rows[int(room) :], batch.record))
+                queue.retries.appendleft(Batch(batch.rows[int(room) :], batch.record))
                 batch.rows = batch.rows[: int(room)]
             return batch
         if not len(queue.waiting) or not queue.is_wanted():
             return None
         slots = self.runner.slots
-        if self._is_solver:  # each design is a run of its own, so a failure needs no tracing
+        if self._is_by_the_row:  # so a failure needs no tracing
             room = 1
         elif self.checker.on_error == "invalid":  # keep what tracing a failure would cost
             room = max(1, min(room, spare / TRACING / slots))
         rows, queue.waiting = np.split(
             queue.waiting, [int(min(self.pace.size(queue.total, slots), room))]
         )
-        return _Batch(rows, queue.record)
+        return Batch(rows, queue.record)
 
     def fill(self, queue: CallQueue) -> None:
         """Give every free worker a batch."""
@@ -175,33 +227,31 @@ class Dispatcher:
                 return
             if not (batch := self._next_batch(queue)):
                 return
-            self.trials.spend(len(batch.rows), batch.rows if self.schema.columns else None)
+            batch.number, rows = self.trials.next_batch, batch.rows
+            stored = self.trials.file.encoded(rows)[0].hex() if self._is_by_the_row else ""
+            ticket = Ticket(batch.number, stored, batch.record.source)
+            pay = partial(self.trials.spend, len(rows), rows if self.schema.columns else None)
             self.stopwatch.set(running=True)
-            try:
-                queue.running[self.runner.start(self.schema.arguments(batch.rows))] = batch
-            except RuntimeError as error:
-                raise CheckerError(f"The executor takes no more calls: {error}") from error
+            queue.running[self.runner.submit(self.schema.arguments(rows), ticket, pay)] = batch
 
     def collect(self, queue: CallQueue) -> None:
         """Record the calls that have finished."""
+        self.runner.poll()
         for future, batch in list(queue.running.items()):
             if future.done():
-                del queue.running[future]
-                self.stopwatch.set(running=bool(queue.running))
-                self._settle(queue, batch, _outcome(future))
-            elif self.checker.executor and (timeout := self.checker.timeout) and future.running():
-                batch.running_since = min(batch.running_since, time.monotonic())
-                if time.monotonic() - batch.running_since > START_UP + 4 * timeout:
-                    raise CheckerError(
-                        "A call on the executor hung where its timeout cannot reach it. Use "
-                        "workers= without an executor, whose processes can be stopped."
-                    )
+                self._take(queue, future, batch)
 
-    def _settle(self, queue: CallQueue, batch: _Batch, outcome: Outcome) -> None:
+    def _take(self, queue: CallQueue, future: Future[Outcome], batch: Batch) -> None:
+        del queue.running[future]
+        self.stopwatch.set(running=bool(queue.running))
+        self.runner.acknowledge(future)
+        self._settle(queue, batch, _outcome(future))
+
+    def _settle(self, queue: CallQueue, batch: Batch, outcome: Outcome) -> None:
         rows = batch.rows
         self.stopwatch.in_calls += outcome.seconds
         if not isinstance(failure := outcome.answers, Failure):
-            batch.record(rows, outcome.answers)
+            batch.record.keep(rows, outcome.answers)
             if not self._is_solver:  # whose files we open ourselves
                 self.on_files_read(outcome.files_read)
             self._failed_in_a_row = 0
@@ -211,23 +261,28 @@ class Dispatcher:
             return
         self.pace.failed(len(rows))
         queue.failure = failure.message
-        if queue.is_interrupted:  # the same signal may have ended the call, in any way
-            return
-        if len(rows) > 1:
+        if not queue.is_interrupted:  # the same signal may have ended the call, in any way
+            self._fail(queue, batch, failure)
+
+    def _fail(self, queue: CallQueue, batch: Batch, failure: Failure) -> None:
+        if len(rows := batch.rows) > 1:
             halves = np.array_split(rows, 2)
-            queue.retries.extendleft(_Batch(half, batch.record) for half in reversed(halves))
+            queue.retries.extendleft(Batch(half, batch.record) for half in reversed(halves))
         elif failure.kind == FailureKind.LOST_WORKER and not batch.alone:
-            queue.retries.append(_Batch(rows, batch.record, alone=True))
+            queue.retries.append(Batch(rows, batch.record, alone=True))
         elif self.checker.on_error == "invalid":
-            self.errors += 1
-            batch.record(rows, failure)
-            self.on_failure(failure.message)
+            self._record_failure(batch, failure)
         else:
             raise self._error(rows, failure.message)
 
+    def _record_failure(self, batch: Batch, failure: Failure) -> None:
+        self.errors += 1
+        batch.record.keep(batch.rows, failure)
+        self.on_failure(failure.message)
+
     def _tell_of(self, failure: str) -> None:
         """A solver's first failures are shown, and one that does not work is stopped."""
-        if not self._is_solver:
+        if not self._is_by_the_row:
             return
         self._failed_in_a_row += 1
         if self._failed_in_a_row >= MOST_FAILURES_IN_A_ROW:

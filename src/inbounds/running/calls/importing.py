@@ -5,7 +5,6 @@ import os
 import secrets
 import sys
 import threading
-import time
 import traceback
 import types
 from collections.abc import Callable
@@ -16,11 +15,11 @@ from pathlib import Path
 from typing import Any
 
 from inbounds.errors import CheckerError, InboundsError, suggestion
+from inbounds.running.calls.mirror import stamp
 from inbounds.running.checker import PerRow
 
 _LOCK = threading.RLock()
-_STARTED = time.time()
-_imported_at: dict[Path, float] = {}
+_stamps: dict[Path, tuple[int, int]] = {}  # of each module's file, as it was imported
 
 
 def is_local(file: str | None) -> bool:
@@ -44,22 +43,33 @@ def is_own(thing: Any) -> bool:
     )
 
 
-def forget_if_edited(folder: Path) -> None:
-    """Drop the modules under `folder` if any of them has changed since they were imported."""
+def _modules_under(folder: Path) -> dict[str, Path]:
     files = {
         name: vars(module).get("__file__")
         for name, module in list(sys.modules.items())
         if isinstance(module, types.ModuleType) and not name.startswith("__")
     }
-    own = {
+    return {
         name: Path(str(file))
         for name, file in files.items()
         if is_local(file) and folder in Path(str(file)).parents
     }
-    since, _imported_at[folder] = _imported_at.get(folder, _STARTED), time.time()
-    if any(file.exists() and file.stat().st_mtime > since for file in own.values()):
-        for name in own:
+
+
+def note_imports(folder: Path) -> None:
+    """Remember the size and time of each file, so that no clock need agree with the drive's."""
+    for file in _modules_under(folder).values():
+        _stamps.setdefault(file, stamp(file))
+
+
+def forget_if_edited(folder: Path) -> None:
+    """Drop the modules under `folder` if any of them has changed since `note_imports`."""
+    note_imports(folder)
+    own = _modules_under(folder)
+    if any(_stamps[file] != stamp(file) for file in own.values()):
+        for name, file in own.items():
             del sys.modules[name]
+            _stamps.pop(file, None)
         importlib.invalidate_caches()
 
 
@@ -120,6 +130,7 @@ def _import(named: NamedFunction) -> Callable[..., Any]:
     except (Exception, SystemExit) as error:
         where = "".join(traceback.format_exception(error, limit=-1)[1:])
         raise CheckerError(f"Cannot import {source}:\n{where}") from error
+    note_imports(folder)
     if not callable(getattr(module, name, None)):
         known = [each for each, value in vars(module).items() if callable(value)]
         raise CheckerError(f"{source} has no function {name!r}. {suggestion(name, known)}")

@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from inbounds.errors import CheckerError
-from inbounds.running.calls.importing import forget_if_edited, is_own, loaded
+from inbounds.running.calls.importing import forget_if_edited, is_own, loaded, note_imports
 
 DEEPEST = 6  # steps from a module to a value
 _FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__")
@@ -173,6 +173,8 @@ class Snapshot:
         pickle.loads(self.check)
         for name in self.imported_in_calls:
             importlib.import_module(name)
+        for root in set(self.roots.values()):
+            note_imports(root)
         _scratch_names.update(set(os.listdir(tempfile.gettempdir())) - before)
 
     def _adopt_values(self) -> None:

@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 
 import numpy as np
 
-from inbounds.running.calls.dispatch import CallQueue, Dispatcher, Record
+from inbounds.running.calls.dispatch import CallQueue, Dispatcher, Recorder
 from inbounds.trials.entries import among
 
 POLL = 0.02  # seconds after which an idle worker sees a new offer
@@ -71,7 +71,7 @@ class Stream:
         if self._error:
             raise self._error
 
-    def offer(self, rows: np.ndarray, record: Record, is_wanted: Callable[[], bool]) -> int:
+    def offer(self, rows: np.ndarray, record: Recorder, is_wanted: Callable[[], bool]) -> int:
         """`rows` take the place of those that have not been sent. Returns how many are new."""
         with self._lock:
             queue = self._queue

@@ -53,7 +53,7 @@ def _written(function: types.FunctionType) -> set[str]:
     return names
 
 
-def _code(function: types.FunctionType) -> Iterator[Any]:
+def code_of(function: types.FunctionType) -> Iterator[Any]:
     """The syntax tree where there is source, which outlasts a new Python; and the constants run."""
     steps = list(code_steps(function.__code__))
     try:
@@ -135,7 +135,7 @@ class Walk:
         if depth > 1 and not is_own(function):
             yield function.__qualname__
             return
-        yield from _code(function) if is_own(function) else [function.__qualname__]
+        yield from code_of(function) if is_own(function) else [function.__qualname__]
         self.state |= _written(function)
         outside = dict(function.__globals__) if is_own(function) else {}
         for name, cell in zip(

@@ -218,7 +218,7 @@ def recheck(
 
     Returns the outputs whose stored values can be trusted.
     """
-    count = int(min(count, oracle.remaining))
+    count = int(min(count, oracle.remaining_rechecks))
     rows = rows_to_recheck(oracle, values, oracle.trials.states(values) == VALID, count)
     try:
         return (

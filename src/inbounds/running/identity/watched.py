@@ -68,6 +68,18 @@ def changed_files(watched: dict[str, str]) -> list[str]:
     return [file for file, digest in watched.items() if _digest(file) not in (digest, None)]
 
 
+def has_only_grown(file: str, digest: str) -> bool:
+    """Whether the file's first lines are all that it held when it had this `digest`."""
+    lines = hashlib.sha256()
+    with contextlib.suppress(OSError), open(file, "rb") as opened:
+        for line in opened:
+            (whole := lines.copy()).update(repr(()).encode())
+            if whole.hexdigest().startswith(digest):
+                return True
+            lines.update(line)
+    return False
+
+
 class FileWatch:
     """The watched files of one question. One that changes while it runs is the check's own output."""
 

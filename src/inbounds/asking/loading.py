@@ -1,0 +1,96 @@
+"""A study file as the keywords of `Study`, and the tables that it names."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from inbounds.asking.study_file import StudyFile, names_function, queue_of
+from inbounds.domain.space import Space
+from inbounds.errors import InboundsError, warn
+from inbounds.files.cells import Reading
+from inbounds.files.reading import read_data
+from inbounds.files.spaces import read_columns
+from inbounds.running.calls.importing import NamedFunction
+from inbounds.running.checker import Checker, per_row
+from inbounds.settings import Settings
+
+Say = Callable[[str], object]
+_AS_THEY_ARE = "batch", "max_queries", "seed", "noisy", "tolerances", "uncertain"
+
+
+def _read(path: Path, reading: Reading, say: Say) -> Any:
+    data, notes = read_data(path, reading)
+    for note in notes:
+        say(note)
+    return data
+
+
+def read_cases_file(path: Path, say: Callable[[str], object]) -> Any:
+    """A table this short is read as text where one cell is mistyped, which no check should be given."""
+    table = _read(path, Reading(keeps_totals=True), say)  # a load case may be the sum of the others
+    for name, cells in table.items():
+        is_word = pd.to_numeric(cells.astype(str), errors="coerce").isna() & cells.notna()
+        if 0 < is_word.sum() <= len(cells) / 2:
+            raise InboundsError(
+                f"{path}: column {name!r} holds {cells[is_word].iloc[0]!r}, among numbers. Correct "
+                "that cell, or list cases that are texts in the study file."
+            )
+    return table
+
+
+def with_examples(space: Space, file: Path, reading: Reading, say: Say) -> Space:
+    """Categories such as 007 must stay text, but the columns of results are not in the space."""
+    texts = {
+        each.name: "category" for each in space._schema.columns if each.type_name == "category"
+    }
+    return Space(space.columns, _read(file, replace(reading, types=texts | reading.types), say))
+
+
+def _data(study: StudyFile) -> Any:
+    if "data" in study.keys and study.data.suffix.lower() != ".toml":
+        return _read(study.data, Reading(), lambda note: None)
+    space = Space(read_columns(study.data) if "data" in study.keys else study.columns())
+    examples = study.flags().get("examples")
+    return with_examples(space, examples, Reading(), lambda note: None) if examples else space
+
+
+def _function(study: StudyFile, text: str) -> Any:
+    function = NamedFunction.parse(text)
+    return per_row(function) if study.keys.get("per_row") else function
+
+
+def _checks(study: StudyFile) -> dict[str, Any]:
+    keys, flags, found = study.keys, study.flags(), {}
+    queue = queue_of(keys["queue"], "[queue]") if "queue" in keys else None
+    how: dict[str, Any] = {
+        "workers": keys.get("workers", 0 if queue else 1),
+        "timeout": keys.get("timeout"),
+    }
+    kind = "valid" if "valid" in keys else "simulate"
+    if check := _function(study, flags[kind]) if kind in keys else study.solver():
+        found[kind] = Checker(check, queue=queue, on_error=keys.get("on_error", "raise"), **how)
+    if isinstance(cheap := study.cheap(), str) and not names_function(cheap):
+        return found | {"cheap": Path(cheap)}
+    if cheap := _function(study, cheap) if isinstance(cheap, str) else cheap:
+        found["cheap"] = Checker(cheap, **how | ({"workers": 1} if queue else {}))
+    return found
+
+
+def study_keywords(study: StudyFile) -> dict[str, Any]:
+    """Those that the commands would make of it, with no flags."""
+    flags, cases = study.flags(), study.keys.get("cases")
+    if isinstance(cases, str):
+        cases = read_cases_file(study.path.parent / cases, warn)
+    settings = {name.replace("-", "_"): v for name, v in study.keys.get("settings", {}).items()}
+    return {name: study.keys[name] for name in _AS_THEY_ARE if name in study.keys} | {
+        "data": _data(study),
+        "rules": study.rules,
+        "outputs": flags.get("outputs", ()),
+        "run_dir": flags.get("run_dir"),
+        "cases": cases,
+        "settings": Settings(**settings),
+        **_checks(study),
+    }

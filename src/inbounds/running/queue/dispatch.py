@@ -1,0 +1,160 @@
+"""The dispatcher of a queue. Its calls in flight belong to the run folder, and not to one process."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from inbounds.errors import InboundsError, StillQueued
+from inbounds.running.calls.call import Outcome
+from inbounds.running.calls.dispatch import Batch, CallQueue, Dispatcher, Recorder
+from inbounds.running.checker import Checker
+from inbounds.running.queue.runner import NotRun, QueueRunner, note_on_open_jobs
+from inbounds.trials.entries import Source, among, row_key
+from inbounds.trials.failures import Failure, FailureKind
+from inbounds.trials.jobs import Ticket
+from inbounds.trials.trials import Trials
+
+Jobs = dict[Future[Outcome], tuple[np.ndarray, Ticket]]  # each with its row, (1, columns)
+
+
+class QueueDispatcher(Dispatcher):
+    """Each call is one row. A recheck's jobs are kept until it has ended, so that it can be replayed."""
+
+    runner: QueueRunner
+
+    def __init__(self, checker: Checker, runner: QueueRunner, trials: Trials) -> None:
+        super().__init__(checker, runner, trials)
+        assert checker.queue
+        self.waits, self._run_dir = checker.queue.wait, trials.file.path.parent
+        self._running: dict[Future[Outcome], Batch] = {}
+        self._earlier: Jobs = {}  # of other processes, and not yet taken over
+        self._rechecks: list[Future[Outcome]] = []
+        for future, ticket in runner.attach():
+            stored = bytes.fromhex(ticket.row)
+            rows, is_held = trials.file.codebook.from_file([stored])
+            is_recorded = ticket.source is not None and trials.file.has_answer(stored, ticket.batch)
+            if ticket.batch >= trials.next_batch or is_recorded:
+                runner.acknowledge(future)
+            elif is_held[0]:
+                self._earlier[future] = rows, ticket
+            else:  # it waits, like a stored result, until the study has its columns again
+                runner.forget(future)
+
+    @property
+    def is_under_way(self) -> bool:
+        is_repeated = not self.waits and self.trials.repeats_last_question
+        return not self.prepaid_rechecks and (bool(self._earlier) or is_repeated)
+
+    @property
+    def prepaid_rechecks(self) -> int:
+        return sum(ticket.source is None for _, ticket in self._earlier.values())
+
+    @property
+    def in_flight(self) -> np.ndarray:
+        batches = self._running.values()
+        return np.concatenate([self.trials.schema.no_values(), *(each.rows for each in batches)])
+
+    def new_queue(
+        self, rows: np.ndarray, record: Recorder, budget: float, seconds: float
+    ) -> CallQueue:
+        """Of the `rows`, those that already have a job are not sent again."""
+        is_new = ~among(rows, self.in_flight)
+        for i in np.flatnonzero(is_new) if record.source is None else ():
+            for future, (row, ticket) in self._earlier.items():
+                if ticket.source is None and row_key(row[0]) == row_key(rows[i]):
+                    self._running[future], is_new[i] = Batch(row, record, ticket.batch), False
+                    del self._earlier[future]
+                    break
+        queue = super().new_queue(rows[is_new], record, budget, seconds)
+        queue.running = self._running
+        return queue
+
+    @contextmanager
+    def resuming(self, recorder: Callable[[Source], Recorder], budget: float) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not isinstance(error, StillQueued):
+                self._end_recheck()
+            raise
+        self._end_recheck()
+        for future, (rows, ticket) in self._earlier.items():
+            self._running[future] = Batch(rows, recorder(Source(ticket.source or 0)), ticket.batch)
+            self.trials.reopen(rows[among(rows, self.trials.rows(Source.FAILED))])
+        self._earlier = {}
+        queue = self.new_queue(self.in_flight, recorder(Source.ASKED), budget, math.inf)
+        with self.draining(queue):
+            self.stopwatch.set(running=bool(queue.running))
+            self.collect(queue)
+            self.fill(queue)
+
+    def _end_recheck(self) -> None:
+        unclaimed = [future for future, (_, each) in self._earlier.items() if each.source is None]
+        for future in [*self._rechecks, *unclaimed, *self._running]:
+            self._earlier.pop(future, None)
+            self.runner.acknowledge(future)
+        self._rechecks = []
+        self._running.clear()
+
+    def _must_wait(self, queue: CallQueue, asked: np.ndarray) -> bool:
+        """Only for the rows that were asked for, and for a slot."""
+        can_send = len(queue.waiting) or queue.retries
+        is_out = among(asked, self.in_flight).any()
+        if not (is_out or (can_send and queue.running and self.trials.calls < queue.budget)):
+            return False
+        if not self.waits:
+            self.runner.poll()  # which submits
+            if not any(future.done() for future in queue.running):
+                raise StillQueued(
+                    note_on_open_jobs(self._run_dir) or "Ask again, to collect the jobs."
+                )
+        return not self.is_overdue(queue)
+
+    def is_overdue(self, queue: CallQueue) -> bool:
+        """Nothing is lost by leaving jobs at the deadline."""
+        return time.monotonic() > queue.deadline
+
+    def _leave(self, queue: CallQueue) -> None:
+        """The jobs go on."""
+
+    def _drain(self, queue: CallQueue) -> None:
+        """Refused jobs cost no call. The others go on, and are collected by the next question."""
+        for future, batch in list(queue.running.items()):
+            if future.done() and isinstance(future.exception(), NotRun):
+                with suppress(InboundsError):
+                    self._take(queue, future, batch)
+
+    def conclude(self, queue: CallQueue) -> np.ndarray:
+        return queue.in_flight
+
+    def _take(self, queue: CallQueue, future: Future[Outcome], batch: Batch) -> None:
+        del queue.running[future]
+        self.stopwatch.set(running=bool(queue.running))
+        if error := future.exception():
+            self.runner.acknowledge(future)
+            if isinstance(error, NotRun):
+                self.trials.refund(batch.number, len(batch.rows))
+            raise error
+        if batch.record.source is None:
+            self._rechecks.append(future)
+        try:
+            self._settle(queue, batch, future.result())
+        finally:  # an output that is refused has been stored all the same
+            stored = self.trials.file.encoded(batch.rows)[0]
+            if batch.record.source is not None and self.trials.file.has_answer(
+                stored, batch.number
+            ):
+                self.runner.acknowledge(future)
+
+    def _fail(self, queue: CallQueue, batch: Batch, failure: Failure) -> None:
+        """The loss of a job says nothing about its design, which is sent once more."""
+        earlier = len(self.trials.failures_of(row_key(batch.rows[0])))
+        self._record_failure(batch, failure)
+        is_chance = failure.kind in (FailureKind.LOST_JOB, FailureKind.LOST_WORKER)
+        if is_chance and not earlier and batch.record.source is not None:
+            self.trials.reopen(batch.rows)
+            queue.retries.append(Batch(batch.rows, batch.record))

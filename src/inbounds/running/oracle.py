@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from inbounds.errors import CheckerError
+from inbounds.errors import CheckerError, InboundsError
 from inbounds.running.answers import as_outputs, as_verdicts
 from inbounds.running.calls.call import Call
 from inbounds.running.calls.dispatch import Dispatcher, Recorder
@@ -31,6 +31,7 @@ from inbounds.trials.budget import Budget
 from inbounds.trials.curves import refuse_bad_axes
 from inbounds.trials.entries import UNKNOWN, VALID, Results, Source, row_keys
 from inbounds.trials.failures import Failure, FailureKind
+from inbounds.trials.file import NoFile
 from inbounds.trials.journal import CURRENT_JOURNAL
 from inbounds.trials.trials import Trials
 
@@ -59,6 +60,8 @@ def dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
     call = Call(check, read)
     if not checker.queue:
         return Dispatcher(checker, runner_for(checker, call), trials)
+    if isinstance(trials.file, NoFile):
+        raise InboundsError("A queue serves a study's questions, which keep its jobs in a run folder.")
     return QueueDispatcher(checker, QueueRunner(checker, call, trials.file.path.parent), trials)
 
 

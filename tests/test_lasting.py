@@ -85,8 +85,8 @@ def test_a_solvers_value_says_where_a_dropped_column_is_fixed(tmp_path, monkeypa
     own = study(W, solver(t=2), "run")
     assert own.check(designs[["w"]]).passes.tolist() == [True, False]
     assert own.trials.query("passes").w.unique().tolist() == [5]
-    with pytest.raises(InboundsError, match="the solver's value t has changed"):
-        study(W, solver(t=3), "run").check(designs[["w"]])
+    assert study(W, solver(t=1), "run").check({"w": 5.0}).stress[0] == 8
+    assert study(W, solver(t=2), "run").check({"w": 5.0}).stress[0] == 4
     Path("s.sh").write_text("echo = 1")
     with pytest.raises(InboundsError, match=r"s\.sh has changed.*same_as_before.*cheap="):
         study(W, solver(t=2), "run").check(designs[["w"]])

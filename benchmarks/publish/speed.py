@@ -89,6 +89,10 @@ def busy() -> dict[str, str]:
             "Workers busy=busy:%; Calls=queries:n; Wall seconds=seconds:n; Failing=violations:%; "
             "Spread=spread:2; Seeds=seeds:n",
         ),
+        "queue": table(
+            [(f"Seed {seed}", row) for seed, row in sorted(read("queue").items())],
+            "Running, %=busy:1; Whole, %=whole:1",
+        ),
         "threads": table(
             read("threads").items(), "Default=default:1; One thread=one:1; One for each core=all:1"
         ),

@@ -118,6 +118,18 @@ def test_a_file_that_is_edited_while_jobs_run_is_noticed(slurm):
         inbounds.Study.load("study.toml").optimize(calls=12)
 
 
+@needs_slurm
+def test_a_recheck_that_ran_before_an_edit_vouches_for_nothing(slurm):
+    Path("top.txt").write_text("8\n")
+    Path("solve.sh").write_text('TOP=$(tail -n 1 "$NOTES/top.txt")\n' + SOLVER)
+    inbounds.Study.load("study.toml").check({"x": 5.0})
+    one_pass("--calls=12")
+    until(lambda: not slurm.new_jobs("PD,R"))
+    Path("top.txt").write_text("8\n9\n")
+    with pytest.raises(InboundsError, match=r"another answer.*top\.txt"):
+        inbounds.Study.load("study.toml").optimize(calls=12)
+
+
 KILLER = """
 import os, random, signal, time, inbounds, inbounds.study
 rng = random.Random(0)
@@ -157,7 +169,7 @@ class Killed(BaseException):
         ("inbounds.trials.ledger.Ledger", "spend", False),
         ("inbounds.running.queue.scheduler.Scheduler", "submit", False),
         ("inbounds.running.queue.scheduler.Scheduler", "submit", True),
-        ("inbounds.running.queue.runner.QueueRunner", "acknowledge", False),
+        ("inbounds.running.queue.runner.QueueRunner", "close_call", False),
     ],
 )
 def test_a_kill_between_any_two_steps(slurm, owner, step, is_done):
@@ -204,7 +216,11 @@ def test_a_lost_job_is_run_again_and_its_cause_is_shown(slurm, command, cause):
     ("old", "new", "message"),
     [
         ('"cae"', '"nowhere"', "refused the job.*(?i:invalid partition)"),
-        ("export TOP=8", "module lod ccx", "(?s)in its set-up.*module: command not found"),
+        (
+            "export TOP=8",
+            "# ccx\\nmodule lod ccx\\ntrue",
+            "(?s)in its set-up.*module: command not found",
+        ),
     ],
 )
 def test_a_job_that_never_ran_stops_the_run_and_costs_no_call(slurm, old, new, message):

@@ -252,7 +252,7 @@ def start(
 
         def take_over() -> None:
             stack.enter_context(trials.question(question.words or question.verb))
-            with oracle.resuming():
+            with oracle.resuming(opened.check_state):
                 Takeover(problem, oracle, store, opened, job.remark).confirm_check()
                 oracle.on_files_read = stack.enter_context(
                     store.claim(opened, problem, oracle.files_read)

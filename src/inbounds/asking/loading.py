@@ -75,7 +75,9 @@ def _checks(study: StudyFile) -> dict[str, Any]:
     if isinstance(cheap := study.cheap(), str) and not names_function(cheap):
         return found | {"cheap": Path(cheap)}
     if cheap := _function(study, cheap) if isinstance(cheap, str) else cheap:
-        found["cheap"] = Checker(cheap, **how | ({"workers": 1} if queue else {}))
+        found["cheap"] = Checker(
+            cheap, workers=1 if queue else how["workers"], timeout=how["timeout"]
+        )
     return found
 
 

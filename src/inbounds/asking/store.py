@@ -1,5 +1,6 @@
 """A study's run folder: locking it, and making sure that its results are this problem's."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -14,14 +15,13 @@ from inbounds.asking.question import SEARCHES
 from inbounds.compat.folders import load_manifest, recognised, upgrade_checkpoints
 from inbounds.compat.truncated import withdraw_truncated
 from inbounds.errors import InboundsError, OtherChecker, warn
-from inbounds.running.identity.watched import FileWatch, changed_files, has_only_grown, named_files
+from inbounds.running.identity.watched import FileWatch, changed_files, named_files
 from inbounds.training.checkpoints import Checkpoints
 from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import NoFormerValue, OtherColumns
 from inbounds.trials.curves import as_tensors
 from inbounds.trials.entries import Results, Source, row_keys
 from inbounds.trials.file import LedgerCopy, LedgerFile
-from inbounds.trials.jobs import open_jobs
 from inbounds.trials.manifest import MANIFEST, Manifest, make_run_folder
 from inbounds.trials.trials import Trials
 from inbounds.wording import VOUCH
@@ -37,18 +37,22 @@ class Opened(NamedTuple):
     before: Manifest | None = None
     doubt: str = ""  # a change after which the stored results need a thorough recheck
     was_refused: bool = False  # whether the last test of the check failed
+    check_state: str = ""  # a digest of all that a recheck tests
 
 
 def in_memory(problem: Problem) -> Opened:
     return Opened(Trials(problem.domain, problem.specification), Checkpoints(None, problem.scope))
 
 
-def _doubt(before: Manifest, folder: Path, column_change: str) -> str:
-    """A file that has only grown while a queue's jobs ran is taken to be their log."""
+def _doubt(before: Manifest, column_change: str) -> str:
     changed = changed_files(before.watched)
-    if open_jobs(folder):
-        changed = [file for file in changed if not has_only_grown(file, before.watched[file])]
     return f"{changed[0]}, which the check may read, has changed" if changed else column_change
+
+
+def _check_state(before: Manifest, today: Manifest, problem: Problem) -> str:
+    edited = FileWatch(changed_files(before.watched)).digests()
+    state = today.checker, sorted(today.modules.items()), edited, problem.values_elsewhere
+    return hashlib.sha256(repr(state).encode()).hexdigest()[:16]
 
 
 def _refusal(
@@ -170,8 +174,9 @@ class Store:
                     before.resumed_by(today),
                     notes,
                     before,
-                    _doubt(before, self.path, file.codebook.change),
+                    _doubt(before, file.codebook.change),
                     file.was_refused,
+                    _check_state(before, today, problem),
                 )
             finally:
                 rows = trials.rows(*Source)
@@ -238,7 +243,7 @@ class Store:
             raise OtherChecker(
                 "The last question was refused for another checker. One with calls tests it again."
             )
-        doubt = _doubt(before, file.path.parent, self._column_change(file, problem))
+        doubt = _doubt(before, self._column_change(file, problem))
         if doubt and not problem.valid.same_as_before:
             raise OtherChecker(
                 f"Since its last question, {doubt}. A question with calls tests whether the stored "

@@ -115,7 +115,7 @@ class Takeover:
         rows = recheckable_rows(oracle.trials, problem.invalid, with_builds=problem.runs_builds)
         if (
             problem.checker.same_as_before
-        ):  # a format that is new would run other designs than these
+        ):  # skip the rows that today's formats would round to others
             rows = rows[among(rows, oracle.rounding.designs(rows))]
         if len(rows) and self.opened.doubt:
             self._thoroughly(rows, self.opened.doubt)
@@ -123,7 +123,7 @@ class Takeover:
             return
         elif len(rows) and self.opened.was_refused:
             self._thoroughly(rows, "the last question found another answer")
-        elif oracle.is_under_way and (oracle.trials.own_calls or question.designs is None):
+        elif oracle.continues_jobs and (oracle.trials.own_calls or question.designs is None):
             self.store.trusted |= self._needed_outputs  # as if the study had never been stopped
         elif question.verb != "retry" and not self._needed_outputs <= self.store.trusted:
             rows = self.store.inherited(oracle.trials, rows)

@@ -61,7 +61,9 @@ def dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
     if not checker.queue:
         return Dispatcher(checker, runner_for(checker, call), trials)
     if isinstance(trials.file, NoFile):
-        raise InboundsError("A queue serves a study's questions, which keep its jobs in a run folder.")
+        raise InboundsError(
+            "A queue serves a study's questions, which keep its jobs in a run folder."
+        )
     return QueueDispatcher(checker, QueueRunner(checker, call, trials.file.path.parent), trials)
 
 
@@ -148,9 +150,9 @@ class Oracle:
         return not self._dispatcher or self._dispatcher.waits
 
     @property
-    def is_under_way(self) -> bool:
+    def continues_jobs(self) -> bool:
         """Whether this question goes on with the jobs that another process left in a queue."""
-        return bool(self._dispatcher and self._dispatcher.is_under_way)
+        return bool(self._dispatcher and self._dispatcher.continues_jobs)
 
     @property
     def pending(self) -> np.ndarray:
@@ -159,11 +161,11 @@ class Oracle:
             return self.requests.open()
         return self._dispatcher.in_flight if self._dispatcher else self.schema.no_values()
 
-    def resuming(self) -> AbstractContextManager[None]:
+    def resuming(self, check_state: str) -> AbstractContextManager[None]:
         """See `Dispatcher.resuming`."""
         if not self._dispatcher:
             return nullcontext()
-        return self._dispatcher.resuming(self.recorder, self.budget.ceiling)
+        return self._dispatcher.resuming(self.recorder, self.budget.ceiling, check_state)
 
     def time_use(self, seconds: float, cheap_seconds: float = 0) -> TimeUse | None:
         """Of a run that has taken `seconds`; None if it has called nothing."""

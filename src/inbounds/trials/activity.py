@@ -1,4 +1,4 @@
-"""What a run folder is doing, read without PyTorch and without a lock, so that it is quick."""
+"""What a run folder is doing, read without PyTorch and without holding up a run, so that it is quick."""
 
 import json
 import os
@@ -66,7 +66,8 @@ class Glance(NamedTuple):
     @classmethod
     def at(cls, folder: Path) -> "Glance":
         """Of a ledger that does not note its questions, or is not there, it knows only the lock."""
-        is_running, (words, ending), counts = is_in_use(folder / LEDGER), ("", "finished"), []
+        is_running, words, counts = is_in_use(folder / LEDGER), "", []
+        ending: str | None = "finished"
         try:
             with reading(folder / LEDGER, 5) as database:
                 counts = counts_of(database)
@@ -74,7 +75,7 @@ class Glance(NamedTuple):
                 words, ending = database.execute(last).fetchone() or (words, ending)
                 is_out = database.execute("SELECT count(*) FROM batch").fetchone()[0]
         except (sqlite3.Error, OSError):
-            is_out = 0
+            is_out, ending = 0, None if is_running else ending
         activity = Activity.FINISHED
         if ending in (None, Activity.INTERRUPTED):
             activity = Activity.RUNNING if is_running else Activity.INTERRUPTED

@@ -4,11 +4,11 @@ Values hold a category as its index among the examples' categories, so other exa
 design other values. The file keeps its own order of columns and categories, which only ever grows.
 
 The columns of circumstances (see `variation`) may come and go. A row has NaN in those that its call did
-not have, or ends before them. It counts only while the study has the same ones. Replicate 1 is no number.
+not have, or ends before them. It counts only while the study has the same ones. Replicate 1 is stored as NaN.
 
 The columns of a `Space` may come and go too. Each spell in which the study lacked a column is an *absence*,
-and has the value that the solver then used, if that is known. A row of the k-th absence holds (k + 1)·1e300
-in that column; a row that ends before the column is of the first.
+and has the value that the solver then used, if that is known. A row of the k-th absence holds that value
+in the column, or else the mark (k + 1)·1e300. A row that ends before the column is of the first absence.
 """
 
 import copy
@@ -90,10 +90,16 @@ class Codebook:
             self.description["layout"]["kinds"],
             self.description.get("absences", {}),
         )
-        moved = [] if elsewhere is None else sorted(kinds.keys() ^ today["kinds"].keys())
+        added_or_dropped = [] if elsewhere is None else sorted(kinds.keys() ^ today["kinds"].keys())
         gone = [name for name, each in self._absences.items() if each["is_gone"]]
-        _refuse_other(self.description["layout"], today, [*self._circumstances, *moved, *gone])
-        for name in sorted({*moved} - {*kinds, *self._circumstances}):
+        for name in sorted({*gone} & {*today["kinds"]}) if elsewhere is None else ():
+            raise OtherColumns(
+                f"the column {name!r} was dropped, and only a Space can bring it back"
+            )
+        _refuse_other(
+            self.description["layout"], today, [*self._circumstances, *added_or_dropped, *gone]
+        )
+        for name in sorted({*added_or_dropped} - {*kinds, *self._circumstances}):
             self._absences[name] = {"values": [None], "is_gone": True}
             self.description["absences"] = self._absences
         kinds |= today["kinds"]
@@ -119,18 +125,15 @@ class Codebook:
         ):
             absences, value = self._absences.get(name), elsewhere.get(name)
             is_gone = bool(absences and absences["is_gone"])
-            if name not in today and not is_gone:
+            is_other = absences and value not in (None, absences["values"][-1])
+            if name not in today and (not is_gone or is_other):
                 values = [*(absences["values"] if absences else [None]), value]
                 self._absences[name] = {"values": values, "is_gone": True}
                 self.description["absences"], self.change = (
                     self._absences,
-                    f"the column {name!r} is gone",
+                    f"the column {name!r} {'has another fixed value' if is_gone else 'is gone'}",
                 )
-            elif (
-                name in today
-                and absences
-                and (is_gone or value not in (None, absences["values"][-1]))
-            ):
+            elif name in today and absences and (is_gone or is_other):
                 absences["values"][-1] = absences["values"][-1] if value is None else value
                 absences["is_gone"] = False
                 self.change = f"the column {name!r} {'is new' if is_gone else 'has another was'}"

@@ -5,8 +5,9 @@ jobs/open/<name>/       a job whose outcome is not yet in the ledger
     submitted           the scheduler's id for it
     started/            made by the first copy of the job to run, so that no second one calls
     calling             the set-up worked, and the call has begun
+    unready             the set-up failed
     ended.json          the job's own record of how it ended
-    missed              the scheduler has once shown it as over, with no record in sight
+    gone                since this was written, the scheduler has shown it as over, with no record
 jobs/failed/<name>/     the same after a failure, for its `job.log`
 """
 
@@ -36,6 +37,7 @@ class Ticket:
     source: int | None
     scheduler: str = ""
     user: str = ""
+    check_state: str = ""
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class JobFolder:
 
     @property
     def state(self) -> str:
-        if self.has("ended.json") or self.has("missed"):
+        if self.has("ended.json") or self.has("gone"):
             return "ended"
         return "running" if self.has("started") else "queued"
 
@@ -96,12 +98,12 @@ class JobFolder:
         shutil.rmtree(self.path, ignore_errors=True)
 
     @property
-    def once_failed(self) -> Path:
+    def failed_path(self) -> Path:
         return self.path.parents[1] / "failed" / self.name
 
     def keep_as_failed(self) -> None:
-        self.once_failed.parent.mkdir(exist_ok=True)
-        self.path.rename(self.once_failed)
+        self.failed_path.parent.mkdir(exist_ok=True)
+        self.path.rename(self.failed_path)
 
 
 def job_folders(run_dir: Path) -> list[JobFolder]:

@@ -22,8 +22,8 @@ from inbounds.errors import InboundsError
 
 BEAT = 1.0  # seconds between two counts
 STALE = 30.0  # seconds without one, after which the holder is taken to have died
-GLANCE = 3.0  # the same for a reader, whose mistake does no harm
-LOOK = 0.5  # seconds that a run waits for `flock`, which a reader may be testing
+READER_WAIT = 3.0  # the same for a reader, whose mistake does no harm
+FLOCK_WAIT = 0.5  # seconds that a run waits for `flock`, which a reader may be testing
 
 
 def _flock(ledger: Path, seconds: float) -> filelock.BaseFileLock:
@@ -38,7 +38,7 @@ def _owner(ledger: Path) -> list[str]:
     return []
 
 
-def _is_counting(ledger: Path, seconds: float) -> bool:
+def _has_heartbeat(ledger: Path, seconds: float) -> bool:
     first, deadline = _owner(ledger), time.monotonic() + seconds
     while (now := _owner(ledger)) and now == first and time.monotonic() < deadline:
         time.sleep(BEAT / 10)
@@ -62,7 +62,7 @@ def is_in_use(ledger: Path) -> bool:
         return True
     except (OSError, NotImplementedError):
         must_watch = True
-    return must_watch and _is_counting(ledger, GLANCE)
+    return must_watch and _has_heartbeat(ledger, READER_WAIT)
 
 
 class FolderLock:
@@ -70,7 +70,7 @@ class FolderLock:
         self._ledger, self._file, self._flock = (
             ledger,
             ledger.with_suffix(".owner"),
-            _flock(ledger, LOOK),
+            _flock(ledger, FLOCK_WAIT),
         )
         self._name = [socket.gethostname(), secrets.token_hex(8)]
         self._released = threading.Event()
@@ -90,7 +90,7 @@ class FolderLock:
             raise self._in_use() from error
         except NotImplementedError:
             must_watch = True
-        if must_watch and _is_counting(self._ledger, STALE):
+        if must_watch and _has_heartbeat(self._ledger, STALE):
             raise self._in_use()
         # A new file, so that a holder who wakes up counts in the old one.
         self._file.unlink(missing_ok=True)
@@ -118,7 +118,8 @@ class FolderLock:
 
     def confirm(self) -> None:
         """Raise if another run has taken the folder."""
-        if self._counter and _owner(self._ledger)[:2] not in (self._name, []):
+        owner = _owner(self._ledger)[:2]  # which is empty too while the drive is away
+        if self._counter and (owner not in (self._name, []) or not self._file.exists()):
             raise InboundsError(
                 f"Another run has taken {self._ledger.parent}, as this one had stalled. This one stops."
             )

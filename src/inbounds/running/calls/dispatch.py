@@ -52,7 +52,7 @@ class Batch:
 
 
 @dataclass
-class CallQueue:
+class Backlog:
     """The rows that are `waiting` to be sent, in their order, and the calls that are under way."""
 
     waiting: np.ndarray
@@ -89,7 +89,7 @@ class Dispatcher:
         )  # each design is a run of its own
 
     @property
-    def is_under_way(self) -> bool:
+    def continues_jobs(self) -> bool:
         """Whether this question goes on from where another process left its calls."""
         return False
 
@@ -104,14 +104,19 @@ class Dispatcher:
         return self.schema.no_values()
 
     @contextmanager
-    def resuming(self, recorder: Callable[[Source], Recorder], budget: float) -> Iterator[None]:
-        """The block rechecks stored results. After it, the calls that were left running are taken over."""
+    def resuming(
+        self, recorder: Callable[[Source], Recorder], budget: float, check_state: str
+    ) -> Iterator[None]:
+        """The block rechecks stored results. After it, the calls that were left running are taken over.
+
+        A recheck that was sent under another `check_state` says nothing of today's check.
+        """
         yield
 
     def new_queue(
         self, rows: np.ndarray, record: Recorder, budget: float, seconds: float
-    ) -> CallQueue:
-        return CallQueue(rows, record, budget, time.monotonic() + seconds, len(rows))
+    ) -> Backlog:
+        return Backlog(rows, record, budget, time.monotonic() + seconds, len(rows))
 
     def within(self, seconds: float) -> float:
         """The rows that should take no more than `seconds`."""
@@ -131,10 +136,10 @@ class Dispatcher:
                 self.fill(queue)
         return self.conclude(queue)
 
-    def _must_wait(self, queue: CallQueue, asked: np.ndarray) -> bool:
+    def _must_wait(self, queue: Backlog, asked: np.ndarray) -> bool:
         return bool(queue.running) and not self.is_overdue(queue)
 
-    def is_overdue(self, queue: CallQueue) -> bool:
+    def is_overdue(self, queue: Backlog) -> bool:
         """Calls in flight are paid for, so the deadline ends only those that seem to hang."""
         if not self.pace.slowest or self.checker.timeout:
             return False
@@ -143,7 +148,7 @@ class Dispatcher:
         return late and not any(future.done() for future in queue.running)
 
     @contextmanager
-    def draining(self, queue: CallQueue) -> Iterator[None]:
+    def draining(self, queue: Backlog) -> Iterator[None]:
         """An error lets the calls in flight finish. An interrupt keeps only those that have."""
         try:
             yield
@@ -158,11 +163,11 @@ class Dispatcher:
             self.stopwatch.set(running=False)
             self._leave(queue)
 
-    def _leave(self, queue: CallQueue) -> None:
+    def _leave(self, queue: Backlog) -> None:
         for future in queue.running:
             future.cancel()
 
-    def _drain(self, queue: CallQueue) -> None:
+    def _drain(self, queue: Backlog) -> None:
         """Keep the answers of the calls in flight, which are paid for."""
         deadline = time.monotonic() + START_UP + (self.checker.timeout or math.inf)
         while queue.running:
@@ -178,7 +183,7 @@ class Dispatcher:
             if time.monotonic() >= deadline or queue.is_interrupted or self.is_overdue(queue):
                 return
 
-    def conclude(self, queue: CallQueue) -> np.ndarray:
+    def conclude(self, queue: Backlog) -> np.ndarray:
         """Report a failure that was not traced. Returns the rows that were sent but never judged."""
         untraced = np.concatenate([queue.waiting[:0], *(batch.rows for batch in queue.retries)])
         if len(untraced) and self.checker.on_error == "raise":
@@ -195,7 +200,7 @@ class Dispatcher:
             warn(message)
         return queue.in_flight
 
-    def _next_batch(self, queue: CallQueue) -> Batch | None:
+    def _next_batch(self, queue: Backlog) -> Batch | None:
         """The rows of a failed call go first. No batch is larger than the budget and time allow."""
         left, spare = queue.deadline - time.monotonic(), queue.budget - self.trials.calls
         if left <= 0 or (room := min(spare, self.within(left))) < 1:
@@ -220,7 +225,7 @@ class Dispatcher:
         )
         return Batch(rows, queue.record)
 
-    def fill(self, queue: CallQueue) -> None:
+    def fill(self, queue: Backlog) -> None:
         """Give every free worker a batch."""
         while len(queue.running) < self.runner.slots:
             if any(batch.alone for batch in queue.running.values()):
@@ -234,20 +239,20 @@ class Dispatcher:
             self.stopwatch.set(running=True)
             queue.running[self.runner.submit(self.schema.arguments(rows), ticket, pay)] = batch
 
-    def collect(self, queue: CallQueue) -> None:
+    def collect(self, queue: Backlog) -> None:
         """Record the calls that have finished."""
         self.runner.poll()
         for future, batch in list(queue.running.items()):
             if future.done():
                 self._take(queue, future, batch)
 
-    def _take(self, queue: CallQueue, future: Future[Outcome], batch: Batch) -> None:
+    def _take(self, queue: Backlog, future: Future[Outcome], batch: Batch) -> None:
         del queue.running[future]
         self.stopwatch.set(running=bool(queue.running))
-        self.runner.acknowledge(future)
+        self.runner.close_call(future)
         self._settle(queue, batch, _outcome(future))
 
-    def _settle(self, queue: CallQueue, batch: Batch, outcome: Outcome) -> None:
+    def _settle(self, queue: Backlog, batch: Batch, outcome: Outcome) -> None:
         rows = batch.rows
         self.stopwatch.in_calls += outcome.seconds
         if not isinstance(failure := outcome.answers, Failure):
@@ -264,7 +269,7 @@ class Dispatcher:
         if not queue.is_interrupted:  # the same signal may have ended the call, in any way
             self._fail(queue, batch, failure)
 
-    def _fail(self, queue: CallQueue, batch: Batch, failure: Failure) -> None:
+    def _fail(self, queue: Backlog, batch: Batch, failure: Failure) -> None:
         if len(rows := batch.rows) > 1:
             halves = np.array_split(rows, 2)
             queue.retries.extendleft(Batch(half, batch.record) for half in reversed(halves))

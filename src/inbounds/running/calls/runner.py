@@ -72,8 +72,8 @@ class Runner(ABC):
         """The calls that an earlier process left running."""
         return []
 
-    def acknowledge(self, future: Future[Outcome]) -> None:  # noqa: B027
-        """This call's outcome is stored or not wanted, so it need not be attached again."""
+    def close_call(self, future: Future[Outcome]) -> None:  # noqa: B027
+        """This call's outcome is stored or not wanted, so whatever is left of it is ended and removed."""
 
     def warm_up(self) -> None:  # noqa: B027
         """Start what the calls will need, while the caller does other things."""
@@ -200,7 +200,7 @@ class OnExecutor(Runner):
                         "workers= without an executor, whose processes can be stopped."
                     )
 
-    def acknowledge(self, future: Future[Outcome]) -> None:
+    def close_call(self, future: Future[Outcome]) -> None:
         self._running_since.pop(future, None)
 
 

@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 
 import numpy as np
 
-from inbounds.running.calls.dispatch import CallQueue, Dispatcher, Recorder
+from inbounds.running.calls.dispatch import Backlog, Dispatcher, Recorder
 from inbounds.trials.entries import among
 
 POLL = 0.02  # seconds after which an idle worker sees a new offer
@@ -17,7 +17,7 @@ POLL = 0.02  # seconds after which an idle worker sees a new offer
 class Stream:
     """Use it in a `with` block. At its end the calls in flight land, unless it was interrupted."""
 
-    def __init__(self, dispatcher: Dispatcher, queue: CallQueue) -> None:
+    def __init__(self, dispatcher: Dispatcher, queue: Backlog) -> None:
         self._dispatcher, self._queue = dispatcher, queue
         self._lock = threading.RLock()  # guards the queue
         self._closing = False

@@ -23,6 +23,10 @@ HASHED_BYTES = (
     2**26
 )  # of a larger file, the size and the time of the last change stand for the rest
 _PATH = re.compile(r"""(?:\{\{.*?\}\}|\$?\{[^{}\s]*\}|[^\s"'`,;=<>|&(){}])+""")
+# Where a script writes: after > or >>, after tee, or in Python's open(..., "a") and "w".
+_WRITTEN = re.compile(
+    r"""(?:>|\btee(?: -a)? ) *["']?[/$~][^\s;|&]*|open\([^(),]*, *["'][aw]b?["']"""
+)
 _PROGRAM_FOLDERS = ("/bin/", "/usr/", "/proc/", "/sys/", "/dev/", "/etc/")
 
 
@@ -36,7 +40,7 @@ def _digest(file: str) -> str | None:
 
 def _named_in(text: str, folder: Path) -> Iterator[Path]:
     """The files that `text` names by a path or a name with an ending, and those of a folder that it names."""
-    for word in set(_PATH.findall(text)):
+    for word in set(_PATH.findall(_WRITTEN.sub(" ", text))):
         if not re.search(r"[A-Za-z]", word) or not re.search(r"[/\\]|\.[A-Za-z]", word):
             continue
         if re.match(r"[${%]", os.path.expandvars(word)):  # it could be anywhere
@@ -66,18 +70,6 @@ def named_files(check: Any) -> set[str]:
 def changed_files(watched: dict[str, str]) -> list[str]:
     """Of the files that were `watched`, each with its digest, those that now hold something else."""
     return [file for file, digest in watched.items() if _digest(file) not in (digest, None)]
-
-
-def has_only_grown(file: str, digest: str) -> bool:
-    """Whether the file's first lines are all that it held when it had this `digest`."""
-    lines = hashlib.sha256()
-    with contextlib.suppress(OSError), open(file, "rb") as opened:
-        for line in opened:
-            (whole := lines.copy()).update(repr(()).encode())
-            if whole.hexdigest().startswith(digest):
-                return True
-            lines.update(line)
-    return False
 
 
 class FileWatch:

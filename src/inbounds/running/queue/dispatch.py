@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from inbounds.errors import InboundsError, StillQueued
+from inbounds.errors import CheckerError, InboundsError, OtherChecker, StillQueued
 from inbounds.running.calls.call import Outcome
-from inbounds.running.calls.dispatch import Batch, CallQueue, Dispatcher, Recorder
+from inbounds.running.calls.dispatch import Backlog, Batch, Dispatcher, Recorder
 from inbounds.running.checker import Checker
 from inbounds.running.queue.runner import NotRun, QueueRunner, note_on_open_jobs
 from inbounds.trials.entries import Source, among, row_key
@@ -31,27 +31,28 @@ class QueueDispatcher(Dispatcher):
         assert checker.queue
         self.waits, self._run_dir = checker.queue.wait, trials.file.path.parent
         self._running: dict[Future[Outcome], Batch] = {}
-        self._earlier: Jobs = {}  # of other processes, and not yet taken over
+        self._inherited: Jobs = {}  # of other processes, and not yet taken over
         self._rechecks: list[Future[Outcome]] = []
         for future, ticket in runner.attach():
             stored = bytes.fromhex(ticket.row)
             rows, is_held = trials.file.codebook.from_file([stored])
             is_recorded = ticket.source is not None and trials.file.has_answer(stored, ticket.batch)
-            if ticket.batch >= trials.next_batch or is_recorded:
-                runner.acknowledge(future)
+            is_uncounted = ticket.batch >= trials.next_batch and not runner.is_submitted(future)
+            if is_uncounted or is_recorded:
+                runner.close_call(future)
             elif is_held[0]:
-                self._earlier[future] = rows, ticket
+                self._inherited[future] = rows, ticket
             else:  # it waits, like a stored result, until the study has its columns again
-                runner.forget(future)
+                runner.leave_for_later(future)
 
     @property
-    def is_under_way(self) -> bool:
+    def continues_jobs(self) -> bool:
         is_repeated = not self.waits and self.trials.repeats_last_question
-        return not self.prepaid_rechecks and (bool(self._earlier) or is_repeated)
+        return not self.prepaid_rechecks and (bool(self._inherited) or is_repeated)
 
     @property
     def prepaid_rechecks(self) -> int:
-        return sum(ticket.source is None for _, ticket in self._earlier.values())
+        return sum(ticket.source is None for _, ticket in self._inherited.values())
 
     @property
     def in_flight(self) -> np.ndarray:
@@ -60,32 +61,39 @@ class QueueDispatcher(Dispatcher):
 
     def new_queue(
         self, rows: np.ndarray, record: Recorder, budget: float, seconds: float
-    ) -> CallQueue:
+    ) -> Backlog:
         """Of the `rows`, those that already have a job are not sent again."""
         is_new = ~among(rows, self.in_flight)
         for i in np.flatnonzero(is_new) if record.source is None else ():
-            for future, (row, ticket) in self._earlier.items():
+            for future, (row, ticket) in self._inherited.items():
                 if ticket.source is None and row_key(row[0]) == row_key(rows[i]):
                     self._running[future], is_new[i] = Batch(row, record, ticket.batch), False
-                    del self._earlier[future]
+                    del self._inherited[future]
                     break
         queue = super().new_queue(rows[is_new], record, budget, seconds)
         queue.running = self._running
         return queue
 
     @contextmanager
-    def resuming(self, recorder: Callable[[Source], Recorder], budget: float) -> Iterator[None]:
+    def resuming(
+        self, recorder: Callable[[Source], Recorder], budget: float, check_state: str
+    ) -> Iterator[None]:
+        self.runner.check_state = check_state
+        for future, (_, ticket) in list(self._inherited.items()):
+            if ticket.source is None and ticket.check_state != check_state:
+                del self._inherited[future]
+                self.runner.close_call(future)
         try:
             yield
-        except Exception as error:
-            if not isinstance(error, StillQueued):
+        except (OtherChecker, CheckerError) as error:
+            if not isinstance(error, NotRun):
                 self._end_recheck()
             raise
         self._end_recheck()
-        for future, (rows, ticket) in self._earlier.items():
+        for future, (rows, ticket) in self._inherited.items():
             self._running[future] = Batch(rows, recorder(Source(ticket.source or 0)), ticket.batch)
             self.trials.reopen(rows[among(rows, self.trials.rows(Source.FAILED))])
-        self._earlier = {}
+        self._inherited = {}
         queue = self.new_queue(self.in_flight, recorder(Source.ASKED), budget, math.inf)
         with self.draining(queue):
             self.stopwatch.set(running=bool(queue.running))
@@ -93,18 +101,18 @@ class QueueDispatcher(Dispatcher):
             self.fill(queue)
 
     def _end_recheck(self) -> None:
-        unclaimed = [future for future, (_, each) in self._earlier.items() if each.source is None]
+        unclaimed = [future for future, (_, each) in self._inherited.items() if each.source is None]
         for future in [*self._rechecks, *unclaimed, *self._running]:
-            self._earlier.pop(future, None)
-            self.runner.acknowledge(future)
+            self._inherited.pop(future, None)
+            self.runner.close_call(future)
         self._rechecks = []
         self._running.clear()
 
-    def _must_wait(self, queue: CallQueue, asked: np.ndarray) -> bool:
+    def _must_wait(self, queue: Backlog, asked: np.ndarray) -> bool:
         """Only for the rows that were asked for, and for a slot."""
         can_send = len(queue.waiting) or queue.retries
-        is_out = among(asked, self.in_flight).any()
-        if not (is_out or (can_send and queue.running and self.trials.calls < queue.budget)):
+        is_pending = among(asked, self.in_flight).any()
+        if not (is_pending or (can_send and queue.running and self.trials.calls < queue.budget)):
             return False
         if not self.waits:
             self.runner.poll()  # which submits
@@ -114,28 +122,28 @@ class QueueDispatcher(Dispatcher):
                 )
         return not self.is_overdue(queue)
 
-    def is_overdue(self, queue: CallQueue) -> bool:
+    def is_overdue(self, queue: Backlog) -> bool:
         """Nothing is lost by leaving jobs at the deadline."""
         return time.monotonic() > queue.deadline
 
-    def _leave(self, queue: CallQueue) -> None:
+    def _leave(self, queue: Backlog) -> None:
         """The jobs go on."""
 
-    def _drain(self, queue: CallQueue) -> None:
+    def _drain(self, queue: Backlog) -> None:
         """Refused jobs cost no call. The others go on, and are collected by the next question."""
         for future, batch in list(queue.running.items()):
             if future.done() and isinstance(future.exception(), NotRun):
                 with suppress(InboundsError):
                     self._take(queue, future, batch)
 
-    def conclude(self, queue: CallQueue) -> np.ndarray:
+    def conclude(self, queue: Backlog) -> np.ndarray:
         return queue.in_flight
 
-    def _take(self, queue: CallQueue, future: Future[Outcome], batch: Batch) -> None:
+    def _take(self, queue: Backlog, future: Future[Outcome], batch: Batch) -> None:
         del queue.running[future]
         self.stopwatch.set(running=bool(queue.running))
         if error := future.exception():
-            self.runner.acknowledge(future)
+            self.runner.close_call(future)
             if isinstance(error, NotRun):
                 self.trials.refund(batch.number, len(batch.rows))
             raise error
@@ -148,13 +156,13 @@ class QueueDispatcher(Dispatcher):
             if batch.record.source is not None and self.trials.file.has_answer(
                 stored, batch.number
             ):
-                self.runner.acknowledge(future)
+                self.runner.close_call(future)
 
-    def _fail(self, queue: CallQueue, batch: Batch, failure: Failure) -> None:
+    def _fail(self, queue: Backlog, batch: Batch, failure: Failure) -> None:
         """The loss of a job says nothing about its design, which is sent once more."""
         earlier = len(self.trials.failures_of(row_key(batch.rows[0])))
         self._record_failure(batch, failure)
-        is_chance = failure.kind in (FailureKind.LOST_JOB, FailureKind.LOST_WORKER)
-        if is_chance and not earlier and batch.record.source is not None:
+        is_cluster_fault = failure.kind in (FailureKind.LOST_JOB, FailureKind.LOST_WORKER)
+        if is_cluster_fault and not earlier and batch.record.source is not None:
             self.trials.reopen(batch.rows)
             queue.retries.append(Batch(batch.rows, batch.record))

@@ -48,9 +48,7 @@ from inbounds.trials.jobs import JOBS, JobFolder, Ticket, job_folders, open_jobs
 from inbounds.wording import counted
 
 FILE_SECONDS = 0.5  # between two looks at the jobs' records
-QUERIES_TO_MISS = (
-    2  # that a record may lag behind its job's end, as NFS caches a folder for up to 60 s
-)
+GRACE_SECONDS = 90  # that a record may lag behind its job, as NFS caches a folder for 60 s
 
 
 class NotRun(CheckerError):
@@ -62,8 +60,7 @@ class _Job:
     folder: JobFolder
     ticket: Ticket
     future: Future[Outcome] = field(default_factory=Future)
-    is_fresh: bool = False  # no attempt has been made to submit it
-    misses: int = 0  # the queries that showed it as over, with no record in sight
+    never_submitted: bool = False
 
 
 def _sources(check: Callable[..., Any]) -> dict[Path, str]:
@@ -87,7 +84,7 @@ class QueueRunner(Runner):
         self._scheduler = scheduler_for(checker.queue, run_dir / JOBS / "scheduler")
         self._jobs: dict[Future[Outcome], _Job] = {}
         self._looked_at = self._queried_at = -math.inf
-        self._is_answering = True
+        self._is_answering, self.check_state = True, ""
 
     def submit(
         self, arguments: tuple[Any, ...], ticket: Ticket, pay: Callable[[], object]
@@ -95,10 +92,15 @@ class QueueRunner(Runner):
         name = f"inbounds-{ticket.batch:05d}-{secrets.token_hex(4)}"
         folder = JobFolder(self._run_dir / JOBS / "open" / name)
         write_job(folder, self._payload._replace(arguments=arguments), self._queue.setup_lines)
-        ticket = replace(ticket, scheduler=self._queue.scheduler, user=getpass.getuser())
+        ticket = replace(
+            ticket,
+            scheduler=self._queue.scheduler,
+            user=getpass.getuser(),
+            check_state=self.check_state,
+        )
         folder.write_ticket(ticket)
         pay()
-        job = _Job(folder, ticket, is_fresh=True)
+        job = _Job(folder, ticket, never_submitted=True)
         self._jobs[job.future] = job
         return job.future
 
@@ -111,11 +113,11 @@ class QueueRunner(Runner):
                     f"{folder.path} is a job of {ticket.scheduler}. Use that queue."
                 )
             else:
-                job = _Job(folder, ticket, misses=QUERIES_TO_MISS * folder.has("missed"))
+                job = _Job(folder, ticket)
                 self._jobs[job.future] = job
         return [(future, job.ticket) for future, job in self._jobs.items()]
 
-    def acknowledge(self, future: Future[Outcome]) -> None:
+    def close_call(self, future: Future[Outcome]) -> None:
         job = self._jobs.pop(future)
         if future.done() and (future.exception() or isinstance(future.result().answers, Failure)):
             job.folder.keep_as_failed()
@@ -125,20 +127,22 @@ class QueueRunner(Runner):
                 self._scheduler.cancel(id)
         job.folder.remove()
 
-    def forget(self, future: Future[Outcome]) -> None:
-        """Leave its folder for a later question."""
+    def is_submitted(self, future: Future[Outcome]) -> bool:
+        return bool(self._jobs[future].folder.ids)
+
+    def leave_for_later(self, future: Future[Outcome]) -> None:
         del self._jobs[future]
 
     def _unfinished(self) -> list[_Job]:
         return [job for job in self._jobs.values() if not job.future.done()]
 
     def _submit(self, job: _Job) -> None:
-        job.is_fresh, folder = False, job.folder
+        job.never_submitted, folder = False, job.folder
         folder.write("submitted", self._scheduler.submit(folder.path / SCRIPT, folder.name))
 
     def poll(self) -> None:
         for job in self._unfinished():
-            if job.is_fresh and self._is_answering:
+            if job.never_submitted and self._is_answering:
                 try:
                     self._submit(job)
                 except NoAnswer:  # a query will tell a refusal from an outage
@@ -189,7 +193,7 @@ class QueueRunner(Runner):
                 job.folder.write("submitted", own[0].id)
             elif not ids and not has_started:
                 self._submit_or_refuse(job)
-            else:
+            elif has_started == job.folder.has("started"):  # or the list is out of date
                 that_started = [each for each in own if has_started and each.id in ids[:1]]
                 self._follow(
                     job, that_started if job.folder.text("started/id") else own, has_started
@@ -205,37 +209,48 @@ class QueueRunner(Runner):
             if any(each.name == job.folder.name for each in self._listings([job])):
                 return
             for each in self._unfinished():  # which would all be refused
-                if each is job or each.is_fresh:
+                if each is job or each.never_submitted:
                     each.future.set_exception(NotRun(f"The scheduler refused the job: {refusal}"))
 
     def _follow(self, job: _Job, listings: list[Listing], had_started: bool) -> None:
         """Settle a job that the scheduler shows as over, as queued again, or not at all."""
-        self._take_answer(job)
-        phases = {each.phase for each in listings}
-        if job.future.done() or Phase.RUNNING in phases or had_started != job.folder.has("started"):
-            return
+        folder, phases = job.folder, {each.phase for each in listings}
         cause = next((each.cause for each in listings if each.cause), "")
-        if Phase.QUEUED in phases:
-            if not had_started:
-                return
+        if Phase.QUEUED in phases and had_started:
             cause = "was put back in the queue, as after a pre-emption or a failed node"
-            self._scheduler.cancel(listings[0].id)
-        if not self._record(job) and job.misses < QUERIES_TO_MISS:
-            job.misses += 1
-            job.folder.write("missed")
-        else:
-            self._conclude(job, cause)
+        elif phases - {Phase.OVER}:
+            (folder.path / "gone").unlink(missing_ok=True)
+            return
+        record = self._record(job)
+        if record and "failure" not in record:
+            self._take_answer(job)
+        elif cause or record or folder.has("unready") or self._is_past_grace(folder):
+            self._conclude(job, record, cause, is_listed=bool(listings))
 
-    def _conclude(self, job: _Job, cause: str) -> None:
-        folder, record = job.folder, self._record(job)
-        log, said = folder.once_failed / LOG, folder.text(LOG)[-2_000:]
+    @staticmethod
+    def _is_past_grace(folder: JobFolder) -> bool:
+        """By the times of two files, so that only the drive's clock counts, across any restart."""
+        for file in ("now",) if folder.has("gone") else ("gone", "now"):
+            folder.write(file)
+        gone, now = ((folder.path / file).stat().st_mtime for file in ("gone", "now"))
+        return now - gone >= GRACE_SECONDS
+
+    def _conclude(self, job: _Job, record: dict[str, Any], cause: str, is_listed: bool) -> None:
+        folder, log = job.folder, job.folder.failed_path / LOG
+        for id in folder.ids:  # in case it is queued again, or only unlisted
+            with contextlib.suppress(NoAnswer):
+                self._scheduler.cancel(id)
         if record and not cause:
             job.future.set_result(from_record(record))
         elif not cause and folder.has("started") and not folder.has("calling"):
             message = (
                 f"A job failed before its call, in its set-up or in starting Python. {log} has:"
             )
-            job.future.set_exception(NotRun(f"{message}\n{said or 'nothing'}"))
+            job.future.set_exception(NotRun(f"{message}\n{folder.text(LOG)[-2_000:] or 'nothing'}"))
+        elif not cause and is_listed and not folder.has("started"):
+            job.future.set_exception(
+                NotRun(f"A job ran on a node that cannot write to {folder.path}.")
+            )
         else:
             message = f"Job {' '.join(folder.ids[:1])} {cause or 'ended, and left no record'}."
             message += f" Its log is {log}." * folder.has(LOG)
@@ -265,5 +280,5 @@ def cancel_jobs(run_dir: Path) -> int:
         except NoAnswer as error:
             raise InboundsError(f"Cannot cancel job {job.ids[0]}: {error}") from error
         if job.ids:
-            job.write("missed")
+            job.write("gone")
     return sum(bool(job.ids) for job in jobs)

@@ -68,7 +68,7 @@ def _run(command: list[str]) -> str:
         done = subprocess.run(command, capture_output=True, text=True, timeout=COMMAND_SECONDS)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise NoAnswer(str(error)) from error
-    if done.returncode:
+    if done.returncode and "Unknown Job Id" not in done.stderr:  # PBS then lists the others
         raise NoAnswer(done.stderr.strip() or f"{command[0]} exited with status {done.returncode}.")
     return done.stdout
 
@@ -123,7 +123,11 @@ class Scheduler:
         """By one query. The jobs that the scheduler has forgotten are left out."""
         printed = _run(self._executor.get_status_command(ids))
         try:
-            found = self._executor.parse_status_output(0, printed)
+            found = (
+                self._executor.parse_status_output(0, printed)
+                if any(id in printed for id in ids)
+                else {}
+            )
         except (ValueError, KeyError, AssertionError) as error:
             raise NoAnswer(f"PSI/J cannot read the list of jobs: {error!r}") from error
         return [self._listing(*each) for each in found.items()]

@@ -10,6 +10,8 @@ import pickle
 import shlex
 import signal
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,8 +53,9 @@ def write_job(job: JobFolder, payload: Payload, setup: list[str]) -> None:
         f"mkdir {folder}/started || exit 0  # another copy of this job has made the call",
         f'echo "{_JOB_ID}" > {folder}/started/id',
         f"exec >> {folder}/{LOG} 2>&1",
-        f"cd {shlex.quote(os.getcwd())} || exit",
-        *(f"{{ {line}\n}} || exit" for line in setup if line.strip()[:1] not in "#"),
+        f"trap {shlex.quote(f'touch {folder}/unready; exit 1')} ERR",
+        f"cd {shlex.quote(os.getcwd())}",
+        *setup,
         f"exec {shlex.join([sys.executable, '-c', code])} {folder}",
     ]
     job.write(SCRIPT, "\n".join(lines) + "\n")
@@ -99,21 +102,26 @@ def from_record(record: dict[str, Any]) -> Outcome:
     return Outcome(answers, record["seconds"], record["files_read"])
 
 
-def _call(payload: Payload) -> Outcome:
+def _prepared(payload: Payload) -> Callable[[], Outcome]:
     """Only a process of its own can be stopped at a timeout. A `Solver` keeps its own time."""
+    for file, digest in payload.sources.items():
+        if digest_of(file) != digest:
+            raise CheckerError(
+                f"{file} has changed since the job was submitted, or is not on this node."
+            )
     if payload.timeout:
-        return Worker(payload.call).call(payload.arguments, payload.timeout)
+        return partial(Worker(payload.call).call, payload.arguments, payload.timeout)
     call = pickle.loads(payload.call)
-    outcome: Outcome = call._replace(check=call.check.load()).attempt(payload.arguments)
-    return outcome
+    return partial(call._replace(check=call.check.load()).attempt, payload.arguments)
 
 
 def main(folder: str) -> None:
     job = JobFolder(Path(folder))
-    payload: Payload = pickle.loads((job.path / PAYLOAD).read_bytes())
-    for file, digest in payload.sources.items():
-        if digest_of(file) != digest:
-            sys.exit(f"{file} has changed since the job was submitted, or this node cannot see it.")
+    try:
+        call = _prepared(pickle.loads((job.path / PAYLOAD).read_bytes()))
+    except Exception:
+        job.write("unready")
+        raise
 
     def leave(record: dict[str, Any]) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -128,6 +136,6 @@ def main(folder: str) -> None:
     signal.signal(signal.SIGTERM, on_stop)
     job.write("calling")
     try:
-        leave(as_record(_call(payload)))
+        leave(as_record(call()))
     except CheckerError as error:
         leave({"error": str(error)})

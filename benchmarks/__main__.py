@@ -20,6 +20,7 @@ SUITES = [
     "calibration",
     "cheap",
     "queue",
+    "limit_states",
     "tables",
     "budget",
     "paper",

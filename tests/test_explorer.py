@@ -80,16 +80,14 @@ class Visit:
         ]
 
     def shown(self):
-        return [
-            int(text) - 1 for text in self.page.locator("#designs tbody label").all_inner_texts()
-        ]
+        return list(map(int, self.page.locator("#designs tbody label").all_inner_texts()))
 
     def expect(self, rows):
         """Those are what is shown, and what is saved."""
-        assert self.shown() == list(rows.index) != []
+        assert self.shown() == list(rows.number) != []
         with self.page.expect_download() as download:
             self.page.click("#save")
-        exact = {name: float if rows[name].dtype == float else str for name in rows}
+        exact = {name: {"f": float, "i": int}.get(rows[name].dtype.kind, str) for name in rows}
         saved = pd.read_csv(download.value.path(), converters=exact)
         pd.testing.assert_frame_equal(saved, rows.reset_index(drop=True), check_exact=True)
 
@@ -151,7 +149,9 @@ def test_chosen_designs_stay_in_sight_are_compared_and_need_no_mouse(visit, part
     for _ in range(3):
         page.keyboard.press("Space")
         page.keyboard.press("Tab")
-    assert page.locator("#comparison thead th").all_inner_texts() == [f"Design {i}" for i in "123"]
+    assert page.locator("#comparison thead th").all_inner_texts() == [
+        f"Design {i}" for i in table.number[:3]
+    ]
     visit.axis("y").get_by_placeholder("maximum").press_sequentially("-0.5")
     assert "0 of 28 within the filters. 3 chosen, of which 3 outside" in page.inner_text("#count")
     visit.expect(table[:3])
@@ -200,6 +200,69 @@ def test_a_watched_page_keeps_filters_and_choices_and_is_framed_on_the_designs(v
         study.check(pd.DataFrame({"x": [2, 7], "y": [2, 2]}))
         page.wait_for_selector("text=5 calls made")
         assert page.inner_text("#count") == "2 of 4 within the filters. 1 chosen."
-        assert visit.shown() == [1, 3]
+        assert visit.shown() == [2, 5]
         page.goto("about:blank")
         server.shutdown()
+
+
+def crashing(rows):
+    if (rows.y > 5).any():
+        raise RuntimeError(f"The mesh is inverted at {rows.y.iloc[0]}.")
+    return {"total": rows.x + rows.y}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_live_page_shows_progress_and_failures_and_an_update_disturbs_nothing(visit, tmp_path):
+    space = inbounds.Space({"x": (0, 9), "y": (0, 9)} | {f"z{i}": (0, 1) for i in range(20)})
+    check = inbounds.Checker(crashing, on_error="invalid")
+    study = inbounds.Study(
+        space, simulate=check, rules="total <= 20", run_dir=tmp_path / "run", progress=False
+    )
+    rows = pd.DataFrame(np.random.default_rng(0).random((90, 22)), columns=list(space.columns))
+    rows[["x", "y"]] *= 9
+    study.check(rows[:80])
+    with PageServer(tmp_path / "run", 0, None) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        page = visit.open(server.address)
+        page.set_viewport_size({"width": 900, "height": 600})
+        assert page.inner_text("#causes summary") == f"✕ {(rows.y[:80] > 5).sum()} crashed"
+        assert "in crashing" in page.inner_text("#causes pre")
+        assert page.input_value("#crash-x") == "y"
+        assert page.is_visible("#progress")
+
+        page.click("#column-count")
+        page.click("#every-column")
+        page.locator("#column-choice").get_by_label("z3", exact=True).uncheck()
+        page.eval_on_selector("#designs", "table => table.parentElement.scrollTo(150, 90)")
+        (box := visit.axis("x").get_by_placeholder("minimum")).press_sequentially("1.")
+        top = box.bounding_box()["y"]
+        study.check(rows[80:])
+        page.wait_for_selector(f"text={len(study.trials)} calls made")
+        page.keyboard.type("5")
+        assert (box.input_value(), box.bounding_box()["y"]) == ("1.5", pytest.approx(top, abs=1))
+        assert page.eval_on_selector("#designs", "t => t.parentElement.scrollLeft") == 150
+        assert not page.locator("#designs th button", has_text="z3").count()
+        page.goto("about:blank")
+        server.shutdown()
+
+
+def test_wide_ranges_long_names_and_near_misses_can_be_read(visit):
+    names = [f"stainless steel, cold rolled, grade {grade}, annealed" for grade in (304, 316)]
+    designs = pd.DataFrame({"ohms": [1, 30, 1e3, 1e5], "steel": names * 2})
+    study = inbounds.Study(
+        inbounds.Space({"ohms": inbounds.Range(1, 1e5, log=True), "steel": names}),
+        simulate=lambda rows: {"heat": 5 - 1e-8 * rows.ohms**3},
+        rules="heat < 5",
+        progress=False,
+    )
+    study.check(designs)
+    page = visit.open(study.optimize(minimize="ohms", calls=0))
+    assert page.inner_text("#best-title") == "The best is design 1"
+    assert "4.99999999" in page.inner_text("#best")
+    assert page.locator("#best").bounding_box()["y"] < page.locator("#axes").bounding_box()["y"]
+    assert visit.brush("ohms", 0.4, 0.8) == pytest.approx([100, 1e4], rel=0.1)
+    ticks = visit.axis("steel").locator(".tick").all_inner_texts()
+    assert ["304" in ticks[0], "316" in ticks[1], max(map(len, ticks)) <= 15] == [True] * 3
+    assert "to tell" in page.inner_text("#details") or "What moves" not in page.inner_text(
+        "#details"
+    )

@@ -73,6 +73,15 @@ def test_only_calls_at_the_fixed_value_are_answers(tmp_path, how):
     assert again.trials.stress.tolist() == pytest.approx(freed(again.trials)["stress"].tolist())
 
 
+def test_a_question_is_a_new_one_at_another_fixed_value(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("s.sh").write_text('awk "BEGIN { print \\"= \\" 40 / ($1 * $2) }"')
+    study(W, solver(t=2), "run").optimize(minimize="w", calls=4)
+    study(W | {"t": Range(1.0, 4.0, was=2)}, solver(), "run").optimize(minimize="w", calls=4)
+    best = study(W, solver(t=3.3), "run").optimize(minimize="w", calls=4)
+    assert (best.queries, best.cheap_calls) == (12, 0)
+
+
 def solver(**values):
     return inbounds.Solver("sh s.sh {{w}} {{t}}", outputs={"stress": r"= (\S+)"}, values=values)
 

@@ -8,6 +8,7 @@ from inbounds.errors import CheckerError, InboundsError, InboundsWarning, Sampli
 if TYPE_CHECKING:
     from inbounds import sets
     from inbounds.domain.space import Choice, Range, Space
+    from inbounds.domain.tolerances import Tolerance
     from inbounds.generator.editing.robustness_report import Robustness
     from inbounds.generator.evaluation.certificate import Certificate
     from inbounds.generator.evaluation.report import Report
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from inbounds.reports.calibrated import Calibrated
     from inbounds.reports.found import Found
     from inbounds.reports.repaired import Repaired
+    from inbounds.reports.review import Review
     from inbounds.robustness import measure_robustness
     from inbounds.running.checker import Checker, per_row
     from inbounds.running.queue.request import Queue
@@ -37,6 +39,7 @@ _HOMES = {
     "study": ["Study"],
     "verbs": ["find", "optimize", "repair", "calibrate", "fit"],
     "domain.space": ["Choice", "Range", "Space"],
+    "domain.tolerances": ["Tolerance"],
     "running.checker": ["Checker", "per_row"],
     "running.queue.request": ["Queue"],
     "running.solver.solver": ["Solver"],
@@ -44,6 +47,7 @@ _HOMES = {
     "reports.best": ["Best"],
     "reports.calibrated": ["Calibrated"],
     "reports.repaired": ["Repaired"],
+    "reports.review": ["Review"],
     "settings": ["Editing", "Settings"],
     "robustness": ["measure_robustness"],
     "surrogates.verdicts.critic": ["Critic"],

@@ -18,7 +18,7 @@ from inbounds.search.loop import search_for_designs
 from inbounds.search.models.learning import Learning, hand_out
 from inbounds.search.robust.assessor import RobustAssessor, View
 from inbounds.trials.curves import note_on_undefined
-from inbounds.trials.entries import INVALID, UNKNOWN, Source, among, beside
+from inbounds.trials.entries import INVALID, UNKNOWN, Source, among, beside, row_keys
 from inbounds.trials.history import judged_table, latest_failures
 from inbounds.wording import counted
 
@@ -43,6 +43,8 @@ def _run_calls(calls: np.ndarray, job: Job) -> np.ndarray:
     crashed = trials.rows(Source.FAILED)
     crashed = crashed[among(crashed, calls) & trials.may_call(crashed)]
     if job.problem.checker:
+        if not job.oracle.waits:  # or each pass of cron would run it again
+            crashed = crashed[[len(trials.failures_of(key)) == 1 for key in row_keys(crashed)]]
         job.oracle.ask(crashed[~among(crashed, job.problem.invalid)], job.clock.left())
     return np.where(trials.may_call(calls), trials.states(calls), INVALID)
 
@@ -81,9 +83,10 @@ def retry_calls(job: Job) -> pd.DataFrame:
     trials, calls = job.trials, job.trials.failed_rows()
     calls = calls[trials.may_call(calls) & ~among(calls, job.problem.invalid)]
     calls = calls[(~among(calls, trials.rows(Source.FAILED))).argsort(kind="stable")]
-    before, status = trials.calls, Status.FOUND
-    job.oracle.ask(calls, job.clock.left())
-    if (left := len(calls) - (trials.calls - before)) > 0:
+    sent, status = trials.sent_by_question(), Status.FOUND  # before it was interrupted
+    calls = np.concatenate([sent, new := calls[~among(calls, sent)]])
+    job.oracle.ask(np.concatenate([sent[among(sent, job.oracle.pending)], new]), job.clock.left())
+    if (left := int((~among(new, trials.sent_by_question())).sum())) > 0:
         status = Status.TIME if job.budget.remaining else Status.QUERIES
         were = counted(left, "failed call was", "failed calls were")
         warn(f"{were} not run again. {sentence(Ending(status), job)}")

@@ -4,7 +4,6 @@ import contextlib
 import math
 import shutil
 import tempfile
-import uuid
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -61,6 +60,8 @@ from inbounds.reports.found import Found, MakeModel, report_found
 from inbounds.reports.importance import VAGUE, importances
 from inbounds.reports.progress import ProgressWriter
 from inbounds.reports.repaired import Repaired, report_repairs
+from inbounds.reports.review import Review
+from inbounds.reviewing import design_named, review
 from inbounds.running.exchange.exchange import Exchange
 from inbounds.search.goals.calibration import Calibration
 from inbounds.search.goals.diagnosis import check_sense
@@ -78,7 +79,7 @@ from inbounds.surrogates.predictor import Predictor
 from inbounds.surrogates.surrogate import Effort
 from inbounds.training.precision import entry_point
 from inbounds.trials.entries import beside
-from inbounds.trials.history import history, history_results, history_table
+from inbounds.trials.history import history, history_designs, history_results, history_table
 
 if (
     TYPE_CHECKING
@@ -131,9 +132,12 @@ class Study:
         settings: Expert settings.
         cases: A dict of lists, for every combination; or a DataFrame with a row a case. The check
             gets them as further columns, and a design passes only if it has passed in every case.
-        tolerances: For some columns, three standard deviations of a build: 0.1, or "3%".
+        tolerances: For some columns, three standard deviations of a build: 0.1, or "3%". Or a
+            `Tolerance`, for an uneven band or a uniform shape.
         uncertain: Inputs that nobody chooses, each a distribution of `scipy.stats`. The check gets
             them as further columns, at their medians but in a build.
+        correlations: For pairs of tolerances and uncertain inputs, as in {("pin", "hole"): 0.6}, the
+            correlation of their underlying normal variables.
         noisy: The outputs vary from run to run, so designs are judged by their expected outputs.
         cheap: A rough model that guides the search, and verifies nothing. It takes what `simulate`
             takes; or old results, as a table, a file or another run folder.
@@ -168,15 +172,16 @@ class Study:
         base: "Model | None" = None,
         settings: Settings | None = None,
         cases: Any = None,
-        tolerances: Mapping[Any, float | str] | None = None,
+        tolerances: Mapping[Any, Any] | None = None,
         uncertain: Mapping[str, Any] | None = None,
         noisy: bool = False,
         cheap: Any = None,
+        correlations: Mapping[Any, Any] | None = None,
     ) -> None:
         self._description = Description(
             data, valid, simulate, several(rules), outputs, invalid, run_dir, ask, batch,
             max_queries, draw, seed, device, progress, base, settings,
-            cases, tolerances, uncertain, noisy, cheap,
+            cases, tolerances, uncertain, noisy, cheap, correlations,
         )  # fmt: skip
         self._store = self._scratch() if run_dir is None else Store(Path(run_dir).absolute())
         self._learned: tuple[object, Predictor | None] = None, None  # at this revision
@@ -317,6 +322,7 @@ class Study:
         maximize: Names = (),
         stop_at: float | Sequence[float] | None = None,
         patience: int | None = None,
+        over_cases: str | Sequence[float] = "worst",
         given: Mapping[Any, Any] | None = None,
         reliability: float | None = None,
         **asking: Unpack[Asking],
@@ -333,6 +339,8 @@ class Study:
             stop_at: Stop once a verified design is as good as this. With several aims, one value for
                 each, those to minimize first.
             patience: Stop once so many calls in a row have together gained less than 0.1 %.
+            over_cases: Take each aim at its "worst" case, as its "mean", or as its mean with a weight
+                for each case. Limits hold in every case.
             given: As for `find`.
             reliability: As for `find`.
 
@@ -349,6 +357,7 @@ class Study:
             aims=aims,
             stop_at=several(stop_at),
             patience=patience,
+            over_cases=over_cases,
             given=as_mapping(given),
             reliability=reliability,
         )
@@ -526,8 +535,8 @@ class Study:
 
         `question` is the one that asked. `state` is "complete", "pending", "crashed", or "lost" if
         no answer came back. `passes` is by today's rules, and missing where that is not known.
-        `allowed` says whether the design is within today's ranges and rules on columns. If any
-        call has failed, `failure` says how.
+        `allowed` says whether the design is within today's ranges and rules on columns. `number`
+        is the design's, for good. If any call has failed, `failure` says how.
         """
         problem = self._latest("trials")
         with self._store.read(problem) as trials:
@@ -539,8 +548,11 @@ class Study:
         """For each output that is a curve, a DataFrame with a row for each row of `trials`."""
         with self._store.read(self._latest("trials")) as trials:
             calls = history(trials)
-            numbers = pd.DataFrame({"call": range(len(calls))})
-            return Curves(numbers, history_results(calls, trials).curves)
+            places, numbers = (
+                pd.DataFrame({"call": range(len(calls))}),
+                trials.numbers(history_designs(calls, trials)),
+            )
+            return Curves(places, history_results(calls, trials).curves, numbers)
 
     @property
     @entry_point()
@@ -583,7 +595,8 @@ class Study:
             raise InboundsError(
                 "retry needs simulate= or valid=. Tell a laboratory's new result with correct=True."
             )
-        question = replace(problem.question, details=uuid.uuid4().hex)  # each has its own budget
+        with self._store.read(problem.without_check()) as trials:  # each has its own budget
+            question = replace(problem.question, details=trials.file.count_ended("retry"))
         with start(replace(problem, question=question), self._store, question.size) as job:
             return job.once(partial(retry_calls, job))
 
@@ -598,7 +611,8 @@ class Study:
 
         Returns:
             `estimate`; `low` and `high`, a 95 % interval that includes the surrogate's uncertainty; and the
-            `limit` that fails most. With `verify`, the `builds`, how many `passed`, and the exact
+            `limit` that fails most; the tolerance or input that is its `driver`, and its
+            `driver_share`. With `verify`, the `builds`, how many `passed`, and the exact
             95 % lower `bound` that follows.
         """
         verify, problem = whole_number("verify", verify, 0), self._latest("reliability", **asking)
@@ -626,6 +640,26 @@ class Study:
         self._store.refuse_other_checker(problem)
         with read_only_job(problem, self._store) as job:
             return reliability_table(designs, counts, job).set_axis(labels)
+
+    @entry_point()
+    def report(
+        self, design: Any, *, check: bool = False, verify: int = 0, **asking: Unpack[Asking]
+    ) -> Review:
+        """One page on one design, for a reviewer. It makes no call unless it is asked to.
+
+        Args:
+            design: Its number, as in `trials`; or the design, as a dict, a Series or one row.
+            check: First run it, as `check` does.
+            verify: First run so many random builds of it; `calls` narrow its estimate, as for `reliability`.
+        """
+        problem = self._latest("report", **asking)
+        values = design_named(design, problem, self._store)
+        rows = problem.schema.designs.batch(values)
+        if check:
+            self.check(rows, **asking | {"calls": None})
+        if verify or problem.question.calls:
+            self.reliability(rows, verify=verify, **asking)
+        return review(values, problem, self._store, self._file and self._file.path)
 
     @entry_point()
     def tell(self, results: Any, *, correct: bool = False) -> list[str]:

@@ -33,7 +33,8 @@ class Keywords(Asking, total=False):
     base: "Model | None"
     settings: Settings | None
     cases: Any
-    tolerances: Mapping[Any, float | str] | None
+    tolerances: Mapping[Any, Any] | None
+    correlations: Mapping[Any, Any] | None
     uncertain: Mapping[str, Any] | None
     noisy: bool
     cheap: Any
@@ -84,6 +85,7 @@ def optimize(
     maximize: Names = (),
     stop_at: float | Sequence[float] | None = None,
     patience: int | None = None,
+    over_cases: str | Sequence[float] = "worst",
     given: Mapping[Any, Any] | None = None,
     reliability: float | None = None,
     **options: Unpack[Keywords],
@@ -95,6 +97,7 @@ def optimize(
         maximize=maximize,
         stop_at=stop_at,
         patience=patience,
+        over_cases=over_cases,
         given=given,
         reliability=reliability,
         **asking,

@@ -13,7 +13,13 @@ from inbounds.files.writing import csv_lines
 from inbounds.reports.cheap import AGREEMENT, agreement_lines, cheap_verdicts
 from inbounds.reports.importance import IMPORTANCE, importance_table
 from inbounds.reports.progress import figures_of, ranked
-from inbounds.reports.scene import nearest_first, scene_of, transposed, with_results
+from inbounds.reports.scene import (
+    best_against_calls,
+    nearest_first,
+    scene_of,
+    transposed,
+    with_results,
+)
 from inbounds.reports.status import status_of, status_verdicts
 from inbounds.reports.views import load_relaxed, load_view, view_files
 from inbounds.search.assessor import Assessor
@@ -22,6 +28,7 @@ from inbounds.training.precision import entry_point
 from inbounds.trials.activity import LEDGER, Activity, Glance
 from inbounds.trials.entries import beside
 
+RELAXED = "How far each limit must give"
 GROWTH = 1.25  # of the calls, after which the importances are taken anew
 
 
@@ -53,11 +60,13 @@ class RunReader:
             verdicts = status_verdicts(status_of(glance, figures))
             verdicts += cheap_verdicts(guide := assessor.learning.guide, assessor.job)
             tables = {IMPORTANCE: self._importances(assessor), AGREEMENT: agreement_lines(guide)}
+            scene = scene_of(designs, assessor) | best_against_calls(trials)
             if not len(designs):
                 misses = nearest_first(tried[~passed], assessor)[:5]
-                tables["Nearest misses"] = transposed(with_results(misses, trials))
+                tables["Nearest misses"] = transposed(with_results(misses, trials), scene["limits"])
             table = beside(with_results(designs, trials), assessor.figures(designs))
-            return scene_of(designs, assessor) | {
+            table = beside(table, trials.numbers(designs))
+            return scene | {
                 "title": "The designs so far",
                 "verdicts": verdicts,
                 "tables": tables,
@@ -76,8 +85,9 @@ class RunReader:
         return view
 
     def _has_ended(self, glance: Glance) -> bool:
-        """Whether the last search's own view is the one to show: nothing goes on, and its rules hold."""
-        if glance.activity != Activity.FINISHED or not view_files(self._folder):
+        """Whether the last search's own view is the one to show: no design is newer, and its rules hold."""
+        has_news = glance.question.partition(":")[0] in ("relax", "tell")
+        if glance.activity != Activity.FINISHED or has_news or not view_files(self._folder):
             return False
         latest = (manifest := self._store.manifest()) and manifest.latest
         rules = load_view(self._folder, None, None)["rules"]
@@ -91,5 +101,11 @@ class RunReader:
             view = self._saved_view(verb, question)
         else:
             view = self._live_view(glance)
-        relaxed = {"How far each limit must give": load_relaxed(self._folder, view["rules"])}
-        return view | {"tables": relaxed | view["tables"]}
+        lines = load_relaxed(self._folder, view["rules"])
+        is_latest = glance.question.startswith("relax:") and glance.activity == Activity.FINISHED
+        if is_latest and lines and not verb and not question:
+            told = " ".join(
+                f"{rule}: {change[0].lower()}{change[1:]}." for rule, change, _ in lines[1:]
+            )
+            view["verdicts"] = [("none", RELAXED, told), *view["verdicts"][1:]]
+        return view | {"tables": {RELAXED: lines} | view["tables"]}

@@ -1,5 +1,7 @@
 """Pieces of sentences that several messages share."""
 
+from collections.abc import Iterable
+
 WAITING = "Run the batch that was asked for, and tell its results."
 ALL_TRIED = "There seem to be no other distinct rows."
 
@@ -33,6 +35,14 @@ def counted(count: int, one: str, several: str = "") -> str:
 
 def shown(cell: object) -> str:
     return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+
+
+def shown_apart(number: float, others: Iterable[float], digits: int = 6) -> str:
+    """With enough digits that it does not look like one of the `others`, such as a limit that it is near."""
+    rivals = [other for other in others if other != number and other == other]
+    while any(f"{number:.{digits}g}" == f"{other:.{digits}g}" for other in rivals):
+        digits += 1
+    return f"{number:.{digits}g}"
 
 
 def most_broken(obstacles: dict[str, int], tried: int) -> str:

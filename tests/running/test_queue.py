@@ -1,5 +1,6 @@
 """Calls as jobs of a real Slurm."""
 
+import contextlib
 import json
 import os
 import signal
@@ -128,6 +129,24 @@ def test_a_recheck_that_ran_before_an_edit_vouches_for_nothing(slurm):
     Path("top.txt").write_text("8\n9\n")
     with pytest.raises(InboundsError, match=r"another answer.*top\.txt"):
         inbounds.Study.load("study.toml").optimize(calls=12)
+
+
+def by_passes(slurm, ask):
+    for _ in range(6):
+        with contextlib.suppress(inbounds.StillQueued):
+            return ask(inbounds.Study.load("study.toml"))
+        until(lambda: not slurm.new_jobs("PD,R"))
+    pytest.fail("Each pass submitted more jobs.")
+
+
+@needs_slurm
+@pytest.mark.filterwarnings("ignore")
+def test_cron_stops_paying_for_a_design_that_always_crashes(slurm):
+    edit("minutes = 5", "wait = false")
+    Path("solve.sh").write_text("exit 3")
+    assert "status 3" in by_passes(slurm, lambda study: study.check({"x": 5.0})).failure[0]
+    assert by_passes(slurm, lambda study: study.retry()).x.tolist() == [5]
+    assert len(slurm.new_jobs()) == 3
 
 
 KILLER = """

@@ -59,7 +59,9 @@ def of_dropped_columns(problem: Problem, trials: Trials) -> CheapModel:
     view = (
         trials.file.set_aside() if problem.has_outputs and problem.question.verb != "fit" else None
     )
-    return CheapModel(Trials(problem.domain, Specification([], problem.schema), view))
+    old = Trials(problem.domain, Specification([], problem.schema), view)
+    old.calls = old.own_calls = 0  # they are counted as real ones
+    return CheapModel(old)
 
 
 def _from_folder(folder: Path, problem: Problem) -> OldResults:

@@ -18,7 +18,7 @@ from inbounds.running.checker import Checker, per_row
 from inbounds.settings import Settings
 
 Say = Callable[[str], object]
-_AS_THEY_ARE = "batch", "max_queries", "seed", "noisy", "tolerances", "uncertain"
+_AS_THEY_ARE = "batch", "max_queries", "seed", "noisy", "tolerances", "uncertain", "correlations"
 
 
 def _read(path: Path, reading: Reading, say: Say) -> Any:

@@ -27,7 +27,7 @@ from inbounds.running.checker import Checker, as_checker
 from inbounds.running.distance import Distance
 from inbounds.running.identity.fingerprint import fingerprint
 from inbounds.running.identity.modules import Dependencies
-from inbounds.running.identity.parts import as_named, parts_of
+from inbounds.running.identity.parts import as_named, origin_of, parts_of
 from inbounds.running.solver.rounding import rounding_for
 from inbounds.running.solver.solver import Solver
 from inbounds.settings import Settings
@@ -99,7 +99,10 @@ class Problem:
         style = settings.style(style_of(folder))
         before = Schema.from_json(folder.latest["schema"]) if folder and folder.latest else None
         domain, earlier, notes = read_data(description, question, style, before)
-        schema = domain.schema
+        schema, domain = (
+            domain.schema,
+            replace(domain, variation=domain.variation.weighing_cases(question.over_cases)),
+        )
         has_outputs = description.simulate is not None or len(earlier.columns) > 0
         valid = _checker(description, question, has_outputs)
         is_callable = bool(valid) or question.distance is not None
@@ -190,6 +193,10 @@ class Problem:
 
     def to_search(self) -> "Problem":
         return replace(self, domain=self.domain.to_search(self.question.given))
+
+    def without_check(self) -> "Problem":
+        """For reading stored results, with no comparison of their check with today's."""
+        return replace(self, valid=None)
 
     def require_limits(self) -> None:
         if self.has_outputs and not self.specification.sources:
@@ -299,7 +306,7 @@ class Problem:
         """The values that columns have outside the `Space`: see `Codebook`. None for a table."""
         if not isinstance(space := self.description.data, Space):
             return None
-        solver = self.valid and self.valid.check
+        solver = getattr(self.description.simulate, "check", self.description.simulate)
         return (solver.values if isinstance(solver, Solver) else {}) | space._was
 
     @property
@@ -349,6 +356,7 @@ class Problem:
         return Manifest(
             checker=fingerprint(*self.checks),
             alias=as_named(self.checks[0]),
+            origin=origin_of(self.checks[0]),
             parts=parts_of(self.checks[0]),
             modules=Dependencies(self.checks).digests(),
             answers=self.specification.answers,

@@ -50,10 +50,11 @@ class Description:
     base: Any = None
     settings: Settings | None = None
     cases: Any = None
-    tolerances: Mapping[Any, float | str] | None = None
+    tolerances: Mapping[Any, Any] | None = None
     uncertain: Mapping[str, Any] | None = None
     noisy: bool = False
     cheap: Any = None
+    correlations: Any = None
 
     def __post_init__(self) -> None:
         if self.draw is not None and not callable(self.draw):
@@ -103,6 +104,7 @@ class Question:
     stop_at: Sequence[float] = ()
     patience: int | None = None
     reliability: float | None = None
+    over_cases: Any = "worst"
     measured: Sequence[str] = ()
     given: Mapping[Any, Any] = field(default_factory=dict)
     keep: Sequence[Any] = ()

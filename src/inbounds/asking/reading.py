@@ -53,7 +53,12 @@ def _without_results(data: Any, names: list[Any]) -> tuple[Any, pd.DataFrame]:
 
 def _varied(description: Description, schema: Schema) -> Varied:
     return read_variation(
-        schema, description.cases, description.tolerances, description.uncertain, description.noisy
+        schema,
+        description.cases,
+        description.tolerances,
+        description.uncertain,
+        description.noisy,
+        description.correlations,
     )
 
 

@@ -139,7 +139,7 @@ class Store:
     def _trials(self, file: LedgerFile, problem: Problem, key: str = "") -> Trials:
         self._column_change(file, problem)
         file.use_columns(problem.schema, problem.values_elsewhere)
-        return Trials(problem.domain, problem.specification, file, key)
+        return Trials(problem.domain, problem.specification, file, key + file.codebook.era)
 
     @contextmanager
     def open(self, problem: Problem, method: str) -> Iterator[Opened]:

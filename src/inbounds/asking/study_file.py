@@ -13,7 +13,9 @@ TEXT, TEXTS, NUMBER, WHOLE, YES_OR_NO, TABLE = (
 CASES = "a table of lists, a list of tables, or the name of a file"
 MEASURED = "the name of a file, or a table by output"
 CHEAP = "a table like [solver], or a text that names a function, a run folder or a file"
+OVER_CASES = '"worst", "mean" or a list of weights'
 _TYPES: dict[str, Any] = {
+    OVER_CASES: (str, list),
     CHEAP: (dict, str),
     MEASURED: (dict, str),
     CASES: (dict, list, str),
@@ -26,9 +28,10 @@ _TYPES: dict[str, Any] = {
 }
 KEYS = {
     **dict.fromkeys(["space", "solver", "given", "weights", "settings"], TABLE),
-    **dict.fromkeys(["tolerances", "uncertain", "errors", "queue"], TABLE),
+    **dict.fromkeys(["tolerances", "uncertain", "errors", "queue", "correlations"], TABLE),
     "measured": MEASURED,
     "cases": CASES,
+    "over_cases": OVER_CASES,
     "cheap": CHEAP,
     **dict.fromkeys(
         ["data", "examples", "rules_file", "run_dir", "simulate", "valid", "on_error"], TEXT
@@ -43,12 +46,20 @@ KEYS = {
 PATHS = "examples", "run_dir"
 NO_FLAGS = (
     "space", "solver", "data", "rules", "rules_file", "cases", "tolerances", "uncertain",
-    "measured", "errors", "cheap", "queue",
+    "measured", "errors", "cheap", "queue", "correlations",
 )  # fmt: skip
 _FOR_SEARCHES = "calls", "cheap_calls", "time_limit"
 _FOR_VERB = {
     "find": ["given", "reliability"],
-    "optimize": ["minimize", "maximize", "stop_at", "patience", "given", "reliability"],
+    "optimize": [
+        "minimize",
+        "maximize",
+        "stop_at",
+        "patience",
+        "over_cases",
+        "given",
+        "reliability",
+    ],
     "repair": ["keep", "weights", "few_changes", "reliability"],
     "calibrate": ["given", "errors"],
 }
@@ -191,6 +202,8 @@ class StudyFile(NamedTuple):
             return self.path.parent / value
         if key in CHECKS and (source := value.rpartition(":")[0]).endswith(".py"):
             return f"{self.path.parent / source}{value[len(source) :]}"
+        if key == "over_cases":
+            return ",".join(map(str, _listed(value)))
         if KEYS[key] == TABLE:
             return [_pair(*item) for item in value.items()]
         return _listed(value) if KEYS[key] == TEXTS or key == "stop_at" else value

@@ -77,6 +77,7 @@ def check(data: Path, given: tuple[str, ...]) -> None:
         cases=read_cases_file(own, say) if isinstance(own := study_file.cases(), Path) else own,
         tolerances=study_file.table("tolerances"),
         uncertain=study_file.table("uncertain"),
+        correlations=study_file.table("correlations"),
     )
     problem = Problem.read(described, Question("check", aims=aims, given=flags["given"]), None)
     rehearse(problem := problem.to_search())

@@ -24,6 +24,12 @@ from inbounds.cli.searching import run_search, search_options
 @click.option(
     "--patience", type=int, metavar="CALLS", help="Stop after so many calls with no gain."
 )
+@click.option(
+    "--over-cases",
+    default="worst",
+    metavar="worst|mean|W1,W2,...",
+    help="How an aim is taken over the cases: at the worst, as the mean, or with these weights.",
+)
 @given_option
 @search_options
 def optimize(**flags: Any) -> None:
@@ -34,4 +40,6 @@ def optimize(**flags: Any) -> None:
     aims = study_file.overridden(flags, ("minimize", "maximize"))
     if any(map(study_file.is_typed, aims)) and not study_file.is_typed("stop_at"):
         aims["stop_at"] = ()  # the file's value is for the file's aim
+    if "," in flags["over_cases"]:
+        flags["over_cases"] = flags["over_cases"].split(",")
     run_search(inbounds.optimize, 1, flags | aims)

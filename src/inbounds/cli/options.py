@@ -307,11 +307,22 @@ def _case_values(text: str) -> list[Any]:
     return cells
 
 
+def _correlations(typed: tuple[str, ...]) -> dict[Any, Any]:
+    """A flag replaces the file's entry for its pair, in either order."""
+    from inbounds.domain.tolerances import stated_pairs
+
+    own = {key: _case_values(text)[0] for key, text in pairs("--correlation", typed, True).items()}
+    flagged = dict(stated_pairs(own))
+    from_file = stated_pairs(study_file.table("correlations"))
+    return {pair: number for pair, number in from_file if pair[::-1] not in flagged} | flagged
+
+
 def _variation(
     case: tuple[str, ...],
     cases: Path | None,
     tolerance: tuple[str, ...],
     uncertain: tuple[str, ...],
+    correlation: tuple[str, ...],
     noisy: bool,
 ) -> dict[str, Any]:
     from inbounds.asking.loading import read_cases_file
@@ -329,6 +340,7 @@ def _variation(
         else own,
         "tolerances": study_file.table("tolerances") | pairs("--tolerance", tolerance, True),
         "uncertain": study_file.table("uncertain") | pairs("--uncertain", uncertain),
+        "correlations": _correlations(correlation),
         "noisy": noisy,
     }
 
@@ -341,13 +353,22 @@ variation_options = _group(
     ),
     click.option("--cases", type=FILE, help="A table with a row for each case."),
     click.option(
-        "--tolerance", multiple=True, metavar="COLUMN=SIZE", help="Three deviations: 0.1, or 3%."
+        "--tolerance",
+        multiple=True,
+        metavar="COLUMN=SIZE",
+        help="Three deviations: 0.1, or 3%. Or a band, as +0.2/-0, and perhaps the word uniform.",
     ),
     click.option(
         "--uncertain",
         multiple=True,
         metavar="NAME=DISTRIBUTION",
         help='Such as "load=norm(900, 60)".',
+    ),
+    click.option(
+        "--correlation",
+        multiple=True,
+        metavar="NAME,NAME=R",
+        help="Of two that scatter: pin,hole=0.6.",
     ),
     click.option("--noisy/--no-noisy", default=False, help="The outputs vary from run to run."),
 )

@@ -1,5 +1,6 @@
 """`inbounds watch`."""
 
+import time
 from pathlib import Path
 
 import click
@@ -15,7 +16,12 @@ def watch(run_dir: Path, port: int, draw: str | None) -> None:
     """Serve a run folder's page on this machine alone, and keep it up to date. Ctrl-C ends it."""
     from inbounds.running.calls.system import lower_priority
     from inbounds.serving import PageServer
+    from inbounds.trials.manifest import MANIFEST
 
+    if not (run_dir / MANIFEST).exists() and not any(run_dir.glob("*.view.json")):
+        click.echo(f"Waiting for a run to begin in {run_dir}", err=True)
+        while not (run_dir / MANIFEST).exists():
+            time.sleep(0.2)
     with PageServer(run_dir, port, named_function(draw)) as server:
         lower_priority()
         click.echo(f"Watching {run_dir} at {server.address}")

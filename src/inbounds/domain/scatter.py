@@ -4,15 +4,12 @@ Each has one standard normal *score*, so a row of scores turns a design into one
 """
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from inbounds.domain.axis import Axis
-from inbounds.domain.schema import Schema
-from inbounds.errors import InboundsError
 
 DEVIATIONS = 3  # in a tolerance
 SCORES = np.linspace(-6, 6, 241)  # at which a distribution's quantiles are kept
@@ -22,6 +19,8 @@ BUILD_PRECISION = 0.01  # standard deviations: a build that is rounded by more i
 
 
 class Tolerance(NamedTuple):
+    """A normal scatter round the nominal value. With `is_relative`, the `deviation` is a share of that."""
+
     column: int
     deviation: float
     is_relative: bool
@@ -35,6 +34,36 @@ class Tolerance(NamedTuple):
 
     def is_drawn_freely(self, cells: np.ndarray) -> np.ndarray:
         """Which cells of builds may be rounded a little, as no call is recognised by their value."""
+        return np.ones(cells.shape, dtype=bool)
+
+    @property
+    def slope_scores(self) -> tuple[float, float]:
+        return -SLOPE_SCORE, SLOPE_SCORE
+
+
+class Band(NamedTuple):
+    """A tolerance from `low` to `high`, both counted from the nominal value; normal, or uniform."""
+
+    column: int
+    low: float
+    high: float
+    is_relative: bool
+    is_uniform: bool
+
+    def _half_width(self, cells: np.ndarray) -> np.ndarray:
+        return (
+            (self.high - self.low) / 2 * (abs(cells) if self.is_relative else np.ones(cells.shape))
+        )
+
+    def spread(self, cells: np.ndarray) -> np.ndarray:
+        return self._half_width(cells) / (3**0.5 if self.is_uniform else DEVIATIONS)
+
+    def built(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        across = 2 * ndtr(scores) - 1 if self.is_uniform else scores / DEVIATIONS  # ±1 at the ends
+        middle = (self.high + self.low) / (self.high - self.low)
+        return cells + (middle + across) * self._half_width(cells)
+
+    def is_drawn_freely(self, cells: np.ndarray) -> np.ndarray:
         return np.ones(cells.shape, dtype=bool)
 
     @property
@@ -126,7 +155,11 @@ class Discrete(NamedTuple):
 
 
 Uncertain = Continuous | Discrete
-Scatter = Tolerance | Uncertain
+Scatter = Tolerance | Band | Uncertain
+
+
+def tolerance_from_json(saved: list[Any]) -> Tolerance | Band:
+    return Band(*saved) if len(saved) == len(Band._fields) else Tolerance(*saved)
 
 
 def uncertain_from_json(column: int, numbers: list[float], edges: Any = None) -> Uncertain:
@@ -139,32 +172,3 @@ def uncertain_from_json(column: int, numbers: list[float], edges: Any = None) ->
     return Discrete(
         column, values.tolist(), ((SCORES[firsts] + SCORES[firsts - 1])[1:] / 2).tolist()
     )
-
-
-def _tolerance(name: Any, given: Any, schema: Schema) -> Tolerance:
-    try:
-        i = schema.index(name)
-    except InboundsError as error:
-        raise InboundsError(f"In the tolerances: {error}") from error
-    if (column := schema.columns[i]).kind != "number":
-        raise InboundsError(
-            f"{name!r} is a {column.type_name}, and only a number can have a tolerance."
-        )
-    text = str(given).strip().removeprefix("±").removeprefix("+-").removeprefix("+/-")
-    try:
-        size = float(text.removesuffix("%"))
-    except ValueError:
-        size = math.nan
-    if not 0 < size < math.inf:
-        raise InboundsError(
-            f"The tolerance of {name!r} must be a number above 0, or a share such as '3%'; "
-            f"not {given!r}."
-        )
-    is_relative = text.endswith("%")
-    return Tolerance(i, size / DEVIATIONS / (100 if is_relative else 1), is_relative)
-
-
-def read_tolerances(tolerances: Any, schema: Schema) -> list[Tolerance]:
-    if not isinstance(tolerances, Mapping | None):
-        raise InboundsError("tolerances takes a dict, as in {'ohms': '3%', 'wall_mm': 0.1}.")
-    return sorted(_tolerance(*each, schema) for each in (tolerances or {}).items())

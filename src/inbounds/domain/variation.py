@@ -16,13 +16,15 @@ from inbounds.domain.cases import read_cases
 from inbounds.domain.columns import Column, Role
 from inbounds.domain.distributions import read_uncertain
 from inbounds.domain.scatter import (
+    Band,
     Scatter,
     Tolerance,
     Uncertain,
-    read_tolerances,
+    tolerance_from_json,
     uncertain_from_json,
 )
 from inbounds.domain.schema import Schema
+from inbounds.domain.tolerances import read_correlations, read_tolerances
 from inbounds.errors import InboundsError
 
 REPLICATE = "replicate"
@@ -30,13 +32,19 @@ REPLICATE = "replicate"
 
 @dataclass(frozen=True)
 class Variation:
-    """`first` is the first column of the circumstances. `cases` has a row for each."""
+    """`first` is the first column of the circumstances. `cases` has a row for each.
+
+    `correlations` is the matrix of the `scatter`'s normal variables (a Gaussian copula), or empty. An aim is
+    its mean over the cases with the `case_weights`; or, with none, its worst case.
+    """
 
     first: int = 0
     cases: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
-    tolerances: list[Tolerance] = field(default_factory=list)
+    tolerances: list[Tolerance | Band] = field(default_factory=list)
     uncertain: list[Uncertain] = field(default_factory=list)
     noisy: bool = False
+    correlations: list[list[float]] = field(default_factory=list)
+    case_weights: list[float] = field(default_factory=list)
 
     @property
     def reference(self) -> np.ndarray:
@@ -101,10 +109,49 @@ class Variation:
         """The same, but -1 too for a call with an uncertain input off its median."""
         return np.where(self.is_off_median(calls), -1, self.case_index(calls))
 
+    def over_cases(self, costs: np.ndarray) -> np.ndarray:
+        """(designs, ...), from `costs` (designs, cases, ...)."""
+        if not self.case_weights:
+            return costs.max(1)
+        weights = np.array(self.case_weights)
+        with np.errstate(invalid="ignore"):
+            return (
+                np.average(costs[:, weights > 0], 1, weights[weights > 0])
+                if len(costs)
+                else costs.sum(1)
+            )
+
+    def weighing_cases(self, over_cases: Any) -> "Variation":
+        """With the aims taken as `over_cases` says: "worst", "mean", or a weight for each case."""
+        if isinstance(over_cases, str) and over_cases == "worst":
+            return self
+        if not self.case_columns:
+            raise InboundsError("over_cases needs cases. Give the study cases= (--case).")
+        is_mean = isinstance(over_cases, str) and over_cases == "mean"
+        try:
+            weights = np.ones(len(self.cases)) if is_mean else np.array(over_cases, dtype=float)
+        except (TypeError, ValueError):
+            weights = np.zeros(0)
+        if weights.shape != (len(self.cases),) or not (
+            weights.min() >= 0 and 0 < weights.sum() < np.inf
+        ):
+            raise InboundsError(
+                f'over_cases is "worst", "mean", or a weight of 0 or more for each of the '
+                f"{len(self.cases):,} distinct cases, in their order; not {over_cases!r}."
+            )
+        return replace(self, case_weights=(weights / weights.sum()).tolist())
+
+    def correlated(self, scores: np.ndarray) -> np.ndarray:
+        """z = u·R^½, from independent `scores` u. The symmetric root keeps each z nearest to its own u."""
+        if not self.correlations:
+            return scores
+        values, vectors = np.linalg.eigh(self.correlations)
+        return scores @ (vectors * values.clip(0) ** 0.5) @ vectors.T
+
     def built(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """A build of each of `rows`, by a row of `scores` each."""
+        """A build of each of `rows`, by a row of independent `scores` each."""
         rows = rows.copy()
-        for each, own in zip(self.scatter, scores.T, strict=True):
+        for each, own in zip(self.scatter, self.correlated(scores).T, strict=True):
             rows[:, each.column] = each.built(rows[:, each.column], own)
         return rows
 
@@ -124,7 +171,11 @@ class Variation:
         return f"Uncertain inputs: {'; '.join(each)}." if each else ""
 
     def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"cases": self.cases.tolist()}
+        """It is part of a question's key, so a field that is not used is left out."""
+        unused = [name for name in ("correlations", "case_weights") if not getattr(self, name)]
+        return {k: v for k, v in vars(self).items() if k not in unused} | {
+            "cases": self.cases.tolist()
+        }
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any] | None) -> "Variation":
@@ -133,9 +184,11 @@ class Variation:
         return cls(
             int(saved["first"]),
             np.array(saved["cases"], dtype=float),
-            [Tolerance(*each) for each in saved["tolerances"]],
+            list(map(tolerance_from_json, saved["tolerances"])),
             [uncertain_from_json(*each) for each in saved["uncertain"]],
             bool(saved["noisy"]),
+            saved.get("correlations", []),
+            saved.get("case_weights", []),
         )
 
 
@@ -165,7 +218,12 @@ def _refuse_namesakes(columns: list[Column], schema: Schema) -> None:
 
 
 def read_variation(
-    schema: Schema, cases: Any, tolerances: Any, uncertain: Any, noisy: Any
+    schema: Schema,
+    cases: Any,
+    tolerances: Any,
+    uncertain: Any,
+    noisy: Any,
+    correlations: Any = None,
 ) -> Varied:
     """`schema` is that of a design, and the others are the user's keywords."""
     if not isinstance(uncertain, Mapping | None):
@@ -187,4 +245,7 @@ def read_variation(
     variation = Variation(first, values, read_tolerances(tolerances, schema), inputs, bool(noisy))
     if columns:
         schema = replace(schema, shape=(first + len(columns),), columns=(*schema.columns, *columns))
-    return Varied(variation, schema, axes)
+    names = [str(schema.names[each.column]) for each in variation.scatter]
+    return Varied(
+        replace(variation, correlations=read_correlations(correlations, names)), schema, axes
+    )

@@ -41,7 +41,9 @@ def assessed(figures: pd.Series, aim: str) -> str:
             told.append(f"At least {low} of its builds should pass.")
         else:
             told.append(f"An estimated {share} of its builds pass, within {low} to {high}.")
-        told += [f"Most of the others break {worst}."] * bool(worst)
+        driver = figures["reliability_driver"]
+        why = f", and {driver} has the greatest part in that" * bool(driver)
+        told += [f"Most of the others break {worst}{why}."] * bool(worst)
     if f"expected_{aim}_low" in figures:
         low, high = figures[f"expected_{aim}_low"], figures[f"expected_{aim}_high"]
         told.append(f"Its expected {aim} is from {low:.5g} to {high:.5g}, with 95 % confidence.")

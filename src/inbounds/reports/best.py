@@ -11,9 +11,9 @@ from inbounds.asking.ending import Ending, Status
 from inbounds.domain.rules.rules import Aim
 from inbounds.reports.assessed import assessed
 from inbounds.reports.binding import binding, tightest_places
-from inbounds.reports.found import Found, MakeModel, calls_when_found, gather
-from inbounds.reports.scene import cells_of, progress_of
-from inbounds.search.front import finite, unbeaten, volumes
+from inbounds.reports.found import Found, MakeModel, gather
+from inbounds.reports.scene import best_against_calls, cells_of
+from inbounds.search.front import finite, unbeaten
 from inbounds.search.goals.improvement import Improvement
 from inbounds.search.goals.survey import Survey
 from inbounds.wording import ALL_TRIED, IF_NOISY, counted
@@ -43,9 +43,8 @@ class Best(Found):
 
     title = "The best designs"
 
-    def table(self) -> pd.DataFrame:
-        """The designs with their outputs and aims."""
-        table = super().table()
+    def _table(self) -> pd.DataFrame:
+        table = super()._table()
         return table.join(self.aims.drop(columns=table.columns, errors="ignore"))
 
     @property
@@ -76,7 +75,8 @@ class Best(Found):
     def _findings(self) -> list[tuple[str, str, str]]:
         if not len(self.aims):
             return [("poor", self._heading(), self._ending)]
-        passed = f"{self._meaning} {self._ending}".strip()
+        which = f" The best is design {self.numbers[0]}." * (not self._is_front)
+        passed = f"{self._meaning}{which} {self._ending}".strip()
         verdicts = [("good", self._heading(), passed)]
         if not self._is_front and (text := assessed(self.assessment.iloc[0], self.aims.columns[0])):
             verdicts.append(("none", "The best design", text))
@@ -113,17 +113,6 @@ class Best(Found):
             return [*verdicts, ("fair", "Still improving", text)]
         text = f"More calls may or may not find a better {'front' if self._is_front else 'design'}."
         return [*verdicts, ("fair", "Not known to have settled", text)]
-
-
-def _progress(costs: np.ndarray, calls: np.ndarray, total: int, aims: list[Aim]) -> dict[str, Any]:
-    if not len(costs):
-        return {"progress": None}
-    best, quantity = aims[0].sign * np.minimum.accumulate(costs[:, 0]), aims[0].text
-    if len(aims) > 1:
-        best, quantity = volumes(costs), "share of the final front's volume"
-    return progress_of(
-        "The best against calls", {"best": ([*calls, total], [*best, best[-1]])}, quantity
-    )
 
 
 def _notes_on_noise(survey: Survey, costs: np.ndarray, aim: Aim) -> Iterator[str]:
@@ -194,7 +183,7 @@ def report_best(goal: Improvement, ending: Ending, model: MakeModel) -> Best:
         ending = Ending(Status.FOUND, "The search stopped, as a design is good enough.")
 
     found = gather(designs, len(designs), ending, goal, model)
-    progress = _progress(finite(costs), calls_when_found(values, trials), trials.calls, aims)
+    progress = best_against_calls(trials)
     return Best(
         **vars(replace(found, _scene=found._scene | progress)),
         aims=pd.DataFrame(

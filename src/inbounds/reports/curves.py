@@ -29,6 +29,7 @@ class Curves(Mapping[str, pd.DataFrame]):
 
     _calls: pd.DataFrame  # what tells the rows apart
     _curves: Mapping[str, np.ndarray]
+    _numbers: pd.DataFrame  # for each row, its design's permanent number
 
     @classmethod
     def of_designs(cls, designs: np.ndarray, trials: Trials) -> "Curves":
@@ -37,7 +38,7 @@ class Curves(Mapping[str, pd.DataFrame]):
         numbers = pd.DataFrame({"design": np.arange(len(calls)) // len(variation.cases)})
         cases = trials.schema.frame(calls).iloc[:, list(variation.case_columns)]
         told_apart = beside(cases, numbers).iloc[:, [-1, *range(len(cases.columns))]]
-        return cls(told_apart, trials.by_call.stored(calls).curves)
+        return cls(told_apart, trials.by_call.stored(calls).curves, trials.numbers(calls))
 
     def labelled(self, labels: pd.Index) -> "Curves":
         """With `labels` in place of the designs' numbers."""
@@ -77,8 +78,11 @@ class Curves(Mapping[str, pd.DataFrame]):
             "at": np.concatenate([curve.axis for curve in curves]),
             "value": np.concatenate([curve.values for curve in curves]),
         }
-        calls = self._calls.iloc[np.repeat(rows, sizes)].reset_index(drop=True)
-        return beside(calls, pd.DataFrame(points))
+        calls, numbers = (
+            each.iloc[np.repeat(rows, sizes)].reset_index(drop=True)
+            for each in (self._calls, self._numbers)
+        )
+        return beside(calls, pd.DataFrame(points).join(numbers))
 
     def save(self, path: PathLike) -> None:
         """Write `table()` to a file such as `.csv`, `.xlsx` or `.parquet`."""

@@ -28,6 +28,7 @@ from inbounds.reports.pages.drawings import Draw
 from inbounds.reports.pages.explorer import explorer
 from inbounds.reports.pages.page import Page
 from inbounds.reports.scene import (
+    calls_when_found,
     cells_of,
     nearest_first,
     progress_of,
@@ -40,8 +41,8 @@ from inbounds.running.calls.usage import TimeUse
 from inbounds.search.goals.goal import Goal
 from inbounds.search.goals.variety import Variety
 from inbounds.search.obstacles import obstacles
-from inbounds.trials.entries import CALLED, beside, row_keys
-from inbounds.trials.trials import Trials
+from inbounds.trials.entries import beside
+from inbounds.trials.numbering import NUMBER
 from inbounds.wording import counted
 
 if TYPE_CHECKING:
@@ -76,6 +77,7 @@ class Found(Page):
         outputs: The simulator's numbers for them, and each number that a rule or an aim makes of a
             curve; None with a yes/no checker.
         curves: For each output that is a curve, a DataFrame with a row for each design, in each case.
+        numbers: Each design's permanent number in its study, which `table()` has as `number`.
         queries: The rows sent to the check for any purpose, by every question of the study.
         spent: Those of this question.
         status: "found", or why there are fewer than `wanted`: "queries", "time", "exhausted",
@@ -97,6 +99,7 @@ class Found(Page):
     rows: Any = field(repr=False)
     outputs: pd.DataFrame | None = field(repr=False)
     curves: Curves = field(repr=False, compare=False)
+    numbers: np.ndarray = field(repr=False)
     queries: int
     spent: int
     status: Status
@@ -139,7 +142,13 @@ class Found(Page):
         return f"{super().__str__()}\n{self._time_use}" if self._time_use else super().__str__()
 
     def table(self) -> pd.DataFrame:
-        """The designs with their outputs, and any assessment."""
+        """The designs with their outputs, any assessment, and their numbers."""
+        table = self._table()
+        return beside(table.reset_index(drop=True), pd.DataFrame({NUMBER: self.numbers})).set_axis(
+            table.index
+        )
+
+    def _table(self) -> pd.DataFrame:
         parts = (each for each in (self._frame, self.outputs) if each is not None)
         table = pd.concat([each.reset_index(drop=True) for each in parts], axis=1)
         more = self.assessment.reset_index(drop=True)
@@ -195,7 +204,9 @@ class Found(Page):
             "failures",
             "notes",
         )
-        figures = {"found": len(self.rows)} | {name: getattr(self, name) for name in names}
+        figures = {"found": len(self.rows), "numbers": self.numbers.tolist()} | {
+            name: getattr(self, name) for name in names
+        }
         if len(self.assessment.columns):
             figures["assessment"] = {name: cells_of(each) for name, each in self.assessment.items()}
         if self._on_cheap:
@@ -227,7 +238,7 @@ class Found(Page):
         tables = {"Limits": [["Rule", "Rows tried that broke it"], *broken]}
         tables[AGREEMENT] = self._agreement_lines
         if self.status != Status.FOUND:
-            tables["Nearest misses"] = transposed(self.misses.head(5))
+            tables["Nearest misses"] = transposed(self.misses.head(5), self._scene["limits"])
         return tables
 
     def _view(self) -> dict[str, Any]:
@@ -249,13 +260,6 @@ class Found(Page):
         return self
 
 
-def calls_when_found(designs: np.ndarray, trials: Trials) -> np.ndarray:
-    """Calls that left no entry, such as repeats, are spread evenly over those that did."""
-    places = {key: i + 1 for i, key in enumerate(row_keys(trials.rows(*CALLED)))}
-    found = np.array([places.get(key, 0) for key in row_keys(designs)])
-    return (found * trials.calls / max(1, len(places))).round().astype(int)
-
-
 def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: MakeModel) -> Found:
     """What every search reports."""
     job, trials, outputs = goal.job, goal.trials, None
@@ -270,6 +274,7 @@ def gather(designs: np.ndarray, wanted: int, ending: Ending, goal: Goal, model: 
         rows=trials.schema.designs.batch(designs),
         outputs=outputs,
         curves=Curves.of_designs(designs, trials),
+        numbers=job.trials.numbering()(designs),
         queries=trials.calls,
         spent=trials.own_calls,
         status=ending.status,

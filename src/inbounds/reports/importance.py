@@ -22,6 +22,7 @@ IMPORTANCE = "What moves each output, over the ranges"
 POINTS = 32, 4_096  # the least and the most, of which each is moved in each column
 FULL_WORK, BRIEF_WORK = 400_000, 40_000  # predictions of one output
 VAGUE = 0.2  # an error that is warned of
+WITHHELD = 0.3  # one from which a page shows no figure
 
 
 def _designs(domain: Domain, count: int) -> np.ndarray:
@@ -75,7 +76,11 @@ def importance_lines(found: Importances) -> list[list[str]]:
         told = (
             f"{c} {100 * x:.0f} ± {100 * found.errors[name][c]:.0f} %" for c, x in leading.items()
         )
-        lines.append([name, "; ".join(told) if leading.max() else "None"])
+        text = "; ".join(told) if leading.max() else "None"
+        is_noise = found.errors[name][leading.index].min() > WITHHELD
+        lines.append(
+            [name, "The calls are too few, or too close together, to tell" if is_noise else text]
+        )
     return lines
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -68,6 +69,15 @@ class ProgressWriter:
 
     def __init__(self, job: Job, designs: Callable[[], Trials | None]) -> None:
         self._job, self._designs, self._seconds = job, designs, 0.0
+        self._began, self._answers_before = time.monotonic(), job.trials.revision
+
+    def _pace(self) -> dict[str, float | None]:
+        """The calls in the folder at which this question stops, and the seconds between its answers."""
+        job, answers = self._job, self._job.trials.revision - self._answers_before
+        seconds = (time.monotonic() - self._began) / answers if answers else None
+        if seconds and not job.oracle.waits:  # cron sets the pace
+            seconds = None
+        return {"ceiling": min(job.budget.ceiling, sys.maxsize), "seconds_a_call": seconds}
 
     def _note(self) -> None:
         """Only `status` depends on the note, so it may fail."""
@@ -76,7 +86,11 @@ class ProgressWriter:
             return
         with job.trials.lock, contextlib.suppress(InboundsError, OSError):
             if (designs := self._designs()) is not None:
-                note = {"version": NOTE_VERSION, "counts": job.trials.file.counts()}
+                note = {
+                    "version": NOTE_VERSION,
+                    "counts": job.trials.file.counts(),
+                    "pace": self._pace(),
+                }
                 write_text(folder / NOTE, json.dumps(note | {"figures": figures_of(job, designs)}))
         self._seconds += time.monotonic() - began
 

@@ -12,6 +12,7 @@ from inbounds.reports.found import Found, MakeModel, gather
 from inbounds.reports.scene import cells_of, nearest_first, table_of, transposed, with_results
 from inbounds.search.goals.nearness import Nearness
 from inbounds.trials.entries import UNKNOWN, beside, unused_name
+from inbounds.trials.numbering import NUMBER
 from inbounds.trials.trials import Trials
 from inbounds.wording import counted, shown
 
@@ -41,9 +42,9 @@ class Repaired(Found):
 
     title = "The mended designs"
 
-    def table(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """The designs with their outputs, after each one's place among those that were given."""
-        table = super().table()
+        table = super()._table()
         own = pd.DataFrame({"design": table.index, "distance": self.distances.to_numpy()})
         joined = beside(table.reset_index(drop=True), own).set_axis(table.index)
         *names, design, distance = joined.columns
@@ -76,7 +77,7 @@ class Repaired(Found):
         return {
             "What changed": [[""], *([story] for story in self._stories)],
             "The nearest miss of each design that was not mended": transposed(
-                misses, list(misses.index)
+                misses, self._scene["limits"], list(misses.index)
             ),
         }
 
@@ -185,10 +186,12 @@ def report_repairs(labels: pd.Index, goal: Nearness, ending: Ending, model: Make
     distances = pd.Series(
         goal.metric.distance(originals[places], designs), labels[places], name="distance"
     )
-    distance = unused_name("distance", found._scene["designs"])
+    distance, number = (unused_name(name, found._scene["designs"]) for name in ("distance", NUMBER))
     own = {
-        "designs": {distance: cells_of(distances)} | found._scene["designs"],
-        "figures": [distance, *found._scene["figures"]],
+        "designs": {distance: cells_of(distances), number: found.numbers.tolist()}
+        | found._scene["designs"],
+        "opens": "side-by-side",
+        "figures": [distance, number, *found._scene["figures"]],
         "keys": list(map(str, places)),
         "before": table_of(originals[places], trials),
         "labels": list(map(str, labels[places])),

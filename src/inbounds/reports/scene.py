@@ -1,6 +1,6 @@
 """What the page of a search plots, as JSON values. A table is a dict of columns, each a list."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,15 @@ import pandas as pd
 
 from inbounds.domain.rules.bounds import Bound, bounds
 from inbounds.domain.rules.rules import Formula
+from inbounds.reports.crashes import failed_by_cause
 from inbounds.reports.curve_plots import curve_plots
 from inbounds.search.assessor import Assessor
+from inbounds.search.front import finite, volumes
 from inbounds.search.obstacles import shortfall
-from inbounds.trials.entries import Results, row_keys, unused_name
+from inbounds.trials.entries import CALLED, Results, among, row_keys, unused_name
 from inbounds.trials.specification import with_outputs
 from inbounds.trials.trials import Trials
+from inbounds.wording import shown_apart
 
 MOST_BEHIND = 2_000  # rows of each kind behind the designs
 SHORT_LIST = 6
@@ -79,6 +82,59 @@ def _most_different(places: np.ndarray) -> list[int]:
     return chosen
 
 
+def _by_rank_correlation(rows: np.ndarray, targets: np.ndarray, names: list[Any]) -> list[str]:
+    """The `names` of the first columns of `rows`, first those that go most with any of the `targets`."""
+    if not len(rows):
+        return list(map(str, names))
+    ranks = (
+        pd.DataFrame(each).rank().fillna(0).to_numpy() for each in (rows[:, : len(names)], targets)
+    )
+    x, y = ((each - each.mean(0)) / each.std(0).clip(1e-9) for each in ranks)
+    return [str(names[i]) for i in np.argsort(-abs(x.T @ y).max(1, initial=0), kind="stable")]
+
+
+def _crashes(trials: Trials) -> dict[str, Any] | None:
+    """`columns` has first those that best tell the failed calls from the others. Cases count too."""
+    if not (causes := failed_by_cause(trials)):
+        return None
+    calls, names = _some(trials.rows(*CALLED)), trials.schema.names
+    has_failed = np.column_stack([among(calls, rows) for rows, _ in causes])
+
+    def table(rows: np.ndarray) -> Table:
+        return {str(name): cells_of(cells) for name, cells in trials.schema.frame(rows).items()}
+
+    return {
+        "causes": [words | {"calls": table(_some(rows))} for rows, words in causes],
+        "worked": table(calls[~among(calls, trials.failed_rows())]),
+        "columns": _by_rank_correlation(calls, has_failed, names),
+    }
+
+
+def best_against_calls(trials: Trials) -> dict[str, Any]:
+    """Of the verified designs so far: the best value, or the volume of the front; or their count."""
+    designs, aims = trials.passing(), trials.specification.aims
+    costs = trials.costs(designs)
+    designs, costs = (each[~np.isnan(costs).any(1)] for each in (designs, costs))
+    if not len(designs):
+        return {"progress": None}
+    best, quantity, costs = np.arange(len(designs)) + 1.0, "verified designs", finite(costs)
+    if len(aims) == 1:
+        best, quantity = aims[0].sign * np.minimum.accumulate(costs[:, 0]), aims[0].text
+    elif aims:
+        best, quantity = volumes(costs), "share of the final front's volume"
+    line = [*calls_when_found(designs, trials), trials.calls], [*best, best[-1]]
+    return progress_of(
+        f"{'The best' if aims else 'Designs'} against calls", {"best": line}, quantity
+    )
+
+
+def calls_when_found(designs: np.ndarray, trials: Trials) -> np.ndarray:
+    """Calls that left no entry, such as repeats, are spread evenly over those that did."""
+    places = {key: i + 1 for i, key in enumerate(row_keys(trials.rows(*CALLED)))}
+    found = np.array([places.get(key, 0) for key in row_keys(designs)])
+    return (found * trials.calls / max(1, len(places))).round().astype(int)
+
+
 def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
     """`texts` are the quantities that are no numbers. `keys` tell the designs apart as calls come."""
     problem = assessor.job.problem
@@ -95,8 +151,16 @@ def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
         limits["reliability_estimate"] = [problem.question.reliability]
     categories = [str(c.name) for c in trials.schema.columns if c.kind == "category"]
     short_list = _most_different(assessor.learning.places(designs))
+    sample, names = _some(tried), trials.schema.designs.names
+    targets = np.hstack(
+        [trials.costs(sample), trials.results(sample).select(trials.specification.wanted).outputs]
+    )
     return {
-        "columns": list(map(str, trials.schema.designs.names)),
+        "columns": list(map(str, names)),
+        "telling": _by_rank_correlation(sample, targets, names),
+        "logs": [str(trials.schema.names[i]) for i, axis in trials.domain.axes.items() if axis.log],
+        "crashes": _crashes(assessor.job.trials),
+        "opens": {0: "", 1: "best-part"}.get(len(trials.specification.aims), "scatter-part"),
         "outputs": trials.number_names,
         "aims": [aim.text for aim in trials.specification.aims],
         "figures": list(figures),
@@ -105,7 +169,7 @@ def scene_of(designs: np.ndarray, assessor: Assessor) -> dict[str, Any]:
         ],
         "limits": limits,
         "designs": {name: cells_of(cells) for name, cells in columns.items()},
-        "labels": [str(i + 1) for i in range(len(designs))],
+        "labels": list(map(str, assessor.job.trials.numbering()(designs))),
         "keys": [key[:6].hex() for key in row_keys(designs)],
         "shortList": short_list,
         "plots": curve_plots(designs, short_list, trials),
@@ -128,12 +192,15 @@ def progress_of(title: str, lines: dict[str, tuple[Any, Any]], quantity: str) ->
     return {"progress": {"title": title, "quantity": quantity, "lines": listed}}
 
 
-def transposed(rows: pd.DataFrame, titles: Sequence[Any] = ()) -> list[list[str]]:
-    """A few rows side by side, with a line for each column."""
-    lines = [
-        [str(name), *(f"{x:.5g}" if isinstance(x, float) else str(x) for x in cells)]
-        for name, cells in rows.items()
-    ]
+def transposed(
+    rows: pd.DataFrame, limits: Mapping[str, list[float]], titles: Sequence[Any] = ()
+) -> list[list[str]]:
+    """A few rows side by side, with a line for each column. No number looks like another, or its limit."""
+    lines = []
+    for name, cells in rows.items():
+        others = [*limits.get(str(name), ()), *(x for x in cells if isinstance(x, float))]
+        texts = (shown_apart(x, others, 5) if isinstance(x, float) else str(x) for x in cells)
+        lines.append([str(name), *texts])
     return [["", *map(str, titles or range(1, len(rows) + 1))], *(lines if len(rows) else [])]
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from inbounds.trials.activity import Activity, Glance
-from inbounds.wording import WAITING, counted, failed_calls, most_broken, shown
+from inbounds.wording import WAITING, counted, failed_calls, in_words, most_broken, shown
 
 MOST_NAMED = 8
 _NEXT = {
@@ -19,6 +19,10 @@ def status_of(glance: Glance, figures: dict[str, Any]) -> dict[str, Any]:
     """Calls that were in flight when a run died will not come back, unless they are jobs of a queue."""
     status: dict[str, Any] = {"state": glance.activity, "question": glance.question} | figures
     status |= {"jobs": glance.jobs} if glance.jobs else {}
+    if glance.pace:
+        left = status["calls_left"] = max(0, int(glance.pace["ceiling"]) - status["calls"])
+        if glance.activity == Activity.RUNNING and (seconds := glance.pace["seconds_a_call"]):
+            status["seconds_left"] = (left + status["pending"]) * seconds
     unqueued = max(0, status.pop("in_flight") - sum(glance.jobs.values()))
     dead = unqueued * (glance.activity != Activity.RUNNING)
     return status | {"pending": status["pending"] - dead, "lost": status["lost"] + dead}
@@ -56,11 +60,17 @@ def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
     """As a `Page` has them."""
     state = status["state"]
     heading = ": ".join(filter(None, [state.title(), status["question"]]))
+    if status["question"] == "tell" and state != Activity.RUNNING:
+        heading = "Results were told" + ", and more are awaited" * (state == Activity.WAITING)
     lost = f", {status['lost']:,} lost" * bool(status["lost"])
     made, pending, failed = (status[name] for name in ("calls", "pending", "failed"))
     calls = f"{counted(made, 'call')} made, {pending:,} pending, {failed:,} failed{lost}."
     if cheap := status.get("cheap_calls"):
         calls += f" Beside those, {counted(cheap, 'call')} to the cheap model."
+    if "calls_left" in status:
+        seconds = status.get("seconds_left")
+        lasting = f", which lasts about {in_words(seconds)} at this pace" if seconds else ""
+        calls += f" Its budget has {counted(status['calls_left'], 'call')} left{lasting}."
     then = _NEXT[state]
     if jobs := status.get("jobs"):
         calls += " Jobs: {queued:,} queued, {running:,} running, {ended:,} ended.".format(**jobs)

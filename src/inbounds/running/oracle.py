@@ -54,7 +54,7 @@ def dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
         check = program(check, is_apart=may_overlap and not checker.shared_folder)
     elif isinstance(check, Solver):
         # It keeps its own time, so as to say where a hung call's log is.
-        check = partial(check, timeout=checker.timeout)
+        check = partial(check.numbered, timeout=checker.timeout)
         workers = checker.workers or int(not checker.runs_elsewhere)
         checker = replace(checker, workers=workers, timeout=None, on_error="invalid")
     call = Call(check, read)

@@ -109,6 +109,8 @@ class ReliabilitySettings:
     """Estimating one, and designing for one. A ratio is to the failure rate that is allowed."""
 
     builds: int = 2_048  # in an importance sample
+    final_builds: int = 16_384  # in that from which `reliability` answers
+    reach: float = 0.4  # of a call's teaching: a squared distance in scores, for each variable
     wide_std: float = 1.7  # of the builds that look for failures in other directions
     draws: int = 48  # joint samples of the posterior, for an interval
     std_inflation: float = 2.0  # on the posterior's, since its hyperparameters are uncertain

@@ -6,7 +6,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -55,13 +55,14 @@ def reading(ledger: Path, patience: float) -> Iterator[sqlite3.Connection]:
 class Glance(NamedTuple):
     """`counts` of the ledger's entries tell whether it has changed. `question` is the last one.
 
-    `jobs` counts those of a queue by their state.
+    `jobs` counts those of a queue by their state. `pace` is as a search that has not ended noted it.
     """
 
     activity: Activity
     question: str
     counts: list[int]
     jobs: dict[str, int]
+    pace: dict[str, Any]
 
     @classmethod
     def at(cls, folder: Path) -> "Glance":
@@ -81,9 +82,22 @@ class Glance(NamedTuple):
             activity = Activity.RUNNING if is_running else Activity.INTERRUPTED
         elif ending == Activity.REFUSED:
             activity = Activity.REFUSED
-        elif ending == Activity.WAITING or (words == "tell" and is_out):
+        elif ending in (Activity.WAITING, "testing") or (words == "tell" and is_out):
             activity = Activity.WAITING
-        return cls(activity, words, counts, job_counts(folder))
+        return cls(
+            activity,
+            words,
+            counts,
+            job_counts(folder),
+            _pace(folder, counts) if activity != Activity.FINISHED else {},
+        )
+
+
+def _pace(folder: Path, counts: list[int]) -> dict[str, Any]:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        note = json.loads((folder / NOTE).read_bytes())
+        return dict(note["pace"]) if note["counts"][:1] == counts[:1] else {}
+    return {}
 
 
 def counts_of(database: sqlite3.Connection) -> list[int]:

@@ -136,7 +136,9 @@ class Codebook:
             elif name in today and absences and (is_gone or is_other):
                 absences["values"][-1] = absences["values"][-1] if value is None else value
                 absences["is_gone"] = False
-                self.change = f"the column {name!r} {'is new' if is_gone else 'has another was'}"
+                self.change = (
+                    f"the column {name!r} {'is new, with' if is_gone else 'now has'} was={value!r}"
+                )
 
     def require_former_values(self) -> None:
         """A column that only sometimes applies needs none, as it may never have applied."""
@@ -149,6 +151,12 @@ class Codebook:
     @property
     def dropped(self) -> list[str]:
         return [name for name, each in self._absences.items() if each["is_gone"]]
+
+    @property
+    def era(self) -> str:
+        """It tells a question with a dropped column from the same one before that column was added."""
+        counts = {name: len(self._absences[name]["values"]) for name in self.dropped}
+        return "".join(f" {name}:{count}" for name, count in counts.items() if count > 1)
 
     @property
     def has_circumstances(self) -> bool:
@@ -220,25 +228,30 @@ class Codebook:
 
     def from_file(self, stored: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
         """Values, and which of them today's columns can hold. The others wait in the file."""
-        rows, held = self.rows(stored)
+        values, holds_design, holds_circumstances = self.decoded(stored)
+        return values, holds_design & holds_circumstances
+
+    def decoded(self, stored: list[bytes]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Values; whether today's columns can hold each one's design; and its circumstances."""
+        rows, holds_circumstances = self.rows(stored)
         values = rows[:, : self._schema.no_values().shape[1]].copy()
         is_set_aside = np.zeros(len(rows), dtype=bool)
         for name in self.dropped:  # where a column was empty, it did not apply
             cells = rows[:, self._place(name)]
             is_set_aside |= (cells != self._cell(name, -1)) & ~np.isnan(cells)
-        held &= is_set_aside == self.shows_set_aside
+        held = is_set_aside == self.shows_set_aside
         is_unknown = rows[:, self._places] >= ABSENT if self._absences else None
         for i, (column, place) in enumerate(zip(self._schema.columns, self._places, strict=True)):
-            values[:, i] = rows[:, place]
+            values[:, i], holds = rows[:, place], holds_circumstances if column.role else held
             if column.kind == "category":
                 codes = np.where(rows[:, place] >= ABSENT, np.nan, rows[:, place])
                 values[:, i] = _recoded(codes, self._known[i]["levels"], column.levels)
-                held &= ~(values[:, i] < 0)
+                holds &= ~(values[:, i] < 0)
             has_changed_type = len(self._known[i]["types"]) > 1  # as from float64 to float32
             if has_changed_type and column.type_name != "integer":
-                held &= column.holds(values[:, i])
+                holds &= column.holds(values[:, i])
         if is_unknown is not None:
             values[is_unknown] = 0
             values = ConditionalColumns(self._schema).emptied(torch.tensor(values)).numpy()
             held &= ~(is_unknown & ~np.isnan(values)).any(1)
-        return values, held
+        return values, held, holds_circumstances

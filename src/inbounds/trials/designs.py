@@ -168,6 +168,12 @@ class DesignTrials(Trials):
             np.take_along_axis(self.grid.by_case(each), cases[:, None], 1)[:, 0]
             for each in self.grid.results[1:3]
         )
+        for aim in self.specification.aims if self.domain.variation.case_weights else ():
+            if aim.text in self.names:  # so that a table shows one value under that name
+                k = self.specification.aims.index(aim)
+                outputs[:, self.names.index(aim.text)] = (
+                    aim.sign * self.costs(self.grid.designs)[:, k]
+                )
         return outputs, measured
 
     def _of(self, values: np.ndarray, each: np.ndarray, missing: float) -> np.ndarray:
@@ -183,8 +189,11 @@ class DesignTrials(Trials):
         return self._figures.reindex(self.grid.places(values)).reset_index(drop=True)
 
     def costs(self, values: np.ndarray) -> np.ndarray:
+        """A case that a design lacks counts as the worst of its others."""
         is_unknown = np.isnan(self._costs) & ~self._is_run[..., None]
-        return self._of(values, np.where(is_unknown, -np.inf, self._costs).max(1), np.nan)
+        worst = np.where(is_unknown, -np.inf, self._costs).max(1, keepdims=True)
+        costs = self.domain.variation.over_cases(np.where(is_unknown, worst, self._costs))
+        return self._of(values, costs, np.nan)
 
     def margins(self, values: np.ndarray) -> dict[str, np.ndarray]:
         calls, count = self.domain.variation.in_every_case(values), self.grid.states.shape[1]

@@ -144,9 +144,17 @@ class LedgerFile:
         endings = [
             end
             for words, end in ended
-            if words != "tell" and end not in (None, "interrupted", "waiting")
+            if words != "tell" and end not in (None, "interrupted", "testing")
         ]
         return endings[-1:] == ["refused"]
+
+    def count_ended(self, words: str) -> int:
+        """The questions of that name which ran to their end."""
+        unended = None, "interrupted", "testing", "waiting"
+        return sum(
+            each == words and end not in unended
+            for each, end in self.rows("questions", "words, ending")
+        )
 
     @property
     def knows_its_columns(self) -> bool:
@@ -227,6 +235,15 @@ class LedgerFile:
 
     def clear(self, table: str) -> None:
         self._write(f"DELETE FROM {table}", [()])
+
+    def sent(self) -> list[list[bytes]]:
+        """The stored rows of each batch of calls. Older ledgers, and those of images, have none."""
+        return [
+            [cells[i : i + len(cells) // count] for i in range(0, len(cells), len(cells) // count)]
+            if cells
+            else []
+            for count, cells in self.rows("calls", "rows, designs")
+        ]
 
     def empty_batch(self, batch: int) -> None:
         self._write("UPDATE calls SET rows = 0, designs = NULL WHERE rowid = ?", [(batch,)])

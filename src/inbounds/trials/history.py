@@ -49,12 +49,11 @@ def _sent(trials: Trials) -> list[Trial]:
     numbers = list(dict.fromkeys(key for key, _, _ in questions))
     running = len(questions) if questions and not questions[-1][2] and file.has_a_run else None
     queued = file.queued_batches()
-    for batch, (count, asker, cells) in enumerate(file.rows("calls", "rows, question, designs"), 1):
-        if cells:
-            width = len(cells) // count
+    askers = file.column("calls", "question")
+    for batch, (asker, rows) in enumerate(zip(askers, file.sent(), strict=False), 1):
+        if rows:
             key, words, _ = questions[asker - 1]
             state = State.PENDING if asker == running or batch in queued else State.LOST
-            rows = [cells[i : i + width] for i in range(0, len(cells), width)]
             values, held = file.codebook.from_file(rows)
             name = f"{numbers.index(key) + 1}: {words}"
             found += [Trial(design, state, name, batch) for design in values[held]]
@@ -125,7 +124,7 @@ def judged_table(
     own = pd.DataFrame(columns | {"passes": passes, "allowed": allowed})
     own = own.assign(build=is_build) if trials.domain.variation.scatter or is_build.any() else own
     table = trials.schema.frame(designs).join(results.frame())
-    return beside(table, own)
+    return beside(table, own.join(trials.numbers(designs)))
 
 
 def history_designs(calls: list[Trial], trials: Trials) -> np.ndarray:

@@ -88,7 +88,7 @@ class Ledger:
         self.calls = sum(rows for rows, _ in batches)
         self.own_calls = sum(rows for rows, _ in itertools.compress(batches, is_own[1:]))
         self.old_calls = sum(rows for rows, asker in batches if not asker)
-        self._is_own_batch = is_own
+        self._is_own_batch, self.is_rechecking = is_own, False
         self.repeats_last_question = self.own_calls > 0 and keys[-1:] == [key]
         self._batches, self._asker, self.key = len(batches), len(keys) + 1, key
 
@@ -223,7 +223,8 @@ class Ledger:
             yield
         except BaseException as error:
             with suppress(InboundsError):  # the first error is the one to report
-                self.end(_ENDINGS.get(type(error), "interrupted"))
+                ending = _ENDINGS.get(type(error), "interrupted")
+                self.end("testing" if ending == "waiting" and self.is_rechecking else ending)
             raise
 
     def end(self, ending: str) -> None:
@@ -246,6 +247,13 @@ class Ledger:
         self._batches += 1
         self._is_own_batch.append(True)
         self.on_change()
+
+    @_locked
+    def sent_by_question(self) -> np.ndarray:
+        """The distinct rows that it has paid for, whenever it was asked."""
+        own = itertools.compress(self.file.sent(), self._is_own_batch[1:])
+        values, held = self.file.codebook.from_file(list(dict.fromkeys(itertools.chain(*own))))
+        return values[held]
 
     @property
     def next_batch(self) -> int:

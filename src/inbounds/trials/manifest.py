@@ -38,7 +38,8 @@ class Manifest:
     `data`, `rules` and `settings` are those of the folder's first question, whose checkpoints have
     plain names, and `began` is the version of the format at that time. `watched` has a digest of each
     data file that the check may read, and `parts` of each part of the checker. `alias` is the fingerprint
-    that a Python function has on the command line, which does not import it.
+    that a Python function has on the command line, which does not import it. `origin` names the check and
+    its files for a reviewer.
     """
 
     checker: str
@@ -52,6 +53,7 @@ class Manifest:
     watched: dict[str, str] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
     alias: str = ""
+    origin: dict[str, str] = field(default_factory=dict)
 
     def save(self, folder: Path) -> None:
         write_text(folder / MANIFEST, json.dumps({"version": RUN_VERSION} | asdict(self), indent=1))
@@ -84,6 +86,9 @@ class Manifest:
         search: dict[str, Any] = {"aims": [], "held": [], "reliability": None}
         if before and (old := before.latest):
             search |= {"aims": old["aims"], "reliability": old["reliability"]}
+            today, weights = self.latest["variation"], old["variation"].get("case_weights")
+            if weights and old["variation"]["cases"] == today["cases"]:
+                search["variation"] = today | {"case_weights": weights}
             search |= {"held": old["held"]} if old["axes"] == self.latest["axes"] else {}
         return replace(self, latest=cast(Latest, self.latest | search))
 

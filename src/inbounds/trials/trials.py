@@ -1,6 +1,7 @@
 """The trials: the one place that says what is known of a design, under today's rules."""
 
 import numpy as np
+import pandas as pd
 
 from inbounds.domain.domain import Domain
 from inbounds.domain.rules.margins import margins
@@ -17,8 +18,9 @@ from inbounds.trials.entries import (
     among,
     row_keys,
 )
-from inbounds.trials.file import LedgerFile
+from inbounds.trials.file import LedgerFile, NoFile
 from inbounds.trials.ledger import Ledger
+from inbounds.trials.numbering import NUMBER, Numbering
 from inbounds.trials.specification import Specification
 
 SOLVER, CHECK = "the solver converges", "the check"
@@ -37,6 +39,7 @@ class Trials(Ledger):
         super().__init__(domain.examples, file, key)
         self.domain, self.specification, self.schema = domain, specification, domain.schema
         self._builds = {key for rows, _ in self.file.designs("builds") for key in row_keys(rows)}
+        self._in_memory: Numbering | None = None  # with no file, from its first use
         specification.recognise(self.names, self.axes)
         places = [self._places[key] for key in self._outputs]
         # Verdicts follow from outputs, so they are made anew for today's limits.
@@ -57,6 +60,24 @@ class Trials(Ledger):
     def by_call(self) -> "Trials":
         """With an entry for each call."""
         return self
+
+    def numbering(self) -> Numbering:
+        with self.lock:
+            if not isinstance(self.file, NoFile):
+                return Numbering.of(self.file, self.domain.variation)
+            self._in_memory = numbering = self._in_memory or Numbering(self.domain.variation)
+            numbering.extend((rows := self.rows())[numbering(rows) == 0])
+            return numbering
+
+    def number_of_next(self, call: np.ndarray) -> int:
+        """That of a design, (1, columns), which is about to be sent."""
+        (numbering := self.numbering()).extend(call)
+        return int(numbering(call)[0])
+
+    def numbers(self, designs: np.ndarray) -> pd.DataFrame:
+        """As a column, which is empty for a design that has none."""
+        numbers = pd.Series(self.by_call.numbering()(designs), dtype="Int64", name=NUMBER)
+        return numbers.mask(numbers == 0).to_frame()
 
     def refuse_misreading(self, values: np.ndarray) -> None:
         """Raise if a rule or an aim does not suit the outputs, of which `values` have the newest."""

@@ -10,9 +10,8 @@ from inbounds.reports.pages.drawings import Draw, drawings
 from inbounds.reports.pages.page import template
 
 MOST_DRAWN = 40
-SCRIPTS = (
-    "dom quantities state axis parallel table compare chart curves scatter main"  # in this order
-)
+# In this order.
+SCRIPTS = "dom quantities state axis parallel table compare chart curves scatter crashes main"
 
 
 def _to_draw(view: dict[str, Any]) -> dict[str, pd.Series]:

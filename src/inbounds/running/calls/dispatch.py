@@ -237,7 +237,10 @@ class Dispatcher:
             ticket = Ticket(batch.number, stored, batch.record.source)
             pay = partial(self.trials.spend, len(rows), rows if self.schema.columns else None)
             self.stopwatch.set(running=True)
-            queue.running[self.runner.submit(self.schema.arguments(rows), ticket, pay)] = batch
+            arguments = self.schema.arguments(rows)
+            if self._is_solver:  # which names its folder by it
+                arguments += (self.trials.number_of_next(rows),)
+            queue.running[self.runner.submit(arguments, ticket, pay)] = batch
 
     def collect(self, queue: Backlog) -> None:
         """Record the calls that have finished."""

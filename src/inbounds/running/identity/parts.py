@@ -16,6 +16,7 @@ from inbounds.running.identity.fingerprint import (
     scripts,
     whole_contents,
 )
+from inbounds.running.identity.modules import Dependencies
 from inbounds.running.solver.solver import Solver
 
 
@@ -72,3 +73,22 @@ def as_named(check: Any) -> str:
         return ""
     named = NamedFunction(str(Path(file).resolve()), name)
     return fingerprint(PerRow(named) if isinstance(check, PerRow) else named, None)
+
+
+def origin_of(check: Any) -> dict[str, str]:
+    """The check in words, and the SHA-256 of each of its files, as `sha256sum` gives it."""
+    check = check.function if isinstance(check, PerRow) else check
+    if check is None:
+        return {}
+    files = sorted(Dependencies([check]).homes())
+    if isinstance(check, Solver):
+        found = {"Command": "; ".join(each.text for each in check.commands)}
+        found |= {f"Value of {name}": str(value) for name, value in check.values.items()}
+        included = (file for own in check.unlisted_inputs().values() for file in own)
+        files = [*filter(Path.is_file, check.sources), *check.inputs(), *included]
+    elif isinstance(check, str):
+        found, files = {"Command": check}, [*map(Path, scripts(Program(check).words())), *files]
+    else:
+        name = getattr(check, "__qualname__", type(check).__name__)
+        found = {"Function": check.name if isinstance(check, NamedFunction) else name}
+    return found | {f"SHA-256 of {file}": whole_contents(file) for file in files if file.is_file()}

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from inbounds.errors import CheckerError, InboundsError, OtherChecker, StillQueued
+from inbounds.errors import CheckerError, InboundsError, OtherChecker, StillQueued, warn
 from inbounds.running.calls.call import Outcome
 from inbounds.running.calls.dispatch import Backlog, Batch, Dispatcher, Recorder
 from inbounds.running.checker import Checker
@@ -44,6 +44,9 @@ class QueueDispatcher(Dispatcher):
                 self._inherited[future] = rows, ticket
             else:  # it waits, like a stored result, until the study has its columns again
                 runner.leave_for_later(future)
+                warn(
+                    "A job was sent with other columns, and is collected once the study has those again."
+                )
 
     @property
     def continues_jobs(self) -> bool:

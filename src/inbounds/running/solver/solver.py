@@ -283,13 +283,12 @@ class Solver:
                     "Install it, or give its full path."
                 )
 
-    def _prepared(self, design: Mapping[str, Any]) -> Path:
+    def _prepared(self, design: Mapping[str, Any], number: int) -> Path:
         filled = {place: template.filled(design) for place, template in self.templates.items()}
         if self._folder:
             self._folder.mkdir(parents=True, exist_ok=True)
-        folder = Path(
-            tempfile.mkdtemp(prefix=time.strftime("call-%Y%m%d-%H%M%S-"), dir=self._folder)
-        )
+        prefix = time.strftime("call-%Y%m%d-%H%M%S-") + f"design{number}-" * bool(number)
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=self._folder))
 
         for place, source in self.files.items():
             (folder / place).parent.mkdir(parents=True, exist_ok=True)
@@ -366,11 +365,13 @@ class Solver:
         failure = Failure(FailureKind.NO_OUTPUT, " ".join(missing[:3])) if missing else None
         return Solved(found, failure, folder)
 
-    def solve(self, design: Mapping[str, Any], timeout: float | None = None) -> Solved:
+    def solve(
+        self, design: Mapping[str, Any], timeout: float | None = None, number: int = 0
+    ) -> Solved:
         """One call, whose folder is left in place."""
         design = {**design, **self.values}
         try:
-            folder = self._prepared(design)
+            folder = self._prepared(design, number)
         except OSError as error:
             raise CheckerError(f"Cannot make the folder for a call: {error}.") from error
         self._refuse_edits()
@@ -381,9 +382,13 @@ class Solver:
 
     def __call__(self, batch: Any, timeout: float | None = None) -> pd.DataFrame:
         """The outputs of each design of a table. It raises at the first that fails."""
+        return self.numbered(batch, 0, timeout)
+
+    def numbered(self, batch: Any, number: int, timeout: float | None) -> pd.DataFrame:
+        """The same, for the design that has this `number` in its study."""
         found = []
         for design in designs_of(batch):
-            outputs, failure, folder = self.solve(design, timeout)
+            outputs, failure, folder = self.solve(design, timeout, number)
             if failure:
                 where = f"The deck and the logs are in {folder}."
                 raise Failed(f"{failure.message} {where}", failure.kind)

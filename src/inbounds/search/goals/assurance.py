@@ -9,6 +9,7 @@ from inbounds.asking.job import Job
 from inbounds.domain.encodings.encoding import Encoding
 from inbounds.domain.rules.margins import inequalities
 from inbounds.domain.rules.rules import all_hold
+from inbounds.running.solver.rounding import DeckRounding
 from inbounds.search.assessor import Assessor
 from inbounds.search.goals.goal import Goal
 from inbounds.search.models.learning import Learning
@@ -18,8 +19,10 @@ from inbounds.search.robust.coverage import exploring, unexplored_levels
 from inbounds.search.robust.posterior import models_for
 from inbounds.search.robust.reliability import builds_of, callable_builds
 from inbounds.search.robust.sampling import every_combination
+from inbounds.search.settings import RELIABILITY
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_keys
+from inbounds.trials.trials import Trials
 from inbounds.wording import counted
 
 LEAST_ROUND, GROWTH = 4, 0.25  # of this question's calls so far
@@ -27,15 +30,17 @@ PROBE_EVERY = 4  # one call in so many looks for a region in which the solver fa
 WIDER = 2.0  # deviations, of the builds that a first model learns from
 
 
-def _builds(designs: np.ndarray, assessor: Assessor) -> dict[int, Builds | CountedBuilds]:
+def modelled_builds(
+    designs: np.ndarray, assessor: Assessor, count: int
+) -> dict[int, Builds | CountedBuilds]:
     """For each design that can be estimated. A model must have seen the scatter in every case."""
     trials, models = assessor.trials, models_for(designs, assessor.new_local_learning())
     found: dict[int, Builds | CountedBuilds] = {}
     variation = trials.domain.variation
-    if not variation.noisy and (sample := every_combination(variation.scatter)):
+    if not variation.noisy and (sample := every_combination(variation)):
         found = {i: CountedBuilds(sample, design, trials) for i, design in enumerate(designs)}
     return found | {
-        i: builds_of(model, designs[i], trials, assessor.job.seed)
+        i: builds_of(model, designs[i], trials, assessor.job.seed).adapted(count)
         for places, model in models
         if not len(unexplored_levels(model.rows, variation))
         for i in places.tolist()
@@ -44,7 +49,10 @@ def _builds(designs: np.ndarray, assessor: Assessor) -> dict[int, Builds | Count
 
 def estimates(designs: np.ndarray, encoding: Encoding, job: Job) -> pd.DataFrame:
     assessor = Assessor(Learning.eager(job, encoding), job)
-    found = {i: builds.estimate() for i, builds in _builds(designs, assessor).items()}
+    found = {
+        i: builds.estimate()
+        for i, builds in modelled_builds(designs, assessor, RELIABILITY.final_builds).items()
+    }
     return estimates_table(found, len(designs))
 
 
@@ -73,7 +81,7 @@ class ReliabilityRefinement(Goal):
         return calls[all_hold(inequalities(self.job.problem.rules), calls)]
 
     def propose(self, request: Request) -> Proposals:
-        builds = _builds(self.designs, self.assessor)
+        builds = modelled_builds(self.designs, self.assessor, RELIABILITY.builds)
         calls = [self.designs[:0]]
         widths = [
             builds[i].estimate().surrogate_width if i in builds else 2
@@ -92,6 +100,22 @@ class ReliabilityRefinement(Goal):
         return Proposals(rows[~among(rows, request.pending)])
 
 
+def random_builds(
+    design: np.ndarray, count: int, trials: Trials, rounding: DeckRounding, seed: int
+) -> np.ndarray:
+    """The calls of `count` independent builds, each in every case. A longer list begins with the same."""
+    variation = trials.domain.variation
+    rng = np.random.default_rng(seed_for(seed, "verify", design[: variation.first].tolist()))
+    scores = rng.normal(size=(count, len(variation.scatter)))
+    rows = variation.in_every_case(variation.built(np.tile(design, (count, 1)), scores))
+    rows = callable_builds(rows, design, trials, rounding)
+    if not variation.noisy:
+        return rows
+    keys = pd.Series(row_keys(rows))  # builds that are alike must still be runs of their own
+    rows = variation.repeated(rows, keys.groupby(keys).cumcount() + 1)
+    return callable_builds(rows, design, trials, rounding)
+
+
 class Verification(Goal):
     """`count` independent builds of each design, in every case until one fails.
 
@@ -100,21 +124,11 @@ class Verification(Goal):
 
     def __init__(self, designs: np.ndarray, count: int, encoding: Encoding, job: Job) -> None:
         super().__init__(Assessor(Learning.eager(job, encoding), job))
-        variation, self._shape = job.problem.variation, (len(designs), count, -1)
-        calls = []
-        for design in designs:
-            rng = np.random.default_rng(
-                seed_for(job.seed, "verify", design[: variation.first].tolist())
-            )
-            scores = rng.normal(size=(count, len(variation.scatter)))
-            rows = variation.in_every_case(variation.built(np.tile(design, (count, 1)), scores))
-            rows = callable_builds(rows, design, job.trials, job.oracle.rounding)
-            if variation.noisy:  # builds that are alike must still be runs of their own
-                keys = pd.Series(row_keys(rows))
-                rows = variation.repeated(rows, keys.groupby(keys).cumcount() + 1)
-                rows = callable_builds(rows, design, job.trials, job.oracle.rounding)
-            calls.append(rows)
-        self._calls = np.concatenate(calls)
+        self._shape = len(designs), count, -1
+        rounding = job.oracle.rounding
+        self._calls = np.concatenate(
+            [random_builds(design, count, job.trials, rounding, job.seed) for design in designs]
+        )
         self._is_lawful = all_hold(inequalities(job.problem.rules), self._calls)
 
     def _states(self) -> np.ndarray:

@@ -121,6 +121,8 @@ class RobustAssessor(Assessor):
             count := len(self.variation.cases), f" in all {count:,} cases"
         )
         own = f"Each {'was run on' if self.variation.noisy else 'passed'} the real check{where}."
+        if weights := self.variation.case_weights:
+            own += f" An aim is its {'weighted ' * (len(set(weights)) > 1)}mean over the cases."
         return " ".join([own, *(each.meaning for each in self.criteria)])
 
     def figures(self, designs: np.ndarray) -> pd.DataFrame:
@@ -202,7 +204,7 @@ class RobustAssessor(Assessor):
         grid = self.assessed().grid
         own, count = Forecaster(predictor, self.job.problem.specification), grid.runs.shape[1]
         cases, tail, is_alive = np.arange(count), None, grid.verdicts != INVALID
-        if count > 1 and len(grid.designs):
+        if count > 1 and len(grid.designs) and not self.variation.case_weights:
             calls = self.variation.in_every_case(grid.designs[-PROBED:])
             worst = [-own.limit_logits(calls), own.forecast(calls).median_costs]
             cases = np.unique(np.hstack(worst).reshape(len(calls) // count, count, -1).argmax(1))

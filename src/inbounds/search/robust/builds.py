@@ -2,12 +2,14 @@
 
     failure rate = Σ over builds of weight · (the build fails in some case)
 
-The builds come from `sampling`. Each joint sample of the posterior gives one such sum, and the interval
-is their 2.5 % and 97.5 % quantiles, widened by the sampling error.
+The builds come from `sampling`. The estimate is the posterior mean of that sum. Each joint sample of the
+posterior gives one such sum, and the interval is their 2.5 % and 97.5 % quantiles, widened by the sampling
+error.
 """
 
 import decimal
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,7 @@ from inbounds.search.models.local_model import LocalModel
 from inbounds.search.robust.posterior import CallPosterior
 from inbounds.search.robust.sampling import (
     WeightedScores,
+    adapted_sample,
     every_combination,
     importance_sample,
     sobol_normal,
@@ -30,20 +33,55 @@ from inbounds.trials.entries import INVALID, UNKNOWN, VALID
 from inbounds.trials.trials import SOLVER, Trials
 
 FEW_CASES = 6  # are all judged in every build; of more, a pilot sample picks those that govern
+FEW_QUANTITIES = 4  # with more, a large sample is cut in proportion, to bound the memory
 PILOT_BUILDS = 128
 UNRESOLVED = 1e-8  # a failure rate that sampling cannot rule out: scores end at 6 deviations
+ALL_FAIL = 0.99  # a failure rate from which the design is at fault, and no variable
+CANDIDATES = 512  # builds, from which the next calls are chosen
 PROBED_TAIL = 1e-3  # the share of builds, farthest from the nominal one, that no probe goes to
-COLUMNS = "estimate", "low", "high", "limit"
+COLUMNS = "estimate", "low", "high", "limit", "driver", "driver_share"
 
 
 class Estimate(NamedTuple):
-    """`low` to `high` is a 95 % interval. `surrogate_width` is the part that calls can remove."""
+    """`low` to `high` is a 95 % interval. `surrogate_width` is the part that calls can remove.
+
+    The `limit` fails most. Its `driver` is the variable with the greatest share in that.
+    """
 
     estimate: float
     low: float
     high: float
-    limit: str
     surrogate_width: float
+    limit: str
+    driver: str
+    driver_share: float
+
+
+class Cause(NamedTuple):
+    """The `rate` at which builds break one `limit`, and each variable's share in that, greatest first."""
+
+    limit: str
+    rate: float
+    shares: dict[str, float]
+
+
+def _causes(failing: dict[str, np.ndarray], sample: WeightedScores, trials: Trials) -> list[Cause]:
+    """The commonest first, from each build's chance of `failing` each limit.
+
+    A variable's share is mean² + the variance above 1, of its score among the failing builds. For a linear
+    limit that is FORM's importance factor α², and the variance finds one that fails on both sides.
+    """
+    variation, found = trials.domain.variation, []
+    names = [str(trials.schema.names[each.column]) for each in variation.scatter]
+    scores = variation.correlated(sample.scores)
+    for limit, chances in failing.items():
+        if (rate := float(chances @ sample.weights)) > UNRESOLVED:
+            weights = chances * sample.weights / rate
+            mean = weights @ scores
+            sizes = mean**2 + (weights @ np.square(scores - mean) - 1).clip(0)
+            shares = pd.Series(sizes / sizes.sum().clip(1e-300), names).sort_values(ascending=False)
+            found.append(Cause(limit, rate, shares.to_dict() if rate < ALL_FAIL else {}))
+    return sorted(found, key=lambda cause: -cause.rate)
 
 
 def _passing_share(failure_rate: float, rounding: str) -> float:
@@ -52,15 +90,18 @@ def _passing_share(failure_rate: float, rounding: str) -> float:
     return float(1 - decimal.Context(6, rounding).create_decimal(rate))
 
 
-def _estimate(rates: tuple[float, float, float], limit: str, surrogate_width: float) -> Estimate:
+def _estimate(
+    rates: tuple[float, float, float], causes: list[Cause], surrogate_width: float
+) -> Estimate:
     """From the least, the expected and the greatest failure rate. The interval is rounded outwards."""
-    least, expected, greatest = rates
+    (least, expected, greatest), (limit, _, shares) = rates, [*causes, Cause("", 0, {})][0]
     return Estimate(
         _passing_share(expected, decimal.ROUND_HALF_EVEN),
         _passing_share(max(greatest, expected), decimal.ROUND_CEILING),
         _passing_share(min(least, expected), decimal.ROUND_FLOOR),
-        limit,
         surrogate_width,
+        limit,
+        *next(iter(shares.items()), ("", np.nan)),
     )
 
 
@@ -87,11 +128,22 @@ class Builds:
     """Weighted builds of one design, each in the cases that can govern, judged by the `model`."""
 
     def __init__(self, model: LocalModel, design: np.ndarray, trials: Trials, seed: int) -> None:
-        variation, self._seed = trials.domain.variation, seed
-        self.directions = Directions.of(model, design, variation)
-        self._sample = every_combination(variation.scatter) or importance_sample(
-            self.directions, seed
-        )
+        self._model, self._design, self._trials, self._seed = model, design, trials, seed
+        self.directions = Directions.of(model, design, variation := trials.domain.variation)
+        self._judge(every_combination(variation) or importance_sample(self.directions, seed))
+
+    def adapted(self, count: int) -> Self:
+        """With up to `count` new builds, drawn round those that fail."""
+        if not self._sample.is_exact:
+            failing = self._failing(self._passes(self._posterior))
+            work = self._case_count * -(-len(self._posterior.posterior.mean) // FEW_QUANTITIES)
+            count = max(RELIABILITY.builds, count // work)
+            self._judge(adapted_sample(self._sample, failing, count, self._seed + 1))
+        return self
+
+    def _judge(self, sample: WeightedScores) -> None:
+        model, design, trials, self._sample = self._model, self._design, self._trials, sample
+        variation = trials.domain.variation
         rows = variation.built(np.tile(design, (len(self._sample.scores), 1)), self._sample.scores)
         cases = _governing_cases(model, rows, variation)
         calls = variation.in_cases(rows.repeat(len(cases), 0), np.tile(cases, len(rows)))
@@ -116,40 +168,46 @@ class Builds:
         """The chance of each build, (..., builds), from that of each call to pass."""
         return 1 - passes.reshape(*passes.shape[:-1], -1, self._case_count).min(-1)
 
-    def _worst_limit(self) -> str:
+    def causes(self) -> list[Cause]:
         posterior, texts = self._posterior, self._posterior.model.specification.texts
         holding = dict(zip(texts, map(posterior.holds, posterior.model.limits.rules), strict=True))
         holding |= self._rules_on_columns | {SOLVER: posterior.solved_chance}
-        rates = {
-            text: self._failing(1.0 * each) @ self._sample.weights for text, each in holding.items()
-        }
-        return max(rates, key=rates.__getitem__) if max(rates.values()) > UNRESOLVED else ""
+        failing = {text: self._failing(1.0 * each) for text, each in holding.items()}
+        return _causes(failing, self._sample, self._trials)
 
     def estimate(self) -> Estimate:
         _, weights, is_exact = self._sample
         sampling_error = sobol_normal(RELIABILITY.draws, 1, self._seed)[:, 0]
-        failing = self._failing(
-            self._passes(self._posterior.sampled(RELIABILITY.draws, self._seed))
-        )
+        sampled = self._posterior.sampled(RELIABILITY.draws, self._seed)
+        failing = self._failing(self._passes(sampled))
         rates = failing @ weights
         surrogate_width = np.ptp(np.quantile(rates, [0.025, 0.975]))
         deviations = 0 if is_exact else np.linalg.norm(weights * (failing - rates[:, None]), axis=1)
         least, greatest = np.quantile(rates + deviations * sampling_error, [0.025, 0.975])
         if not is_exact or (self._states == UNKNOWN).any():
             greatest = max(greatest, UNRESOLVED)
-        return _estimate((least, rates.mean(), greatest), self._worst_limit(), surrogate_width)
+        expected = self._failing(self._passes(replace(self._posterior, inflation=1))) @ weights
+        return _estimate((least, expected, greatest), self.causes(), surrogate_width)
 
     def least_sure(self, count: int) -> np.ndarray:
-        """Calls whose verdict is most in doubt, among likely builds, and apart from one another."""
+        """Calls that are in doubt themselves, and lie amid the most doubt: weight · P(pass) · P(fail).
+
+        It is a greedy cover, with a Gaussian kernel for how much a call teaches about another build.
+        """
         scores, weights = (each.repeat(self._case_count, 0) for each in self._sample[:2])
         chances, chosen = self._passes(self._posterior), list[int]()
-        likely = weights.clip(max=1 / len(self._sample.weights)) ** 0.25
-        worths = (chances * (1 - chances) + 1e-9) * likely * (self._states == UNKNOWN)
-        while len(chosen) < count and worths.max() > 0:
+        doubts = (chances * (1 - chances) + 1e-9) * (self._states == UNKNOWN)
+        masses = doubts * weights
+        pool = np.argsort(-masses, kind="stable")[: min(CANDIDATES, np.count_nonzero(masses))]
+        masses, doubts = masses[pool], doubts[pool]
+        apart = cdist(scores[pool], scores[pool], "sqeuclidean")
+        nearness = np.exp(-apart / (RELIABILITY.reach * scores.shape[1]))
+        while len(chosen) < min(count, len(pool)):
+            worths = doubts * (nearness @ masses)
+            worths[chosen] = -1
             chosen.append(int(worths.argmax()))
-            apart = np.square(scores - scores[chosen[-1]]).sum(1)
-            worths = worths * -np.expm1(-apart / (4 * scores.shape[1]))
-        return self._posterior.calls[chosen]
+            masses = masses * (1 - nearness[chosen[-1]]) ** 2
+        return self._posterior.calls[pool[chosen]]
 
     def unexplored(self, count: int) -> np.ndarray:
         """Calls that should pass and lie farthest from all known ones, where a solver may fail unseen."""
@@ -179,7 +237,7 @@ class CountedBuilds:
     def __init__(self, sample: WeightedScores, design: np.ndarray, trials: Trials) -> None:
         variation, self._trials, self._weights = trials.domain.variation, trials, sample.weights
         rows = variation.built(np.tile(design, (len(sample.scores), 1)), sample.scores)
-        self._calls = variation.in_every_case(rows)
+        self._sample, self._calls = sample, variation.in_every_case(rows)
         is_lawful = all_hold(inequalities(trials.domain.rules), self._calls)
         self._states = np.where(is_lawful, trials.states(self._calls), INVALID).reshape(
             len(rows), -1
@@ -187,17 +245,21 @@ class CountedBuilds:
         self._fails = (self._states == INVALID).any(1)
         self._is_open = (self._states == UNKNOWN).any(1) & ~self._fails
 
+    def causes(self) -> list[Cause]:
+        broken = {rule.text: ~rule(self._calls) for rule in inequalities(self._trials.domain.rules)}
+        failing = {
+            text: np.asarray(calls.reshape(self._states.shape).any(1))
+            for text, calls in (broken | self._trials.failures(self._calls)).items()
+        }
+        return _causes(failing, self._sample, self._trials)
+
     def estimate(self) -> Estimate:
         """The interval is certain: it runs from all the unknown builds failing to all passing."""
         failed, unknown = self._fails @ self._weights, self._is_open @ self._weights
-        broken = {rule.text: ~rule(self._calls) for rule in inequalities(self._trials.domain.rules)}
-        rates = {
-            text: calls.reshape(self._states.shape).any(1) @ self._weights
-            for text, calls in (broken | self._trials.failures(self._calls)).items()
-        }
-        limit = max(rates, key=rates.__getitem__) if failed else ""
         expected = np.nan if self._is_open.all() else failed / (~self._is_open @ self._weights)
-        found = _estimate((failed, np.nan_to_num(expected), failed + unknown), limit, unknown)
+        found = _estimate(
+            (failed, np.nan_to_num(expected), failed + unknown), self.causes(), unknown
+        )
         return found._replace(estimate=np.nan) if np.isnan(expected) else found
 
     def least_sure(self, count: int) -> np.ndarray:
@@ -215,4 +277,4 @@ def estimates_table(estimates: dict[int, Estimate], count: int) -> pd.DataFrame:
     table = pd.DataFrame(estimates.values(), list(estimates), Estimate._fields).reindex(
         range(count)
     )
-    return table[list(COLUMNS)].astype(dict.fromkeys(COLUMNS[:3], float))
+    return table[list(COLUMNS)].astype(dict.fromkeys([*COLUMNS[:3], COLUMNS[-1]], float))

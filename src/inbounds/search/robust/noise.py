@@ -39,13 +39,15 @@ class Noise(Criterion):
         return replace(grid, states=np.where(is_overruled, VALID, grid.states))
 
     def _intervals(self, posterior: CallPosterior) -> np.ndarray:
-        """(2, designs, aims), of each aim at its worst case."""
+        """(2, designs, aims), of each aim over its cases."""
         specification, draws = posterior.model.specification, posterior.sampled(DRAWS, 0).draws
         assert draws is not None
         costs = costs_of(specification, posterior.calls, posterior.model.outputs(draws.mT))
         count = len(self.variation.cases)
-        worst = costs.reshape(len(costs) // count, count, *costs.shape[1:]).max(1)
-        return np.quantile(worst * [aim.sign for aim in specification.aims], [0.025, 0.975], axis=1)
+        costs = self.variation.over_cases(
+            costs.reshape(len(costs) // count, count, *costs.shape[1:])
+        )
+        return np.quantile(costs * [aim.sign for aim in specification.aims], [0.025, 0.975], axis=1)
 
     def judge(self, grid: Grid, models: Models) -> Judgement:
         aims, names = self.trials.specification.aims, grid.results.names

@@ -76,7 +76,7 @@ class Reliability(Criterion):
     def _has_seen_builds(self) -> bool:
         """A model that has seen none may be sure, and wrong, of what the scatter does."""
         rows, scatter = self.trials.rows(*CALLED), self.variation.scatter
-        needed = 1 if every_combination(scatter) else min(len(scatter) + 1, 8)
+        needed = 1 if every_combination(self.variation) else min(len(scatter) + 1, 8)
         is_enough = self.trials.is_build(rows).sum() >= needed
         return bool(is_enough and not len(unexplored_levels(rows, self.variation)))
 

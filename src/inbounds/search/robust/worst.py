@@ -55,7 +55,11 @@ class WorstModel:
         if self.tail:
             _, slack, std = self.model.expect(self.tail.calls(values, self.variation), sets)
             slacks.append(self.tail.spare(slack - caution * std))
-        return _by_design(costs, count).max(1), np.hstack(slacks).clip(-1e6, 1e6)
+        if self.variation.case_weights:  # the mean is of each curve's maximum
+            costs = costs.max(1, keepdims=True)
+        return self.variation.over_cases(_by_design(costs, count)), np.hstack(slacks).clip(
+            -1e6, 1e6
+        )
 
     def forecast(self, values: np.ndarray) -> Forecast:
         calls, count = self.variation.in_every_case(values), len(values)
@@ -66,7 +70,10 @@ class WorstModel:
             _, slack, std = self.model.expect(self.tail.calls(values, self.variation))
             usual, cautious = (self.tail.spare(each).min(1) for each in (slack, slack - std))
             log_chance += log_ndtr(usual / np.hypot(usual - cautious, LEAST_STD))
-        return Forecast(log_chance, _by_design(self.model.forecast(calls).costs, count).max(1))
+        return Forecast(
+            log_chance,
+            self.variation.over_cases(_by_design(self.model.forecast(calls).costs, count)),
+        )
 
 
 @dataclass(frozen=True)
@@ -97,4 +104,6 @@ class WorstForecaster(Forecaster):
 
     def forecast(self, values: np.ndarray) -> Forecast:
         costs = super().forecast(self._in_cases(values)).costs
-        return Forecast(self._log_chance(values), _by_design(costs, len(values)).max(1))
+        return Forecast(
+            self._log_chance(values), self.variation.over_cases(_by_design(costs, len(values)))
+        )

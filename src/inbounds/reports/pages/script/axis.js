@@ -10,18 +10,21 @@ class Scale {
     this.marks = marks.map(([text, value], k) => ({ text, value, place: k * BAND }));
     if (values.includes(Infinity)) this.marks.push({ text: "∞", value: Infinity, place: 1 });
     [this.bottom, this.top] = [marks.length * BAND, values.includes(Infinity) ? 1 - BAND : 1];
-    [this.low, this.high] = levels ? [-0.5, levels.length - 0.5] : framed(extent(values) ?? [0, 1], limits);
+    this.isLog = !levels && spansDecades(values, name);
+    this.scaled = this.isLog ? (value) => Math.log10(Math.max(value, 1e-300)) : (value) => value;
+    [this.low, this.high] = levels ? [-0.5, levels.length - 0.5] : framed((extent(values) ?? [0, 1]).map(this.scaled), limits.map(this.scaled));
   }
 
   place(value) {
     if (!Number.isFinite(value)) return this.marks.find((mark) => Object.is(mark.value, value))?.place ?? +(value > 0);
-    return this.bottom + ((this.top - this.bottom) * (value - this.low)) / (this.high - this.low);
+    return this.bottom + ((this.top - this.bottom) * (this.scaled(value) - this.low)) / (this.high - this.low);
   }
 
   // Rounded, so that the boxes show the filter exactly.
   value(place) {
     const width = this.high - this.low, step = 10 ** Math.floor(Math.log10(width / 200));
     const exact = this.low + (width * (place - this.bottom)) / (this.top - this.bottom);
+    if (this.isLog) return +(10 ** exact).toPrecision(3);
     return +(Math.round(exact / step) * step).toPrecision(15);
   }
 
@@ -42,8 +45,9 @@ class Scale {
 
   labels() {
     const { levels, limits } = this.quantity, write = writerFor(limits);
-    const own = levels ? levels.map((level, k) => [k, level || "empty"]).filter(([k]) => k % Math.ceil(levels.length / MOST_NAMED) === 0) : ticks(this.low, this.high, 5);
-    const beyond = (at) => (at > this.high ? "↑ " : at < this.low ? "↓ " : "");
+    const named = () => shortened(levels, 14).map((level, k) => [k, level || "empty"]).filter(([k]) => k % Math.ceil(levels.length / MOST_NAMED) === 0);
+    const own = levels ? named() : this.isLog ? decadeTicks(this.low, this.high, 5).map(([power, text]) => [10 ** power, text]) : ticks(this.low, this.high, 5);
+    const beyond = (at) => (this.scaled(at) > this.high ? "↑ " : this.scaled(at) < this.low ? "↓ " : "");
     return [
       ...own.map(([value, text]) => ({ text, place: this.place(value), className: "tick" })),
       ...this.marks.map((mark) => ({ ...mark, className: "tick" })),
@@ -108,19 +112,28 @@ function filterBoxes(name) {
   return element("div", { className: "ends" }, box("high", "maximum"), box("low", "minimum"));
 }
 
+// Its boxes outlast a new view, since the user may be typing in one.
 function makeAxis(name) {
-  const scale = new Scale(name), brushes = element("div", {});
-  const label = ({ text, place, className }) => element("span", { className, style: `bottom: ${100 * place}%` }, text);
-  const track = element("div", { className: "track", onpointerdown: (press) => brush(press, name, scale) }, brushes, ...scale.labels().map(label));
+  const brushes = element("div", {}), labels = element("div", {});
+  const track = element("div", { className: "track", onpointerdown: (press) => brush(press, name, axis.scale) }, brushes, labels);
   const node = element("div", { className: "axis" }, axisTitle(name), track, filterBoxes(name));
+  const label = ({ text, place, className }) => element("span", { className, style: `bottom: ${100 * place}%` }, text);
+  const drawScale = whenChanged(() => [state.view], () => {
+    const levels = JSON.stringify(quantity(name).levels);
+    if (axis.scale && levels !== JSON.stringify(axis.scale.quantity.levels)) node.lastChild.replaceWith(filterBoxes(name));
+    axis.scale = new Scale(name);
+    labels.replaceChildren(...axis.scale.labels().map(label));
+  });
 
   function draw() {
+    drawScale();
     const filter = state.filters.get(name), span = ([from, to]) => element("i", { style: `bottom: ${100 * from}%; top: ${100 - 100 * to}%` });
-    brushes.replaceChildren(...(filter ? scale.spans(filter) : []).map(span));
+    brushes.replaceChildren(...(filter ? axis.scale.spans(filter) : []).map(span));
     node.querySelectorAll("input").forEach((box, k) => {
-      if (box.type === "checkbox") box.checked = !!filter?.levels.includes(scale.quantity.levels[k]);
+      if (box.type === "checkbox") box.checked = !!filter?.levels.includes(axis.scale.quantity.levels[k]);
       else if (!Object.is(box.valueAsNumber, filter?.[box.name] ?? NaN)) box.value = filter?.[box.name] ?? "";
     });
   }
-  return { scale, node, track, draw };
+  const axis = { scale: null, node, track, draw };
+  return axis;
 }

@@ -2,17 +2,10 @@
 
 const MARGIN = { top: 10, right: 14, bottom: 42, title: 24 }, MOST_LEVELS = 12;
 
-function decadeTicks(low, high, count) {
-  const stride = Math.ceil((high - low) / count), first = Math.ceil(low / stride) * stride;
-  const powers = Array.from({ length: Math.floor((high - first) / stride) + 1 }, (_, k) => first + k * stride);
-  return powers.map((power) => [power, Math.abs(power) < 5 ? String(+`1e${power}`) : `1e${power}`]);
-}
-
 function sideTicks({ low, high, levels, isLog }, count) {
   if (isLog) return decadeTicks(low, high, count);
   if (!levels) return ticks(low, high, count);
-  const short = (level) => (level.length > 16 ? `${level.slice(0, 15)}…` : level);
-  return levels.map((level, k) => [k, short(level)]).filter(([k]) => k % Math.ceil(levels.length / MOST_LEVELS) === 0);
+  return shortened(levels, 16).map((level, k) => [k, level]).filter(([k]) => k % Math.ceil(levels.length / MOST_LEVELS) === 0);
 }
 
 function drawPath(pen, points, name, dash = []) {
@@ -72,4 +65,4 @@ function drawProgress() {
   byId("progress-key").textContent = lines[1] ? `Solid: ${lines[0][0]}. Dashed: ${lines[1][0]}.` : "";
 }
 
-drawers.push(drawProgress);
+drawers.push(whenChanged(() => [state.view, state.frame], drawProgress));

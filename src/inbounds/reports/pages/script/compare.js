@@ -1,6 +1,6 @@
 // The short list, and the chosen designs side by side.
 
-const CAPTIONS = 5;
+const CAPTIONS = 5, BEST_VALUES = 16;
 
 function drawing(kind, i) {
   const source = state.view.drawn[`${kind} ${i}`];
@@ -9,7 +9,7 @@ function drawing(kind, i) {
 
 function drawShortList() {
   const { view } = state, first = leading(view, CAPTIONS).map(quantity);
-  const writers = first.map(({ cells, levels }) => writerFor(view.shortList.map((i) => cells[i]), !!levels));
+  const writers = first.map((each) => each.writer(view.shortList.map((i) => each.cells[i])));
   const card = (i) => element(
     "button",
     { ariaPressed: String(chosenRows().includes(i)), onclick: () => choose(i), handle: `card ${view.keys[i]}` },
@@ -27,7 +27,7 @@ function drawComparison() {
     ? [["before", i, `${view.labels[i]}, before`], ["designs", i, `${view.labels[i]}, after`]]
     : [["designs", i, `Design ${view.labels[i]}`]]));
   const line = (name) => {
-    const cells = sides.map(([kind, i]) => view[kind][name][i]), isText = view.texts.includes(name), write = writerFor(cells, isText);
+    const cells = sides.map(([kind, i]) => view[kind][name][i]), isText = view.texts.includes(name), write = quantity(name).writer(cells);
     const className = distinct(cells).length > 1 ? "differs" : "";
     return element("tr", { className }, element("th", { scope: "row" }, name), ...cells.map((each) => cell(write(each), isText)));
   };
@@ -38,4 +38,15 @@ function drawComparison() {
   );
 }
 
-drawers.push(drawShortList, drawComparison);
+// With one aim, the answer is the first design.
+function drawBest() {
+  const { view } = state;
+  if ((byId("best-part").hidden = view.opens !== "best-part" || !view.keys.length)) return;
+  const names = distinct([...view.aims, ...leading(view, BEST_VALUES)]).filter((name) => name in view.designs);
+  const entry = (each) => element("div", {}, element("dt", {}, each.name), element("dd", {}, each.writer(each.cells.slice(0, 2))(each.cells[0])));
+  const more = view.columns.filter((name) => !names.includes(name)).length;
+  byId("best-title").textContent = `The best is design ${view.labels[0]}${more ? `, with ${counted(more)} more columns below` : ""}`;
+  byId("best").replaceChildren(...[drawing("designs", 0)].filter(Boolean), element("dl", {}, ...names.map(quantity).map(entry)));
+}
+
+drawers.push(...[drawBest, drawShortList, drawComparison].map((draw) => whenChanged(() => [state.view, state.chosen], draw)));

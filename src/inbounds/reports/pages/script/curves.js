@@ -60,7 +60,7 @@ function drawCurves() {
   const { view } = state, plots = view.plots ?? [];
   if ((byId("curves-part").hidden = !plots.length)) return;
   const isFit = plots.some((plot) => Object.values(plot.lines)[0].some((line) => line.measured));
-  if (isFit) byId("explorer").before(byId("curves-part")); // a calibration leads with its fit
+  if (isFit) byId("answer").append(byId("curves-part")); // a calibration leads with its fit
   const wanted = chosenRows().length ? chosenRows() : [0], rows = wanted.filter((i) => plots.every((plot) => i in plot.lines));
   const canvases = plots.map((plot) => element("canvas", { role: "img", ariaLabel: `${plot.name} against ${plot.along}` }));
   byId("curves").replaceChildren(...plots.map((plot, k) => element("section", {}, canvases[k], plotNotes(plot, rows))));
@@ -76,4 +76,4 @@ function drawCurves() {
   );
 }
 
-drawers.push(drawCurves);
+drawers.push(whenChanged(() => [state.view, state.chosen, state.frame], drawCurves));

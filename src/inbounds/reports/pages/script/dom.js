@@ -21,7 +21,29 @@ function keepingFocus(draw) {
   const handle = document.activeElement?.dataset.handle;
   draw();
   if (!handle || document.activeElement?.dataset.handle === handle) return;
-  [...document.querySelectorAll("[data-handle]")].find((each) => each.dataset.handle === handle)?.focus();
+  [...document.querySelectorAll("[data-handle]")].find((each) => each.dataset.handle === handle)?.focus({ preventScroll: true });
+}
+
+// What the user has scrolled stays where it is, though its contents are replaced or the summary above it grows.
+function keepingScroll(update) {
+  const boxes = () => [...document.querySelectorAll(".scroll, .levels, pre")];
+  const places = boxes().map((box) => [box.scrollLeft, box.scrollTop]), lasting = document.querySelectorAll("body > [id]:not([hidden], #summary, #details, script)");
+  const anchor = scrollY && ([...lasting].find((part) => part.offsetHeight && part.getBoundingClientRect().bottom > 0) ?? byId("connection"));
+  const top = anchor && anchor.getBoundingClientRect().top;
+  update();
+  boxes().forEach((box, k) => places[k] && box.scrollTo(...places[k]));
+  if (anchor) scrollBy(0, anchor.getBoundingClientRect().top - top);
+}
+
+// Gives the function that draws anew only when one of the things that `inputs` lists has changed.
+function whenChanged(inputs, draw) {
+  let drawn = [];
+  return (rows) => {
+    const now = inputs();
+    if (now.every((each, k) => each === drawn[k])) return;
+    drawn = now;
+    draw(rows);
+  };
 }
 
 // A cleared canvas at the screen's own resolution, in CSS pixels.

@@ -10,8 +10,10 @@ async function refresh() {
     if (!answer.ok) throw new Error(await answer.text());
     if (answer.status === 200) {
       const page = new DOMParser().parseFromString(await answer.text(), "text/html");
-      for (const id of ["summary", "details"]) byId(id).replaceWith(page.getElementById(id));
-      load(viewIn(page));
+      keepingScroll(() => {
+        for (const id of ["summary", "details"]) byId(id).replaceWith(page.getElementById(id));
+        load(viewIn(page));
+      });
     }
     byId("connection").textContent = "";
   } catch (error) {
@@ -20,7 +22,20 @@ async function refresh() {
   setTimeout(refresh, POLL_MS);
 }
 
-drawers.unshift(() => (byId("explorer").hidden = byId("side-by-side").hidden = !state.view.keys.length));
+// The page opens with the answer to its question and, while that is being sought, with how it goes.
+function arrange() {
+  const { view } = state;
+  byId("explorer").hidden = byId("side-by-side").hidden = !view.keys.length;
+  if (view.tag) byId("explorer").before(byId("progress-part"), byId("crashes-part"));
+  for (const id of ["scatter-part", "side-by-side"]) {
+    const home = byId(id === view.opens && view.keys.length ? "answer" : "pair");
+    if (byId(id).parentElement !== home) home.append(byId(id));
+  }
+}
+
+drawers.unshift(whenChanged(() => [state.view.opens, state.view.keys.length > 0], arrange));
+byId("crash-x").onchange = ({ target }) => change({ crashX: target.value });
+byId("crash-y").onchange = ({ target }) => change({ crashY: target.value });
 byId("save").onclick = save;
 byId("more").onclick = () => change({ rows: state.rows + 4 * PAGE_ROWS });
 byId("unfilter").onclick = () => change({ filters: new Map() });
@@ -32,8 +47,9 @@ byId("scatter").onclick = (event) => designAt(event) === undefined || choose(des
 byId("scatter").onpointermove = (event) => {
   event.target.title = designAt(event) === undefined ? "" : `Design ${state.view.labels[designAt(event)]}`;
 };
-addEventListener("resize", () => change());
-matchMedia("(prefers-color-scheme: dark)").onchange = () => change();
+const reframe = () => change({ frame: {} });
+addEventListener("resize", reframe);
+for (const query of ["(prefers-color-scheme: dark)", "print"]) matchMedia(query).onchange = reframe;
 
 load(viewIn(document));
 document.body.dataset.ready = "";

@@ -1,7 +1,7 @@
 // The parallel plot: a line for each design, across the axes.
 
-const MOST_LINES = 800; // of each colour; more would only be slow
-let drawnAxes = { view: null, names: "", each: [] };
+const MOST_LINES = 400; // of each colour; more would only be slow
+const drawnAxes = { byName: new Map(), each: [] };
 
 function drawLines(pen, rows, points, name, opacity, lineWidth = 1) {
   const stride = Math.ceil(rows.length / MOST_LINES);
@@ -14,9 +14,9 @@ function drawLines(pen, rows, points, name, opacity, lineWidth = 1) {
 }
 
 function drawParallel(rows) {
-  const names = JSON.stringify(state.axes), canvas = byId("lines");
-  if (drawnAxes.view !== state.view || drawnAxes.names !== names) {
-    drawnAxes = { view: state.view, names, each: state.axes.map(makeAxis) };
+  const { byName } = drawnAxes, canvas = byId("lines"), placed = byId("axes").children;
+  drawnAxes.each = state.axes.map((name) => byName.get(name) ?? byName.set(name, makeAxis(name)).get(name));
+  if (placed.length !== state.axes.length || drawnAxes.each.some((axis, k) => axis.node !== placed[k])) {
     byId("axes").replaceChildren(...drawnAxes.each.map((axis) => axis.node));
   }
   drawnAxes.each.forEach((axis) => axis.draw());
@@ -36,6 +36,7 @@ function drawParallel(rows) {
 function drawAxisChoice() {
   const toggle = (name) => change({ axes: toggled(state.axes, name), filters: filtersWith(name, null) });
   byId("axis-choice").replaceChildren(...state.names.map((name) => checkbox(name, state.axes.includes(name), () => toggle(name), `axis ${name}`)));
+  byId("axis-count").textContent = `Axes: ${state.axes.length} of ${state.names.length}`;
 }
 
-drawers.push(drawParallel, drawAxisChoice);
+drawers.push(drawParallel, whenChanged(() => [state.view, state.axes], drawAxisChoice));

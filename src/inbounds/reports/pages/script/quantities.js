@@ -17,6 +17,11 @@ class Quantity {
     this.values = this.numbers(this.cells);
   }
 
+  // A function that writes each of `cells` so that it looks like no other, and like no limit.
+  writer(cells) {
+    return writerFor([...cells, ...this.limits], !!this.levels);
+  }
+
   static level(cell) {
     return String(cell ?? "");
   }
@@ -32,6 +37,23 @@ class Quantity {
 function extent(numbers) {
   const finite = numbers.filter(Number.isFinite);
   return finite.length ? [finite.reduce((a, b) => Math.min(a, b)), finite.reduce((a, b) => Math.max(a, b))] : null;
+}
+
+// Whether they suit a logarithmic axis: they span two decades, and many are small or their range is logarithmic.
+function spansDecades(numbers, name) {
+  const [low, high] = extent(numbers) ?? [0, 0], below = numbers.filter((x) => x < (low + high) / 10);
+  return low > 0 && high >= 100 * low && (below.length >= 0.3 * numbers.length || !!state.view.logs?.includes(name));
+}
+
+// Names of about `length` letters at most. Where cutting would make two alike, the part that differs is kept.
+function shortened(names, length) {
+  return names.map((name) => {
+    if (name.length <= length) return name;
+    const alike = (other) => (other === name ? 0 : [...name].findIndex((letter, i) => letter !== other[i]));
+    const from = Math.min(name.length - length + 1, Math.max(...names.map((other) => (alike(other) < 0 ? name.length : alike(other)))) - 3);
+    if (from < length - 6) return `${name.slice(0, length - 1)}…`;
+    return `…${name.slice(from, from + length - 1)}${from + length - 1 < name.length ? "…" : ""}`;
+  }).map((short, k, all) => (all.indexOf(short) === all.lastIndexOf(short) ? short : names[k]));
 }
 
 // With the limits that lie near: a far one would squeeze the designs together.
@@ -60,4 +82,11 @@ function ticks(low, high, count) {
   const values = Array.from({ length: count + 1 }, (_, k) => +((first + k) * step).toPrecision(15));
   const write = writerFor(values);
   return values.filter((value) => value <= high).map((value) => [value, write(value)]);
+}
+
+// The same for a logarithmic axis, whose ends and values are log₁₀.
+function decadeTicks(low, high, count) {
+  const stride = Math.ceil((high - low) / count), first = Math.ceil(low / stride) * stride;
+  const powers = Array.from({ length: Math.floor((high - first) / stride) + 1 }, (_, k) => first + k * stride);
+  return powers.map((power) => [power, Math.abs(power) < 5 ? String(+`1e${power}`) : `1e${power}`]);
 }

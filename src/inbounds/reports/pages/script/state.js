@@ -1,6 +1,6 @@
 // All that the user has done. Every view is drawn from it, and changes it only through `change`.
 
-const PAGE_ROWS = 100, FIRST_AXES = 9, FIRST_COLUMNS = 14;
+const PAGE_ROWS = 100, FIRST_AXES = Math.max(4, Math.min(9, Math.floor(innerWidth / 130))), FIRST_COLUMNS = 14;
 
 const state = {
   view: null,
@@ -15,6 +15,9 @@ const state = {
   rows: PAGE_ROWS,
   x: null,
   y: null,
+  crashX: null,
+  crashY: null,
+  frame: null, // a new object whenever the window or its colours change
   showsAll: false, // whether the scatter plot is framed on every call
 };
 const drawers = [];
@@ -30,20 +33,22 @@ function quantity(name) {
   return state.quantities.get(name);
 }
 
-// Up to `count` names, of which those that a choice turns on get about half.
+// Up to `count` names, of which aims and limits get about half, and the columns that move those most the rest.
 function leading(view, count) {
   const has = (name) => Object.hasOwn(view.designs, name);
   const figures = view.figures.filter((name) => ["distance", "reliability_estimate"].includes(name));
   const telling = distinct([...view.aims, ...figures, ...Object.keys(view.limits), ...view.outputs]).filter(has);
   const others = telling.filter((name) => !view.columns.includes(name));
   const kept = others.slice(0, Math.max(Math.floor(count / 2), count - view.columns.length));
-  return [...view.columns.slice(0, count - kept.length), ...kept];
+  const shown = (view.telling ?? view.columns).slice(0, count - kept.length);
+  return [...view.columns.filter((name) => shown.includes(name)), ...kept];
 }
 
 // What the user has done is kept, as far as the new `view` has its quantities.
 function load(view) {
   const names = distinct([...view.aims, ...view.columns, ...view.outputs, ...view.figures, ...Object.keys(view.designs)]);
-  const kept = (before, first) => (names.join() === state.names.join() || state.filters.size ? before.filter((name) => names.includes(name)) : first);
+  const isNew = (name) => !state.names.includes(name);
+  const kept = (before, first) => [...before.filter((name) => names.includes(name)), ...first.filter(isNew)];
   const numbers = distinct([...view.aims, ...Object.keys(view.limits), ...view.outputs, ...view.columns])
     .filter((name) => names.includes(name) && !view.texts.includes(name));
   const [x, y] = [state.x, state.y].map((name, k) => (names.includes(name) && view.aims.join() === state.view.aims.join() ? name : numbers[k] ?? names[0]));

@@ -28,7 +28,7 @@ function cell(text, isText) {
 function drawTable(rows) {
   const { view } = state, listed = listedRows(rows), chosen = chosenRows(), isShown = new Set(rows);
   const columns = state.names.filter((name) => state.columns.includes(name)).map(quantity);
-  const writers = columns.map(({ cells, levels }) => writerFor(listed.map((i) => cells[i]), !!levels));
+  const writers = columns.map((column) => column.writer(listed.map((i) => column.cells[i])));
   const line = (i) => element(
     "tr",
     { className: chosen.includes(i) ? "chosen" : "" },
@@ -58,4 +58,4 @@ function drawColumnChoice() {
   byId("column-count").textContent = `Columns: ${distinct(state.columns).length} of ${state.names.length}`;
 }
 
-drawers.push(drawTable, drawCount, drawColumnChoice);
+drawers.push(drawTable, drawCount, whenChanged(() => [state.view, state.columns], drawColumnChoice));

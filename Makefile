@@ -45,9 +45,9 @@ peers:
 	.venv-peers/bin/pip install --quiet torch==2.13.0 sdv==2.0.0 arfpy==0.1.1 -e .
 	.venv-peers/bin/python -m benchmarks --data "$(DATA)" "peers/*" "tables/*/[Ga]*"
 
-# So do BoTorch, pymoo, DFO-LS, SMT and the problems in bocode.
+# So do BoTorch, pymoo, DFO-LS, SMT, OpenTURNS and the problems in bocode.
 optima:
 	$(PYTHON) -m venv .venv-optima
 	.venv-optima/bin/pip install --quiet -r requirements-dev.txt -e . \
-		"bocode[truss]==1.0.1" botorch==0.18.1 pymoo==0.6.2 DFO-LS==1.6.5 mf2 smt-optim==0.1.3 "setuptools<80"
-	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*" "thinking/*" "repairs/*" "specified/*" "noise/*" "curves*" "calibration*" "cheap*"
+		"bocode[truss]==1.0.1" botorch==0.18.1 pymoo==0.6.2 DFO-LS==1.6.5 mf2 smt-optim==0.1.3 "setuptools<80" openturns==1.28
+	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*" "thinking/*" "repairs/*" "specified/*" "noise/*" "curves*" "calibration*" "cheap*" "limit-states/*"

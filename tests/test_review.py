@@ -4,6 +4,9 @@ import hashlib
 import json
 import re
 import shlex
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,7 @@ import inbounds
 from inbounds import Space, Tolerance
 from inbounds.domain.variation import Variation, read_variation
 from inbounds.errors import InboundsError
+from inbounds.watching import RunReader
 from tests.helpers import cli
 
 FIT = Space({"hole": (9.0, 11.0), "pin": (9.0, 11.0)})
@@ -231,3 +235,36 @@ def test_one_number_from_the_search_to_the_solvers_folder_and_the_repetition(tmp
     command = re.search(r"<td>inbounds (report .*?)</td>", page)[1].replace("&#39;", "'")
     assert "Design 1 passes" in cli(*shlex.split(command)).output
     assert inbounds.Study.open("repeated").trials.hole.tolist() == pytest.approx(holes)
+
+
+def test_status_says_what_is_left_and_headlines_follow_the_study(tmp_path):
+    seen = []
+
+    def watched(rows):
+        time.sleep(0.02)
+        seen.append(cli("status", tmp_path).output)
+        return gap(rows)
+
+    study = fit(run_dir=tmp_path, simulate=watched, rules="gap >= 2.5")
+    with pytest.warns(UserWarning, match="No design passed"):
+        study.optimize(minimize="hole", calls=9)
+    assert re.search(r"has [1-8] calls? left, which lasts about", "".join(seen))
+    study.relax(calls=6)
+    heading, text = RunReader(tmp_path).view()["verdicts"][0][1:]
+    assert heading == "How far each limit must give" and "2.5 must become" in text
+    study.tell(pd.DataFrame({"hole": [11.0], "pin": 9.01, "gap": 3.0}))
+    view = RunReader(tmp_path).view()
+    assert (view["verdicts"][0][1], view["designs"]["gap"]) == ("Results were told", [3])
+
+
+def test_watch_waits_for_the_run(tmp_path):
+    command = [sys.executable, "-m", "inbounds", "watch", tmp_path / "run"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as watch:
+        try:
+            assert "Waiting for a run" in watch.stderr.readline()
+            fit(run_dir=tmp_path / "run").check(DESIGN)
+            assert "Watching" in watch.stdout.readline()
+        finally:
+            watch.kill()

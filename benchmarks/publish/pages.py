@@ -14,6 +14,7 @@ from benchmarks.publish.curves import curves
 from benchmarks.publish.designs import budget, designs, fidelity
 from benchmarks.publish.formatting import read
 from benchmarks.publish.headline import headline
+from benchmarks.publish.limit_states import limit_states
 from benchmarks.publish.optima import optima
 from benchmarks.publish.paper import called, images, paper, studies
 from benchmarks.publish.robust import robust
@@ -23,7 +24,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "benchmarks").glob("*.md"))]
 MAKERS = [
     headline, designs, fidelity, budget, called, paper, studies, images, speed, busy, optima, robust,
-    large_page, curves, cheap,
+    large_page, curves, cheap, limit_states,
 ]  # fmt: skip
 
 

@@ -187,7 +187,10 @@ class Reviewer:
                 for output, number in zip(own.names, own.outputs[case], strict=True):
                     place = tightest_place(output, specification, calls[one], stored.at(one))
                     where = place and f" at {place}"
-                    values.append(f"{output} = {shown_apart(number, ends)}{where}")
+                    named = f"{output} = " * (
+                        len(own.names) > 1 or not rule.text.startswith(output)
+                    )
+                    values.append(f"{named}{shown_apart(number, ends)}{where}")
                 slack = slacks[rule.text][case]
                 margin = f"{slack.min() + 0.0:.4g}" if len(slack) else ""
                 lines.append(

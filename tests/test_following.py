@@ -32,7 +32,9 @@ def status():
     noted = json.loads(cli("status", "run", "--json").stdout)
     if (note := Path("run/status.json")).exists():
         note.rename("aside")
-        assert json.loads(cli("status", "run", "--json").stdout) == noted
+        assert json.loads(cli("status", "run", "--json").stdout) == {
+            k: v for k, v in noted.items() if not k.endswith("_left")
+        }
         Path("aside").rename(note)
     return noted
 

@@ -195,7 +195,7 @@ def test_the_command_reads_a_toml_file_and_examples_with_two_workers(brief):
     flags = "--minimize", "2 * x", "--rule", "area >= 2", "--max-queries", "24", "--json"
     printed = json.loads(cli(*words.split(), *flags, "-o", "best.csv").stdout)
     table = pd.read_csv("best.csv")
-    assert list(table) == ["x", "lot", "y", "area", "2 * x"]
+    assert list(table) == ["x", "lot", "y", "area", "2 * x", "number"]
     assert (
         printed["aims"][0]["2 * x"]
         == pytest.approx(table["2 * x"][0])

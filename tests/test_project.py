@@ -13,8 +13,8 @@ from tests.helpers import ROOT, cli, python
 
 ORDER = [
     "errors", "wording", "domain", "sets", "settings", "files", "training", "trials", "running", "surrogates",
-    "asking", "search", "reports", "generator", "calibrating", "checking", "relaxing", "study", "verbs",
-    "watching", "serving", "robustness", "demo", "cli", "__main__",
+    "asking", "search", "reports", "generator", "calibrating", "reviewing", "checking", "relaxing", "study",
+    "verbs", "watching", "serving", "robustness", "demo", "cli", "__main__",
 ]  # fmt: skip
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -97,6 +97,7 @@ def test_links_in_the_docs_lead_somewhere():
 
 def test_the_demo_leaves_its_files_and_the_docs_run_on_them(brief, monkeypatch):
     monkeypatch.setattr(RELIABILITY, "builds", 256)
+    monkeypatch.setattr(RELIABILITY, "final_builds", 256)
     monkeypatch.setattr(RELIABILITY, "draws", 12)
     monkeypatch.setattr(LOCAL, "first_steps", 15)
     monkeypatch.setattr(LOCAL, "steps", 3)

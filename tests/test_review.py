@@ -79,6 +79,7 @@ def test_any_text_is_a_band_with_a_width_or_is_refused(text):
         (Tolerance(0, 0), None, "above 0"),
         (Tolerance("1%", 0.2), None, "one end in percent"),
         (Tolerance(0, 1, "flat"), None, "no shape 'flat'"),
+        ("+0.1", None, "two ends such"),
         ("0.2/0.1", None, "a sign at each end"),
         (0.1, {("hole", "pim"): 0.5}, "Did you mean 'pin'"),
         (0.1, {("hole", "pin"): 1.5}, "from -1 to 1"),
@@ -186,6 +187,25 @@ def test_a_report_makes_no_call_and_says_what_is_known(tmp_path):
     )
     with pytest.raises(InboundsError, match="no result of a design 999"):
         study.report(999)
+
+
+def test_builds_that_fail_with_no_call_or_repeat_a_call_count_in_the_report():
+    for options in (
+        {"tolerances": {"pin": 0.3}, "rules": ["gap >= -9", "pin <= 9.95"]},
+        {"uncertain": {"gust": "bernoulli(0.2)"}, "rules": "gap >= gust"},
+    ):
+        study = fit(**options)
+        for count in range(12, 17):
+            passed = study.reliability(DESIGN, verify=count).passed[0]
+            assert f"{passed} of {count} random builds passed" in str(study.report(DESIGN))
+        assert f"nominal values, but {count - passed} of 16" in str(
+            study.report(DESIGN, check=True)
+        )
+
+
+def test_a_large_continuous_input_is_read_back_as_one():
+    own = variation({}, uncertain={"young": stats.norm(2.1e11, 1e10)})
+    assert Variation.from_json(json.loads(json.dumps(own.to_json()))).uncertain == own.uncertain
 
 
 STUDY = """

@@ -150,7 +150,9 @@ def test_a_folder_of_several_verbs_still_answers_each(tmp_path):
     options = {"rules": "stress <= 5", "run_dir": tmp_path / "run", "settings": TINY}
     study = inbounds.Study(inbounds.Space(BEAMS), simulate=beam, progress=False, **options)
     found = study.find(8)
-    pd.testing.assert_frame_equal(found.table(), pd.read_csv(RELEASE / "found.csv"))
+    pd.testing.assert_frame_equal(
+        found.table().drop(columns="number"), pd.read_csv(RELEASE / "found.csv")
+    )
     assert found.queries - found.spent == 60
     best = study.optimize(minimize="mass", calls=2)
     assert best.outputs.mass[0] <= pd.read_csv(RELEASE / "best.csv").mass[0] + 1e-9

@@ -46,21 +46,23 @@ def _repetition(design: np.ndarray, problem: Problem, study_file: Path | None) -
 
 
 def review(design: np.ndarray, problem: Problem, store: Store, study_file: Path | None) -> Review:
-    doubt, manifest = "", store.manifest()
+    stale_reason, manifest = "", store.manifest()
     try:
         store.refuse_other_checker(problem)
     except InboundsError as refusal:
-        doubt = str(refusal)
+        stale_reason = str(refusal)
     origin = dict(manifest.origin if manifest else {}) or {
         "Check": "The run folder does not name it"
     }
     origin |= {
-        "Compared with today's check": "By its fingerprint and files" if problem.valid else "No",
+        "Compared with today's check": "By its fingerprint and files"
+        if problem.valid and manifest
+        else "No",
         "Made": f"{datetime.date.today()}, by inbounds {__version__}",
         "To repeat": _repetition(design, problem, study_file),
     }
     with read_only_job(problem.without_check(), store) as job:
-        if not doubt and job.trials.file.was_refused:
-            doubt = "The last question found that the check gives other answers now."
+        if not stale_reason and job.trials.file.was_refused:
+            stale_reason = "The last question found that the check gives other answers now."
         rounding = rounding_for(problem.checker, problem.domain)
-        return Reviewer(design[0], job, doubt).review(rounding, origin)
+        return Reviewer(design[0], job, stale_reason).review(rounding, origin)

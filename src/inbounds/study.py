@@ -626,16 +626,16 @@ class Study:
         def asking_for(
             words: str, size: float, **changed: Any
         ) -> contextlib.AbstractContextManager[Job]:
-            own = replace(
-                question, words=f"{words} {len(designs)}", details=designs.tobytes(), **changed
-            )
+            own = replace(question, words=words, details=designs.tobytes(), **changed)
             return start(replace(problem, question=own), self._store, size)
 
         if verify:
-            with asking_for("verify", math.inf, cheap_calls=0) as job:
+            with asking_for(
+                f"verify {len(designs)} by {verify} builds", math.inf, cheap_calls=0
+            ) as job:
                 counts = job.once(partial(verify_builds, designs, labels, verify, job))
         if problem.has_outputs and question.calls:
-            with asking_for("reliability", question.calls) as job:
+            with asking_for(f"reliability {len(designs)}", question.calls) as job:
                 job.once(partial(narrow_reliability, designs, labels, job))
         self._store.refuse_other_checker(problem)
         with read_only_job(problem, self._store) as job:

@@ -90,7 +90,7 @@ def test_cron_drives_a_study(slurm):
     Path("hold").touch()
     assert one_pass("--calls=9") == one_pass("--calls=9") == {"status": "waiting"}
     until(lambda: len(calls_made()) == 3)
-    assert "3 pending, 0 failed. Jobs: 0 queued, 3 running" in cli("status", "run").output
+    assert "has 6 calls left. Jobs: 0 queued, 3 running" in cli("status", "run").output
     assert inbounds.Study.open("run").trials.state.tolist() == ["pending"] * 3
     Path("hold").unlink()
     while (figures := one_pass("--calls=9"))["status"] == "waiting":

@@ -60,7 +60,13 @@ def last_description(store: Store) -> Description:
     saved = Checkpoints(store.path).load("invalid")
     invalid = saved and data.domain.schema.frame(saved[1]["designs"].numpy())
     return Description(
-        data, rules=rules, invalid=invalid, run_dir=store.path, progress=False, cheap=store.path
+        data,
+        rules=rules,
+        invalid=invalid,
+        run_dir=store.path,
+        progress=False,
+        cheap=store.path,
+        seed=manifest.settings.get("seed") or 0,
     )
 
 

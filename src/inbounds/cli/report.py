@@ -13,6 +13,8 @@ from inbounds.cli.problem_options import problem_options, read_problem
 from inbounds.errors import InboundsError
 from inbounds.files.endings import require_page_ending
 
+_OF_THE_PROBLEM = "rule", "rules", "case", "cases", "tolerance", "uncertain", "correlation", "noisy"
+
 
 def _stated(cells: dict[str, str], schema: Any) -> dict[str, Any]:
     """Each text as its column's type. A column that is left out is empty."""
@@ -58,8 +60,13 @@ def report(
     asking = {name: flags.pop(name) for name in ("check", "verify")}
     flags |= {"calls": study_file.typed_calls(), "draw": named_function(flags["draw"])}
     if flags["data"].is_dir():
+        if odd := [name for name in _OF_THE_PROBLEM if study_file.is_typed(name)]:
+            raise InboundsError(
+                f"A run folder is read as it is. For --{odd[0]}, give the study file."
+            )
         study = inbounds.Study.open(flags["data"])
         schema, asking["draw"] = study._description.data.domain.schema.designs, flags["draw"]
+        asking |= {"seed": flags["seed"]} if study_file.is_typed("seed") else {}
     else:
         data, schema, options = read_problem(flags)
         study, more = study_of(options, data)

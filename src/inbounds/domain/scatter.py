@@ -163,10 +163,10 @@ def tolerance_from_json(saved: list[Any]) -> Tolerance | Band:
 
 
 def uncertain_from_json(column: int, numbers: list[float], edges: Any = None) -> Uncertain:
-    """Up to run folder 5, a count was stored by its quantiles, as any other input."""
+    """Up to run folder 5, a count was stored by its quantiles, as any other input. It repeats them."""
     if edges is not None:
         return Discrete(column, numbers, edges)
-    if any(number % 1 for number in numbers):
+    if any(number % 1 for number in numbers) or len(set(numbers)) > len(numbers) / 2:
         return Continuous(column, numbers)
     values, firsts = np.unique(numbers, return_index=True)
     return Discrete(

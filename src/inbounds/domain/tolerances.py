@@ -19,7 +19,7 @@ PAIR = 2
 ROUNDING = 1e-9  # of an eigenvalue
 _SIZE = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)? *%?"
 _TEXT = re.compile(
-    rf"(?:(?:±|\+/?-|\+)? *(?P<both>{_SIZE})|(?P<one>[-+]? *{_SIZE}) */ *(?P<other>[-+]? *{_SIZE}))"
+    rf"(?:(?:±|\+/?-)? *(?P<both>{_SIZE})|(?P<one>[-+]? *{_SIZE}) */ *(?P<other>[-+]? *{_SIZE}))"
     rf"[ ,]*(?P<shape>{'|'.join(SHAPES)})?"
 )
 

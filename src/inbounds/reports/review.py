@@ -1,5 +1,6 @@
 """The report on one design, for a reviewer. What was run is kept apart from what was predicted."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -73,11 +74,26 @@ def _scatter_in_words(each: Scatter) -> str:
     return f"{factor * each.high:+.6g}{unit} / {factor * each.low or -0.0:+.6g}{unit}, {shape}"
 
 
-class Reviewer:
-    """Reads the trials of a `job` that makes no call. `doubt` says why they may be of another check."""
+def _builds_in_words(passed: int, builds: int) -> str:
+    if not builds:
+        return "No random build of it has been run with this seed."
+    low = scipy.stats.binomtest(passed, builds, alternative="greater").proportion_ci().low
+    return (
+        f"{passed:,} of {counted(builds, 'random build')} passed the real check. So at least "
+        f"{as_percent(low)} of its builds pass, with 95 % confidence (Clopper–Pearson)."
+    )
 
-    def __init__(self, design: np.ndarray, job: Job, doubt: str) -> None:
-        self._design, self._job, self._trials, self._doubt = design, job, job.trials, doubt
+
+class Reviewer:
+    """Reads the trials of a `job` that makes no call. `stale_reason` says why they may be of another check."""
+
+    def __init__(self, design: np.ndarray, job: Job, stale_reason: str) -> None:
+        self._design, self._job, self._trials, self._stale_reason = (
+            design,
+            job,
+            job.trials,
+            stale_reason,
+        )
         self._variation, self._assessor = job.problem.variation, assessor_of(job)
         self._calls, self._cases = (
             self._variation.in_every_case(design[None]),
@@ -104,8 +120,11 @@ class Reviewer:
 
     def verdict(self) -> tuple[Verdict, str]:
         assessor, trials, design = self._assessor, self._trials, self._design[None]
-        if self._doubt:
-            return "not verified", f"Its stored results may be of another check. {self._doubt}"
+        if self._stale_reason:
+            return (
+                "not verified",
+                f"Its stored results may be of another check. {self._stale_reason}",
+            )
         judged = assessor.view(View.KNOWN) if isinstance(assessor, RobustAssessor) else trials
         if among(design, judged.passing())[0]:
             told = among(self._calls, trials.rows(Source.TOLD)).any()
@@ -113,7 +132,10 @@ class Reviewer:
             return "passes", meaning + " Its results were told, and not run by inbounds." * bool(
                 told
             )
-        if judged.states(design)[0] == INVALID or not all_hold(trials.domain.rules, design)[0]:
+        if (
+            judged.states(design)[0] == INVALID
+            or not all_hold(trials.domain.rules, self._calls).all()
+        ):
             faults = self._faults()
             more = f" It fails in {len(faults) - MOST_FAULTS} more cases." * (
                 len(faults) > MOST_FAULTS
@@ -241,24 +263,27 @@ class Reviewer:
         text = "Limits are red, and a ring marks where each is tightest." * bool(plots)
         return Section("Curves", "run", text, pictures=list(map(drawn_curves, plots)))
 
-    def real_builds(self, rounding: DeckRounding) -> Section:
-        """The random builds of `verify` follow from the seed, so they are drawn again, and looked up."""
+    def real_builds(self, rounding: DeckRounding) -> tuple[int, int]:
+        """How many random builds passed, and of how many. They follow from the seed, and are looked up.
+
+        The count is the largest that a `verify` asked for and finished. If none did, it is the builds
+        before the first that has no verdict.
+        """
         trials, known = self._trials, self._trials.rows(*CALLED)
-        count, text = int(trials.is_build(known).sum()), "No random build of it has been run."
+        questions = " ".join(trials.file.column("questions", "words"))
+        asked = list(map(int, re.findall(r"verify \d+ by (\d+) builds", questions)))
+        count = max([*asked, int(trials.is_build(known).sum())])
         calls = random_builds(self._design, count, trials, rounding, self._job.seed)
-        is_lawful = all_hold(inequalities(self._job.problem.rules), calls)
-        shape = count, len(self._cases)
-        states = np.where(is_lawful, trials.states(calls), INVALID).reshape(shape)
-        passes, is_run = (states == VALID).all(1), among(calls, known).reshape(shape).sum(1)
-        finished = np.append(passes | (states == INVALID).any(1), False).argmin()
-        if builds := int(np.flatnonzero(is_run[:finished]).max(initial=-1)) + 1:
-            passed = int(passes[:builds].sum())
-            low = scipy.stats.binomtest(passed, builds, alternative="greater").proportion_ci().low
-            text = (
-                f"{passed:,} of {counted(builds, 'random build')} passed the real check. So at least "
-                f"{as_percent(low)} of its builds pass, with 95 % confidence (Clopper–Pearson)."
-            )
-        return Section("Builds", "run", text)
+        if not among(calls, known[trials.is_build(known) | bool(asked)]).any():
+            return 0, 0
+        meets_rules = all_hold(inequalities(self._job.problem.rules), calls)
+        states = np.where(meets_rules, trials.states(calls), INVALID).reshape(
+            count, len(self._cases)
+        )
+        passes = (states == VALID).all(1)
+        finished = int(np.append(passes | (states == INVALID).any(1), False).argmin())
+        builds = max((each for each in asked if each <= finished), default=finished)
+        return int(passes[:builds].sum()), builds
 
     def reliability(self) -> list[Section]:
         found = modelled_builds(self._design[None], self._assessor, RELIABILITY.final_builds)
@@ -269,7 +294,7 @@ class Reviewer:
         method = (
             "It is importance sampling in standard normal space, on Gaussian processes of the nearest of "
             f"the study's {counted(len(known), 'result')}, of which {run:,} are builds. "
-            "The 95 % interval includes their uncertainty, but no cliff that no call has met."
+            "The 95 % interval includes their uncertainty, but not a sudden failure where nothing was run."
         )
         if isinstance(builds, CountedBuilds):
             method = "It counts the builds that were run. The interval allows all others to fail, or none."
@@ -290,7 +315,9 @@ class Reviewer:
                 ]
             )
         advice = (
-            "Tighten the first that is named." if len(lines) > 1 else "No failing build was found."
+            "Tighten the first that is named."
+            if len(lines) > 1
+            else "The surrogate predicts no failing build."
         )
         return [
             Section("Reliability", "predicted", f"{text} {method}"),
@@ -305,10 +332,24 @@ class Reviewer:
             (GRADES[verdict], f"{name} {'is ' * (verdict == 'not verified')}{verdict}", reason)
         ]
         sections = [self.design(), self.limits(), self.curves(), self.outputs()]
-        if self._variation.scatter and not self._doubt:
-            builds, estimated = self.real_builds(rounding), self.reliability()
-            sections += [builds, *estimated]
-            summary.append(("none", "Builds that were run", builds.text))
+        if self._variation.scatter and not self._stale_reason:
+            (passed, builds), estimated = self.real_builds(rounding), self.reliability()
+            sections += [
+                Section("Builds", "run", text := _builds_in_words(passed, builds)),
+                *estimated,
+            ]
+            if verdict == "passes":
+                failing = f", but {builds - passed:,} of {counted(builds, 'build')} failed" * (
+                    passed < builds
+                )
+                summary = [
+                    (
+                        "fair" if failing else "good",
+                        f"{name} passes at its nominal values{failing}",
+                        reason,
+                    )
+                ]
+            summary.append(("none", "Builds that were run", text))
             summary.append(
                 ("none", "Predicted, and not verified", estimated[0].text.partition(" It ")[0])
             )

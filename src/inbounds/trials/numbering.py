@@ -21,7 +21,7 @@ class Numbering:
 
     @classmethod
     def of(cls, file: LedgerFile, variation: Variation) -> "Numbering":
-        answered = defaultdict[int, list[bytes]](list)  # by the batches that had been sent by then
+        answered = defaultdict[int, list[bytes]](list)  # by how many batches had been sent
         for row, batch in file.rows("verdicts", "row, call"):
             answered[batch].append(row)
         order: list[bytes | None] = []

@@ -129,11 +129,11 @@ class Verification(Goal):
         self._calls = np.concatenate(
             [random_builds(design, count, job.trials, rounding, job.seed) for design in designs]
         )
-        self._is_lawful = all_hold(inequalities(job.problem.rules), self._calls)
+        self._meets_rules = all_hold(inequalities(job.problem.rules), self._calls)
 
     def _states(self) -> np.ndarray:
         """(designs, builds, cases). A build that breaks a rule on columns fails with no call."""
-        states = np.where(self._is_lawful, self.job.trials.states(self._calls), INVALID)
+        states = np.where(self._meets_rules, self.job.trials.states(self._calls), INVALID)
         return states.reshape(self._shape)
 
     def _lacking(self) -> np.ndarray:

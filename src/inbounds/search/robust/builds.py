@@ -69,7 +69,8 @@ def _causes(failing: dict[str, np.ndarray], sample: WeightedScores, trials: Tria
     """The commonest first, from each build's chance of `failing` each limit.
 
     A variable's share is mean² + the variance above 1, of its score among the failing builds. For a linear
-    limit that is FORM's importance factor α², and the variance finds one that fails on both sides.
+    limit and independent variables that is FORM's importance factor α².
+    The variance finds one that fails on both sides.
     """
     variation, found = trials.domain.variation, []
     names = [str(trials.schema.names[each.column]) for each in variation.scatter]
@@ -145,7 +146,9 @@ class Builds:
         model, design, trials, self._sample = self._model, self._design, self._trials, sample
         variation = trials.domain.variation
         rows = variation.built(np.tile(design, (len(self._sample.scores), 1)), self._sample.scores)
-        cases = _governing_cases(model, rows, variation)
+        cases = np.arange(len(variation.cases))
+        if not sample.is_exact or len(rows) * len(cases) > RELIABILITY.final_builds:
+            cases = _governing_cases(model, rows, variation)
         calls = variation.in_cases(rows.repeat(len(cases), 0), np.tile(cases, len(rows)))
         self._posterior, self._case_count = (
             CallPosterior.of(model, calls, RELIABILITY.std_inflation),
@@ -154,11 +157,11 @@ class Builds:
         self._rules_on_columns = {
             rule.text: rule(calls) for rule in inequalities(trials.domain.rules)
         }
-        is_lawful = np.all([np.ones(len(calls), bool), *self._rules_on_columns.values()], axis=0)
+        meets_rules = np.all([np.ones(len(calls), bool), *self._rules_on_columns.values()], axis=0)
         # A call that has been run needs no surrogate. Only discrete builds ever have been.
         is_repeatable = self._sample.is_exact and not variation.noisy
         self._states = np.where(
-            is_lawful, trials.states(calls) if is_repeatable else UNKNOWN, INVALID
+            meets_rules, trials.states(calls) if is_repeatable else UNKNOWN, INVALID
         )
 
     def _passes(self, posterior: CallPosterior) -> np.ndarray:
@@ -238,8 +241,8 @@ class CountedBuilds:
         variation, self._trials, self._weights = trials.domain.variation, trials, sample.weights
         rows = variation.built(np.tile(design, (len(sample.scores), 1)), sample.scores)
         self._sample, self._calls = sample, variation.in_every_case(rows)
-        is_lawful = all_hold(inequalities(trials.domain.rules), self._calls)
-        self._states = np.where(is_lawful, trials.states(self._calls), INVALID).reshape(
+        meets_rules = all_hold(inequalities(trials.domain.rules), self._calls)
+        self._states = np.where(meets_rules, trials.states(self._calls), INVALID).reshape(
             len(rows), -1
         )
         self._fails = (self._states == INVALID).any(1)

@@ -67,7 +67,7 @@ def test_status_and_the_page_follow_a_run_to_its_end(brief):
     study.check({"w": 9.5, "h": 1})
     ended, trials = status(), study.trials
     assert (ended["state"], ended["calls"]) == ("finished", 15)
-    assert ended["best"] == pytest.approx(best.table().iloc[0].to_dict())
+    assert ended["best"] == pytest.approx(best.table().iloc[0].drop("number").to_dict())
     assert ended["failed"] == (trials.state == "crashed").sum() > 0
     assert ended["obstacles"]["stress <= 5"] == (trials.stress > 5).sum()
     assert "The best designs" in page()

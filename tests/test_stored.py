@@ -16,6 +16,8 @@ from inbounds.compat.folders import STYLES
 from inbounds.domain.encodings.marginals import Marginals
 from inbounds.domain.encodings.style import Style
 from inbounds.reports.views import load_relaxed
+from inbounds.running.queue.script import from_record
+from inbounds.trials.jobs import open_jobs
 from tests.fixtures import released_73f120c, tubes, version_6, with_curves
 from tests.fixtures.beam import BEAMS, beam
 from tests.helpers import ROOT, TINY, Counted, cli, disc, in_disc, tiny_fit
@@ -255,3 +257,14 @@ def test_a_study_still_has_its_curves(tmp_path):
     for study in (inbounds.Study.open(tmp_path / "run"), with_curves.study(tmp_path / "run")):
         assert study.trials.passes.tolist() == [True, False]
         assert study.curves["volts"].iloc[1].dropna().to_dict() == {0: 0, 0.4: 4, 1: 1}
+
+
+def test_a_folder_with_an_added_column_a_cheap_model_and_a_job(tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "lasting", run := tmp_path / "run")
+    trials = inbounds.Study.open(run).trials
+    assert trials.iloc[0][["w", "t", "stress", "number"]].tolist() == [5, 2, 4, 1]
+    said = cli("status", run).output
+    assert "0 running, 1 ended" in said and "calls to the cheap model" in said
+    assert "+0.2 / -0, uniform" in inbounds.Study.open(run).report(1).to_html()
+    (job,) = open_jobs(run)
+    assert from_record(job.read_json("ended.json")).answers.stress.tolist() == [5]

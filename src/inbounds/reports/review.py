@@ -85,7 +85,7 @@ def _builds_in_words(passed: int, builds: int) -> str:
 
 
 class Reviewer:
-    """Reads the trials of a `job` that makes no call. `stale_reason` says why they may be of another check."""
+    """Reads a `job` that makes no call. `stale_reason` says why its results may be of another check."""
 
     def __init__(self, design: np.ndarray, job: Job, stale_reason: str) -> None:
         self._design, self._job, self._trials, self._stale_reason = (

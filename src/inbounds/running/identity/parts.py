@@ -3,6 +3,7 @@
 import hashlib
 import sys
 import types
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -91,4 +92,8 @@ def origin_of(check: Any) -> dict[str, str]:
     else:
         name = getattr(check, "__qualname__", type(check).__name__)
         found = {"Function": check.name if isinstance(check, NamedFunction) else name}
-    return found | {f"SHA-256 of {file}": whole_contents(file) for file in files if file.is_file()}
+    # By name, since a report leaves the machine. Of namesakes, each hash is listed.
+    hashes = defaultdict[str, dict[str, None]](dict)
+    for file in filter(Path.is_file, files):
+        hashes[f"SHA-256 of {file.name}"][whole_contents(file)] = None
+    return found | {name: ", ".join(own) for name, own in hashes.items()}

@@ -145,6 +145,14 @@ def test_a_few_old_results_are_not_said_to_have_guided_the_search():
     assert "would take 9 more results" in best.summary()
 
 
+def test_an_old_result_of_an_unknown_category_is_not_taken_for_another():
+    old = pd.DataFrame({"x": [1.0, 2, 3], "alloy": ["steel", "Steel", "brass"], "y": [1, 2, 3]})
+    space = inbounds.Space({"x": (1.0, 3.0), "alloy": ["steel", "brass"]})
+    own = inbounds.Study(space, simulate=lambda rows: {"y": rows.x}, cheap=old, rules="y <= 9")
+    with pytest.warns(UserWarning, match="Left out 1 row.*alloy is Steel"):
+        assert "2 old results" in own.find(1).summary()
+
+
 def test_it_may_lack_an_output_and_crash():
     def partial(rows):
         if (rows.w > 6).any():

@@ -20,7 +20,7 @@ from inbounds.asking.question import Question
 from inbounds.asking.rehearsal import rehearse_cheap
 from inbounds.domain.curves import Curve, as_curve
 from inbounds.domain.foreign import as_pandas
-from inbounds.errors import CheckerError, InboundsError
+from inbounds.errors import CheckerError, InboundsError, warn
 from inbounds.files.reading import read_data
 from inbounds.files.storage import unused, write_text
 from inbounds.running.answers import as_outputs
@@ -35,6 +35,7 @@ from inbounds.trials.file import LedgerCopy, LedgerFile
 from inbounds.trials.manifest import make_run_folder
 from inbounds.trials.specification import Specification
 from inbounds.trials.trials import Trials
+from inbounds.wording import counted
 
 FOLDER, LATEST, LATEST_VERSION = "cheap", "latest.json", 1
 CALLS_PER_COLUMN, LEAST_CALLS = 100, 1_000  # the default budget is the sum of the two
@@ -104,8 +105,14 @@ def _from_table(table: pd.DataFrame, problem: Problem) -> OldResults:
     except CheckerError as error:
         raise InboundsError(f"In the table given as cheap=: {error}") from error
     rows = problem.domain.canonical(schema.values(table, strict=False))
-    is_whole = ~problem.domain.gaps(rows).any(1)
-    return rows[is_whole], results[is_whole]
+    is_category = np.array([column.kind == "category" for column in schema.columns])
+    is_unusable = problem.domain.gaps(rows) | ((rows < 0) & is_category)
+    for row, i in np.argwhere(is_unusable)[:1]:
+        warn(
+            f"Left out {counted(is_unusable.any(1).sum(), 'row')} of the table given as cheap=. In the "
+            f"first, {schema.names[i]} is {table[schema.names[i]].iloc[row]}, which no design can have."
+        )
+    return rows[~is_unusable.any(1)], results[~is_unusable.any(1)]
 
 
 def _old_results(source: Any, problem: Problem) -> OldResults:

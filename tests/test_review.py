@@ -203,6 +203,39 @@ def test_builds_that_fail_with_no_call_or_repeat_a_call_count_in_the_report():
         )
 
 
+def test_a_report_counts_the_builds_of_every_seed_and_those_still_out(tmp_path):
+    lab = fit(simulate=None, ask=True, tolerances={"pin": 0.3}, run_dir=tmp_path)
+    with pytest.warns(UserWarning, match="not been run"):
+        lab.reliability(DESIGN, verify=8, seed=3)
+    told = (asked := lab.asked[1:]).assign(**gap(asked))
+    lab.tell(told)
+    said = str(inbounds.Study.open(tmp_path).report(DESIGN))
+    assert (
+        f"{(told.gap >= 0).sum()} of 8 random builds passed the real check. The 1 with no" in said
+    )
+
+
+def test_an_export_that_is_told_back_adds_no_output(tmp_path):
+    first = fit()
+    first.check([DESIGN, {"hole": 10.5, "pin": 10}])
+    (second := fit()).tell(first.trials)
+    assert list(second.trials) == list(first.trials)
+
+
+def test_a_column_that_does_not_apply_neither_scatters_nor_drives():
+    columns = {"kind": ["fan", "none"], "rpm": inbounds.Range(1, 9, when="kind == 'fan'")}
+    study = inbounds.Study(
+        Space(FIT.columns | columns),
+        simulate=gap,
+        rules="gap >= 0",
+        tolerances={"pin": 0.3, "rpm": 1},
+        correlations={("pin", "rpm"): 0.5},
+        progress=False,
+    )
+    (row,) = study.reliability(DESIGN | {"kind": "none", "rpm": None}, calls=16).itertuples()
+    assert (row.estimate, row.driver_share) == pytest.approx((stats.norm.cdf(1), 1), abs=0.01)
+
+
 def test_a_large_continuous_input_is_read_back_as_one():
     own = variation({}, uncertain={"young": stats.norm(2.1e11, 1e10)})
     assert Variation.from_json(json.loads(json.dumps(own.to_json()))).uncertain == own.uncertain

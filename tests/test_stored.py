@@ -265,6 +265,7 @@ def test_a_folder_with_an_added_column_a_cheap_model_and_a_job(tmp_path):
     assert trials.iloc[0][["w", "t", "stress", "number"]].tolist() == [5, 2, 4, 1]
     said = cli("status", run).output
     assert "0 running, 1 ended" in said and "calls to the cheap model" in said
-    assert "+0.2 / -0, uniform" in inbounds.Study.open(run).report(1).to_html()
+    page = inbounds.Study.open(run).report(1).to_html()
+    assert "+0.2 / -0, uniform" in page and "2 of 2 random builds" in page
     (job,) = open_jobs(run)
     assert from_record(job.read_json("ended.json")).answers.stress.tolist() == [5]

@@ -14,8 +14,8 @@ from inbounds.asking.problem import Problem
 from inbounds.asking.store import Store
 from inbounds.errors import InboundsError
 from inbounds.reports.review import Review, Reviewer
-from inbounds.running.solver.rounding import rounding_for
 from inbounds.trials.entries import CALLED
+from inbounds.trials.verifications import drawn_builds
 
 
 def design_named(given: Any, problem: Problem, store: Store) -> np.ndarray:
@@ -28,20 +28,28 @@ def design_named(given: Any, problem: Problem, store: Store) -> np.ndarray:
         calls = trials.rows(*CALLED)
         if not len(calls := calls[trials.numbering()(calls) == given]):
             raise InboundsError(
-                f"The study has no result of a design {given}. trials lists the numbers."
+                f"The study has no result of a design {given} with today's columns. trials lists the numbers."
             )
         if trials.is_build(calls[:1])[0] and trials.is_build(calls).all():
             raise InboundsError(f"{given} is the number of a build, which is no design.")
     return problem.variation.designs(calls[:1])
 
 
-def _repetition(design: np.ndarray, problem: Problem, study_file: Path | None) -> str:
+def _repetition(design: np.ndarray, builds: int, problem: Problem, study_file: Path | None) -> str:
     """In a new run folder, where no stored result can answer."""
     cells = problem.schema.designs.frame(design).astype(object).iloc[0].dropna()
     if not study_file:
-        return f"study.report({cells.to_dict()!r}, check=True), for this Study with a new run_dir"
+        verify = f", verify={builds}" * bool(builds)
+        return f"study.report({cells.to_dict()!r}, check=True{verify}), for this Study with a new run_dir"
     stated = [word for name, cell in cells.items() for word in ("--design", f"{name}={cell}")]
-    words = ["--check", "--run-dir", "repeated", "-o", "repeated.html"]
+    words = [
+        "--check",
+        *[f"--verify={builds}"] * bool(builds),
+        "--run-dir",
+        "repeated",
+        "-o",
+        "repeated.html",
+    ]
     return shlex.join(["inbounds", "report", study_file.name, *stated, *words])
 
 
@@ -59,10 +67,16 @@ def review(design: np.ndarray, problem: Problem, store: Store, study_file: Path 
         if problem.valid and manifest
         else "No",
         "Made": f"{datetime.date.today()}, by inbounds {__version__}",
-        "To repeat": _repetition(design, problem, study_file),
     }
     with read_only_job(problem.without_check(), store) as job:
         if not stale_reason and job.trials.file.was_refused:
             stale_reason = "The last question found that the check gives other answers now."
-        rounding = rounding_for(problem.checker, problem.domain)
-        return Reviewer(design[0], job, stale_reason).review(rounding, origin)
+        if count := len(drawn_builds(design[0], job.trials).get(job.seed, ())):
+            count //= len(problem.variation.cases)
+        origin["To repeat"] = _repetition(design, count, problem, study_file)
+        caveat = (
+            " That is the run folder's record: the check as it is today was not compared with it."
+        )
+        return Reviewer(design[0], job, stale_reason).review(
+            origin, caveat * (not problem.has_check)
+        )

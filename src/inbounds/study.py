@@ -630,9 +630,7 @@ class Study:
             return start(replace(problem, question=own), self._store, size)
 
         if verify:
-            with asking_for(
-                f"verify {len(designs)} by {verify} builds", math.inf, cheap_calls=0
-            ) as job:
+            with asking_for(f"verify {len(designs)}", math.inf, cheap_calls=0) as job:
                 counts = job.once(partial(verify_builds, designs, labels, verify, job))
         if problem.has_outputs and question.calls:
             with asking_for(f"reliability {len(designs)}", question.calls) as job:

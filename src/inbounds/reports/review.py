@@ -1,6 +1,5 @@
 """The report on one design, for a reviewer. What was run is kept apart from what was predicted."""
 
-import re
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -16,14 +15,14 @@ from inbounds.reports.assessed import as_percent
 from inbounds.reports.curve_plots import case_names, curve_plots
 from inbounds.reports.pages.drawings import drawings, drawn_curves
 from inbounds.reports.pages.page import Page, template
-from inbounds.running.solver.rounding import DeckRounding
-from inbounds.search.goals.assurance import modelled_builds, random_builds
+from inbounds.search.goals.assurance import modelled_builds
 from inbounds.search.robust.assessor import RobustAssessor, View, assessor_of
 from inbounds.search.robust.builds import CountedBuilds
 from inbounds.search.settings import RELIABILITY
 from inbounds.trials.curves import tightest_place
 from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, Source, among
 from inbounds.trials.history import latest_failures
+from inbounds.trials.verifications import drawn_builds
 from inbounds.wording import counted, shown, shown_apart
 
 Verdict = Literal["passes", "fails", "not verified"]
@@ -74,14 +73,27 @@ def _scatter_in_words(each: Scatter) -> str:
     return f"{factor * each.high:+.6g}{unit} / {factor * each.low or -0.0:+.6g}{unit}, {shape}"
 
 
-def _builds_in_words(passed: int, builds: int) -> str:
-    if not builds:
-        return "No random build of it has been run with this seed."
-    low = scipy.stats.binomtest(passed, builds, alternative="greater").proportion_ci().low
-    return (
-        f"{passed:,} of {counted(builds, 'random build')} passed the real check. So at least "
-        f"{as_percent(low)} of its builds pass, with 95 % confidence (Clopper–Pearson)."
-    )
+class RealBuilds(NamedTuple):
+    """The random builds that were `drawn`. Those that neither `passed` nor `failed` are unfinished."""
+
+    drawn: int
+    passed: int
+    failed: int
+
+    def __str__(self) -> str:
+        if not self.drawn:
+            return "No random build of it has been run, with these tolerances and cases."
+        low = (
+            scipy.stats.binomtest(self.passed, self.drawn, alternative="greater")
+            .proportion_ci()
+            .low
+        )
+        unfinished = self.drawn - self.passed - self.failed
+        return (
+            f"{self.passed:,} of {counted(self.drawn, 'random build')} passed the real check. "
+            + f"The {unfinished:,} with no result yet count as failing. " * bool(unfinished)
+            + f"So at least {as_percent(low)} of its builds pass, with 95 % confidence (Clopper–Pearson)."
+        )
 
 
 class Reviewer:
@@ -129,8 +141,11 @@ class Reviewer:
         if among(design, judged.passing())[0]:
             told = among(self._calls, trials.rows(Source.TOLD)).any()
             meaning = assessor.meaning.replace("Each", "It", 1).partition(" An aim")[0]
-            return "passes", meaning + " Its results were told, and not run by inbounds." * bool(
-                told
+            return (
+                "passes",
+                meaning
+                + " Its results were told, and not run by inbounds. Any replicates are averaged."
+                * bool(told),
             )
         if (
             judged.states(design)[0] == INVALID
@@ -263,27 +278,18 @@ class Reviewer:
         text = "Limits are red, and a ring marks where each is tightest." * bool(plots)
         return Section("Curves", "run", text, pictures=list(map(drawn_curves, plots)))
 
-    def real_builds(self, rounding: DeckRounding) -> tuple[int, int]:
-        """How many random builds passed, and of how many. They follow from the seed, and are looked up.
-
-        The count is the largest that a `verify` asked for and finished. If none did, it is the builds
-        before the first that has no verdict.
-        """
-        trials, known = self._trials, self._trials.rows(*CALLED)
-        questions = " ".join(trials.file.column("questions", "words"))
-        asked = list(map(int, re.findall(r"verify \d+ by (\d+) builds", questions)))
-        count = max([*asked, int(trials.is_build(known).sum())])
-        calls = random_builds(self._design, count, trials, rounding, self._job.seed)
-        if not among(calls, known[trials.is_build(known) | bool(asked)]).any():
-            return 0, 0
-        meets_rules = all_hold(inequalities(self._job.problem.rules), calls)
-        states = np.where(meets_rules, trials.states(calls), INVALID).reshape(
-            count, len(self._cases)
+    def real_builds(self) -> RealBuilds:
+        """Of every seed together, as those are independent."""
+        calls = np.concatenate(
+            [self._calls[:0], *drawn_builds(self._design, self._trials).values()]
         )
-        passes = (states == VALID).all(1)
-        finished = int(np.append(passes | (states == INVALID).any(1), False).argmin())
-        builds = max((each for each in asked if each <= finished), default=finished)
-        return int(passes[:builds].sum()), builds
+        meets_rules = all_hold(inequalities(self._job.problem.rules), calls)
+        states = np.where(meets_rules, self._trials.states(calls), INVALID).reshape(
+            -1, len(self._cases)
+        )
+        return RealBuilds(
+            len(states), int((states == VALID).all(1).sum()), int((states == INVALID).any(1).sum())
+        )
 
     def reliability(self) -> list[Section]:
         found = modelled_builds(self._design[None], self._assessor, RELIABILITY.final_builds)
@@ -324,8 +330,9 @@ class Reviewer:
             Section("What drives failure", "predicted", advice, lines),
         ]
 
-    def review(self, rounding: DeckRounding, origin: dict[str, str]) -> Review:
+    def review(self, origin: dict[str, str], caveat: str) -> Review:
         verdict, reason = self.verdict()
+        reason += caveat * (verdict == "passes")
         number = int(self._trials.numbering()(self._design[None])[0]) or None
         name = f"Design {number}" if number else "The design"
         summary = [
@@ -333,14 +340,15 @@ class Reviewer:
         ]
         sections = [self.design(), self.limits(), self.curves(), self.outputs()]
         if self._variation.scatter and not self._stale_reason:
-            (passed, builds), estimated = self.real_builds(rounding), self.reliability()
+            builds, estimated = self.real_builds(), self.reliability()
             sections += [
-                Section("Builds", "run", text := _builds_in_words(passed, builds)),
+                Section("Builds", "run", text := str(builds)),
                 *estimated,
             ]
             if verdict == "passes":
-                failing = f", but {builds - passed:,} of {counted(builds, 'build')} failed" * (
-                    passed < builds
+                failing = (
+                    f", but {builds.failed:,} of {counted(builds.drawn, 'build')} failed"
+                    * bool(builds.failed)
                 )
                 summary = [
                     (

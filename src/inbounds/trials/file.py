@@ -46,6 +46,7 @@ _MIGRATIONS = [  # from each version to the next
         "ALTER TABLE verdicts ADD COLUMN message TEXT",
     ],
     ["CREATE TABLE curves (row BLOB, curves BLOB)"],
+    ["CREATE TABLE verifications (row BLOB, scatter TEXT, seed INTEGER, calls TEXT)"],
 ]
 LEDGER_VERSION = len(_MIGRATIONS)
 PATIENCE = 60.0  # seconds that a reader and a writer wait for each other

@@ -21,6 +21,7 @@ from inbounds.files.reading import read_cells, types_like
 from inbounds.files.words import TRUTHS, VERDICTS, plainly, says_failure
 from inbounds.trials.curves import refuse_bad_axes
 from inbounds.trials.entries import Results, objects
+from inbounds.trials.numbering import NUMBER
 
 ID, VERDICT = "design_id", "valid"
 PREDICTED = "predicted_"  # begins the name of a column that a batch was handed out with
@@ -138,6 +139,10 @@ def _as_numbers(cells: pd.Series) -> list[float] | None:
     return None
 
 
+# Columns that our own exports have beside the results.
+_BOOKKEEPING = "passes", "allowed", "build", NUMBER
+
+
 def _as_words(name: str) -> str:
     """A laboratory may retitle `mass_kg` as `Mass Kg`."""
     return plainly(name.replace("_", " "))
@@ -182,7 +187,7 @@ class ToldReader:
         """Other columns that are mostly numbers. A later rule may name them."""
         found = []
         for name in cells.columns.difference(
-            [ID, REPLICATE, *self._design_names, *self._names], sort=False
+            [ID, REPLICATE, *_BOOKKEEPING, *self._design_names, *self._names], sort=False
         ):
             texts = mapped(cells[name], partial(_result_text, is_verdict=False))
             strays = 0 if _as_numbers(texts) else TextColumn(name, texts, "number").strays().sum()

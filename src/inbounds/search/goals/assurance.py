@@ -23,6 +23,7 @@ from inbounds.search.settings import RELIABILITY
 from inbounds.training.run import seed_for
 from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_keys
 from inbounds.trials.trials import Trials
+from inbounds.trials.verifications import note_builds
 from inbounds.wording import counted
 
 LEAST_ROUND, GROWTH = 4, 0.25  # of this question's calls so far
@@ -125,10 +126,13 @@ class Verification(Goal):
     def __init__(self, designs: np.ndarray, count: int, encoding: Encoding, job: Job) -> None:
         super().__init__(Assessor(Learning.eager(job, encoding), job))
         self._shape = len(designs), count, -1
-        rounding = job.oracle.rounding
-        self._calls = np.concatenate(
-            [random_builds(design, count, job.trials, rounding, job.seed) for design in designs]
-        )
+        drawn = [
+            random_builds(each, count, job.trials, job.oracle.rounding, job.seed)
+            for each in designs
+        ]
+        for design, calls in zip(designs, drawn, strict=True):
+            note_builds(design, calls, job.seed, job.trials)
+        self._calls = np.concatenate(drawn)
         self._meets_rules = all_hold(inequalities(job.problem.rules), self._calls)
 
     def _states(self) -> np.ndarray:

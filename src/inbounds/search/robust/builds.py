@@ -65,7 +65,9 @@ class Cause(NamedTuple):
     shares: dict[str, float]
 
 
-def _causes(failing: dict[str, np.ndarray], sample: WeightedScores, trials: Trials) -> list[Cause]:
+def _causes(
+    failing: dict[str, np.ndarray], sample: WeightedScores, design: np.ndarray, trials: Trials
+) -> list[Cause]:
     """The commonest first, from each build's chance of `failing` each limit.
 
     A variable's share is mean² + the variance above 1, of its score among the failing builds. For a linear
@@ -80,6 +82,9 @@ def _causes(failing: dict[str, np.ndarray], sample: WeightedScores, trials: Tria
             weights = chances * sample.weights / rate
             mean = weights @ scores
             sizes = mean**2 + (weights @ np.square(scores - mean) - 1).clip(0)
+            sizes[np.isnan(design[[each.column for each in variation.scatter]])] = (
+                0  # it does not apply
+            )
             shares = pd.Series(sizes / sizes.sum().clip(1e-300), names).sort_values(ascending=False)
             found.append(Cause(limit, rate, shares.to_dict() if rate < ALL_FAIL else {}))
     return sorted(found, key=lambda cause: -cause.rate)
@@ -176,7 +181,7 @@ class Builds:
         holding = dict(zip(texts, map(posterior.holds, posterior.model.limits.rules), strict=True))
         holding |= self._rules_on_columns | {SOLVER: posterior.solved_chance}
         failing = {text: self._failing(1.0 * each) for text, each in holding.items()}
-        return _causes(failing, self._sample, self._trials)
+        return _causes(failing, self._sample, self._design, self._trials)
 
     def estimate(self) -> Estimate:
         _, weights, is_exact = self._sample
@@ -240,7 +245,7 @@ class CountedBuilds:
     def __init__(self, sample: WeightedScores, design: np.ndarray, trials: Trials) -> None:
         variation, self._trials, self._weights = trials.domain.variation, trials, sample.weights
         rows = variation.built(np.tile(design, (len(sample.scores), 1)), sample.scores)
-        self._sample, self._calls = sample, variation.in_every_case(rows)
+        self._design, self._sample, self._calls = design, sample, variation.in_every_case(rows)
         meets_rules = all_hold(inequalities(trials.domain.rules), self._calls)
         self._states = np.where(meets_rules, trials.states(self._calls), INVALID).reshape(
             len(rows), -1
@@ -254,7 +259,7 @@ class CountedBuilds:
             text: np.asarray(calls.reshape(self._states.shape).any(1))
             for text, calls in (broken | self._trials.failures(self._calls)).items()
         }
-        return _causes(failing, self._sample, self._trials)
+        return _causes(failing, self._sample, self._design, self._trials)
 
     def estimate(self) -> Estimate:
         """The interval is certain: it runs from all the unknown builds failing to all passing."""

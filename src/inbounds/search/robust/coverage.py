@@ -32,7 +32,12 @@ def most_levels(variation: Variation) -> int:
 
 
 def _is_explored(calls: np.ndarray, variation: Variation) -> bool:
-    scatter = variation.scatter
+    """A column that applies in none of the `calls` does not scatter."""
+    scatter = [
+        x for x in variation.scatter if not len(calls) or not np.isnan(calls[:, x.column]).all()
+    ]
+    if not scatter:
+        return True
     points = np.unique(np.nan_to_num(calls[:, [each.column for each in scatter]]), axis=0)
     possible = math.prod(
         [len(each.values) if isinstance(each, Discrete) else math.inf for each in scatter]

@@ -81,7 +81,7 @@ def origin_of(check: Any) -> dict[str, str]:
     check = check.function if isinstance(check, PerRow) else check
     if check is None:
         return {}
-    files = sorted(Dependencies([check]).homes())
+    files = sorted(Dependencies([check]).files)
     if isinstance(check, Solver):
         found = {"Command": "; ".join(each.text for each in check.commands)}
         found |= {f"Value of {name}": str(value) for name, value in check.values.items()}
@@ -91,6 +91,7 @@ def origin_of(check: Any) -> dict[str, str]:
         found, files = {"Command": check}, [*map(Path, scripts(Program(check).words())), *files]
     else:
         name = getattr(check, "__qualname__", type(check).__name__)
+        files += [Path(check.__code__.co_filename)] if hasattr(check, "__code__") else []
         found = {"Function": check.name if isinstance(check, NamedFunction) else name}
     # By name, since a report leaves the machine. Of namesakes, each hash is listed.
     hashes = defaultdict[str, dict[str, None]](dict)

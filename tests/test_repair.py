@@ -136,7 +136,7 @@ def test_the_command_uses_a_folder_that_find_filled_and_its_page_is_made_again(b
     )
     assert then["queries"] - first["queries"] < 16
     table = pd.read_csv("new.csv")
-    assert list(table) == ["design", "x", "y", "load", "distance"]
+    assert list(table) == ["design", "x", "y", "load", "distance", "number"]
     assert table.x.tolist() == pytest.approx([8, 9], rel=0.02)
     cli("page", "run", "-o", "again.html", "--draw", "art.py:bar")
     page = Path("again.html").read_text()

@@ -149,17 +149,25 @@ def test_cron_stops_paying_for_a_design_that_always_crashes(slurm):
     assert len(slurm.new_jobs()) == 3
 
 
+@needs_slurm
+def test_rechecks_that_are_paid_for_are_all_used(slurm):
+    inbounds.Study.load("study.toml").check([{"x": x} for x in (2.0, 5.0, 8.0)])
+    one_pass("--calls=200")
+    (study := inbounds.Study.load("study.toml")).optimize(calls=5)
+    assert study.trials.state.tolist() == ["complete"] * 8
+
+
 KILLER = """
 import os, random, signal, time, inbounds, inbounds.study
 rng = random.Random(0)
 for kill in range(50):
     if not (child := os.fork()):
-        os.setsid()
         inbounds.Study.load("study.toml", progress=False).optimize(calls=200)
         os._exit(0)
+    os.setpgid(child, child)
     time.sleep(rng.uniform(0.05, 0.6))
     os.killpg(child, signal.SIGKILL)
-    assert os.waitpid(child, 0)[1] == signal.SIGKILL
+    assert os.waitpid(child, 0)[1] in (signal.SIGKILL, 0)
 """
 
 

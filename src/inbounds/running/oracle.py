@@ -113,7 +113,11 @@ class Oracle:
     @property
     def remaining_rechecks(self) -> float:
         """With those that are already in a queue."""
-        return self.remaining + (self._dispatcher.prepaid_rechecks if self._dispatcher else 0)
+        return self.remaining + len(self.prepaid_rechecks)
+
+    @property
+    def prepaid_rechecks(self) -> np.ndarray:
+        return self._dispatcher.prepaid_rechecks if self._dispatcher else self.schema.no_values()
 
     @property
     def errors(self) -> int:

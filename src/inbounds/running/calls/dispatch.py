@@ -94,9 +94,9 @@ class Dispatcher:
         return False
 
     @property
-    def prepaid_rechecks(self) -> int:
-        """Those that another process sent, and that `ask` can take over."""
-        return 0
+    def prepaid_rechecks(self) -> np.ndarray:
+        """The rows that another process sent to be rechecked, and that `ask` can take over."""
+        return self.schema.no_values()
 
     @property
     def in_flight(self) -> np.ndarray:

@@ -220,6 +220,8 @@ def recheck(
     """
     count = int(min(count, oracle.remaining_rechecks))
     rows = rows_to_recheck(oracle, values, oracle.trials.states(values) == VALID, count)
+    is_prepaid = among(values, oracle.prepaid_rechecks) & ~among(values, rows)
+    rows = np.concatenate([rows, values[is_prepaid]])
     try:
         return (
             _same_outputs(oracle, rows, say)

@@ -51,11 +51,12 @@ class QueueDispatcher(Dispatcher):
     @property
     def continues_jobs(self) -> bool:
         is_repeated = not self.waits and self.trials.repeats_last_question
-        return not self.prepaid_rechecks and (bool(self._inherited) or is_repeated)
+        return not len(self.prepaid_rechecks) and (bool(self._inherited) or is_repeated)
 
     @property
-    def prepaid_rechecks(self) -> int:
-        return sum(ticket.source is None for _, ticket in self._inherited.values())
+    def prepaid_rechecks(self) -> np.ndarray:
+        rows = (row for row, ticket in self._inherited.values() if ticket.source is None)
+        return np.concatenate([self.schema.no_values(), *rows])
 
     @property
     def in_flight(self) -> np.ndarray:

@@ -215,7 +215,7 @@ def read_only_job(problem: Problem, store: Store) -> Iterator[Job]:
     quiet = replace(problem, description=replace(problem.description, progress=False))
     with store.read(problem) as trials:
         seed, group = problem.description.seed or 0, ProcessGroup(problem.device)
-        job = _job(replace(quiet, valid=None), Opened(trials, Checkpoints()), 0, seed, group)
+        job = _job(quiet.without_check(), Opened(trials, Checkpoints()), 0, seed, group)
         job.cheap = _or_old_results(read_cheap_model(problem, store.path), job)
         yield job
 

@@ -1,6 +1,5 @@
 """A study file as the keywords of `Study`, and the tables that it names."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,26 +10,20 @@ from inbounds.asking.study_file import StudyFile, names_function, queue_of
 from inbounds.domain.space import Space
 from inbounds.errors import InboundsError, warn
 from inbounds.files.cells import Reading
-from inbounds.files.reading import read_data
+from inbounds.files.reading import Say, read_with_notes
 from inbounds.files.spaces import read_columns
 from inbounds.running.calls.importing import NamedFunction
 from inbounds.running.checker import Checker, per_row
 from inbounds.settings import Settings
 
-Say = Callable[[str], object]
 _AS_THEY_ARE = "batch", "max_queries", "seed", "noisy", "tolerances", "uncertain", "correlations"
 
 
-def _read(path: Path, reading: Reading, say: Say) -> Any:
-    data, notes = read_data(path, reading)
-    for note in notes:
-        say(note)
-    return data
-
-
-def read_cases_file(path: Path, say: Callable[[str], object]) -> Any:
+def read_cases_file(path: Path, say: Say) -> Any:
     """A table this short is read as text where one cell is mistyped, which no check should be given."""
-    table = _read(path, Reading(keeps_totals=True), say)  # a load case may be the sum of the others
+    table = read_with_notes(
+        path, Reading(keeps_totals=True), say
+    )  # a load case may be the sum of the others
     for name, cells in table.items():
         is_word = pd.to_numeric(cells.astype(str), errors="coerce").isna() & cells.notna()
         if 0 < is_word.sum() <= len(cells) / 2:
@@ -46,12 +39,14 @@ def with_examples(space: Space, file: Path, reading: Reading, say: Say) -> Space
     texts = {
         each.name: "category" for each in space._schema.columns if each.type_name == "category"
     }
-    return Space(space.columns, _read(file, replace(reading, types=texts | reading.types), say))
+    return Space(
+        space.columns, read_with_notes(file, replace(reading, types=texts | reading.types), say)
+    )
 
 
 def _data(study: StudyFile) -> Any:
     if "data" in study.keys and study.data.suffix.lower() != ".toml":
-        return _read(study.data, Reading(), lambda note: None)
+        return read_with_notes(study.data, Reading(), lambda note: None)
     space = Space(read_columns(study.data) if "data" in study.keys else study.columns())
     examples = study.flags().get("examples")
     return with_examples(space, examples, Reading(), lambda note: None) if examples else space

@@ -44,13 +44,12 @@ def in_memory(problem: Problem) -> Opened:
     return Opened(Trials(problem.domain, problem.specification), Checkpoints(None, problem.scope))
 
 
-def _doubt(before: Manifest, column_change: str) -> str:
-    changed = changed_files(before.watched)
+def _doubt(changed: list[str], column_change: str) -> str:
     return f"{changed[0]}, which the check may read, has changed" if changed else column_change
 
 
-def _check_state(before: Manifest, today: Manifest, problem: Problem) -> str:
-    edited = FileWatch(changed_files(before.watched)).digests()
+def _check_state(changed: list[str], today: Manifest, problem: Problem) -> str:
+    edited = FileWatch(changed).digests()
     state = today.checker, sorted(today.modules.items()), edited, problem.values_elsewhere
     return hashlib.sha256(repr(state).encode()).hexdigest()[:16]
 
@@ -167,6 +166,7 @@ class Store:
                     "The run folder began with other ranges, rules or examples. Its results are kept."
                 )
             known = set(row_keys(trials.rows(*Source)))
+            changed = changed_files(before.watched)
             try:
                 yield Opened(
                     trials,
@@ -174,9 +174,9 @@ class Store:
                     before.resumed_by(today),
                     notes,
                     before,
-                    _doubt(before, file.codebook.change),
+                    _doubt(changed, file.codebook.change),
                     file.was_refused,
-                    _check_state(before, today, problem),
+                    _check_state(changed, today, problem),
                 )
             finally:
                 rows = trials.rows(*Source)
@@ -243,7 +243,7 @@ class Store:
             raise OtherChecker(
                 "The last question was refused for another checker. One with calls tests it again."
             )
-        doubt = _doubt(before, self._column_change(file, problem))
+        doubt = _doubt(changed_files(before.watched), self._column_change(file, problem))
         if doubt and not problem.valid.same_as_before:
             raise OtherChecker(
                 f"Since its last question, {doubt}. A question with calls tests whether the stored "

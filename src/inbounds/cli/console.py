@@ -31,12 +31,9 @@ def say(message: str) -> None:
 
 
 def read(path: Path, reading: Any, like: Any = None) -> Any:
-    from inbounds.files.reading import read_data
+    from inbounds.files.reading import read_with_notes
 
-    data, notes = read_data(path, reading, like)
-    for note in notes:
-        say(note)
-    return data
+    return read_with_notes(path, reading, say, like)
 
 
 def _cheap_inputs(source: Any) -> list[Path]:

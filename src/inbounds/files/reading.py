@@ -1,6 +1,6 @@
 """Any data file to a DataFrame or an array, by its ending."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from inbounds.files.images import is_image_source, read_idx, read_images
 from inbounds.files.sheets import named_cells, text_rows
 from inbounds.files.words import says_summary
 from inbounds.files.workbooks.formats import WORKBOOKS
+
+Say = Callable[[str], object]
 
 
 def _without(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -119,3 +121,10 @@ def read_data(
     )
     table, more = typed_table(cells, reading, delimiter)
     return table, notes + more
+
+
+def read_with_notes(path: Path, reading: Reading, say: Say, like: Any = None) -> Any:
+    data, notes = read_data(path, reading, like)
+    for note in notes:
+        say(note)
+    return data

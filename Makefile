@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test floors lint wheel peers optima quick
+.PHONY: install demo test floors lint wheel peers benchmarks quick
 
 install: .venv/installed
 
@@ -46,8 +46,13 @@ peers:
 	.venv-peers/bin/python -m benchmarks --data "$(DATA)" "peers/*" "tables/*/[Ga]*"
 
 # So do BoTorch, pymoo, DFO-LS, SMT, OpenTURNS and the problems in bocode.
-optima:
+.venv-optima/installed: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv-optima
 	.venv-optima/bin/pip install --quiet -r requirements-dev.txt -e . \
 		"bocode[truss]==1.0.1" botorch==0.18.1 pymoo==0.6.2 DFO-LS==1.6.5 mf2 smt-optim==0.1.3 "setuptools<80" openturns==1.28
-	.venv-optima/bin/python -m benchmarks --data "$(DATA)" "best-known/*" "optima/*" "thinking/*" "repairs/*" "specified/*" "noise/*" "curves*" "calibration*" "cheap*" "limit-states/*"
+	touch $@
+
+# Every figure of the study wing, and then the tables of the manual. It resumes if stopped.
+benchmarks: .venv-optima/installed
+	OMP_NUM_THREADS=1 .venv-optima/bin/python -m benchmarks --wing study --processes 2 $(if $(DATA),--data "$(DATA)")
+	.venv-optima/bin/python -m benchmarks.publish

@@ -1,42 +1,20 @@
-"""The one benchmark command. Each result is saved as it comes, and a rerun skips what is there."""
+"""The benchmark command. Each result is saved as it comes, so a run that is stopped resumes."""
 
-import importlib
 import tempfile
 from pathlib import Path
 
 import click
-import torch
 
-from benchmarks.bench import Bench, threads
+from benchmarks.bench import Bench
+from benchmarks.running import WINGS, run
 
-SUITES = [
-    "quick",
-    "designs",
-    "optima",
-    "repairs",
-    "robust",
-    "coverage",
-    "curves",
-    "calibration",
-    "cheap",
-    "queue",
-    "limit_states",
-    "tables",
-    "budget",
-    "paper",
-    "studies",
-    "frames",
-    "digits",
-    "robustness",
-    "busy",
-    "page",
-    "speed",
-]
 PATH = click.Path(path_type=Path)
 
 
 @click.command()
 @click.argument("patterns", nargs=-1)
+@click.option("--wing", type=click.Choice(list(WINGS)), help="Run only this wing's suites.")
+@click.option("--processes", default=1, help="How many cells are measured at once.")
 @click.option(
     "--data",
     type=PATH,
@@ -54,26 +32,23 @@ PATH = click.Path(path_type=Path)
 )
 def main(
     patterns: tuple[str, ...],
+    wing: str | None,
+    processes: int,
     data: Path | None,
     results: Path | None,
     cache: Path | None,
     resnet50: Path | None,
     quick: bool,
 ) -> None:
-    """Run the benchmarks whose names match PATTERNS, such as 'paper/box/*'; by default all."""
+    """Measure the cells whose names match PATTERNS, such as 'optima/car/*'; by default all."""
+    suites = WINGS[wing] if wing else [suite for each in WINGS.values() for suite in each]
     with tempfile.TemporaryDirectory() as scratch:
         results = results or (Path(scratch) if quick else Path(__file__).parent / "results")
         cache = cache or (
             Path(scratch) if quick else Path.home() / ".cache" / "inbounds-benchmarks"
         )
         bench = Bench(data, results, cache, quick, patterns or ("*",), resnet50)
-        for suite in SUITES:
-            if suite != "speed" or any(
-                pattern.startswith(("speed", "*")) for pattern in bench.only
-            ):
-                # Processor seconds are taken on one thread; only the speed suite uses every core.
-                with threads(torch.get_num_threads() if suite == "speed" else 1):
-                    importlib.import_module(f"benchmarks.suites.{suite}").run(bench)
+        run(bench, suites, processes)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
-"""What all suites share: options, resumable results, and stage ones that are trained once."""
+"""What all suites share: options, resumable results, and models that are trained once."""
 
-import fcntl
 import fnmatch
 import json
 import subprocess
 import time
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import Any
 from unittest import mock
 
 import torch
+from filelock import FileLock, Timeout
 
 import inbounds
 from inbounds.asking.job import start
@@ -22,12 +23,29 @@ from inbounds.asking.store import Store
 from inbounds.files.storage import atomic
 from inbounds.generator.trainers.fine_tuning import FlowTrainer
 
+ROOT = Path(__file__).parents[1]
+Figures = dict[str, Any]
+
+
+def _git(*arguments: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True)
+
+
+def _has_this_source(revision: str) -> bool:
+    return _git("diff", "--quiet", revision, "--", "src").returncode == 0
+
 
 @cache
 def commit() -> str:
-    """That of the code which is measured; empty outside a checkout."""
-    command = ["git", "-C", str(Path(__file__).parent), "rev-parse", "--short", "HEAD"]
-    return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+    """The commit that is being measured, marked if the library has uncommitted changes."""
+    head = _git("rev-parse", "--short", "HEAD").stdout.strip()
+    return head if _has_this_source(head) else f"{head}+changes"
+
+
+@cache
+def _is_current(measured_at: str) -> bool:
+    """Whether a result came from today's library. A commit to the docs alone outdates nothing."""
+    return measured_at == commit() or _has_this_source(measured_at)
 
 
 def _as_written(problem: Problem, size: float | None, method: str) -> str:
@@ -69,39 +87,62 @@ class Bench:
         file = self.results / f"{suite}.json"
         return json.loads(file.read_text()) if file.exists() else {}
 
-    def cell(self, name: str, measure: Callable[[], dict[str, Any]]) -> None:
-        """Run `measure` and save its result under `name`, "suite/key", unless that is done."""
+    def _lock(self, name: str, timeout: float = -1) -> FileLock:
+        return FileLock(self.cache / "locks" / name.replace("/", "_"), timeout)
+
+    def _saved(self, name: str) -> Figures | None:
         suite, key = name.split("/", 1)
-        if key in self.read(suite) or not any(fnmatch.fnmatch(name, each) for each in self.only):
-            return
+        return self.read(suite).get(key)
+
+    def _measure_and_save(self, name: str, measure: Callable[[], Figures]) -> Figures:
         torch.manual_seed(0)
-        with questions_asked() as asked:
-            figures = measure()
-        result = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in figures.items()}
+        with questions_asked() as asked, warnings.catch_warnings(action="ignore"):
+            figures, seconds = wall(measure)
+        result = {k: float(f"{v:.6g}") if isinstance(v, float) else v for k, v in figures.items()}
         result |= {"commit": commit(), "settings": asked}
-        print(name, json.dumps(result)[:400], flush=True)
-        self.cache.mkdir(parents=True, exist_ok=True)
-        with (self.cache / "lock").open("w") as lock:  # suites may run side by side
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            lines = [
-                f"{json.dumps(k)}: {json.dumps(v)}"
-                for k, v in sorted((self.read(suite) | {key: result}).items())
-            ]
-            with atomic(self.results / f"{suite}.json") as file:
-                file.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        print(name, json.dumps(result)[:300], f"({seconds:.0f} s)", flush=True)
+        suite, key = name.split("/", 1)
+        with self._lock(suite), atomic(self.results / f"{suite}.json") as file:
+            cells = sorted((self.read(suite) | {key: result}).items())
+            lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in cells]
+            file.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        return result
+
+    def cell(self, name: str, measure: Callable[[], Figures]) -> None:
+        """Save what `measure` returns under `name`, "suite/key".
+
+        The cell is skipped if it was measured with today's library, or another process is at it.
+        """
+        if not any(fnmatch.fnmatch(name, pattern) for pattern in self.only):
+            return
+        with ExitStack() as claim:
+            try:
+                claim.enter_context(self._lock(name, timeout=0))
+            except Timeout:
+                return
+            saved = self._saved(name)
+            if not (saved and _is_current(saved["commit"])):
+                self._measure_and_save(name, measure)
+
+    def reference(self, name: str, measure: Callable[[], Figures]) -> Figures:
+        """A fact about a problem, such as its least cost. It is found once and kept for good."""
+        with self._lock(name):
+            return self._saved(name) or self._measure_and_save(name, measure)
 
     def settings(self, **chosen: Any) -> inbounds.Settings:
         short = {"flow_steps": 20, "constraint_steps": 8, "steps": 4, "width": 16}
         return inbounds.Settings(**chosen | self.size({}, short))
 
     def fitted(self, name: str, fit: Callable[[], inbounds.Model]) -> tuple[inbounds.Model, float]:
-        """A cached model, and the processor seconds that fitting it took."""
-        file = self.cache / f"{name}.safetensors"
-        if not file.with_suffix(".seconds").exists():
-            with threads(1):  # whichever suite trains it, the others count these seconds
-                model, seconds = timed(fit)
-            model.save(file)
-            file.with_suffix(".seconds").write_text(str(seconds))
+        """A model that is trained once for each commit, and the processor seconds that fitting it took."""
+        file = self.cache / commit() / f"{name}.safetensors"
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with self._lock(file.name):
+            if not file.with_suffix(".seconds").exists():
+                with threads(1):  # whichever suite trains it, the others count these seconds
+                    model, seconds = timed(fit)
+                model.save(file)
+                file.with_suffix(".seconds").write_text(str(seconds))
         return inbounds.load(file), float(file.with_suffix(".seconds").read_text())
 
 

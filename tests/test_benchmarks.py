@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from benchmarks.suites.designs import _regressor
 from click.testing import CliRunner
 
 import inbounds
@@ -13,7 +14,6 @@ from benchmarks.bench import Bench, commit, threads
 from benchmarks.problems.synthetic import TASKS
 from benchmarks.publish import pages
 from benchmarks.publish.formatting import RESULTS
-from benchmarks.suites.designs import _regressor
 from benchmarks.suites.digits import frechet_distance
 from tests.helpers import DATA, needs_data
 

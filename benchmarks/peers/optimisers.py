@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from benchmarks.problems.optimum import Task, Trace
 
+Optimiser = Callable[[Task, Trace, int], None]  # the last argument is the seed
 FIRST = 10  # random points before a model is fitted
 EXAMPLES = 20  # that a peer starts from, where the task has a table
 
@@ -128,7 +129,7 @@ def nsga2(task: Task, trace: Trace, seed: int, population: int = 20) -> None:
     minimize(problem, NSGA2(population, **start), ("n_gen", 10**6), seed=seed)
 
 
-PEERS: dict[str, Callable[[Task, Trace, int], None]] = {
+PEERS: dict[str, Optimiser] = {
     "optuna": optuna_gp,
     "botorch": botorch_log_ei,
     "slsqp": slsqp,

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import optimize
 
 Outputs = tuple[
@@ -29,14 +28,10 @@ class CurveTask:
         cost, curves = self.outputs(rows[list(self.columns)].to_numpy(float))
         if form == "maximum":
             curves = {name: each.max(1) for name, each in curves.items()}
-        elif form == "separate":
-            curves = {
-                f"{name}_{j}": y for name, each in curves.items() for j, y in enumerate(each.T)
-            }
         return {"cost": cost} | curves
 
     def study(self, form: str) -> dict[str, Any]:
-        """The `form` is "curve", "separate" or "maximum"."""
+        """The `form` is "curve" or "maximum"."""
         names = list(self.simulate(form, pd.DataFrame(self.columns)))[1:]
         return {
             "simulate": partial(self.simulate, form),
@@ -110,20 +105,6 @@ def _ladder(x: np.ndarray) -> Outputs:
         )
     loss = 20 * np.log10(abs(volts + amperes) / 2)
     return x[:, 1::2].sum(1), {"ripple": 0.5 + loss[:, :60], "leak": 30 / loss[:, 60:].clip(1)}
-
-
-def truss_72() -> CurveTask:
-    """`bocode` gives each limit as its value less what is allowed."""
-    import bocode
-
-    problem = bocode.Truss72D_SingleForce()
-
-    def outputs(x: np.ndarray) -> Outputs:
-        gains, limits = (each.numpy() for each in problem.evaluate(torch.tensor(x)))
-        stress, deflection = np.split(limits, [problem.dim], axis=1)
-        return -gains[:, 0], {"stress": 1 + stress / 25_000, "deflection": 1 + deflection / 0.25}
-
-    return CurveTask([tuple(map(float, sorted(ends))) for ends in problem.bounds], outputs, 300)
 
 
 def tapered_beam(points: int, columns: int = 10) -> CurveTask:

@@ -1,4 +1,4 @@
-"""Constrained problems to optimise: from `bocode`, whose authors collected them, and four of ours."""
+"""Constrained problems to optimise: from `bocode`, whose authors collected them, and three of ours."""
 
 from functools import cache, partial
 from pathlib import Path
@@ -9,28 +9,29 @@ import pandas as pd
 import torch
 
 from benchmarks.problems import amplifier
-from benchmarks.problems.cantilever import cantilever
 from benchmarks.problems.optimum import Task
 from benchmarks.problems.simulators import Simulated, simulated
 
 # The name in bocode, and the calls that each optimiser gets.
-TUNED = {
-    "spring": ("CompressionSpring", 80),
-    "vessel": ("PressureVessel", 80),
-    "cantilever": ("CantileverBeam", 150),
-    "truss-10": ("Truss10D", 150),
-    "truss-72": ("Truss72D_SingleForce", 300),
-    "brake": ("DiscBrake", 80),
-}
 SET_ASIDE = {
-    "weld": ("WeldedBeamSO", 80),
-    "reducer": ("SpeedReducer", 80),
-    "car": ("Car", 150),
-    "weld-front": ("WeldedBeam", 80),
+    "concrete": ("ReinforcedConcreteBeam", 60),
+    "compressor": ("CEC2020_p29", 60),
+    "thrust-bearing": ("CEC2020_p25", 60),
+    "clutch": ("CEC2020_p21", 60),
+    "himmelblau": ("CEC2020_p32", 60),
+    "reducer": ("SpeedReducer", 60),
+    "ball-bearing": ("CEC2020_p28", 60),
+    "car": ("Car", 60),
 }
-# Set aside too. Their limits are never grouped.
-LARGE = {"truss-120": ("Truss120D", 300), "wind-farm": ("CEC2020_p44", 300)}
-OURS = {"steps": 200, "amplifier": 150, "airfoils": 300, "frames": 200}
+TUNED = {
+    "spring": ("CompressionSpring", 60),
+    "weld": ("WeldedBeamSO", 60),
+    "vessel": ("PressureVessel", 60),
+    "cantilever": ("CantileverBeam", 60),
+    "truss-72": ("Truss72D_SingleForce", 100),
+    "brake": ("DiscBrake", 40),
+}
+OURS = {"amplifier": 100, "airfoils": 80, "frames": 80}
 MOST_LIMITS = 20  # a problem with more has them in two groups, or no peer would finish
 
 
@@ -88,8 +89,4 @@ def _ours(name: str, folder: Path | None) -> Task:
 
 @cache
 def task_named(name: str, folder: Path | None) -> Task:
-    if name == "steps":
-        return cantilever(10, OURS[name])
-    if name in LARGE:
-        return from_bocode(*LARGE[name], most_limits=np.inf)
     return _ours(name, folder) if name in OURS else from_bocode(*(TUNED | SET_ASIDE)[name])

@@ -1,6 +1,5 @@
 """A constrained problem to optimise, and the record of an optimiser's calls to it."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -45,32 +44,26 @@ class Task:
 
 
 class OutOfCalls(Exception):
-    """An optimiser has had its calls or its time, or has arrived."""
+    """An optimiser has had its calls, or has arrived."""
 
 
 @dataclass
 class Trace:
-    """A task's simulator, which keeps each call's aims and the optimiser's processor seconds so far."""
+    """A task's simulator, which keeps each call's aims."""
 
     task: Task
     most_calls: int
-    most_seconds: float = np.inf
     good_enough: float = -np.inf  # of the first aim
     aims: list[np.ndarray] = field(default_factory=list)  # NaN for a design that fails
-    seconds: list[float] = field(default_factory=list)
-    _began: float = field(default_factory=time.process_time)
 
     def _measure(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-        thought = time.process_time() - self._began
         has_arrived = any(own[0] <= self.good_enough for own in self.aims)
-        if len(self.aims) >= self.most_calls or thought > self.most_seconds or has_arrived:
+        if len(self.aims) >= self.most_calls or has_arrived:
             raise OutOfCalls
         outputs = self.task.simulate(rows).set_axis(rows.index)
         aims = np.column_stack([rows.join(outputs).eval(aim) for aim in self.task.aims])
         excesses = np.nan_to_num(self.task.excesses(rows, outputs), nan=10)
         self.aims += list(np.where((excesses <= 0).all(1, keepdims=True), aims, np.nan))
-        self.seconds += [thought] * len(rows)
-        self._began = time.process_time() - thought
         return outputs, aims, excesses
 
     def __call__(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -89,5 +82,4 @@ class Trace:
             for call, own in enumerate(aims, 1)
             if not np.isnan(own).any() and not (aims[: call - 1] <= own).all(1).any()
         ]
-        tens = [round(x, 1) for x in self.seconds[9 : len(aims) : 10]]
-        return {"queries": len(aims), "steps": steps, "seconds_by_tens": tens}
+        return {"queries": len(aims), "steps": steps}

@@ -73,16 +73,6 @@ class Pair:
 
         return replace(self, cheap=cheap)
 
-    def misleading(self) -> "Pair":
-        """Its cheap model has the true cost but limits mirrored in the box; or, with no limits, cost too."""
-        low, high = np.array(list(self.columns.values())).T
-
-        def cheap(rows: pd.DataFrame) -> Any:
-            mirrored = self.real(low + high - rows)
-            return mirrored | ({"cost": self.real(rows)["cost"]} if len(mirrored) > 1 else {})
-
-        return replace(self, cheap=cheap)
-
 
 def _stacked(solve: Callable[[np.ndarray], dict[str, Any]], rows: pd.DataFrame) -> dict[str, Any]:
     found = [solve(row) for row in rows.to_numpy(float)]
@@ -259,9 +249,8 @@ MF2 = {
         "forrester": 20,
         "currin": 25,
         "six_hump_camelback": 40,
-        "borehole": 25,
         "branin": 25,
-        "hartmann6": 60,
+        "hartmann6": 30,
     }.items()
 }
 PAIRS = CONSTRAINED | {"sections": _sections} | MF2

@@ -1,4 +1,7 @@
-"""Tasks for `fit` with limits drawn at random, and problems from `bocode`. Half are set aside."""
+"""Tasks for `fit` with limits drawn at random, and problems from `bocode`.
+
+The odd draws are set aside. Tune on the even ones, or on other problems of `bocode`.
+"""
 
 from functools import cache, partial
 from pathlib import Path
@@ -10,11 +13,6 @@ from benchmarks.problems import amplifier
 from benchmarks.problems.optima import from_bocode
 from benchmarks.problems.simulators import Simulated, simulated, split
 
-TUNED = [
-    *(f"airfoils-{number}" for number in (0, 2, 4)),
-    *(f"amplifier-{number}" for number in (0, 2)),
-    *("PressureVessel", "CompressionSpring", "CantileverBeam"),
-]
 SET_ASIDE = [
     *(f"airfoils-{number}" for number in (1, 3, 5)),
     *(f"amplifier-{number}" for number in (1, 3)),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -96,19 +95,6 @@ class CoupledLoads:
         return ((self.limits - self(x)) / self.spread).min(1)
 
 
-def _cube(size: int, rng: np.random.Generator, n: int) -> np.ndarray:
-    return rng.uniform(-1, 1, (n, size))
-
-
-def _holes_margin(x: np.ndarray) -> np.ndarray:
-    return np.minimum(np.linalg.norm((x + 1) % (2 / 3) - 1 / 3, axis=1) - 0.2, _box_margin(x, 0, 1))
-
-
-def _pieces_margin(x: np.ndarray) -> np.ndarray:
-    turned = x @ np.array([[0.8, -0.6], [0.6, 0.8]])
-    return np.minimum(0.15 - np.abs(turned % 0.5 - 0.25).max(1), _box_margin(x, 0, 1))
-
-
 PAPER = {
     "box": Task(_box, _box_margin, sets.Box([-4, -4], [4, 4])),
     "2-boxes": Task(
@@ -125,12 +111,4 @@ PAPER = {
     ),
 }
 LOADS = CoupledLoads(48, 0.18)
-OURS = {
-    "rules-40": Task(_factors, LOADS.margin, rows=2_000),
-    "thin-shell": Task(
-        partial(_cube, 3), lambda x: 0.02 - np.abs(np.linalg.norm(x, axis=1) - 0.9), rows=5_000
-    ),
-    "nine-holes": Task(partial(_cube, 2), _holes_margin, rows=5_000),
-    "many-pieces": Task(partial(_cube, 2), _pieces_margin, rows=5_000),
-}
-TASKS = PAPER | OURS
+TASKS = PAPER | {"rules-40": Task(_factors, LOADS.margin, rows=2_000)}

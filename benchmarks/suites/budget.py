@@ -1,4 +1,4 @@
-"""Defaults under a budget of 20,000 queries, and violations as the budget grows."""
+"""`fit` with a yes/no checker, the defaults, and a budget of 20,000 calls."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,10 +14,6 @@ from benchmarks.suites.paper import plain_model, scored, training_rows
 from examples import frames
 
 TARGETS = ["2-boxes", "ball-8", "ball-20", "frames", "rules-40"]
-SHAPES = ["thin-shell", "nine-holes", "many-pieces"]
-CURVE_TASK = "ball-20"
-CURVE_METHODS = ["auto", "critic", "fm-re"]
-CURVE_BUDGETS = [10**3, 10**4, 10**5, 10**6]
 
 
 def problem(bench: Bench, name: str, seed: int) -> tuple[Any, Any, Callable[[Any], Any]]:
@@ -32,12 +28,9 @@ def problem(bench: Bench, name: str, seed: int) -> tuple[Any, Any, Callable[[Any
     )
 
 
-def fit_defaults(
-    bench: Bench, name: str, seed: int, **options: Any
-) -> tuple[inbounds.Model, float]:
+def fit_defaults(bench: Bench, name: str, seed: int) -> tuple[inbounds.Model, float]:
     data, _, valid = problem(bench, name, seed)
-    key = "-".join(map(str, [name, "budget", seed, *options.values()]))
-    options = {"max_queries": 20_000} | options | bench.size({}, {"max_queries": 400})
+    key, options = f"{name}-budget-{seed}", {"max_queries": bench.size(20_000, 400)}
     fit = partial(
         inbounds.fit, data, valid, seed=seed, progress=False, settings=bench.settings(), **options
     )
@@ -48,9 +41,9 @@ def fit_defaults(
     return model, first + second
 
 
-def measure(bench: Bench, name: str, seed: int, trials: int = 20, **options: Any) -> dict[str, Any]:
+def measure(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     data, held_out, valid = problem(bench, name, seed)
-    model, seconds = fit_defaults(bench, name, seed, **options)
+    model, seconds = fit_defaults(bench, name, seed)
     plain = model.plain.sample(bench.size(6_000, 200), 1)
     passed = np.asarray(valid(plain))
     result = {
@@ -66,20 +59,11 @@ def measure(bench: Bench, name: str, seed: int, trials: int = 20, **options: Any
             | {"rejection_auc": rejection["auc"]}
             | score_table(model.sample(bench.size(10_000, 200), 1), data, held_out, valid)
         )
-    return result | scored(bench, name, model.sample, trials)
+    return result | scored(bench, name, model.sample, 20)
 
 
 def run(bench: Bench) -> None:
     for seed in range(bench.size(3, 1)):
-        for name in TARGETS + SHAPES * (seed == 0):
+        for name in TARGETS:
             if name != "frames" or bench.data:
-                bench.cell(
-                    f"budget/{name}/{seed}",
-                    partial(measure, bench, name, seed, 5 if name in SHAPES else 20),
-                )
-    for budget in CURVE_BUDGETS[: bench.size(None, 1)]:
-        for method in CURVE_METHODS:
-            bench.cell(
-                f"curve/{method}/{budget}",
-                partial(measure, bench, CURVE_TASK, 0, 10, method=method, max_queries=budget),
-            )
+                bench.cell(f"budget/{name}/{seed}", partial(measure, bench, name, seed))

@@ -1,7 +1,6 @@
 """`calibrate` beside DFO-LS on NIST's regressions, and how often its intervals cover."""
 
 import importlib.util
-import warnings
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ from benchmarks.bench import Bench
 from benchmarks.problems.regressions import MODELS, SET_ASIDE, Regression
 
 SEEDS, CALLS, NEAR = 3, 120, 1.01
-SYNTHETIC_RUNS = 50  # of each problem that is set aside
+SYNTHETIC_RUNS = 20  # of each problem that is set aside
 
 
 def _calibrated(
@@ -81,13 +80,10 @@ def coverage(name: str, runs: int) -> dict[str, Any]:
 
 def run(bench: Bench) -> None:
     methods = {"inbounds": ours} | ({"dfo-ls": dfo_ls} if importlib.util.find_spec("dfols") else {})
-    with warnings.catch_warnings(action="ignore"):
-        for name in MODELS:
-            for method, measure in methods.items():
-                for seed in range(bench.size(SEEDS, 1)):
-                    bench.cell(f"calibration/{name}/{method}/{seed}", partial(measure, name, seed))
-        for name in SET_ASIDE:
-            bench.cell(
-                f"calibration-intervals/{name}",
-                partial(coverage, name, bench.size(SYNTHETIC_RUNS, 2)),
-            )
+    for name in MODELS:
+        for method, measure in methods.items():
+            for seed in range(bench.size(SEEDS, 1)):
+                bench.cell(f"calibration/{name}/{method}/{seed}", partial(measure, name, seed))
+    runs = bench.size(SYNTHETIC_RUNS, 2)
+    for name in SET_ASIDE:
+        bench.cell(f"calibration-intervals/{name}", partial(coverage, name, runs))

@@ -3,7 +3,6 @@
 import contextlib
 import importlib.util
 import shutil
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.bench import Bench, wall
-from benchmarks.peers.multi_fidelity import PEERS
+from benchmarks.bench import Bench
+from benchmarks.peers.multi_fidelity import PEERS, Budget
 from benchmarks.problems.optimum import OutOfCalls
 from benchmarks.problems.pairs import CONSTRAINED, MF2, PAIRS, Pair
 
 SEEDS, NEAR = 3, 0.01
-SPOILED = ["steps", "plate", "truss", "currin", "borehole", "branin"]
+SPOILED = ["steps", "plate", "truss"]
+TOO_SLOW = [("smt", "hartmann6")]  # over ten minutes a seed, at any useful budget
 PROGRAMS = {"meshes": "ccx", "sections": "xfoil"}
 
 
@@ -33,18 +33,14 @@ def _over(cost: float, least: float) -> float:
 def ours(
     pair: Pair, seed: int, least: float, cheap_calls: int | None = None, **options: Any
 ) -> dict:
-    study = pair.study(seed=seed, **options)
-    best, seconds = wall(
-        partial(
-            study.optimize,
-            minimize=pair.aim,
-            calls=pair.calls,
-            cheap_calls=cheap_calls,
-            stop_at=least + NEAR * abs(least),
-        )
+    best = pair.study(seed=seed, **options).optimize(
+        minimize=pair.aim,
+        calls=pair.calls,
+        cheap_calls=cheap_calls,
+        stop_at=least + NEAR * abs(least),
     )
     over = _over(best.aims.iloc[0, 0], least) if len(best.rows) else None
-    return {"calls": best.spent, "cheap_calls": best.cheap_calls, "over": over, "seconds": seconds}
+    return {"calls": best.spent, "cheap_calls": best.cheap_calls, "over": over}
 
 
 def theirs(peer: Callable[..., None], pair: Pair, seed: int, least: float) -> dict[str, Any]:
@@ -59,7 +55,7 @@ def theirs(peer: Callable[..., None], pair: Pair, seed: int, least: float) -> di
 
     with contextlib.suppress(OutOfCalls):
         models = partial(run, pair.real, costs), partial(run, pair.cheap, cheap_costs)
-        peer(*models, len(low), allowance(pair), seed)
+        peer(*models, Budget(len(low), pair.calls, allowance(pair)), seed)
     return {"calls": len(costs), "cheap_calls": len(cheap_costs), "over": _over(min(costs), least)}
 
 
@@ -74,14 +70,15 @@ def best_known(name: str) -> dict[str, float]:
 
 
 def _ways(name: str) -> dict[str, Callable[[Pair, int, float], dict[str, Any]]]:
-    ways = {"with": ours, "without": partial(ours, cheap=None)}
+    ways = {"without": partial(ours, cheap=None)}
+    if name not in MF2:
+        ways["with"] = ours
     if name in SPOILED:
         ways["unrelated"] = lambda pair, *rest: ours(pair.unrelated(), *rest)
-        ways["misleading"] = lambda pair, *rest: ours(pair.misleading(), *rest)
     if name in MF2:
-        ways["allowed"] = lambda pair, *rest: ours(pair, *rest, allowance(pair))
+        ways["with"] = lambda pair, *rest: ours(pair, *rest, allowance(pair))
         for title, (module, peer) in PEERS.items():
-            if importlib.util.find_spec(module):
+            if importlib.util.find_spec(module) and (title, name) not in TOO_SLOW:
                 ways[title] = partial(theirs, peer)
     return ways
 
@@ -94,13 +91,10 @@ def _can_run(name: str) -> bool:
 
 def run(bench: Bench) -> None:
     def measure(name: str, way: Callable[..., dict[str, Any]], seed: int) -> dict[str, Any]:
-        if name not in bench.read("cheap-least"):
-            raise SystemExit(f"Run 'cheap-least/{name}' first.")
-        return way(PAIRS[name](), seed, bench.read("cheap-least")[name]["cost"])
+        least = bench.reference(f"cheap-least/{name}", partial(best_known, name))
+        return way(PAIRS[name](), seed, least["cost"])
 
-    with warnings.catch_warnings(action="ignore"):
-        for name in filter(_can_run, bench.size(list(PAIRS), [])):
-            bench.cell(f"cheap-least/{name}", partial(best_known, name))
-            for title, way in _ways(name).items():
-                for seed in range(SEEDS):
-                    bench.cell(f"cheap/{name}/{title}/{seed}", partial(measure, name, way, seed))
+    for name in filter(_can_run, bench.size(list(PAIRS), [])):
+        for title, way in _ways(name).items():
+            for seed in range(SEEDS):
+                bench.cell(f"cheap/{name}/{title}/{seed}", partial(measure, name, way, seed))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import inbounds
-from benchmarks.bench import Bench, wall
+from benchmarks.bench import Bench
 from benchmarks.problems.limit_states import LIMIT_STATES, LimitState
 
 CALLS, SEEDS, SUBSET_ROWS = 150, 3, 1_000
@@ -25,10 +25,10 @@ def ours(state: LimitState, seed: int) -> dict[str, Any]:
         seed=seed,
         progress=False,
     )
-    table, seconds = wall(partial(study.reliability, {"design": 1.0}, calls=CALLS))
+    table = study.reliability({"design": 1.0}, calls=CALLS)
     ratio, most, least = (1 - table[["estimate", "low", "high"]].iloc[0]) / state.failure_rate
     calls = len(study.trials)
-    return {"ratio": ratio, "least": least, "most": most, "calls": calls, "seconds": seconds}
+    return {"ratio": ratio, "least": least, "most": most, "calls": calls}
 
 
 def _form(ot: Any, event: Any) -> float:

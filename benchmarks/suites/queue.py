@@ -2,7 +2,8 @@
 
 import tempfile
 import time
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,13 @@ def busy_share(seed: int) -> dict[str, float]:
     }
 
 
+def _three_seeds() -> dict[str, list[float]]:
+    """Side by side, each on its own Slurm, since their calls only sleep."""
+    with ProcessPoolExecutor(3, get_context("spawn")) as pool:
+        runs = list(pool.map(busy_share, range(3)))
+    return {key: [round(run[key], 1) for run in runs] for key in runs[0]}
+
+
 def run(bench: Bench) -> None:
-    for seed in bench.size(range(3), []) if slurm.CAN_START else ():
-        bench.cell(f"queue/{seed}", partial(busy_share, seed))
+    if slurm.CAN_START and not bench.quick:
+        bench.cell("queue/slurm", _three_seeds)

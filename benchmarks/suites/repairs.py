@@ -2,7 +2,6 @@
 
 import importlib.util
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,12 +10,11 @@ import pandas as pd
 from scipy import optimize
 
 import inbounds
-from benchmarks.bench import Bench, timed
-from benchmarks.problems.cantilever import cantilever
+from benchmarks.bench import Bench
 from benchmarks.problems.optima import task_named
 from benchmarks.problems.optimum import Task
 
-DESIGNS = {"weld": 10, "reducer": 10, "cantilever": 10, "airfoils": 5, "frames": 5}
+DESIGNS = {"weld": 10, "reducer": 10, "airfoils": 5, "frames": 5}
 BOX_CALLS, TABLE_CALLS = 30, 50  # for each design
 SHAKE = 0.15  # of each range: a table's failing designs are its examples, shaken in four columns
 
@@ -164,60 +162,8 @@ def _repairs(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     return {"designs": len(places), "mended": len(passed), "queries": fixed.queries} | ratios
 
 
-def _wide(bench: Bench, seed: int) -> dict[str, Any]:
-    """Twenty shaken cantilevers, of 64 columns and 40 limits."""
-    task, count, rng = cantilever(32), bench.size(20, 1), np.random.default_rng(seed)
-    task = replace(task, rules=task.rules[:40], excesses=lambda _, y: y.to_numpy()[:, :40])
-    sound = np.append(
-        np.full(32, 3.3), 1.12 * np.sqrt(np.linspace(500, 500 / 32, 32) * 3e5 / 14_000 / 3)
-    )
-    low, high = np.array(list(task.columns.values())).T
-    shaken = pd.DataFrame(
-        (sound * rng.lognormal(0, 0.1, (2_000, 64))).clip(low, high), columns=list(task.columns)
-    )
-    safe = pd.DataFrame([(1.4 * sound).clip(low, high)], columns=list(task.columns))
-    case = Mending(replace(task, examples=safe), count, seed, designs=shaken)
-    fixed, seconds = timed(
-        lambda: inbounds.repair(
-            inbounds.Space(task.columns),
-            case.designs,
-            simulate=task.simulate,
-            rules=task.rules,
-            calls=bench.size(None, 14),
-            seed=seed,
-            progress=False,
-        )
-    )
-    ratios = [distance / case.least(i) for i, distance in fixed.distances.items() if distance]
-    found = {
-        "designs": count,
-        "mended": int(case.passes(fixed.rows).sum()),
-        "queries": fixed.queries,
-    }
-    return found | {"inbounds": float(np.median(ratios or [np.nan])), "seconds": seconds}
-
-
-def _many(bench: Bench) -> dict[str, Any]:
-    """The seconds that a small problem takes, as the designs grow threefold."""
-    space = inbounds.Space({"w": (1.0, 10.0), "h": (1.0, 10.0)})
-    rng = np.random.default_rng(0)
-    found = {}
-    for count in bench.size((100, 300), (2,)):
-        designs = pd.DataFrame(rng.uniform(1, 10, (count, 2)), columns=["w", "h"])
-        options = {
-            "simulate": lambda rows: {"stress": 600 / (rows.w * rows.h**2)},
-            "rules": "stress <= 5",
-        }
-        found[str(count)] = timed(
-            partial(inbounds.repair, space, designs, progress=False, **options)
-        )[1]
-    return found
-
-
 def run(bench: Bench) -> None:
-    bench.cell("thinking/repairs", partial(_many, bench))
-    for seed in range(bench.size(3, 1)):
-        bench.cell(f"repairs/wide/{seed}", partial(_wide, bench, seed))
-        for name in DESIGNS:
-            if bench.data if name in ("airfoils", "frames") else importlib.util.find_spec("bocode"):
+    for name in DESIGNS:
+        if bench.data if name in ("airfoils", "frames") else importlib.util.find_spec("bocode"):
+            for seed in range(bench.size(3, 1)):
                 bench.cell(f"repairs/{name}/{seed}", partial(_repairs, bench, name, seed))

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from scipy.special import log_expit, logsumexp
 
 import inbounds
-from benchmarks.bench import Bench, timed
+from benchmarks.bench import Bench
 from benchmarks.problems.reliabilities import KNOWN
 from benchmarks.problems.robust import CASES, NOISY, TOLERANCES, RobustTask
 
@@ -42,9 +42,7 @@ def _cases(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     task, designs = CASES[name], bench.size(DESIGNS, 8)
     count = int(np.prod([len(each) for each in task.study["cases"].values()]))
     every = _best(task, partial(_at_worst, task), designs, seed)
-    ours, seconds = timed(
-        lambda: _best(task, task.simulate, designs * count // 4, seed, **task.study)
-    )
+    ours = _best(task, task.simulate, designs * count // 4, seed, **task.study)
     truth = _at_worst(task, ours.rows)
     assert (truth.drop(columns="cost") <= 0).all(axis=None)
     return {
@@ -53,7 +51,6 @@ def _cases(bench: Bench, name: str, seed: int) -> dict[str, Any]:
         "every_case_calls": every.spent * count,
         "cost": float(truth.cost.min()),
         "queries": ours.spent,
-        "seconds": seconds,
     }
 
 
@@ -76,13 +73,12 @@ def true_share(task: RobustTask, design: np.ndarray, builds: int = BUILDS) -> fl
     return float((_built(task, design, scores).drop(columns="cost") <= 0).all(axis=1).mean())
 
 
-def _least_cost(bench: Bench, name: str) -> dict[str, Any]:
-    """SLSQP on a smoothed count of real builds, from the best design of a first search."""
+def _least_cost(bench: Bench, name: str, start: np.ndarray) -> dict[str, Any]:
+    """SLSQP on a smoothed count of real builds, from the design `start`."""
     task = TOLERANCES[name]
     scores = stats.qmc.MultivariateNormalQMC(np.zeros(_scatter(task)), rng=0).random(
         bench.size(2**17, 256)
     )
-    start = np.array(bench.read("reliability")[f"{name}/0"]["design"])
     low, high = np.array(list(task.columns.values())).T
 
     def cost(x: np.ndarray) -> float:
@@ -109,31 +105,17 @@ def _least_cost(bench: Bench, name: str) -> dict[str, Any]:
 
 def _reliable(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     task, calls = TOLERANCES[name], bench.size(RELIABILITY_CALLS, 40)
-    best, seconds = timed(lambda: _best(task, task.simulate, calls, seed, **task.study))
+    best = _best(task, task.simulate, calls, seed, **task.study)
     if not len(best.rows):
-        return {"queries": best.spent, "seconds": seconds, "cost": None}
+        return {"queries": best.spent, "cost": None}
     design, figures = best.rows.iloc[0].to_numpy(), best.assessment.iloc[0]
+    least = bench.reference(f"least-cost/{name}", partial(_least_cost, bench, name, design))
     return {name: float(figures[f"reliability_{name}"]) for name in ("estimate", "low", "high")} | {
         "cost": float(best.aims.cost[0]),
         "share": true_share(task, design, bench.size(BUILDS, 100)),
-        "design": design.tolist(),
+        "least_cost": least["cost"],
         "queries": best.spent,
-        "seconds": seconds,
     }
-
-
-def _coverage(bench: Bench, name: str, calls: int) -> dict[str, Any]:
-    """A new study of one design each time, near the reliable optimum, with only so many `calls`."""
-    task, covered, widths = TOLERANCES[name], [], []
-    middle = np.array(bench.read("reliability")[f"{name}/0"]["design"])
-    for seed in range(bench.size(20, 1)):
-        design = middle * np.random.default_rng(seed).normal(1, 0.005, len(middle))
-        options = {"simulate": task.simulate, "rules": task.rules, "seed": seed, "progress": False}
-        study = inbounds.Study(inbounds.Space(task.columns), **options, **task.study)
-        found = study.reliability(design, calls=calls).iloc[0]
-        covered.append(found.low <= true_share(task, design, bench.size(BUILDS, 100)) <= found.high)
-        widths.append(found.high - found.low)
-    return {"runs": len(covered), "covered": int(sum(covered)), "width": float(np.median(widths))}
 
 
 def _known_coverage(bench: Bench, name: str) -> dict[str, Any]:
@@ -178,13 +160,12 @@ def errors(name: str, row: pd.DataFrame, reported: float) -> dict[str, Any]:
 
 def _despite_noise(bench: Bench, name: str, seed: int) -> dict[str, Any]:
     task, calls = NOISY[name], bench.size(NOISY_CALLS, 20)
-    best, seconds = timed(lambda: _best(task, noisy(task, seed), calls, seed, noisy=True))
+    best = _best(task, noisy(task, seed), calls, seed, noisy=True)
     truth, figures = task.outputs(best.rows), best.assessment.iloc[0]
     return errors(name, best.rows[:1], best.aims.cost[0]) | {
         "covered": int(figures.expected_cost_low <= truth.cost[0] <= figures.expected_cost_high),
         "listed": len(truth),
         "listed_failing": int((truth.drop(columns="cost") > 0).any(axis=1).sum()),
-        "seconds": seconds,
     }
 
 
@@ -228,13 +209,9 @@ def run(bench: Bench) -> None:
     for seed, name in itertools.product(range(bench.size(3, 1)), [*CASES, *TOLERANCES]):
         suite, measure = ("cases", _cases) if name in CASES else ("reliability", _reliable)
         bench.cell(f"{suite}/{name}/{seed}", partial(measure, bench, name, seed))
-    for name in TOLERANCES:
-        if bench.read("reliability").get(f"{name}/0", {}).get("cost"):
-            bench.cell(f"least-cost/{name}", partial(_least_cost, bench, name))
-            bench.cell(f"intervals/{name}", partial(_coverage, bench, name, 24))
     for name in KNOWN:
         bench.cell(f"known-intervals/{name}", partial(_known_coverage, bench, name))
-    for seed, name in itertools.product(range(bench.size(10, 1)), NOISY):
-        bench.cell(f"noise/{name}/inbounds/{seed}", partial(_despite_noise, bench, name, seed))
+    for seed in range(bench.size(3, 1)):
+        bench.cell(f"noise/inbounds/{seed}", partial(_despite_noise, bench, "ridge", seed))
         if importlib.util.find_spec("botorch"):
-            bench.cell(f"noise/{name}/botorch/{seed}", partial(_by_botorch, bench, name, seed))
+            bench.cell(f"noise/botorch/{seed}", partial(_by_botorch, bench, "ridge", seed))

@@ -1,4 +1,4 @@
-"""The engine's own time, as ratios against another checkout: python -m benchmarks.thinking OLD/src
+"""The engine's own time, as ratios against another checkout: python -m benchmarks.against OLD/src
 
 Each workload runs in a new process, first with the other source and then with this one. The simulators
 are formulas, so the processor's seconds are nearly all the engine's. Time nothing while another job runs.
@@ -165,7 +165,7 @@ def main(other: Path, names: tuple[str, ...]) -> None:
             if name in START_UP:
                 seconds.append(min(_python(source, *START_UP[name])[1] for _ in range(5)))
             else:
-                code = f"from benchmarks.thinking import measure; measure({name!r})"
+                code = f"from benchmarks.against import measure; measure({name!r})"
                 total, calls = map(float, _python(source, "-c", code)[0].split())
                 seconds.append(total / calls)
         title = name if name in START_UP else f"{name}, a call"

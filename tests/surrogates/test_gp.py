@@ -162,3 +162,31 @@ def test_a_power_law_is_learned_before_any_row_has_kept_its_limit():
     predicted = process.warp.inverse(process.posterior(NEW).mean)[0]
     assert data.y.min() > 0
     assert predicted + 0.01 == pytest.approx(np.exp(NEW @ [1, 2, 0]), rel=0.02)
+
+
+def test_the_gradient_in_learned_directions_is_its_finite_difference():
+    data = DATA._replace(plain=np.random.default_rng(1).normal(size=(14, 3)))
+    h = Hyperparameters(TABLE).with_directions(2, 3)
+    steps = 1e-5 * np.eye(18)[:17]
+    costs = [[Likelihood(h.like(h.table + s * x), data).cost() for x in steps] for s in (1, -1)]
+    found = Likelihood(h, data).gradient().table[:, :17]
+    assert found == pytest.approx(np.subtract(*costs).T / 2e-5, rel=1e-3, abs=1e-4)
+
+
+def test_the_stored_process_learns_an_oblique_ridge_once_it_has_enough_rows():
+    rng = np.random.default_rng(0)
+    mixing = np.eye(12) + 0.3  # correlates the columns
+    independent = rng.normal(size=(460, 12))
+    x, y = independent @ mixing, np.sin(independent @ rng.normal(size=12) / 2)[None]
+    views, processes = np.stack([x, x, independent]), Processes(np.zeros(12), np.linalg.inv(mixing))
+    errors = []
+    for rows in (99, 197):
+        process, warped, _ = processes.fit(
+            views[:, :rows], y[:, :rows], np.zeros((1, 1)), np.zeros(rows, bool), 100, 10**5
+        )
+        centre, width, mean, spread = warped.warps.T[..., None]
+        z = process(torch.tensor(views[:, 260:]))[0]
+        errors.append(
+            np.median(abs((centre + width * (z * spread + mean).sinh()).numpy() - y[:, 260:]))
+        )
+    assert errors[1] < min(0.1, errors[0] / 3)

@@ -5,8 +5,12 @@
 
 With α = K⁻¹z, the gradient of the cost in K is (K⁻¹ − ααᵀ) / 2. The noise grows with a row's distance from
 the centre, so that a far kink does not spoil the near slopes.
+
+A length scale for each column cannot follow an output that varies along oblique directions. So the kernel may
+also get r learned linear combinations of p plain inputs: x ← [x, plain·Aᵀ], with A of shape (r, p).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -35,10 +39,12 @@ class Priors:
     log_size: float = 6.0  # of each kernel term's standard deviation
     power: float = 3.0  # twice the Box–Cox power
     warp: float = 4.2  # its strength
+    direction: float = 3.0  # of each entry of A·√p
 
 
 PRIORS = Priors()
 LEARNING_RATE = 0.3  # of Adam, at its peak
+FIRST_DIRECTION = 0.15  # the standard deviation of their entries at the start
 WARPS_TRIED = np.linspace(-12, 12, 48)
 
 
@@ -47,6 +53,7 @@ class TrainingData(NamedTuple):
 
     `remoteness` (n,) is each row's distance from the centre, over the median distance; or 0, to trust all
     rows alike. In a batch of a larger set, `extremes` (k, 2) are the least and greatest y of that set.
+    `plain` (n, p) are the inputs of the learned directions, if there are any.
     """
 
     t: np.ndarray
@@ -54,6 +61,7 @@ class TrainingData(NamedTuple):
     y: np.ndarray
     remoteness: np.ndarray
     extremes: np.ndarray | None = None
+    plain: np.ndarray | None = None
 
     @property
     def bounding_y(self) -> np.ndarray:
@@ -66,8 +74,9 @@ class TrainingData(NamedTuple):
     def subset(self, rows: np.ndarray | slice) -> "TrainingData":
         known = np.nan_to_num(self.bounding_y)
         extremes = np.column_stack([known.min(1), known.max(1)])
+        plain = None if self.plain is None else self.plain[rows]
         return TrainingData(
-            self.t[rows], self.is_log, self.y[:, rows], self.remoteness[rows], extremes
+            self.t[rows], self.is_log, self.y[:, rows], self.remoteness[rows], extremes, plain
         )
 
     def batch(self, size: int, rng: np.random.Generator) -> "TrainingData":
@@ -79,11 +88,13 @@ class Hyperparameters:
     """A row of `table` for each quantity. Its properties are views of that.
 
     `log_relevance` are log inverse length scales, and `log_sizes` the log amplitudes of the kernel's terms.
+    `directions` (k, r, p) are A·√p, where (r, p) is the `projection`.
     """
 
-    def __init__(self, table: np.ndarray) -> None:
-        self.table = table
-        self.log_relevance, self.log_sizes = table[:, :-9], table[:, -9:-5]
+    def __init__(self, table: np.ndarray, projection: tuple[int, int] = (0, 0)) -> None:
+        self.table, self.projection, first = table, projection, math.prod(projection)
+        self.directions = table[:, :first].reshape(len(table), *projection)
+        self.log_relevance, self.log_sizes = table[:, first:-9], table[:, -9:-5]
         self.log_noises = table[:, -5:-3]  # standard deviations: at the centre, and added far out
         self.power, self.warp_strength = table[:, -3:-2], table[:, -2:-1]
         self.is_two_sided = table[:, -1:]  # 0 or 1: which kind of warp
@@ -93,6 +104,15 @@ class Hyperparameters:
         """Mostly linear in the logarithms of the inputs, nearly free of noise, and not warped."""
         row = [*[0.0] * inputs, -2.0, 0.0, -3.0, -1.0, -5.0, -4.0, 0.01, 0.01, 0.0]
         return cls(np.tile(row, (quantities, 1)))
+
+    def like(self, table: np.ndarray) -> "Hyperparameters":
+        return Hyperparameters(table, self.projection)
+
+    def with_directions(self, count: int, plain_inputs: int) -> "Hyperparameters":
+        """For hyperparameters that have none. They start small and at random, as 0 has no gradient."""
+        shape = len(self.table), count * plain_inputs
+        directions = FIRST_DIRECTION * np.random.default_rng(0).normal(size=shape)
+        return Hyperparameters(np.hstack([directions, self.table]), (count, plain_inputs))
 
     @property
     def variances(self) -> np.ndarray:
@@ -135,6 +155,10 @@ class Likelihood:
         relevance = np.exp(hyperparameters.log_relevance)[:, None]
         self.input_scales = relevance / self._spread / data.t.shape[1] ** 0.5
         self.x = self._raised * self.input_scales
+        if hyperparameters.directions.size:
+            assert data.plain is not None
+            self._plain = data.plain / data.plain.shape[1] ** 0.5
+            self.x = np.concatenate([self.x, self._plain @ hyperparameters.directions.mT], axis=2)
         self._covariance = Covariance(self.x, self.x, hyperparameters.variances)
 
     @cached_property
@@ -171,14 +195,15 @@ class Likelihood:
         )
 
     def _prior_means(self) -> np.ndarray:
-        means = Hyperparameters(np.zeros_like(self.hyperparameters.table))
+        means = self.hyperparameters.like(np.zeros_like(self.hyperparameters.table))
         means.log_relevance[:] = self.hyperparameters.log_relevance.mean(1, keepdims=True)
         return means.table
 
     def _prior_precisions(self) -> np.ndarray:
         """For each column of the table. The noises and the warp have no prior here."""
-        stds = [PRIORS.log_relevance, PRIORS.log_size, np.inf, PRIORS.power, np.inf]
-        return np.repeat(stds, [self.data.t.shape[1], 4, 2, 1, 2]) ** -2.0
+        stds = PRIORS.direction, PRIORS.log_relevance, PRIORS.log_size, np.inf, PRIORS.power, np.inf
+        counts = math.prod(self.hyperparameters.projection), self.data.t.shape[1], 4, 2, 1, 2
+        return np.repeat(stds, counts) ** -2.0
 
     def gradient(self) -> Hyperparameters:
         """Of `cost`."""
@@ -188,9 +213,12 @@ class Likelihood:
         alpha = inverse @ outputs.z[0, ..., None]
         twice_in_k = np.subtract(inverse, alpha * alpha.mT, out=inverse)  # 2·∂cost/∂K
         in_x = self._covariance.slope_in_a(twice_in_k)  # K has x on both sides
+        in_x, in_projected = np.split(in_x, [columns := self.data.t.shape[1]], axis=2)
 
-        found = Hyperparameters((h.table - self._prior_means()) * self._prior_precisions())
-        in_log_scale = (in_x * self.x).sum(1)
+        found = h.like((h.table - self._prior_means()) * self._prior_precisions())
+        if h.directions.size:
+            found.directions += in_projected.mT @ self._plain
+        in_log_scale = (in_x * self.x[..., :columns]).sum(1)
         found.log_relevance += in_log_scale + PRIORS.sparsity * np.exp(h.log_relevance)
         found.log_sizes += self._covariance.slope_in_variances(twice_in_k) * h.variances
         found.log_noises += twice_in_k.diagonal(0, 1, 2) @ self._noise_shapes.T * h.noise_variances
@@ -267,7 +295,7 @@ def fit(
     with np.errstate(all="ignore"):  # a quantity whose numbers overflow must not stop the others
         for start in range(0, len(quantities), size):
             chunk = quantities[start : start + size]
-            own = Hyperparameters(hyperparameters.table[chunk])
+            own = hyperparameters.like(hyperparameters.table[chunk])
             batch = partial(data.of(chunk).batch, batch_size, rng)
             Likelihood(own, batch()).choose_warp(warp_kinds)
             if steps:

@@ -23,7 +23,11 @@ from inbounds.surrogates.outputs.gaussian import Process
 class ProcessSettings:
     first_steps: int = 60  # of Adam, from the initial hyperparameters
     restart_rows: int = 1_000  # with fewer, a fit starts afresh each time that they have doubled
-    whitened_from: int = 200  # rows, from which correlated columns are also given whitened
+    directions_from: int = 100  # rows, from which correlated columns get learned directions
+    directions: int = (
+        16  # at most. They halve the error on airfoils, with 18 columns and 1,100 rows
+    )
+    direction_scale: float = 0.3  # of the whitened columns, which sets how fast Adam turns them
     correlated: float = 2.0  # the condition number of the whitening from which they count as such
     unguided_rows: int = 16  # the first ones, most of which no surrogate chose
     newest_rows: int = 5_000  # with more a process gains little, and the networks take over
@@ -73,26 +77,37 @@ class Processes:
     """It keeps the hyperparameters, so that each later fit is short.
 
     `log_units` are the encoding's, and `whiten` is the matrix that decorrelates its numbers.
+    The learned directions of `gp.likelihood` combine those whitened numbers.
     """
 
     def __init__(self, log_units: np.ndarray, whiten: np.ndarray) -> None:
         self._log_units, self._whiten = log_units, whiten
         self._hyperparameters = Hyperparameters.initial(0, 0)
-        self._directions = whiten[:0]  # (directions, numbers): the kernel's further inputs
         self._rows_at_restart = 0
 
-    def _restart(self, quantities: int, rows: int, features: int) -> None:
+    def _wants_directions(self, rows: int) -> bool:
         is_correlated = self._whiten.size and np.linalg.cond(self._whiten) > PROCESSES.correlated
-        is_whitened = is_correlated and rows >= PROCESSES.whitened_from
-        self._directions = self._whiten if is_whitened else self._whiten[:0]
-        inputs = features + len(self._directions)
-        self._hyperparameters = Hyperparameters.initial(quantities, inputs)
+        return bool(is_correlated) and rows >= PROCESSES.directions_from
+
+    def _needs_restart(self, rows: int) -> bool:
+        has_doubled = 2 * self._rows_at_restart <= rows < PROCESSES.restart_rows
+        lacks_directions = (
+            self._wants_directions(rows) and not self._hyperparameters.directions.size
+        )
+        return not self._rows_at_restart or has_doubled or lacks_directions
+
+    def _restart(self, quantities: int, rows: int, features: int) -> None:
+        self._hyperparameters = initial = Hyperparameters.initial(quantities, features)
+        if self._wants_directions(rows):
+            numbers = len(self._whiten)
+            count = min(PROCESSES.directions, numbers)
+            self._hyperparameters = initial.with_directions(count, numbers)
         self._rows_at_restart = rows
 
-    def _inputs(self, views: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """The t of `gp.kernel`."""
-        along = views[0, :, : len(self._whiten)] @ self._directions.T
-        return np.hstack([np.where(units > 0, views[1] * units, views[0]), along])
+    @property
+    def _to_plain(self) -> np.ndarray:
+        """(numbers, p): from the encoding's numbers to the inputs of the directions; p is 0 with none."""
+        return PROCESSES.direction_scale * self._whiten[:, : self._hyperparameters.projection[1]]
 
     def fit(
         self,
@@ -105,15 +120,14 @@ class Processes:
     ) -> Fitted:
         """The likelihood leaves out the rows that are `held_out`. A step has about `kernel_cells`."""
         _, rows, features = views.shape
-        if not self._rows_at_restart or 2 * self._rows_at_restart <= rows < PROCESSES.restart_rows:
+        if self._needs_restart(rows):
             self._restart(len(y), rows, features)
             steps = max(steps, PROCESSES.first_steps)
         log_units, units = np.zeros(features), _units(y, edges)
         log_units[: len(self._log_units)] = self._log_units
-        is_log = np.append(log_units > 0, np.zeros(len(self._directions), bool))
-        data = TrainingData(
-            self._inputs(views, log_units), is_log, (y - edges) / units, np.zeros(rows)
-        )
+        t = np.where(log_units > 0, views[1] * log_units, views[0])  # see `gp.kernel`
+        plain = views[0, :, : len(self._whiten)] @ self._to_plain
+        data = TrainingData(t, log_units > 0, (y - edges) / units, np.zeros(rows), plain=plain)
         varied = np.flatnonzero(np.fmax.reduce(y, 1) > np.fmin.reduce(y, 1))
         batch = int(np.clip((kernel_cells / max(1, len(varied))) ** 0.5, 96, 600))
         fit(self._hyperparameters, data.subset(~held_out), varied, steps, batch, warp_kinds=(0, 1))
@@ -134,18 +148,17 @@ class Processes:
         h, z, features = self._hyperparameters, warped.z[:, NEWEST], len(log_units)
         noise, each, scales = h.noise_variances[:, :1] + PROCESSES.least_noise, [], []
         for k, inducing in enumerate(_inducing_rows(z, warped.edge)):
-            own = Likelihood(Hyperparameters(h.table[[k]]), data)
+            own = Likelihood(h.like(h.table[[k]]), data)
             each.append(condition(own.x[0], z[k].numpy(), inducing, h.variances[k], noise[k, 0]))
             scales.append(own.input_scales[0])
         found = SparsePosterior(*map(np.stack, zip(*each, strict=True)))
 
-        of_features, of_directions = np.split(np.stack(scales), [features], axis=2)
-        directions = np.pad(self._directions, ((0, 0), (0, features - len(self._whiten))))
-        by_view = np.stack(
-            [log_units == 0, log_units, 0 * log_units]
-        )  # only older models weigh the third
+        # Only older models weigh the third view.
+        by_view = np.stack([log_units == 0, log_units, 0 * log_units])
+        directions = h.directions @ self._to_plain.T / max(1, h.projection[1]) ** 0.5
+        directions = np.pad(directions, ((0, 0), (0, 0), (0, features - len(self._whiten))))
         tensors = {
-            "weights": np.hstack([of_features * by_view, of_directions.mT * directions]),
+            "weights": np.hstack([np.stack(scales) * by_view, directions]),
             "powers": h.box_cox_power * np.where(log_units > 0, log_units, 1e-3),
             "sizes": h.variances,
             "noise": noise,

@@ -165,3 +165,21 @@ def test_another_step_or_category_is_tried_with_the_continuous_columns_solved_ag
         Space(task.columns), minimize="cost", calls=calls, seed=seed, **options, **QUIET
     )
     assert best.aims.cost[0] == pytest.approx(task.optimum, rel=1e-3)
+
+
+def test_a_kink_in_a_curves_minimum_is_not_called_noise():
+    hertz = pd.Index(np.geomspace(1e6, 1e8, 101), name="hertz")
+
+    def pi_filter(rows):
+        s, c, inductance = 2j * np.pi * hertz.to_numpy(), rows[["c"]].values, rows[["l"]].values
+        shunt = 1 + 50 * s * c
+        gain = 2 / (shunt * (2 + s * inductance / 50 * shunt))
+        return {"gain_db": pd.DataFrame(20 * np.log10(abs(gain)), columns=hertz)}
+
+    space = inbounds.Space({"c": (100e-12, 1e-9), "l": (0.3e-6, 2e-6)})
+    rules = ["gain_db[1e6:1e7] >= -0.5", "gain_db[3e7:1e8] <= -25"]
+    best = inbounds.optimize(
+        space, minimize="l", simulate=pi_filter, rules=rules, calls=20, **QUIET
+    )
+    assert best.aims.l[0] == pytest.approx(7.051e-7, rel=0.002)
+    assert "noise" not in str(best.notes)

@@ -236,10 +236,16 @@ class LocalModel:
         return 3 * np.log(bad / (good + bad))
 
     def noisy_limits(self) -> list[str]:
-        """The quantities that scatter round the centre, enough to break their limits on another call."""
+        """The quantities that scatter round the centre, enough to break their limits on another call.
+
+        The process also takes a kink for noise. Real noise would seldom let the two nearest calls agree
+        with the centre's to a tenth of a standard deviation.
+        """
         posterior = self.posterior(self.centre[None])
         _, slack, std = self._expectation(self.centre[None], posterior)
-        is_noisy = posterior.std[:, 0] > NOISY * self.process.spread[:, 0]
+        gaps = abs(self.process.observed[:, 1:3] - self.process.observed[:, :1])
+        is_smooth = (gaps < posterior.std / 10).all(1)
+        is_noisy = (posterior.std[:, 0] > NOISY * self.process.spread[:, 0]) & ~is_smooth
         return [
             self.limits.label(constraint.quantity)
             for constraint, is_close in zip(self.constraints, slack[0] < SURE * std[0], strict=True)

@@ -64,6 +64,7 @@ class GaussianProcess:
         self._input_scales, self._inverse_root = likelihood.input_scales, likelihood.inverse_root
         self.warp = hyperparameters.warp(data)
         z, self._mean, self.spread, _ = likelihood.standardised(hyperparameters.warp_strength)
+        self.observed = np.where(np.isnan(data.y), np.nan, self._mean + self.spread * z)  # warped
         whitened = self._inverse_root @ z[..., None]
         self._alpha = self._inverse_root.mT @ whitened
         self._scale = np.square(whitened).sum(1) / (~np.isnan(data.y)).sum(1, keepdims=True).clip(1)

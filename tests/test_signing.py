@@ -13,6 +13,8 @@ from scipy import stats
 
 import inbounds
 from inbounds.domain.variation import Variation, read_variation
+from inbounds.search.goals.improvement import Improvement
+from inbounds.training.clock import Clock
 from tests.helpers import TINY, cli
 
 SPACE = inbounds.Space({"w": (1, 10), "h": (1, 10)})
@@ -414,3 +416,21 @@ def test_a_repair_shows_the_original_at_its_worst(brief):
     assert mended._scene["before"]["stress"] == mended.before.stress.tolist()
     with warnings.catch_warnings(action="ignore"):
         assert "run in only some cases" in beams().repair(original, calls=8).notes[-1]
+
+
+@pytest.mark.parametrize("limit", [36, 44])
+def test_a_time_limit_spent_on_thinking_leaves_no_leader_half_verified(monkeypatch, limit):
+    proposals, propose = [], Improvement.propose
+    monkeypatch.setattr(Improvement, "propose", lambda *a: proposals.append(0) or propose(*a))
+    monkeypatch.setattr(Clock, "elapsed", lambda self: 2.0 * len(proposals))  # seconds
+    study = inbounds.Study(
+        inbounds.Space({"w": (1.0, 10.0), "h": (1.0, 10.0)}),
+        simulate=lambda x: {"stress": x.load / (x.w * x.h**2)},
+        rules=["stress <= 5", "h <= 3 * w"],
+        cases={"load": [300, 400, 500, 600]},
+        progress=False,
+    )
+    best = study.optimize(minimize="w * h", time_limit=limit)
+    assert best.status == "time"
+    hardest = study.trials.query("load == 600 and passes")
+    assert best.aims.iloc[0, 0] == pytest.approx(hardest.eval("w * h").min(), rel=0.001)

@@ -36,18 +36,24 @@ class RobustPlanner(Planner):
     def __init__(self, goal: Goal, assessor: RobustAssessor) -> None:
         super().__init__(goal)
         self._assessor, self.variation = assessor, assessor.variation
+        self._began, self._calls_before = self.job.clock.elapsed(), self.job.trials.own_calls
 
     def round_size(self) -> int:
-        return max(self.goal.round_size(), LEAST_ROUND * bool(self._assessor.criteria))
+        return max(self.goal.round_size(), LEAST_ROUND if self._assessor.criteria else 0)
 
     def _affordable(self) -> float:
-        return min(self.goal.calls, self.job.oracle.affordable(self.goal.seconds))
+        """The calls that the budget and the time allow, at the pace so far with thinking included."""
+        job, seconds = self.job, self.goal.seconds
+        most = min(self.goal.calls, job.oracle.affordable(seconds))
+        if made := job.trials.own_calls - self._calls_before:
+            most = min(most, seconds * made / (job.clock.elapsed() - self._began))
+        return most
 
     def _spare(self, plan: CasePlan) -> float:
         """The calls that are left beside those for the leaders' cases, and for a leader that falls."""
-        share = CASES.spare + bool(
-            self._assessor.criteria
-        )  # whose verdicts may change with any call
+        share = CASES.spare + (
+            1 if self._assessor.criteria else 0
+        )  # any call may change its verdicts
         return self._affordable() - plan.lacking - share * (len(self.variation.cases) - 1)
 
     def _can_wait(self, plan: CasePlan) -> bool:
@@ -128,8 +134,10 @@ class RobustPlanner(Planner):
         rows = np.concatenate([rows, tests[~among(tests, pending)]])
         size = most - len(rows)
 
-        new = Proposals(rows[:0], ending=Ending(Status.QUERIES))
-        if size > 0 and self._affordable() >= len(self.variation.cases):
+        affordable = self._affordable()
+        lacking = Status.TIME if affordable < self.goal.calls else Status.QUERIES
+        new = Proposals(rows[:0], ending=Ending(lacking))
+        if size > 0 and affordable >= len(self.variation.cases):
             rest = request._replace(pending=np.concatenate([pending, rows]))
             new = self._new_calls(rest, min(size, self.goal.round_size()) if slots == 1 else size)
         if new.ending and (len(rows) or plan.lacking):  # what is under way is finished first

@@ -48,6 +48,10 @@ class StillQueued(InboundsError):
     """With `Queue(wait=False)`: the question waits for jobs. Ask it again to collect them."""
 
 
+class RecheckQueued(StillQueued):
+    """The jobs that it waits for are stored calls, run again to test the check."""
+
+
 class Contradiction(InboundsError):
     """No design can keep some rules, as is known before any call."""
 

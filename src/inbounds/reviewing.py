@@ -17,6 +17,10 @@ from inbounds.reports.review import Review, Reviewer
 from inbounds.trials.entries import CALLED
 from inbounds.trials.verifications import drawn_builds
 
+NOT_COMPARED = (
+    " That is the run folder's record: the check as it is today was not compared with it."
+)
+
 
 def design_named(given: Any, problem: Problem, store: Store) -> np.ndarray:
     """(1, columns), from a design's number, or from the design itself."""
@@ -39,12 +43,12 @@ def _repetition(design: np.ndarray, builds: int, problem: Problem, study_file: P
     """In a new run folder, where no stored result can answer."""
     cells = problem.schema.designs.frame(design).astype(object).iloc[0].dropna()
     if not study_file:
-        verify = f", verify={builds}" * bool(builds)
+        verify = f", verify={builds}" if builds else ""
         return f"study.report({cells.to_dict()!r}, check=True{verify}), for this Study with a new run_dir"
     stated = [word for name, cell in cells.items() for word in ("--design", f"{name}={cell}")]
     words = [
         "--check",
-        *[f"--verify={builds}"] * bool(builds),
+        *([f"--verify={builds}"] if builds else []),
         "--run-dir",
         "repeated",
         "-o",
@@ -74,9 +78,5 @@ def review(design: np.ndarray, problem: Problem, store: Store, study_file: Path 
         if count := len(drawn_builds(design[0], job.trials).get(job.seed, ())):
             count //= len(problem.variation.cases)
         origin["To repeat"] = _repetition(design, count, problem, study_file)
-        caveat = (
-            " That is the run folder's record: the check as it is today was not compared with it."
-        )
-        return Reviewer(design[0], job, stale_reason).review(
-            origin, caveat * (not problem.has_check)
-        )
+        caveat = "" if problem.has_check else NOT_COMPARED
+        return Reviewer(design[0], job, stale_reason).review(origin, caveat)

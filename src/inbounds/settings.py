@@ -12,22 +12,24 @@ from inbounds.errors import InboundsError, one_of, whole_number
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """None leaves a choice to `fit`, which makes it from the data's kind and size.
+    """Expert settings. None leaves a choice to inbounds.
 
     Args:
         weight: λ. When set, it is used as it is, with no search and no guard on fidelity.
-        t0: Where the constrained part of the flow begins; 0 trains all of it.
-        steps: Network calls a sample.
+        t0: Where the constrained part of the flow begins; 0 trains all of it. By default 0.8; for
+            images 0.6, and for image edits with a limit 0.97.
+        steps: Of the sampler: by default 16; for images 18, and for image edits 10.
         distil: For a table, end by training a copy of the flow to sample in this many steps, such as 4.
         second_order: Extrapolate each velocity from the one before; off gives plain Euler steps.
         sigma: FM-RE's starting noise scale.
-        estimator: FM-RE's gradient estimator; the last two are the paper's.
-        backprop: FM-DD's gradient; "full" with `t0=0` is the paper's algorithm as printed.
+        estimator: FM-RE's: "paired", or the paper's "no-baseline" and "baseline-1".
+        backprop: FM-DD's gradient: "detached", or "full", which with `t0=0` is the
+            paper's algorithm as printed.
         screen: Whether `auto` and `critic` may screen samples with the critic.
         settle: Whether a model that is not screened may have its near misses moved by a last,
             small network. Off, only the flow is fine-tuned, as in the paper.
         encoding: "standard" only standardises columns; "none" leaves values as they are.
-        structure: Whether to look for what columns owe each other, dates in text and row numbers.
+        structure: Whether to look for dependencies between columns, dates in text and row numbers.
         network: Your own `net(x, t)`. `fit` trains a copy.
         pretrained: `network` is already trained on the data in its own units; skips stage one.
         width: Of the built-in network.
@@ -35,8 +37,8 @@ class Settings:
         flow_steps: Training steps of stage one.
         constraint_steps: Training steps under the constraint, over all rounds.
         batch_size: Data rows a step.
-        effort: How often a search learns anew. By default "thorough" if a row takes the check
-            ten seconds or more.
+        effort: How often the surrogate is refitted: "quick" or "thorough", the default if a row
+            takes the check ten seconds or more.
     """
 
     weight: float | None = None

@@ -109,44 +109,41 @@ def _later_model(job: Job, prior: Prior | None, status: Status) -> "Model":
 
 
 class Study:
-    """One problem, about which you ask in turn. No question pays for a call that another has made.
+    """One problem, and every call that has been paid for. No question pays twice for a design.
 
     Args:
         data: A `Space`; or examples, which need not pass, as a pandas or Polars DataFrame, an array
             or a tensor: (n, d), or (n, c, h, w) for images.
-        valid: Takes a batch like `data` and returns one boolean a row; or a `Checker`.
-        simulate: Takes a batch and returns named numbers or curves, NaN where it failed; or a `Checker`.
+        valid: A yes/no checker: a function from a batch to one boolean a row, or a `Checker`.
+        simulate: A function from a batch to named numbers or curves, a `Solver`, or a `Checker`.
         rules: Limits on outputs and columns, such as "lift / drag >= 85".
-        outputs: The columns of `data` that are earlier results. They cost nothing.
-        invalid: Rows like `data` that are known to fail. They cost nothing.
-        run_dir: A folder that keeps every result. Without it, they last as long as the study.
-        ask: For a check that Python cannot call: stop at each batch, and write it to this file or,
-            with True, only return it as `asked`. The status is then "waiting". It needs `run_dir`.
-        batch: The rows in each batch that is asked about.
+        outputs: The columns of `data` that are earlier results. They cost no calls.
+        invalid: Rows like `data` that are known to fail. They cost no calls.
+        run_dir: A folder that keeps every result. Without it, they last as long as this object.
+        ask: Stop at each batch, for you to run. A path gets the batch as a file; with True it is
+            only in `asked`. It needs `run_dir`.
+        batch: The rows in each batch.
         max_queries: A hard cap on all the calls in the study, those of earlier days included.
-        draw: `draw(design, axes)` draws one design, a Series, on Matplotlib axes, for the page.
+        draw: `draw(design, axes)` draws one design, a Series with its outputs, on Matplotlib axes.
         seed: None picks one at random.
-        device: By default the CPU for a search on a `Space`; and else CUDA, if there is one.
+        device: By default the CPU for a search on a `Space`; otherwise CUDA, if there is one.
         progress: Show progress on standard error.
-        base: A fitted model whose stage one and rules are reused. `data` may then be None.
-        settings: Expert settings.
-        cases: A dict of lists, for every combination; or a DataFrame with a row a case. The check
-            gets them as further columns, and a design passes only if it has passed in every case.
-        tolerances: For some columns, three standard deviations of a build: 0.1, or "3%". Or a
-            `Tolerance`, for an uneven band or a uniform shape.
-        uncertain: Inputs that nobody chooses, each a distribution of `scipy.stats`. The check gets
-            them as further columns, at their medians but in a build.
-        correlations: For pairs of tolerances and uncertain inputs, as in {("pin", "hole"): 0.6}, the
-            correlation of their underlying normal variables.
-        noisy: The outputs vary from run to run, so designs are judged by their expected outputs.
-        cheap: A rough model that guides the search, and verifies nothing. It takes what `simulate`
-            takes; or old results, as a table, a file or another run folder.
+        base: A `Model` whose plain flow and rules are reused. `data` may then be None.
+        settings: A `Settings`.
+        cases: The operating conditions in which a design must pass: a dict of lists, for every
+            combination, or a DataFrame with a row for each. The check gets them as further columns.
+        tolerances: By column, ± three standard deviations (0.1, or "3%"), or a `Tolerance`.
+        uncertain: By name, a `scipy.stats` distribution for each input that nobody chooses.
+        noisy: The outputs vary from run to run, so judge designs by their expected outputs.
+        cheap: A rough model that guides the search and verifies nothing: anything that `simulate`
+            takes, or old results as a table, a file or another run folder.
+        correlations: Between tolerances and uncertain inputs, as in {("pin", "hole"): 0.6}.
 
-    Every question also takes `batch`, `draw`, `seed`, and these:
-        calls: Its own budget. The same question, asked again, goes on with its count.
+    Each method with `**asking` also takes `batch`, `draw`, `seed`, and these:
+        calls: The question's own budget. Asked again, it goes on with its count.
         cheap_calls: Its budget for the cheap model; by default 1,000, and 100 for each column.
-        max_queries: A cap on all the calls in the study, which it may spend up to.
-        time_limit: Seconds for the whole question.
+        max_queries: A cap on all the calls in the study, which replaces the default budget.
+        time_limit: Seconds for the whole question. No call is interrupted.
         tell: Results to take in first, as for `tell`; with `correct`.
     """
 
@@ -200,7 +197,8 @@ class Study:
     def open(cls, run_dir: PathLike) -> Self:
         """Read a run folder with no simulator, even while a run writes to it.
 
-        It gives `trials`, `predict` and `importance`, under the last question's ranges and rules.
+        It gives `trials`, `predict`, `importance`, `reliability` and `report`, under the last question's
+        ranges and rules.
         """
         study = cls(None, run_dir=run_dir)
         study._description, study._store.is_read_only = last_description(study._store), True
@@ -221,8 +219,10 @@ class Study:
 
     def _problem(self, question: Question, asking: Mapping[str, Any], **changed: Any) -> Problem:
         if odd := [name for name in asking if name not in Asking.__annotations__]:
-            home = " It describes the problem, so give it to Study." * hasattr(
-                self._description, odd[0]
+            home = (
+                " It describes the problem, so give it to Study."
+                if hasattr(self._description, odd[0])
+                else ""
             )
             raise TypeError(f"{question.verb}() takes no keyword {odd[0]!r}.{home}")
         shared = {name: asking[name] for name in ("batch", "draw", "seed") if name in asking}
@@ -289,12 +289,11 @@ class Study:
     ) -> Found:
         """Find `n` distinct designs that have all passed the real check, and are not examples.
 
-        If the budget, by default 20·n + 1,000 calls, or the time ends first, a warning says so, and
-        the result holds what was found and the nearest misses.
+        The default budget is 20·n + 1,000 calls, and n more for each further case.
 
         Args:
-            given: Columns to fix, each at a value or within a pair of them.
-            reliability: The share of a design's builds that should pass, as estimated.
+            given: Columns to fix, each at a value or within a (low, high) pair.
+            reliability: The share of a design's builds that must pass, by the surrogate's estimate.
 
         Raises:
             SamplingError: Nothing seems able to pass. Its `found` holds the nearest misses.
@@ -329,13 +328,12 @@ class Study:
     ) -> Best:
         """Search for the best design that passes the real check or, with several aims, for the front.
 
-        Unless told when to stop, it spends its whole budget, by default 200 calls. If nothing passes,
-        a warning says so, and the result holds only the nearest misses. With a table, designs stay
-        like it.
+        Unless told when to stop, it spends its whole budget: by default 200 calls, or 10 for each
+        case if that is more.
 
         Args:
             minimize: One expression of outputs and columns, or several, in the language of the rules.
-            maximize: Likewise.
+            maximize: The same, to be made greatest.
             stop_at: Stop once a verified design is as good as this. With several aims, one value for
                 each, those to minimize first.
             patience: Stop once so many calls in a row have together gained less than 0.1 %.
@@ -385,9 +383,8 @@ class Study:
     ) -> Repaired:
         """For each of `designs`, find the nearest design that passes the real check.
 
-        Distance is Euclidean, with each column's range as its unit; another category is one unit. A
-        warning says if some could not be mended. With rules on columns alone, no check is needed.
-        It stops when calls no longer help; the budget is by default 100, and 50 for each design.
+        The default budget is 100 calls, 50 more for each design, and 4 more for each design in each
+        further case.
 
         Args:
             designs: Rows like the data; or one design as a dict or a Series.
@@ -426,8 +423,7 @@ class Study:
     ) -> Calibrated:
         """Find the parameters whose outputs best match measurements, by least squares, with intervals.
 
-        It stops once the fit has converged and its residuals look like chance. Otherwise it starts again
-        elsewhere, within a budget of by default 15 calls for each parameter and one more, in each case.
+        The default budget is 15·(parameters + 1) calls in each case.
 
         Args:
             measured: For each output, a number, a Series whose index is the axis, or a file. Or one
@@ -460,15 +456,15 @@ class Study:
     ) -> "Model":
         """Learn a generator of designs that pass, with a bound on how often it fails.
 
-        The budget is by default 1,000 calls with a simulator. With a yes/no check it is the training
-        rows and 20,000 more; 200,000 more for "fm-re", and 3,000,000 when a distance is the checker.
+        The default budget is 1,000 calls with a simulator or `ask`. Otherwise it is up to 20,000
+        training rows and 20,000 more; 200,000 for "fm-re", and 3,000,000 if a distance is the checker.
 
         Args:
             distance: Takes a float tensor in the data's units and returns (n,), 0 inside the set.
             method: "auto", "critic", "fm-re", "fm-dd", or "fm" for no constraint.
             target: The violation rate to aim for.
             conditions: Columns whose values can be given when sampling.
-            edit: Learn to edit given inputs instead of generating.
+            edit: An `Editing`, to learn to edit given inputs instead of generating.
         """
         from inbounds.generator.editing.editing import choose_for_edits, fit_editor
         from inbounds.generator.fitting.generating import fit_generator
@@ -496,11 +492,11 @@ class Study:
     ) -> pd.DataFrame:
         """For each limit, the nearest value at which a verified design exists with the others kept.
 
-        The limits share `calls` evenly; by default each has 20. One that need not move costs none.
+        The limits share `calls` evenly; by default each has 20 in each case.
 
         Returns:
             A row for each rule: the `limit` that it needs, its value `today`, and that design with
-            its outputs. They are empty where no design that keeps the other rules was found.
+            its outputs. The first and the last are empty if no design keeps the other rules.
         """
         whole = self._problem(Question("relax", given=as_mapping(given)), asking)
         if whole.question.tell is not None:
@@ -531,12 +527,18 @@ class Study:
     @property
     @entry_point()
     def trials(self) -> pd.DataFrame:
-        """One row a call: the design, its outputs, and these.
+        """A DataFrame with a row for each call: the design, its outputs, and the columns below.
 
-        `question` is the one that asked. `state` is "complete", "pending", "crashed", or "lost" if
-        no answer came back. `passes` is by today's rules, and missing where that is not known.
-        `allowed` says whether the design is within today's ranges and rules on columns. `number`
-        is the design's, for good. If any call has failed, `failure` says how.
+        A name that one of your own columns or outputs has taken gets a trailing `_`.
+
+        Columns:
+            question: The number and the words of the question that made the call.
+            state: "complete"; "pending"; "crashed"; or "lost", if no answer came back.
+            passes: By today's rules. It is missing where that is not known.
+            allowed: Whether the design is within today's ranges and rules on columns.
+            number: The design's permanent number.
+            failure: The kind of a failure, and the last line of its message, if any call failed.
+            build: With tolerances or uncertain inputs, whether the call was of a build.
         """
         problem = self._latest("trials")
         with self._store.read(problem) as trials:
@@ -566,8 +568,8 @@ class Study:
     def check(self, rows: Any, **asking: Unpack[Asking]) -> pd.DataFrame:
         """Run these designs, unless their results are known, and return them as `trials` has them.
 
-        One that is not allowed today is not run, and a warning says why. With `ask`, those without
-        a result join the batch that is out, and can be told as they are.
+        One that today's ranges or rules on columns forbid is not run, and a warning says why.
+        With `ask`, those without a result join the batch that is out.
         """
         problem = self._latest("check", **asking)
         if not problem.has_check:
@@ -604,16 +606,15 @@ class Study:
     def reliability(self, rows: Any, *, verify: int = 0, **asking: Unpack[Asking]) -> pd.DataFrame:
         """Estimate the share of each design's builds that pass, in every case.
 
-        Without `calls` or `verify` it makes no call. `calls` go to the builds that are least sure.
+        Without `calls` or `verify` it makes no call. `calls` go to builds whose verdict is in doubt.
 
         Args:
-            verify: Also run so many random builds of each design, outside `calls`.
+            verify: Also run so many random builds of each design. `calls` does not count them.
 
         Returns:
-            `estimate`; `low` and `high`, a 95 % interval that includes the surrogate's uncertainty; and the
-            `limit` that fails most; the tolerance or input that is its `driver`, and its
-            `driver_share`. With `verify`, the `builds`, how many `passed`, and the exact
-            95 % lower `bound` that follows.
+            A row for each design. `estimate` has the 95 % interval `low` to `high`, which includes the
+            surrogate's uncertainty. `limit` fails most, and the tolerance or input `driver` causes
+            the `driver_share` of that. `verify` adds `builds`, `passed`, and an exact 95 % lower `bound`.
         """
         verify, problem = whole_number("verify", verify, 0), self._latest("reliability", **asking)
         if problem.question.tell is not None:
@@ -663,9 +664,11 @@ class Study:
     def tell(self, results: Any, *, correct: bool = False) -> list[str]:
         """Take in results from elsewhere, or for a batch that was asked for; all of them or none.
 
+        Each new design counts as a call, and its results count as the check's own.
+
         Args:
             results: Designs with their results, as a DataFrame or a file.
-            correct: They replace earlier results for the same designs.
+            correct: Let them replace earlier results for the same designs.
 
         Returns:
             Notes on what was taken.
@@ -680,11 +683,11 @@ class Study:
 
     @entry_point()
     def predict(self, rows: Any) -> pd.DataFrame:
-        """What the trials so far lead one to expect of `rows`, with no call.
+        """Predict the outputs of `rows`, with no call. It needs 12 solved designs.
 
-        For each output, the expected value and its standard deviation (`name_std`), supposing that
+        It gives each output's expected value and its standard deviation (`name_std`), supposing that
         the solver converges; and `pass_chance`, which counts failures and all rules. With cases
-        that `rows` do not state, it is for the one that each is likeliest to fail.
+        that `rows` do not state, it uses the case that each row is likeliest to fail.
         """
         problem = self._latest("predict")
         designs, labels = problem.read_designs(rows)
@@ -700,8 +703,8 @@ class Study:
     def importance(self) -> pd.DataFrame:
         """How much each column moves each output over the ranges, by the surrogate and with no call.
 
-        A row for each column. Each output has its total Sobol indices, which are the shares of its
-        variance that the columns have a part in; and how far each may be off (`name_error`).
+        It gives a row for each column, with its total Sobol index for each output, and how far that
+        may be off (`name_error`).
         """
         problem = self._latest("importance")
         indices, errors = importances(self._predictor(problem), problem.domain)

@@ -70,7 +70,7 @@ class RunReader:
                 "title": "The designs so far",
                 "verdicts": verdicts,
                 "tables": tables,
-                "notes": [assessor.meaning] * bool(len(designs)),
+                "notes": ([assessor.meaning] if len(designs) else []),
                 "csv": csv_lines(table),
             }
 

@@ -26,8 +26,8 @@ from inbounds.files.storage import unused, write_text
 from inbounds.running.answers import as_outputs
 from inbounds.running.cheap import CheapModel
 from inbounds.running.checker import Checker, as_checker
+from inbounds.running.dispatching import dispatcher_for
 from inbounds.running.identity.fingerprint import fingerprint
-from inbounds.running.oracle import dispatcher_for
 from inbounds.trials.activity import LEDGER
 from inbounds.trials.codebook import OtherColumns
 from inbounds.trials.entries import ANSWERED

@@ -253,9 +253,7 @@ def start(
         def take_over() -> None:
             stack.enter_context(trials.question(question.words or question.verb))
             with oracle.resuming(opened.check_state):
-                trials.is_rechecking = True
                 Takeover(problem, oracle, store, opened, job.remark).confirm_check()
-                trials.is_rechecking = False
                 oracle.on_files_read = stack.enter_context(
                     store.claim(opened, problem, oracle.files_read)
                 )

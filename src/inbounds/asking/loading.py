@@ -1,6 +1,6 @@
 """A study file as the keywords of `Study`, and the tables that it names."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from inbounds.files.reading import Say, read_with_notes
 from inbounds.files.spaces import read_columns
 from inbounds.running.calls.importing import NamedFunction
 from inbounds.running.checker import Checker, per_row
+from inbounds.running.queue.request import Queue
 from inbounds.settings import Settings
 
 _AS_THEY_ARE = "batch", "max_queries", "seed", "noisy", "tolerances", "uncertain", "correlations"
@@ -52,28 +53,52 @@ def _data(study: StudyFile) -> Any:
     return with_examples(space, examples, Reading(), lambda note: None) if examples else space
 
 
-def _function(study: StudyFile, text: str) -> Any:
-    function = NamedFunction.parse(text)
-    return per_row(function) if study.keys.get("per_row") else function
+@dataclass(frozen=True)
+class RunOptions:
+    """How a study file or the flags ask for the checks to be run. `workers` is None if unstated."""
+
+    per_row: bool = False
+    workers: int | None = None
+    timeout: float | None = None
+    queue: Queue | None = None
+    has_executor: bool = False
+
+    def function(self, text: str) -> Any:
+        function = NamedFunction.parse(text)
+        return per_row(function) if self.per_row else function
+
+    def real(self, check: Any, usual_workers: int = 1, **others: Any) -> Checker:
+        """One worker by default, so that a check which crashes or prints cannot harm this process."""
+        workers = self.workers
+        if workers is None:
+            workers = 0 if self.queue else usual_workers
+        return Checker(check, workers=workers, timeout=self.timeout, queue=self.queue, **others)
+
+    def cheap(self, check: Any) -> Checker:
+        """It runs on this machine, so it does not take the workers of a cluster."""
+        is_local = not self.queue and not self.has_executor
+        workers = self.workers if is_local and self.workers is not None else 1
+        return Checker(check, workers=workers, timeout=self.timeout)
+
+    def cheap_source(self, source: Any) -> Checker | Path | None:
+        """From a `Solver`; or from a text that names a function, a table or a run folder."""
+        if not isinstance(source, str):
+            return self.cheap(source) if source else None
+        return self.cheap(self.function(source)) if names_function(source) else Path(source)
 
 
 def _checks(study: StudyFile) -> dict[str, Any]:
-    keys, flags, found = study.keys, study.flags(), {}
+    keys = study.keys
     queue = queue_of(keys["queue"], "[queue]") if "queue" in keys else None
-    how: dict[str, Any] = {
-        "workers": keys.get("workers", 0 if queue else 1),
-        "timeout": keys.get("timeout"),
-    }
+    options = RunOptions(
+        keys.get("per_row", False), keys.get("workers"), keys.get("timeout"), queue
+    )
     kind = "valid" if "valid" in keys else "simulate"
-    if check := _function(study, flags[kind]) if kind in keys else study.solver():
-        found[kind] = Checker(check, queue=queue, on_error=keys.get("on_error", "raise"), **how)
-    if isinstance(cheap := study.cheap(), str) and not names_function(cheap):
-        return found | {"cheap": Path(cheap)}
-    if cheap := _function(study, cheap) if isinstance(cheap, str) else cheap:
-        found["cheap"] = Checker(
-            cheap, workers=1 if queue else how["workers"], timeout=how["timeout"]
-        )
-    return found
+    check = options.function(study.flags()[kind]) if kind in keys else study.solver()
+    return {
+        kind: options.real(check, on_error=keys.get("on_error", "raise")) if check else None,
+        "cheap": options.cheap_source(study.cheap()),
+    }
 
 
 def study_keywords(study: StudyFile) -> dict[str, Any]:

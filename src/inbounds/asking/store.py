@@ -121,9 +121,10 @@ class Store:
             raise InboundsError(f"{self.title} was made with {refusal}")
         return before
 
-    def _column_change(self, file: LedgerFile, problem: Problem) -> str:
+    @contextmanager
+    def _refusing_other_columns(self) -> Iterator[None]:
         try:
-            return file.codebook_for(problem.schema, problem.values_elsewhere).change
+            yield
         except NoFormerValue as new:
             raise InboundsError(
                 f"{self.title} was made with other data: {new}. To keep its calls, give the value that "
@@ -135,9 +136,13 @@ class Store:
                 f"{self.title} was made with other data: {difference}. Use another folder."
             ) from difference
 
+    def _column_change(self, file: LedgerFile, problem: Problem) -> str:
+        with self._refusing_other_columns():
+            return file.codebook_for(problem.schema, problem.values_elsewhere).change
+
     def _trials(self, file: LedgerFile, problem: Problem, key: str = "") -> Trials:
-        self._column_change(file, problem)
-        file.use_columns(problem.schema, problem.values_elsewhere)
+        with self._refusing_other_columns():
+            file.use_columns(problem.schema, problem.values_elsewhere)
         return Trials(problem.domain, problem.specification, file, key + file.codebook.era)
 
     @contextmanager

@@ -18,7 +18,11 @@ def _show(title: str, raw: bytes, lines: slice) -> None:
     from inbounds.files.text import printed_text
 
     if whole := printed_text(raw).splitlines():
-        part = f" ({len(whole[lines])} of {len(whole):,} lines)" * (len(whole[lines]) < len(whole))
+        part = (
+            f" ({len(whole[lines])} of {len(whole):,} lines)"
+            if len(whole[lines]) < len(whole)
+            else ""
+        )
         click.echo("\n".join([f"--- {title}{part}", *whole[lines], ""]))
 
 
@@ -111,7 +115,8 @@ def check(data: Path, given: tuple[str, ...]) -> None:
     for text, rows in trials.broken(row).items():
         place = trials.tightest_places(text, row[0])
         click.echo(
-            f"{'breaks' if rows[0] else 'meets '}  {text}" + f", tightest at {place}" * bool(place)
+            f"{'breaks' if rows[0] else 'meets '}  {text}"
+            + (f", tightest at {place}" if place else "")
         )
     if note := note_on_undefined(problem.specification, row, results):
         click.echo(note)

@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 import inbounds
+from inbounds.cli.check_options import checker_options
 from inbounds.cli.console import check_outputs, read
 from inbounds.cli.options import (
     FILE,
-    checker_options,
     device_option,
     distance_option,
     json_option,
@@ -28,7 +28,7 @@ from inbounds.files.endings import require_page_ending
 @distance_option
 @click.option("-n", type=int, default=2_000, show_default=True, help="How many samples to draw.")
 @click.option("--training", type=FILE, help="The training rows, for the memorisation check.")
-@click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--seed", type=int, default=0, show_default=True, help="For all that is random.")
 @reading_options
 @device_option
 @json_option

@@ -26,7 +26,10 @@ MODEL = click.Path(dir_okay=False, path_type=Path)
 @click.option("-o", "--output", type=MODEL, required=True, help="The model file to write.")
 @distance_option
 @click.option(
-    "--method", type=click.Choice(["auto", "fm", "fm-dd", "fm-re", "critic"]), default="auto"
+    "--method",
+    type=click.Choice(["auto", "fm", "fm-dd", "fm-re", "critic"]),
+    default="auto",
+    help="How the constraint is learned; fm has none.",
 )
 @click.option(
     "--target", type=float, default=0.001, show_default=True, help="The violation rate to aim for."

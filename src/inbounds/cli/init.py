@@ -47,7 +47,9 @@ def _quoted(given: str | list[str]) -> str:
 
 @click.command()
 @click.argument("decks", nargs=-1, type=FILE)
-@click.option("-o", "--output", type=FILE, default="study.toml", show_default=True)
+@click.option(
+    "-o", "--output", type=FILE, default="study.toml", show_default=True, help="The file to write."
+)
 def init(decks: tuple[Path, ...], output: Path) -> None:
     """Write a commented study file, with a column for each {{placeholder}} in DECKS."""
     from inbounds.files.storage import atomic

@@ -8,13 +8,15 @@ import click
 import inbounds
 from inbounds.cli import options as shared
 from inbounds.cli import study_file
+from inbounds.cli.check_options import cheap_options, checker_options
 from inbounds.cli.console import read, say
 from inbounds.cli.options import FILE
+from inbounds.cli.variation_options import variation_options
 
 NAMING = "rules", "minimize", "maximize", "conditions", "given", "keep"  # flags that name columns
 _OPTIONS = [
-    shared.checker_options,
-    shared.cheap_options,
+    checker_options,
+    cheap_options,
     click.option(
         "--rule", multiple=True, help='Such as "low <= high", on columns and outputs. Repeatable.'
     ),
@@ -38,8 +40,8 @@ _OPTIONS = [
     click.option("--tell", type=FILE, help="A batch with its results filled in."),
     click.option("--correct", is_flag=True, help="What is told replaces earlier results."),
     click.option("--batch", type=click.IntRange(1), help="The rows in each batch."),
-    click.option("--seed", type=int, default=0, show_default=True),
-    shared.variation_options,
+    click.option("--seed", type=int, default=0, show_default=True, help="For all that is random."),
+    variation_options,
     shared.reading_options,
     shared.settings_option,
     shared.device_option,

@@ -37,11 +37,17 @@ from inbounds.files.endings import require_page_ending
     help="An independent classifier to try the same edits on.",
 )
 @click.option("--max-l2", type=float, help="The largest mean change, with pixels in [0, 1].")
-@click.option("--max-queries", type=int, default=50_000, show_default=True)
+@click.option(
+    "--max-queries",
+    type=int,
+    default=50_000,
+    show_default=True,
+    help="The most images to classify.",
+)
 @click.option("-o", "--output", type=FILE, help="The HTML report to write.")
 @time_option
 @folder_option
-@click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--seed", type=int, default=0, show_default=True, help="For all that is random.")
 @settings_option
 @device_option
 @progress_option

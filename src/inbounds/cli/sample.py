@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 import inbounds
+from inbounds.cli.check_options import checker_options
 from inbounds.cli.console import check_outputs
 from inbounds.cli.options import (
     FILE,
-    checker_options,
     device_option,
     json_option,
     pairs,

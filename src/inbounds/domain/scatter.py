@@ -18,8 +18,11 @@ SLOPE_SCORE = 2.0  # an output's slope in a variable is taken between minus and 
 BUILD_PRECISION = 0.01  # standard deviations: a build that is rounded by more is another build
 
 
-class Tolerance(NamedTuple):
-    """A normal scatter round the nominal value. With `is_relative`, the `deviation` is a share of that."""
+class CentredNormal(NamedTuple):
+    """A tolerance of ± three standard deviations. With `is_relative`, `deviation` is a share of the value.
+
+    A `Band` could describe it too, but would round otherwise, and stored builds would not be recognised.
+    """
 
     column: int
     deviation: float
@@ -39,6 +42,10 @@ class Tolerance(NamedTuple):
     @property
     def slope_scores(self) -> tuple[float, float]:
         return -SLOPE_SCORE, SLOPE_SCORE
+
+    def describe(self) -> str:
+        factor, unit = (100, " %") if self.is_relative else (1, "")
+        return f"±{factor * DEVIATIONS * self.deviation:.6g}{unit}, normal, at three deviations"
 
 
 class Band(NamedTuple):
@@ -69,6 +76,11 @@ class Band(NamedTuple):
     @property
     def slope_scores(self) -> tuple[float, float]:
         return -SLOPE_SCORE, SLOPE_SCORE
+
+    def describe(self) -> str:
+        factor, unit = (100, " %") if self.is_relative else (1, "")
+        shape = "uniform" if self.is_uniform else "normal, at three deviations"
+        return f"{factor * self.high:+.6g}{unit} / {factor * self.low or -0.0:+.6g}{unit}, {shape}"
 
 
 class Continuous(NamedTuple):
@@ -155,11 +167,11 @@ class Discrete(NamedTuple):
 
 
 Uncertain = Continuous | Discrete
-Scatter = Tolerance | Band | Uncertain
+Scatter = CentredNormal | Band | Uncertain
 
 
-def tolerance_from_json(saved: list[Any]) -> Tolerance | Band:
-    return Band(*saved) if len(saved) == len(Band._fields) else Tolerance(*saved)
+def tolerance_from_json(saved: list[Any]) -> CentredNormal | Band:
+    return Band(*saved) if len(saved) == len(Band._fields) else CentredNormal(*saved)
 
 
 def uncertain_from_json(column: int, numbers: list[float], edges: Any = None) -> Uncertain:

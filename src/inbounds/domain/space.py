@@ -51,7 +51,7 @@ class Choice:
         options: Texts, numbers or booleans. Or a DataFrame, whose index names the parts and whose
             columns describe them. Rules and aims can name those columns, and the surrogate learns on them.
         when: As for a `Range`.
-        was: Likewise.
+        was: As for a `Range`.
     """
 
     options: Any

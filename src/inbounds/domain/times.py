@@ -47,10 +47,12 @@ def iso_form(texts: pd.Series) -> tuple[str, str] | None:
     if pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).hasnans:
         return None
     gap, seconds, fraction, offset = ISO.fullmatch(max(texts, key=len)).groups()  # type: ignore[union-attr]
-    form = "%Y-%m-%d" + f"{gap}%H:%M" * bool(gap) + ":%S" * bool(seconds)
+    form = "%Y-%m-%d" + (f"{gap}%H:%M" if gap else "") + (":%S" if seconds else "")
     form += f".%{len(fraction) - 1}f" if fraction else ""
     zone = likely_zone(texts) if offset else ""
-    return form + ("Z" if (offset, zone) == ("Z", "UTC") else OFFSET * bool(offset)), zone
+    if offset:
+        form += "Z" if (offset, zone) == ("Z", "UTC") else OFFSET
+    return form, zone
 
 
 def clock_form(texts: pd.Series) -> str | None:

@@ -30,7 +30,7 @@ class Tolerance:
 
     Args:
         minus: A size of 0 or more, or a share of the nominal value such as "3%".
-        plus: Likewise.
+        plus: The same, above the nominal value.
         shape: "uniform" fills that band evenly. "normal" is centred on it, with three standard
             deviations to either end.
     """
@@ -73,7 +73,7 @@ def _band(name: Any, given: Any) -> tuple[list[tuple[float, bool]], Any]:
     return sorted(map(_size, ends)), found["shape"] or "normal"
 
 
-def _tolerance(name: Any, given: Any, schema: Schema) -> scatter.Tolerance | scatter.Band:
+def _tolerance(name: Any, given: Any, schema: Schema) -> scatter.CentredNormal | scatter.Band:
     try:
         i = schema.index(name)
     except InboundsError as error:
@@ -99,11 +99,11 @@ def _tolerance(name: Any, given: Any, schema: Schema) -> scatter.Tolerance | sca
         )
     unit = 100 if (is_relative := units.pop()) else 1
     if shape == "normal" and low == -high:
-        return scatter.Tolerance(i, high / scatter.DEVIATIONS / unit, is_relative)
+        return scatter.CentredNormal(i, high / scatter.DEVIATIONS / unit, is_relative)
     return scatter.Band(i, low / unit, high / unit, is_relative, shape == "uniform")
 
 
-def read_tolerances(tolerances: Any, schema: Schema) -> list[scatter.Tolerance | scatter.Band]:
+def read_tolerances(tolerances: Any, schema: Schema) -> list[scatter.CentredNormal | scatter.Band]:
     if not isinstance(tolerances, Mapping | None):
         raise InboundsError("tolerances takes a dict, as in {'ohms': '3%', 'wall_mm': 0.1}.")
     found = (_tolerance(*each, schema) for each in (tolerances or {}).items())
@@ -137,7 +137,7 @@ def _refuse_impossible(matrix: np.ndarray, names: list[str]) -> None:
         if not _is_possible(matrix, others := [k for k in kept if k != i]):
             kept = others
     pairs = (
-        f"{names[a]} and {names[b]} at {matrix[a, b]:g}{' (not stated)' * (not matrix[a, b])}"
+        f"{names[a]} and {names[b]} at {matrix[a, b]:g}{'' if matrix[a, b] else ' (not stated)'}"
         for a, b in itertools.combinations(kept, 2)
     )
     raise InboundsError(f"No variables can have these correlations at once: {'; '.join(pairs)}.")

@@ -17,8 +17,8 @@ from inbounds.domain.columns import Column, Role
 from inbounds.domain.distributions import read_uncertain
 from inbounds.domain.scatter import (
     Band,
+    CentredNormal,
     Scatter,
-    Tolerance,
     Uncertain,
     tolerance_from_json,
     uncertain_from_json,
@@ -40,7 +40,7 @@ class Variation:
 
     first: int = 0
     cases: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
-    tolerances: list[Tolerance | Band] = field(default_factory=list)
+    tolerances: list[CentredNormal | Band] = field(default_factory=list)
     uncertain: list[Uncertain] = field(default_factory=list)
     noisy: bool = False
     correlations: list[list[float]] = field(default_factory=list)
@@ -209,7 +209,9 @@ def _refuse_namesakes(columns: list[Column], schema: Schema) -> None:
     }
     for column in columns:
         if column.name in taken:
-            hint = " To let a column scatter, use tolerances." * (column.role == Role.UNCERTAIN)
+            hint = (
+                " To let a column scatter, use tolerances." if column.role == Role.UNCERTAIN else ""
+            )
             raise InboundsError(
                 f"{column.name!r} is both {taken[column.name]} and {nouns[Role(column.role)]}. "
                 f"Rename or drop one.{hint}"

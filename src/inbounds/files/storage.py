@@ -30,6 +30,11 @@ def _replace(temporary: Path, final: Path) -> None:
     temporary.replace(final)
 
 
+def sha256_of(file: Path) -> str:
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """A temporary path that replaces `path` only if the block completes."""

@@ -42,8 +42,8 @@ def assessed(figures: pd.Series, aim: str) -> str:
         else:
             told.append(f"An estimated {share} of its builds pass, within {low} to {high}.")
         driver = figures["reliability_driver"]
-        why = f", and {driver} has the greatest part in that" * bool(driver)
-        told += [f"Most of the others break {worst}{why}."] * bool(worst)
+        why = f", and {driver} has the greatest part in that" if driver else ""
+        told += [f"Most of the others break {worst}{why}."] if worst else []
     if f"expected_{aim}_low" in figures:
         low, high = figures[f"expected_{aim}_low"], figures[f"expected_{aim}_high"]
         told.append(f"Its expected {aim} is from {low:.5g} to {high:.5g}, with 95 % confidence.")

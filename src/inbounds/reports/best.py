@@ -75,7 +75,7 @@ class Best(Found):
     def _findings(self) -> list[tuple[str, str, str]]:
         if not len(self.aims):
             return [("poor", self._heading(), self._ending)]
-        which = f" The best is design {self.numbers[0]}." * (not self._is_front)
+        which = f" The best is design {self.numbers[0]}." if not self._is_front else ""
         passed = f"{self._meaning}{which} {self._ending}".strip()
         verdicts = [("good", self._heading(), passed)]
         if not self._is_front and (text := assessed(self.assessment.iloc[0], self.aims.columns[0])):
@@ -87,7 +87,11 @@ class Best(Found):
                 ("none", "Where its curves are tightest", f"{'; '.join(elsewhere[:MOST_NAMED])}.")
             )
         if self.binding:
-            more = f"; and {len(self.binding) - MOST_NAMED} more" * (len(self.binding) > MOST_NAMED)
+            more = (
+                f"; and {len(self.binding) - MOST_NAMED} more"
+                if len(self.binding) > MOST_NAMED
+                else ""
+            )
             who = "Much of the front" if self._is_front else "The best design"
             named = (
                 f"{each}, at {self._places[each]}" if each in self._places else each

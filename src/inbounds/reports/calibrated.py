@@ -56,10 +56,10 @@ class Calibrated(Best):
         if not len(self.aims):
             return [("poor", self._heading(), self._ending)]
         told = (
-            f"{name} = {shown(value)}" + f" ± {std:.2g}" * bool(std > 0)
+            f"{name} = {shown(value)}" + (f" ± {std:.2g}" if std > 0 else "")
             for name, value, std in self.parameters[["value", "std"]].itertuples()
         )
-        meaning = " Each ± is one standard deviation." * bool((self.parameters["std"] > 0).any())
+        meaning = " Each ± is one standard deviation." if (self.parameters["std"] > 0).any() else ""
         return [
             ("good" if self.settled else "fair", self._heading(), f"{'; '.join(told)}.{meaning}"),
             *self._cautions,

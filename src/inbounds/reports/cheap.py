@@ -35,7 +35,7 @@ def _in_words(guide: Guide, name: str) -> str:
         return f"not used, as it predicts no better than the columns do{correlation}"
     if each.is_exact:
         return "the same in both"
-    scatter = f" ± {each.scatter:.2g}" * (each.scatter > 1e-9 * abs(each.correction))
+    scatter = f" ± {each.scatter:.2g}" if each.scatter > 1e-9 * abs(each.correction) else ""
     return (
         f"real {'/' if each.is_ratio else '-'} cheap = {each.correction:.3g}{scatter}{correlation}"
     )
@@ -51,7 +51,7 @@ def _counts(job: Job) -> str:
     cheap, real = job.cheap, counted(job.trials.calls, "real call")
     if not cheap.calls:
         return f"The study has {real}, and {counted(len(cheap.rows), 'old result')} as its cheap model."
-    failed = f", of which {cheap.failed_calls:,} failed" * bool(cheap.failed_calls)
+    failed = f", of which {cheap.failed_calls:,} failed" if cheap.failed_calls else ""
     text = f"The study has {real} and {counted(cheap.calls, 'cheap call')}{failed}."
     if cheap.seconds:
         use = job.oracle.time_use(job.clock.elapsed())
@@ -67,10 +67,10 @@ def cheap_verdicts(guide: Guide, job: Job) -> list[tuple[str, str, str]]:
     needed, agreements = job.trials.specification.sources, guide.agreements()
     names = sorted(agreements, key=lambda name: name not in needed)
     told = [f"{name}: {_in_words(guide, name)}" for name in names[:MOST_NAMED]]
-    told += [f"and {len(names) - MOST_NAMED} more"] * (len(names) > MOST_NAMED)
-    text = f"{_counts(job)} {'; '.join(told)}{'.' * bool(told)}".strip()
+    told += [f"and {len(names) - MOST_NAMED} more"] if len(names) > MOST_NAMED else []
+    text = f"{_counts(job)} {'; '.join(told)}." if told else _counts(job)
     if not len(job.cheap.rows):
-        cause = job.cheap.last_failure.strip().rpartition("\n")[2]
+        cause = job.cheap.last_failure.last_line if job.cheap.last_failure else ""
         return [("poor", "The cheap model gave no result", f"{text} {cause}".strip())]
     if agreements and not guide.is_helping:
         return [

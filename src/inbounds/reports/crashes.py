@@ -2,28 +2,25 @@
 
 import contextlib
 import os
-import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from inbounds.files.text import printed_text
-from inbounds.running.solver.solver import ERRORS, PRINTED
+from inbounds.running.solver.solver import logs_of
 from inbounds.trials.entries import row_keys
 from inbounds.trials.failures import Failure
 from inbounds.trials.trials import Trials
 
 MOST_CAUSES, LOG_LINES, LOG_BYTES = 6, 12, 4_000
-_FOLDER = re.compile(r" The deck and the logs are in (.+)\.$")
 
 
 def _log_end(failure: Failure) -> str:
-    """A function's traceback is in its message. A solver's logs are in the folder that the message names."""
-    if not (found := _FOLDER.search(failure.message)):
+    """A function's traceback is in its message. A solver has logs."""
+    if not (logs := logs_of(failure)):
         return "\n".join(failure.message.splitlines()[-LOG_LINES:-1])[-LOG_BYTES:]
     lines = []
-    for log in (Path(found[1], name) for name in (PRINTED, ERRORS)):
+    for log in logs:
         with contextlib.suppress(OSError), log.open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - LOG_BYTES))
             lines += printed_text(file.read()).strip().splitlines()[-LOG_LINES:]

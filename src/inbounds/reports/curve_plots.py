@@ -121,7 +121,9 @@ def curve_plots(designs: np.ndarray, first: list[int], trials: Trials) -> list[d
                 )
                 curves.append(curve)
         logs = [suits_logarithm(each) for c in curves[:1] for each in (c.axis, c.values)]
-        plots += [{"name": name, "along": along or "point", "logs": logs, "lines": lines}] * bool(
-            lines
+        plots += (
+            [{"name": name, "along": along or "point", "logs": logs, "lines": lines}]
+            if lines
+            else []
         )
     return plots

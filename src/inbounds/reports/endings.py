@@ -97,7 +97,7 @@ def in_conflict(trials: Trials) -> str:
     if not any(map(len, broken.values())) or can_hold(list(broken)):
         return ""
     texts = conflicting(list(broken), can_hold)
-    where = " within the rules on columns" * bool(trials.domain.rules)
+    where = " within the rules on columns" if trials.domain.rules else ""
     told = (
         f"has met {texts[0]}" if len(texts) == 1 else f"has met these together: {'; '.join(texts)}"
     )

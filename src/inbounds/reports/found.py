@@ -73,18 +73,18 @@ class Found(Page):
     """Designs that have all passed the real check.
 
     Attributes:
-        rows: Of the same kind as the data.
+        rows: The designs, of the same kind as the data.
         outputs: The simulator's numbers for them, and each number that a rule or an aim makes of a
             curve; None with a yes/no checker.
         curves: For each output that is a curve, a DataFrame with a row for each design, in each case.
         numbers: Each design's permanent number in its study, which `table()` has as `number`.
-        queries: The rows sent to the check for any purpose, by every question of the study.
-        spent: Those of this question.
+        queries: The calls of the whole study.
+        spent: The calls of this question.
         status: "found", or why there are fewer than `wanted`: "queries", "time", "exhausted",
             "infeasible" or "waiting".
-        rejection_queries: An estimate of the calls that the plain flow would need for as many.
+        rejection_queries: An estimate of the calls that rejection sampling would need for as many.
         calls: For each design, the calls spent when it was found.
-        misses: The failed rows that came nearest, with their outputs.
+        misses: The 20 failed rows that came nearest, with their outputs.
         obstacles: For each rule on outputs, the rows that broke it.
         failures: The study's failed calls, counted by kind, such as "crashed" or "timed out".
         assessment: For each design: with cases, the one that governs and the margin there; with
@@ -94,6 +94,7 @@ class Found(Page):
             that were compared, and their `correlation`; whether its `error` is a "ratio" or an "offset";
             and the median and the standard deviation of that, as `correction` and `scatter`.
         asked: When waiting, the batch to run, with its identifiers.
+        notes: Remarks on what was left out or cut short.
     """
 
     rows: Any = field(repr=False)
@@ -131,7 +132,7 @@ class Found(Page):
 
     @property
     def model(self) -> "Model":
-        """The generator that was learned on the way, with no certificate. Its first use finishes it."""
+        """The generator that was learned on the way, with no certificate. Its first use can take a minute."""
         if not self._model:
             raise InboundsError(
                 "A search with cases, uncertain inputs or noise learns no generator."
@@ -162,6 +163,7 @@ class Found(Page):
             write_table(self.table(), Path(path))
 
     def summary(self) -> str:
+        """The result in a few sentences, as `print` shows it."""
         return str(self)
 
     def shortfall(self) -> str:
@@ -173,7 +175,7 @@ class Found(Page):
 
     @property
     def _cost(self) -> str:
-        others = f" ({self.queries:,} in the study)" * (self.spent != self.queries)
+        others = f" ({self.queries:,} in the study)" if self.spent != self.queries else ""
         return f"{counted(self.spent, 'call')}{others}"
 
     def _progress(self) -> str:
@@ -223,7 +225,7 @@ class Found(Page):
         count, rejection = len(self.rows), self.rejection_queries
         first = "good", self._heading(), self._meaning
         if self.status != Status.FOUND:
-            text = f"{self._meaning * bool(count)} {self._ending}".strip()
+            text = f"{self._meaning} {self._ending}".strip() if count else self._ending
             first = "fair" if count else "poor", self._heading(), text
         if not count or rejection is None:
             return [first]
@@ -246,6 +248,7 @@ class Found(Page):
         return self._scene | told | {"title": self.title, "csv": csv_lines(self.table())}
 
     def to_html(self) -> str:
+        """The page for comparing and choosing, which needs no other file and no network."""
         view = self._view()
         view["tables"][IMPORTANCE] = self._drivers.get()
         return explorer(view, self._draw)

@@ -64,12 +64,12 @@ class Repaired(Found):
             (
                 grade,
                 self._heading(),
-                f"{self._meaning * bool(len(self.rows))} {self._ending}".strip(),
+                f"{self._meaning} {self._ending}".strip() if len(self.rows) else self._ending,
             )
         ]
 
     def __str__(self) -> str:
-        more = ["The page and `changes` have the others."] * (len(self._stories) > MOST_TOLD)
+        more = ["The page and `changes` have the others."] if len(self._stories) > MOST_TOLD else []
         return "\n".join([super().__str__(), *self._stories[:MOST_TOLD], *more])
 
     def _tables(self) -> dict[str, list[list[str]]]:
@@ -128,9 +128,11 @@ def _story(
 ) -> str:
     start = f"Design {label} failed {'; '.join(broke)}." if broke else f"Design {label}:"
     if in_the_way is not None:
-        return f"{start} Not mended." + f" In the way: {'; '.join(in_the_way)}." * bool(in_the_way)
+        return f"{start} Not mended." + (
+            f" In the way: {'; '.join(in_the_way)}." if in_the_way else ""
+        )
     told = [f"{c.column} {shown(c.before)} → {shown(c.after)}" for c in changes.itertuples()]
-    more = [f"and {len(told) - MOST_CHANGES_TOLD} more"] * (len(told) > MOST_CHANGES_TOLD)
+    more = [f"and {len(told) - MOST_CHANGES_TOLD} more"] if len(told) > MOST_CHANGES_TOLD else []
     return f"{start} {', '.join(told[:MOST_CHANGES_TOLD] + more) or 'It passes as it is'}."
 
 

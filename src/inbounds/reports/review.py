@@ -4,13 +4,11 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
-import scipy  # whose `stats` is slow to import, and loads on first use
 
 from inbounds.asking.job import Job
 from inbounds.domain.rules.bounds import bounds
-from inbounds.domain.rules.margins import inequalities, margins
+from inbounds.domain.rules.margins import margins
 from inbounds.domain.rules.rules import all_hold
-from inbounds.domain.scatter import DEVIATIONS, Band, Scatter, Tolerance
 from inbounds.reports.assessed import as_percent
 from inbounds.reports.curve_plots import case_names, curve_plots
 from inbounds.reports.pages.drawings import drawings, drawn_curves
@@ -20,9 +18,9 @@ from inbounds.search.robust.assessor import RobustAssessor, View, assessor_of
 from inbounds.search.robust.builds import CountedBuilds
 from inbounds.search.settings import RELIABILITY
 from inbounds.trials.curves import tightest_place
-from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, Source, among
+from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, Source, among
 from inbounds.trials.history import latest_failures
-from inbounds.trials.verifications import drawn_builds
+from inbounds.trials.verifications import BuildCounts, build_states, drawn_builds
 from inbounds.wording import counted, shown, shown_apart
 
 Verdict = Literal["passes", "fails", "not verified"]
@@ -63,37 +61,18 @@ class Review(Page):
         return page.render(title=title, verdicts=self._summary, sections=self._sections, tables={})
 
 
-def _scatter_in_words(each: Scatter) -> str:
-    if not isinstance(each, Tolerance | Band):
-        return each.describe()
-    factor, unit = (100, " %") if each.is_relative else (1, "")
-    if isinstance(each, Tolerance):
-        return f"±{factor * DEVIATIONS * each.deviation:.6g}{unit}, normal, at three deviations"
-    shape = "uniform" if each.is_uniform else "normal, at three deviations"
-    return f"{factor * each.high:+.6g}{unit} / {factor * each.low or -0.0:+.6g}{unit}, {shape}"
+def _builds_in_words(builds: BuildCounts) -> str:
+    if not builds.drawn:
+        return "No random build of it has been run, with these tolerances and cases."
+    text = f"{builds.passed:,} of {counted(builds.drawn, 'random build')} passed the real check."
+    if unfinished := builds.drawn - builds.finished:
+        text += f" The {unfinished:,} with no result yet count as failing."
+    least = as_percent(builds.lower_bound())
+    return f"{text} So at least {least} of its builds pass, with 95 % confidence (Clopper–Pearson)."
 
 
-class RealBuilds(NamedTuple):
-    """The random builds that were `drawn`. Those that neither `passed` nor `failed` are unfinished."""
-
-    drawn: int
-    passed: int
-    failed: int
-
-    def __str__(self) -> str:
-        if not self.drawn:
-            return "No random build of it has been run, with these tolerances and cases."
-        low = (
-            scipy.stats.binomtest(self.passed, self.drawn, alternative="greater")
-            .proportion_ci()
-            .low
-        )
-        unfinished = self.drawn - self.passed - self.failed
-        return (
-            f"{self.passed:,} of {counted(self.drawn, 'random build')} passed the real check. "
-            + f"The {unfinished:,} with no result yet count as failing. " * bool(unfinished)
-            + f"So at least {as_percent(low)} of its builds pass, with 95 % confidence (Clopper–Pearson)."
-        )
+def _heading(name: str, verdict: Verdict) -> str:
+    return f"{name} is not verified" if verdict == "not verified" else f"{name} {verdict}"
 
 
 class Reviewer:
@@ -115,7 +94,7 @@ class Reviewer:
         self._failures = latest_failures(job.trials, self._calls)
 
     def _in_case(self, case: int) -> str:
-        return f" with {self._cases[case]}" * bool(self._cases[case])
+        return f" with {self._cases[case]}" if self._cases[case] else ""
 
     def _faults(self) -> list[str]:
         broken = self._trials.broken(self._calls) | {
@@ -139,25 +118,18 @@ class Reviewer:
             )
         judged = assessor.view(View.KNOWN) if isinstance(assessor, RobustAssessor) else trials
         if among(design, judged.passing())[0]:
-            told = among(self._calls, trials.rows(Source.TOLD)).any()
-            meaning = assessor.meaning.replace("Each", "It", 1).partition(" An aim")[0]
-            return (
-                "passes",
-                meaning
-                + " Its results were told, and not run by inbounds. Any replicates are averaged."
-                * bool(told),
-            )
-        if (
-            judged.states(design)[0] == INVALID
-            or not all_hold(trials.domain.rules, self._calls).all()
-        ):
-            faults = self._faults()
-            more = f" It fails in {len(faults) - MOST_FAULTS} more cases." * (
-                len(faults) > MOST_FAULTS
-            )
-            return "fails", " ".join(
-                faults[:MOST_FAULTS]
-            ) + more or "The check, or its user, says that it is invalid."
+            reason = assessor.passing_in_words("It")
+            if among(self._calls, trials.rows(Source.TOLD)).any():
+                reason += (
+                    " Its results were told, and not run by inbounds. Any replicates are averaged."
+                )
+            return "passes", reason
+        breaks_a_rule = not all_hold(trials.domain.rules, self._calls).all()
+        if judged.states(design)[0] == INVALID or breaks_a_rule:
+            faults = self._faults() or ["The check, or its user, says that it is invalid."]
+            if (more := len(faults) - MOST_FAULTS) > 0:
+                faults = [*faults[:MOST_FAULTS], f"It fails in {more} more cases."]
+            return "fails", " ".join(faults)
         if not trials.domain.allows(design)[0]:
             return (
                 "not verified",
@@ -174,7 +146,7 @@ class Reviewer:
 
     def design(self) -> Section:
         schema, draw = self._trials.schema, self._job.problem.description.draw
-        scatter = {each.column: _scatter_in_words(each) for each in self._variation.scatter}
+        scatter = {each.column: each.describe() for each in self._variation.scatter}
         cells = schema.frame(self._design[None]).astype(object).iloc[0]
         shown_columns = [
             *range(len(schema.designs.columns)),
@@ -224,8 +196,10 @@ class Reviewer:
                 for output, number in zip(own.names, own.outputs[case], strict=True):
                     place = tightest_place(output, specification, calls[one], stored.at(one))
                     where = place and f" at {place}"
-                    named = f"{output} = " * (
-                        len(own.names) > 1 or not rule.text.startswith(output)
+                    named = (
+                        f"{output} = "
+                        if len(own.names) > 1 or not rule.text.startswith(output)
+                        else ""
                     )
                     values.append(f"{named}{shown_apart(number, ends)}{where}")
                 slack = slacks[rule.text][case]
@@ -255,7 +229,7 @@ class Reviewer:
             text += " These are the first run of each case. The verdict rests on the mean of many."
         if not self._variation.case_columns:
             lines = [[line[0], *line[2:]] for line in lines]
-        return Section("Each limit", "run", text * (len(lines) > 1), lines)
+        return Section("Each limit", "run", text if len(lines) > 1 else "", lines)
 
     def outputs(self) -> Section:
         if not self._is_run.any() or not (names := self._trials.number_names):
@@ -275,26 +249,20 @@ class Reviewer:
 
     def curves(self) -> Section:
         plots = curve_plots(self._design[None], [0], self._trials)
-        text = "Limits are red, and a ring marks where each is tightest." * bool(plots)
+        text = "Limits are red, and a ring marks where each is tightest." if plots else ""
         return Section("Curves", "run", text, pictures=list(map(drawn_curves, plots)))
 
-    def real_builds(self) -> RealBuilds:
+    def real_builds(self) -> BuildCounts:
         """Of every seed together, as those are independent."""
-        calls = np.concatenate(
-            [self._calls[:0], *drawn_builds(self._design, self._trials).values()]
-        )
-        meets_rules = all_hold(inequalities(self._job.problem.rules), calls)
-        states = np.where(meets_rules, self._trials.states(calls), INVALID).reshape(
-            -1, len(self._cases)
-        )
-        return RealBuilds(
-            len(states), int((states == VALID).all(1).sum()), int((states == INVALID).any(1).sum())
-        )
+        calls = [self._calls[:0], *drawn_builds(self._design, self._trials).values()]
+        return BuildCounts.of(build_states(np.concatenate(calls), self._trials))
 
-    def reliability(self) -> list[Section]:
+    def reliability(self) -> tuple[str, list[Section]]:
+        """The estimate in one sentence, and the sections on its method and on what drives failure."""
         found = modelled_builds(self._design[None], self._assessor, RELIABILITY.final_builds)
         if not (builds := found.get(0)) or np.isnan((estimate := builds.estimate()).estimate):
-            return [Section("Reliability", "predicted", "The calls are too few for an estimate.")]
+            text = "The calls are too few for an estimate."
+            return text, [Section("Reliability", "predicted", text)]
         known = self._trials.rows(*CALLED)
         run = self._trials.is_build(known).sum()
         method = (
@@ -325,46 +293,32 @@ class Reviewer:
             if len(lines) > 1
             else "The surrogate predicts no failing build."
         )
-        return [
+        return text, [
             Section("Reliability", "predicted", f"{text} {method}"),
             Section("What drives failure", "predicted", advice, lines),
         ]
 
     def review(self, origin: dict[str, str], caveat: str) -> Review:
         verdict, reason = self.verdict()
-        reason += caveat * (verdict == "passes")
+        if verdict == "passes":
+            reason += caveat
         number = int(self._trials.numbering()(self._design[None])[0]) or None
-        name = f"Design {number}" if number else "The design"
-        summary = [
-            (GRADES[verdict], f"{name} {'is ' * (verdict == 'not verified')}{verdict}", reason)
-        ]
-        sections = [self.design(), self.limits(), self.curves(), self.outputs()]
+        grade = GRADES[verdict]
+        heading = _heading(f"Design {number}" if number else "The design", verdict)
+        sections, on_builds = [self.design(), self.limits(), self.curves(), self.outputs()], []
         if self._variation.scatter and not self._stale_reason:
-            builds, estimated = self.real_builds(), self.reliability()
-            sections += [
-                Section("Builds", "run", text := str(builds)),
-                *estimated,
+            builds, (estimate, predictions) = self.real_builds(), self.reliability()
+            sections += [Section("Builds", "run", _builds_in_words(builds)), *predictions]
+            on_builds = [
+                ("none", "Builds that were run", _builds_in_words(builds)),
+                ("none", "Predicted, and not verified", estimate),
             ]
             if verdict == "passes":
-                failing = (
-                    f", but {builds.failed:,} of {counted(builds.drawn, 'build')} failed"
-                    * bool(builds.failed)
-                )
-                summary = [
-                    (
-                        "fair" if failing else "good",
-                        f"{name} passes at its nominal values{failing}",
-                        reason,
-                    )
-                ]
-            summary.append(("none", "Builds that were run", text))
-            summary.append(
-                ("none", "Predicted, and not verified", estimated[0].text.partition(" It ")[0])
-            )
-        sections.append(
-            Section("The check, and how to repeat it", table=[["", ""], *map(list, origin.items())])
-        )
-        is_filled = [each.text or len(each.table) > 1 or each.pictures for each in sections]
-        return Review(
-            verdict, number, summary, [x for x, y in zip(sections, is_filled, strict=True) if y]
-        )
+                heading += " at its nominal values"
+            if verdict == "passes" and builds.failed:
+                grade = "fair"
+                heading += f", but {builds.failed:,} of {counted(builds.drawn, 'build')} failed"
+        lines = [["", ""], *map(list, origin.items())]
+        sections.append(Section("The check, and how to repeat it", table=lines))
+        filled = [each for each in sections if each.text or len(each.table) > 1 or each.pictures]
+        return Review(verdict, number, [(grade, heading, reason), *on_builds], filled)

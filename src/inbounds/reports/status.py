@@ -24,7 +24,7 @@ def status_of(glance: Glance, figures: dict[str, Any]) -> dict[str, Any]:
         if glance.activity == Activity.RUNNING and (seconds := glance.pace["seconds_a_call"]):
             status["seconds_left"] = (left + status["pending"]) * seconds
     unqueued = max(0, status.pop("in_flight") - sum(glance.jobs.values()))
-    dead = unqueued * (glance.activity != Activity.RUNNING)
+    dead = 0 if glance.activity == Activity.RUNNING else unqueued
     return status | {"pending": status["pending"] - dead, "lost": status["lost"] + dead}
 
 
@@ -34,7 +34,8 @@ def _shown(cell: Any) -> str:
 
 def _so_far(status: dict[str, Any]) -> tuple[str, str, str]:
     best, tried = status["best"], counted(status["tried"], "design")
-    passing = f"{status['passing']:,} of the {tried} tried pass{'es' * (status['passing'] == 1)}"
+    verb = "passes" if status["passing"] == 1 else "pass"
+    passing = f"{status['passing']:,} of the {tried} tried {verb}"
     if not status["passing"]:
         return (
             "poor",
@@ -51,7 +52,7 @@ def _so_far(status: dict[str, Any]) -> tuple[str, str, str]:
         return "good", passing, ""
     aim = status["aims"][0]
     cells = [f"{name} = {_shown(cell)}" for name, cell in best.items() if name != aim]
-    more = f", and {len(cells) - MOST_NAMED} more" * (len(cells) > MOST_NAMED)
+    more = f", and {len(cells) - MOST_NAMED} more" if len(cells) > MOST_NAMED else ""
     text = f"It has {', '.join(cells[:MOST_NAMED])}{more}. {passing}."
     return "good", f"The best so far has {aim} = {_shown(best[aim])}", text
 
@@ -61,8 +62,10 @@ def status_verdicts(status: dict[str, Any]) -> list[tuple[str, str, str]]:
     state = status["state"]
     heading = ": ".join(filter(None, [state.title(), status["question"]]))
     if status["question"] == "tell" and state != Activity.RUNNING:
-        heading = "Results were told" + ", and more are awaited" * (state == Activity.WAITING)
-    lost = f", {status['lost']:,} lost" * bool(status["lost"])
+        heading = "Results were told" + (
+            ", and more are awaited" if state == Activity.WAITING else ""
+        )
+    lost = f", {status['lost']:,} lost" if status["lost"] else ""
     made, pending, failed = (status[name] for name in ("calls", "pending", "failed"))
     calls = f"{counted(made, 'call')} made, {pending:,} pending, {failed:,} failed{lost}."
     if cheap := status.get("cheap_calls"):

@@ -46,7 +46,9 @@ def view_files(folder: Path, verb: str | None = None, question: int | None = Non
 
 def load_view(folder: Path, verb: str | None, question: int | None) -> dict[str, Any]:
     if not (files := view_files(folder, verb, question)):
-        what = (verb or "find, optimize or repair") + f" as question {question}" * bool(question)
+        what = (verb or "find, optimize or repair") + (
+            f" as question {question}" if question else ""
+        )
         raise InboundsError(f"{folder} holds no result of {what}. Run that with --run-dir.")
     view = _load(files[-1], VIEW_VERSION)
     try:

@@ -27,7 +27,7 @@ class CheapModel:
     ) -> None:
         self._trials, self._dispatcher = trials, dispatcher
         self.budget = Budget(trials, size if dispatcher else 0)
-        self.last_failure = ""
+        self.last_failure: Failure | None = None
 
     @property
     def rows(self) -> np.ndarray:
@@ -87,7 +87,7 @@ class CheapModel:
             self._trials.record(rows, no_verdicts, Source.ASKED, Results.of(answers))
             return
         failure = answers if isinstance(answers, Failure) else Failure(FailureKind.NAN)
-        self.last_failure = failure.message
+        self.last_failure = failure
         self._trials.record(rows, no_verdicts, Source.FAILED, failure=failure)
 
     def _fresh_outputs(self, row: np.ndarray, names: list[str]) -> np.ndarray:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, Self
@@ -11,32 +10,24 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from inbounds.errors import CheckerError, InboundsError
-from inbounds.running.answers import as_outputs, as_verdicts
-from inbounds.running.calls.call import Call
+from inbounds.errors import CheckerError
 from inbounds.running.calls.dispatch import Dispatcher, Recorder
-from inbounds.running.calls.program import Program, SimulatorProgram
-from inbounds.running.calls.runner import runner_for
 from inbounds.running.calls.stream import Stream
 from inbounds.running.calls.usage import TimeUse
 from inbounds.running.checker import Checker
+from inbounds.running.dispatching import dispatcher_for
 from inbounds.running.exchange.requests import Requests
-from inbounds.running.queue.dispatch import QueueDispatcher
-from inbounds.running.queue.runner import QueueRunner
 from inbounds.running.solver.rounding import rounding_for
-from inbounds.running.solver.solver import Solver
 from inbounds.training.precision import is_users_precision, users_precision
 from inbounds.training.threads import users_threads
 from inbounds.trials.budget import Budget
 from inbounds.trials.curves import refuse_bad_axes
 from inbounds.trials.entries import UNKNOWN, VALID, Results, Source, row_keys
 from inbounds.trials.failures import Failure, FailureKind
-from inbounds.trials.file import NoFile
 from inbounds.trials.journal import CURRENT_JOURNAL
 from inbounds.trials.trials import Trials
 
 UNJUDGED = -2  # the state of a row that was sent, but whose call failed untraced or ran out of time
-_READERS = {"verdicts": (Program, as_verdicts), "outputs": (SimulatorProgram, as_outputs)}
 
 
 class Waiting(Exception):
@@ -45,26 +36,6 @@ class Waiting(Exception):
     def __init__(self, rows: np.ndarray) -> None:
         super().__init__()
         self.rows = rows
-
-
-def dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
-    (program, read), check = _READERS[trials.specification.answers], checker.check
-    if isinstance(check, str):
-        may_overlap = checker.workers > 1 or (checker.runs_elsewhere and not checker.workers)
-        check = program(check, is_apart=may_overlap and not checker.shared_folder)
-    elif isinstance(check, Solver):
-        # It keeps its own time, so as to say where a hung call's log is.
-        check = partial(check.numbered, timeout=checker.timeout)
-        workers = checker.workers or int(not checker.runs_elsewhere)
-        checker = replace(checker, workers=workers, timeout=None, on_error="invalid")
-    call = Call(check, read)
-    if not checker.queue:
-        return Dispatcher(checker, runner_for(checker, call), trials)
-    if isinstance(trials.file, NoFile):
-        raise InboundsError(
-            "A queue serves a study's questions, which keep its jobs in a run folder."
-        )
-    return QueueDispatcher(checker, QueueRunner(checker, call, trials.file.path.parent), trials)
 
 
 class Oracle:

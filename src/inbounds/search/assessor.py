@@ -36,10 +36,14 @@ class Assessor:
         """The `trials` with every design that only lacks some cases counted as provisionally feasible."""
         return self.trials
 
+    def passing_in_words(self, subject: str) -> str:
+        """What it means that a design passes, with the `subject` "It" or "Each"."""
+        return f"{subject} passed the real check."
+
     @property
     def meaning(self) -> str:
-        """A sentence on what passing means."""
-        return "Each passed the real check."
+        """What passing and the aims mean, for a list of designs."""
+        return self.passing_in_words("Each")
 
     def refresh(self) -> None:
         """Before the answer is read: every verdict then rests on all the calls."""

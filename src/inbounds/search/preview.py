@@ -35,9 +35,10 @@ class Previewer:
 
     def _run(self, rows: np.ndarray) -> None:
         self._cheap.run(rows, self._goal.seconds)
-        if self._cheap.last_failure and not len(self._cheap.rows) and not self._has_warned:
+        failure = self._cheap.last_failure
+        if failure and not len(self._cheap.rows) and not self._has_warned:
             self._has_warned = True
-            warn(f"The cheap model has failed in every call so far. {self._cheap.last_failure}")
+            warn(f"The cheap model has failed in every call so far. {failure.message}".strip())
 
     def pair(self, rows: np.ndarray | None = None) -> None:
         """Run the cheap model on the newest real calls, and on `rows`, unless it has proved useless."""

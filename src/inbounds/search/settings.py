@@ -108,6 +108,8 @@ class CaseSettings:
 class ReliabilitySettings:
     """Estimating one, and designing for one. A ratio is to the failure rate that is allowed."""
 
+    # A curve in several cases has dozens of (case, constraint) pairs, and each costs a prediction.
+    global_pairs: int = 3  # at whose failing builds the global search judges a design
     builds: int = 2_048  # in an importance sample
     final_builds: int = 16_384  # in that from which `reliability` answers
     reach: float = 0.4  # of a call's teaching: a squared distance in scores, for each variable

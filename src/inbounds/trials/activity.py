@@ -30,7 +30,8 @@ class Activity(StrEnum):
 def read_only_address(path: PurePath) -> str:
     """SQLite takes no host in a URI, so that of a Windows network path goes into the path: file:////host/."""
     text = path.as_posix()
-    return f"file://{'/' * (not text.startswith('/'))}{quote(os.fsencode(text), safe='/:')}?mode=ro"
+    slash = "" if text.startswith("/") else "/"
+    return f"file://{slash}{quote(os.fsencode(text), safe='/:')}?mode=ro"
 
 
 @contextmanager

@@ -54,7 +54,9 @@ def _refuse_other(before: dict[str, Any], today: dict[str, Any], may_go: list[st
             raise OtherColumns(f"the column {name!r} was a {old[name]}, and is a {new[name]}")
         if name not in may_go:
             raise OtherColumns(f"the column {name!r} is {'gone' if name in old else 'new'}")
-    if any(before[key] != today[key] for key in ("pixels", "labels", *["shape"] * (not new))):
+    if any(
+        before[key] != today[key] for key in ("pixels", "labels", *(["shape"] if not new else []))
+    ):
         raise OtherColumns("their shape, type or labels differ")
 
 

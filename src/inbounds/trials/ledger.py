@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from inbounds.domain.curves import Curve
-from inbounds.errors import InboundsError, OtherChecker, StillQueued
+from inbounds.errors import InboundsError, OtherChecker, RecheckQueued, StillQueued
 from inbounds.trials.curves import as_bytes, from_bytes
 from inbounds.trials.entries import (
     CALLED,
@@ -31,7 +31,11 @@ from inbounds.trials.file import LedgerFile, NoFile
 F = TypeVar("F", bound=Callable[..., Any])
 MOST_CELLS = 100_000_000  # of the newest rows: all that a critic is trained on
 CURVES_AT_A_TIME = 16  # calls, as they are read
-_ENDINGS: dict[type, str] = {OtherChecker: "refused", StillQueued: "waiting"}
+_ENDINGS: dict[type, str] = {
+    OtherChecker: "refused",
+    StillQueued: "waiting",
+    RecheckQueued: "testing",
+}
 Outputs = tuple[np.ndarray, np.ndarray]  # one row's numbers, and which of them were measured
 
 
@@ -88,7 +92,7 @@ class Ledger:
         self.calls = sum(rows for rows, _ in batches)
         self.own_calls = sum(rows for rows, _ in itertools.compress(batches, is_own[1:]))
         self.old_calls = sum(rows for rows, asker in batches if not asker)
-        self._is_own_batch, self.is_rechecking = is_own, False
+        self._is_own_batch = is_own
         self.repeats_last_question = self.own_calls > 0 and keys[-1:] == [key]
         self._batches, self._asker, self.key = len(batches), len(keys) + 1, key
 
@@ -102,7 +106,7 @@ class Ledger:
         self._failures: dict[bytes, list[Failure]] = {}  # every failed call of a row
         self._failed_at: dict[bytes, int] = {}  # the revision, if its latest call failed
         self._answered_at = 0  # the revision of the latest call that did not fail
-        self._values = like[:0].copy()  # these four arrays have room to spare
+        self._values = like[:0].copy()  # these four arrays have spare rows
         self._states, self._sources = np.zeros(0, np.int8), np.zeros(0, np.int8)
         self._is_own = np.zeros(0, bool)
         for values, cells in self.file.designs("verdicts"):
@@ -223,8 +227,7 @@ class Ledger:
             yield
         except BaseException as error:
             with suppress(InboundsError):  # the first error is the one to report
-                ending = _ENDINGS.get(type(error), "interrupted")
-                self.end("testing" if ending == "waiting" and self.is_rechecking else ending)
+                self.end(_ENDINGS.get(type(error), "interrupted"))
             raise
 
     def end(self, ending: str) -> None:

@@ -69,7 +69,7 @@ def cluster_lows(column: np.ndarray) -> np.ndarray:
     """The least value of each of the column's clusters."""
     values, firsts = np.unique(column), [0]
     for first in (np.flatnonzero(_gaps(column, values) > WIDE) + 1).tolist():
-        firsts += [first] * (min(first - firsts[-1], len(values) - first) >= CLUSTER)
+        firsts += [first] if min(first - firsts[-1], len(values) - first) >= CLUSTER else []
     return values[firsts]
 
 

@@ -231,6 +231,8 @@ def _described(plan: dict[str, Any], names: list[Any]) -> list[str]:
     found += [f"{listed(columns)} sum to {total:g}" for columns, total in plan["shares"]]
     found += [f"{names[follower]} follows {names[leader]}" for follower, leader in plan["lookups"]]
     zeros = [i for i, _ in plan["zeros"]]
-    return found + [
-        f"{listed(zeros)} {'keep their' if len(zeros) > 1 else 'keeps its'} zeros or fixed values"
-    ] * bool(zeros)
+    return found + (
+        [f"{listed(zeros)} {'keep their' if len(zeros) > 1 else 'keeps its'} zeros or fixed values"]
+        if zeros
+        else []
+    )

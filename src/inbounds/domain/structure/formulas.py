@@ -119,7 +119,9 @@ def sums(
 def _monomial(powers: dict[int, float]) -> str:
     def factors(sign: int) -> list[str]:
         return [
-            f"c{i}" + f" ** {abs(p):g}" * (abs(p) != 1) for i, p in powers.items() if p * sign > 0
+            f"c{i}" + (f" ** {abs(p):g}" if abs(p) != 1 else "")
+            for i, p in powers.items()
+            if p * sign > 0
         ]
 
     return " / ".join([" * ".join(factors(1)) or "1", *factors(-1)])
@@ -154,7 +156,7 @@ def products(
                 else 1.0
             )
             texts = [
-                f"c{derived} == {f'{each!r} * ' * (each != 1)}{_monomial(own)}"
+                f"c{derived} == {f'{each!r} * ' if each != 1 else ''}{_monomial(own)}"
                 for each in _roundings(factor)
             ]
             if text := next(

@@ -42,9 +42,8 @@ def _text(cell: Any) -> str:
         seconds, part = divmod(
             round(pd.Timedelta(_attribute(cell, "time-value")).total_seconds() * 1_000), 1_000
         )
-        return (
-            f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-            + f".{part:03}" * bool(part)
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}" + (
+            f".{part:03}" if part else ""
         )
     return "\n".join(map(_odf("teletype").extractText, _children(cell, "p")))  # but no comments
 

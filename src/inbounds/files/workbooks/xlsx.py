@@ -41,7 +41,7 @@ def _formulas(sheet: Any, places: Places) -> list[Any]:
 
 def _refuse_uncalculated(path: Path, formulas: list[Any]) -> None:
     if names := [cell.coordinate for cell in formulas]:
-        more = f" and {len(names) - NAMED:,} more" * (len(names) > NAMED)
+        more = f" and {len(names) - NAMED:,} more" if len(names) > NAMED else ""
         raise InboundsError(
             f"The formulas in {', '.join(names[:NAMED])}{more} of {path} were never calculated, so each "
             "holds 0. Open the workbook in a spreadsheet program, recalculate it (in LibreOffice, "

@@ -29,6 +29,7 @@ class Certificate:
 
     @property
     def rate(self) -> float:
+        """The share that failed."""
         return self.failures / self.count if self.count else 1.0
 
     @property

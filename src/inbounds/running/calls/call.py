@@ -68,6 +68,13 @@ class Call(NamedTuple):
         return Outcome(answers, time.monotonic() - start)
 
 
+class SolverCall(Call):
+    """inbounds itself opens a solver's files, so what this process reads says nothing of the check."""
+
+    def attempt(self, arguments: tuple[Any, ...]) -> Outcome:
+        return self._outcome(arguments)
+
+
 def on_executor(
     call: Call, arguments: tuple[Any, ...], timeout: float | None, name: str
 ) -> Outcome:

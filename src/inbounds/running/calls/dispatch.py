@@ -19,7 +19,6 @@ from inbounds.running.calls.pace import Pace
 from inbounds.running.calls.runner import START_UP, Runner
 from inbounds.running.calls.usage import Stopwatch
 from inbounds.running.checker import Checker
-from inbounds.running.solver.solver import Solver
 from inbounds.trials.entries import Source
 from inbounds.trials.failures import Failure, FailureKind
 from inbounds.trials.jobs import Ticket
@@ -29,8 +28,7 @@ POLL = 0.1  # seconds between looks at the clock
 TRACING = 3  # halving a batch down to one row costs up to this many times the batch, in all
 LEAST_GRACE = 30.0  # seconds that a call in flight is waited for after a deadline
 STRAGGLING = 10  # or so many times as long as the slowest call has taken
-FAILURES_SHOWN = 3  # of a solver
-MOST_FAILURES_WITHOUT_OUTPUT, MOST_FAILURES_IN_A_ROW = 12, 30
+ArgumentsOf = Callable[[np.ndarray], tuple[Any, ...]]  # from rows to what the check is called with
 
 
 class Recorder(NamedTuple):
@@ -73,20 +71,19 @@ class Backlog:
 
 
 class Dispatcher:
-    """Its calls end with this process. `QueueDispatcher` overrides what differs for those that do not."""
+    """Sends batches that take about a second each. Its calls end with this process."""
 
     waits = True  # for a call's answer
 
-    def __init__(self, checker: Checker, runner: Runner, trials: Trials) -> None:
-        self.schema, self.checker, self.trials, self.errors = trials.schema, checker, trials, 0
-        self.runner, self.pace = runner, Pace(checker.timeout)
-        self._failed_in_a_row = 0
+    def __init__(
+        self, checker: Checker, runner: Runner, trials: Trials, arguments_of: ArgumentsOf
+    ) -> None:
+        self.schema, self.checker, self.trials = trials.schema, checker, trials
+        self.runner, self.pace, self.stopwatch = runner, Pace(checker.timeout), Stopwatch()
+        self._arguments_of = arguments_of
+        self.errors = 0  # rows whose call failed, and that were counted as invalid
         self.on_files_read: Callable[[Collection[str]], object] = lambda files: None
-        self.on_failure: Callable[[str], object] = self._tell_of
-        self.stopwatch, self._is_solver = Stopwatch(), isinstance(checker.check, Solver)
-        self._is_by_the_row = self._is_solver or bool(
-            checker.queue
-        )  # each design is a run of its own
+        self.on_failure: Callable[[str], object] = lambda message: None
 
     @property
     def continues_jobs(self) -> bool:
@@ -203,27 +200,30 @@ class Dispatcher:
     def _next_batch(self, queue: Backlog) -> Batch | None:
         """The rows of a failed call go first. No batch is larger than the budget and time allow."""
         left, spare = queue.deadline - time.monotonic(), queue.budget - self.trials.calls
-        if left <= 0 or (room := min(spare, self.within(left))) < 1:
+        if left <= 0 or (most := min(spare, self.within(left))) < 1:
             return None
         if queue.retries:
             if queue.retries[0].alone and queue.running:
                 return None
             batch = queue.retries.popleft()
-            if len(batch.rows) > room:
-                queue.retries.appendleft(Batch(batch.rows[int(room) :], batch.record))
-                batch.rows = batch.rows[: int(room)]
+            if len(batch.rows) > most:
+                queue.retries.appendleft(Batch(batch.rows[int(most) :], batch.record))
+                batch.rows = batch.rows[: int(most)]
             return batch
         if not len(queue.waiting) or not queue.is_wanted():
             return None
-        slots = self.runner.slots
-        if self._is_by_the_row:  # so a failure needs no tracing
-            room = 1
-        elif self.checker.on_error == "invalid":  # keep what tracing a failure would cost
-            room = max(1, min(room, spare / TRACING / slots))
-        rows, queue.waiting = np.split(
-            queue.waiting, [int(min(self.pace.size(queue.total, slots), room))]
-        )
+        rows, queue.waiting = np.split(queue.waiting, [self._batch_size(queue, most)])
         return Batch(rows, queue.record)
+
+    def _batch_size(self, queue: Backlog, most: float) -> int:
+        slots, spare = self.runner.slots, queue.budget - self.trials.calls
+        if self.checker.on_error == "invalid":  # keep what tracing a failure would cost
+            most = max(1, min(most, spare / TRACING / slots))
+        return int(min(self.pace.size(queue.total, slots), most))
+
+    def _ticket(self, batch: Batch) -> Ticket:
+        """What a runner must keep with a call that may outlast this process."""
+        return Ticket(batch.number, "", batch.record.source)
 
     def fill(self, queue: Backlog) -> None:
         """Give every free worker a batch."""
@@ -233,14 +233,10 @@ class Dispatcher:
             if not (batch := self._next_batch(queue)):
                 return
             batch.number, rows = self.trials.next_batch, batch.rows
-            stored = self.trials.file.encoded(rows)[0].hex() if self._is_by_the_row else ""
-            ticket = Ticket(batch.number, stored, batch.record.source)
             pay = partial(self.trials.spend, len(rows), rows if self.schema.columns else None)
             self.stopwatch.set(running=True)
-            arguments = self.schema.arguments(rows)
-            if self._is_solver:  # which names its folder by it
-                arguments += (self.trials.number_of_next(rows),)
-            queue.running[self.runner.submit(arguments, ticket, pay)] = batch
+            future = self.runner.submit(self._arguments_of(rows), self._ticket(batch), pay)
+            queue.running[future] = batch
 
     def collect(self, queue: Backlog) -> None:
         """Record the calls that have finished."""
@@ -260,9 +256,7 @@ class Dispatcher:
         self.stopwatch.in_calls += outcome.seconds
         if not isinstance(failure := outcome.answers, Failure):
             batch.record.keep(rows, outcome.answers)
-            if not self._is_solver:  # whose files we open ourselves
-                self.on_files_read(outcome.files_read)
-            self._failed_in_a_row = 0
+            self.on_files_read(outcome.files_read)
             # Each failure costs a batch's worth of repeats, so frequent failures keep batches small.
             cap = 0.1 * self.trials.calls / self.errors if self.errors else math.inf
             self.pace.answered(len(rows), outcome.seconds, cap)
@@ -287,23 +281,6 @@ class Dispatcher:
         self.errors += 1
         batch.record.keep(batch.rows, failure)
         self.on_failure(failure.message)
-
-    def _tell_of(self, failure: str) -> None:
-        """A solver's first failures are shown, and one that does not work is stopped."""
-        if not self._is_by_the_row:
-            return
-        self._failed_in_a_row += 1
-        if self._failed_in_a_row >= MOST_FAILURES_IN_A_ROW:
-            raise CheckerError(
-                f"The solver failed {MOST_FAILURES_IN_A_ROW} times in a row. Has it lost a licence? {failure}"
-            )
-        if self.errors >= MOST_FAILURES_WITHOUT_OUTPUT and not self.trials.names:
-            raise CheckerError(
-                f"The solver failed {self.errors} times, and never gave outputs. The last time: {failure}"
-            )
-        if self.errors <= FAILURES_SHOWN:
-            more = " Later failures are only counted." * (self.errors == FAILURES_SHOWN)
-            warn(f"A call failed. {failure}{more}")
 
     def _error(self, rows: np.ndarray, failure: str) -> CheckerError:
         shown = "an image"

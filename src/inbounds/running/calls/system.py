@@ -71,7 +71,10 @@ def kill_tree(leader: int) -> None:
     with contextlib.suppress(psutil.Error):
         process = psutil.Process(leader)
         # Parents first, or one could take its child's death for an answer.
-        for each in [*[process] * (leader != os.getpid()), *process.children(recursive=True)]:
+        for each in [
+            *([process] if leader != os.getpid() else []),
+            *process.children(recursive=True),
+        ]:
             with contextlib.suppress(psutil.Error):
                 each.kill()
     if sys.platform != "win32":

@@ -25,6 +25,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from inbounds.files.storage import sha256_of
 from inbounds.running.calls.importing import NamedFunction, is_local, is_own
 from inbounds.running.calls.program import Program
 from inbounds.running.checker import PerRow
@@ -99,7 +100,7 @@ class Walk:
             if thing.fails_on:
                 yield thing.fails_on.pattern
             yield sorted((place, each.text) for place, each in thing.templates.items())
-            yield sorted((file.name, whole_contents(file)) for file in thing.inputs())
+            yield sorted((file.name, sha256_of(file)) for file in thing.inputs())
         elif isinstance(thing, NamedFunction):
             file = thing.locate()[1]
             yield thing.name, _contents(file) if file else thing.source
@@ -212,11 +213,6 @@ def scripts(words: list[str]) -> list[str]:
 def _contents(file: Path) -> str:
     with file.open("rb") as opened:
         return hashlib.sha256(opened.read(MOST_BYTES)).hexdigest()
-
-
-def whole_contents(file: Path) -> str:
-    with file.open("rb") as opened:
-        return hashlib.file_digest(opened, "sha256").hexdigest()
 
 
 def as_code(check: Any) -> Any:

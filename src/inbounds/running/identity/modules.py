@@ -13,9 +13,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from inbounds.files.storage import sha256_of
 from inbounds.running.calls.importing import NamedFunction, is_local, is_own
 from inbounds.running.calls.program import SCRIPTS, Program
-from inbounds.running.identity.fingerprint import Walk, as_code, code_steps, scripts, whole_contents
+from inbounds.running.identity.fingerprint import Walk, as_code, code_steps, scripts
 from inbounds.running.identity.imports import parsed, reachable
 from inbounds.running.solver.solver import Solver
 
@@ -115,7 +116,7 @@ class Dependencies:
         found |= {str(file): _digest(file.read_bytes()) for file in self._other_scripts()}
         for solver in self._seen(Solver):
             for name, files in solver.unlisted_inputs().items():
-                found[name] = _digest([(file.name, whole_contents(file)) for file in files])
+                found[name] = _digest([(file.name, sha256_of(file)) for file in files])
         for name, value in self.settings.items():
             if name.rpartition(".")[2] not in self._walk.state:
                 walk = Walk()

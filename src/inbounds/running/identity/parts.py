@@ -7,6 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from inbounds.files.storage import sha256_of
 from inbounds.running.calls.importing import NamedFunction, is_local, is_own
 from inbounds.running.calls.program import Program
 from inbounds.running.checker import PerRow
@@ -15,7 +16,6 @@ from inbounds.running.identity.fingerprint import (
     code_steps,
     fingerprint,
     scripts,
-    whole_contents,
 )
 from inbounds.running.identity.modules import Dependencies
 from inbounds.running.solver.solver import Solver
@@ -29,7 +29,7 @@ def _of_solver(solver: Solver) -> dict[str, Any]:
         **{f"the output {name}": each.identity for name, each in solver.outputs.items()},
         **{f"the solver's value {name}": value for name, value in solver.values.items()},
         **{place: each.text for place, each in solver.templates.items()},
-        **{file.name: whole_contents(file) for file in solver.inputs()},
+        **{file.name: sha256_of(file) for file in solver.inputs()},
     }
 
 
@@ -49,12 +49,10 @@ def _parts(check: Any) -> dict[str, Any]:
         return _of_solver(check)
     if isinstance(check, str):
         files = map(Path, scripts(Program(check).words()))
-        return {"the command": check} | {file.name: whole_contents(file) for file in files}
+        return {"the command": check} | {file.name: sha256_of(file) for file in files}
     if isinstance(check, NamedFunction):
         file = check.locate()[1]
-        return {"the function's name": check.name} | (
-            {file.name: whole_contents(file)} if file else {}
-        )
+        return {"the function's name": check.name} | ({file.name: sha256_of(file)} if file else {})
     return _of_function(check) if isinstance(check, types.FunctionType) and is_own(check) else {}
 
 
@@ -96,5 +94,5 @@ def origin_of(check: Any) -> dict[str, str]:
     # By name, since a report leaves the machine. Of namesakes, each hash is listed.
     hashes = defaultdict[str, dict[str, None]](dict)
     for file in filter(Path.is_file, files):
-        hashes[f"SHA-256 of {file.name}"][whole_contents(file)] = None
+        hashes[f"SHA-256 of {file.name}"][sha256_of(file)] = None
     return found | {name: ", ".join(own) for name, own in hashes.items()}

@@ -8,9 +8,17 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from inbounds.errors import CheckerError, InboundsError, OtherChecker, StillQueued, warn
+from inbounds.errors import (
+    CheckerError,
+    InboundsError,
+    OtherChecker,
+    RecheckQueued,
+    StillQueued,
+    warn,
+)
 from inbounds.running.calls.call import Outcome
-from inbounds.running.calls.dispatch import Backlog, Batch, Dispatcher, Recorder
+from inbounds.running.calls.dispatch import ArgumentsOf, Backlog, Batch, Recorder
+from inbounds.running.calls.single_runs import SingleRunDispatcher
 from inbounds.running.checker import Checker
 from inbounds.running.queue.runner import NotRun, QueueRunner, note_on_open_jobs
 from inbounds.trials.entries import Source, among, row_key
@@ -21,13 +29,15 @@ from inbounds.trials.trials import Trials
 Jobs = dict[Future[Outcome], tuple[np.ndarray, Ticket]]  # each with its row, (1, columns)
 
 
-class QueueDispatcher(Dispatcher):
-    """Each call is one row. A recheck's jobs are kept until it has ended, so that it can be replayed."""
+class QueueDispatcher(SingleRunDispatcher):
+    """A recheck's jobs are kept until it has ended, so that it can be replayed."""
 
     runner: QueueRunner
 
-    def __init__(self, checker: Checker, runner: QueueRunner, trials: Trials) -> None:
-        super().__init__(checker, runner, trials)
+    def __init__(
+        self, checker: Checker, runner: QueueRunner, trials: Trials, arguments_of: ArgumentsOf
+    ) -> None:
+        super().__init__(checker, runner, trials, arguments_of)
         assert checker.queue
         self.waits, self._run_dir = checker.queue.wait, trials.file.path.parent
         self._running: dict[Future[Outcome], Batch] = {}
@@ -104,6 +114,10 @@ class QueueDispatcher(Dispatcher):
             self.collect(queue)
             self.fill(queue)
 
+    def _ticket(self, batch: Batch) -> Ticket:
+        stored = self.trials.file.encoded(batch.rows)[0]
+        return Ticket(batch.number, stored.hex(), batch.record.source)
+
     def _end_recheck(self) -> None:
         unclaimed = [future for future, (_, each) in self._inherited.items() if each.source is None]
         for future in [*self._rechecks, *unclaimed, *self._running]:
@@ -121,9 +135,8 @@ class QueueDispatcher(Dispatcher):
         if not self.waits:
             self.runner.poll()  # which submits
             if not any(future.done() for future in queue.running):
-                raise StillQueued(
-                    note_on_open_jobs(self._run_dir) or "Ask again, to collect the jobs."
-                )
+                waiting = RecheckQueued if queue.record.source is None else StillQueued
+                raise waiting(note_on_open_jobs(self._run_dir) or "Ask again, to collect the jobs.")
         return not self.is_overdue(queue)
 
     def is_overdue(self, queue: Backlog) -> bool:

@@ -18,12 +18,13 @@ class Queue:
     Args:
         scheduler: "slurm", "pbs", "pbs_classic", "lsf" or "cobalt". Only Slurm is tested.
         partition: The partition, or queue.
-        minutes: Each job's time limit; by default the partition's.
+        minutes: Each job's time limit; by default the partition's. The checker's `timeout` leaves out
+            the time in the queue.
         cpus: Processors for each job, on one node.
         account: The project to charge.
         options: Further directives by name, such as {"mem": "16G"}.
-        setup: Lines for bash to run before the call, such as "module load ccx".
-        poll_seconds: The time between two queries of the scheduler.
+        setup: Lines for bash to run before the call, such as "module load ccx". A failure stops the study.
+        poll_seconds: Between two queries of the scheduler. A result is seen sooner, from its file.
         wait: With False, a question collects, submits, and raises `StillQueued` instead of waiting.
     """
 

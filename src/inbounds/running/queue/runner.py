@@ -26,6 +26,7 @@ from pathlib import Path
 from typing import Any
 
 from inbounds.errors import CheckerError, InboundsError, warn
+from inbounds.files.storage import sha256_of
 from inbounds.running.calls.call import Call, Outcome
 from inbounds.running.calls.program import Program
 from inbounds.running.calls.runner import USUAL_SLOTS, Runner, pickled
@@ -39,7 +40,6 @@ from inbounds.running.queue.script import (
     RECORD,
     SCRIPT,
     Payload,
-    digest_of,
     from_record,
     write_job,
 )
@@ -69,7 +69,7 @@ def _sources(check: Callable[..., Any]) -> dict[Path, str]:
     files -= {Path(str(module.__file__)).resolve() for module in loaded_modules(files)}
     if isinstance(check, Program):
         files |= {Path(script).resolve() for script in scripts(check.words())}
-    return {file: digest_of(file) for file in files}
+    return {file: sha256_of(file) for file in files if file.is_file()}
 
 
 class QueueRunner(Runner):
@@ -253,7 +253,7 @@ class QueueRunner(Runner):
             )
         else:
             message = f"Job {' '.join(folder.ids[:1])} {cause or 'ended, and left no record'}."
-            message += f" Its log is {log}." * folder.has(LOG)
+            message += f" Its log is {log}." if folder.has(LOG) else ""
             job.future.set_result(Outcome(Failure(FailureKind.LOST_JOB, message)))
 
 
@@ -264,7 +264,7 @@ def note_on_open_jobs(run_dir: Path) -> str:
     ids = [job.ids[0] for job in jobs if job.ids]
     return (
         f"{counted(len(jobs), 'job is', 'jobs are')} still queued or running"
-        f"{': ' * bool(ids)}{', '.join(ids)}. The same question collects the results, and "
+        f"{': ' if ids else ''}{', '.join(ids)}. The same question collects the results, and "
         f"this cancels them: inbounds cancel {shlex.quote(str(run_dir))}"
     )
 

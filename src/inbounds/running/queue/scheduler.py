@@ -117,7 +117,7 @@ class Scheduler:
         states = self._psij.JobState
         if not status.final:
             return Listing(id, Phase.QUEUED if status.state == states.QUEUED else Phase.RUNNING)
-        return Listing(id, Phase.OVER, "was cancelled" * (status.state == states.CANCELED))
+        return Listing(id, Phase.OVER, ("was cancelled" if status.state == states.CANCELED else ""))
 
     def list_jobs(self, ids: Collection[str], users: Collection[str]) -> list[Listing]:
         """By one query. The jobs that the scheduler has forgotten are left out."""

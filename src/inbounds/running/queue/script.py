@@ -4,7 +4,6 @@ The design travels in a pickle, so none of its text reaches a shell. Only the jo
 as much its code as `job.sh` is. The study reads nothing back but JSON.
 """
 
-import hashlib
 import os
 import pickle
 import shlex
@@ -20,6 +19,7 @@ import pandas as pd
 
 from inbounds.domain.curves import Curve
 from inbounds.errors import CheckerError
+from inbounds.files.storage import sha256_of
 from inbounds.running.calls.call import Outcome
 from inbounds.running.calls.workers import Worker
 from inbounds.trials.failures import Failure, FailureKind
@@ -27,10 +27,6 @@ from inbounds.trials.jobs import JobFolder
 
 SCRIPT, PAYLOAD, LOG, RECORD = "job.sh", "call.pickle", "job.log", "ended.json"
 _JOB_ID = "${SLURM_JOB_ID:-${PBS_JOBID:-${LSB_JOBID:-$COBALT_JOBID}}}"
-
-
-def digest_of(file: Path) -> str:
-    return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
 
 
 class Payload(NamedTuple):
@@ -105,7 +101,7 @@ def from_record(record: dict[str, Any]) -> Outcome:
 def _prepared(payload: Payload) -> Callable[[], Outcome]:
     """Only a process of its own can be stopped at a timeout. A `Solver` keeps its own time."""
     for file, digest in payload.sources.items():
-        if digest_of(file) != digest:
+        if not file.is_file() or sha256_of(file) != digest:
             raise CheckerError(
                 f"{file} has changed since the job was submitted, or is not on this node."
             )

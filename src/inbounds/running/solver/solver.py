@@ -35,6 +35,7 @@ from inbounds.trials.failures import Failure, FailureKind
 
 Name = str | os.PathLike[str]
 PRINTED, ERRORS = "inbounds-stdout.log", "inbounds-stderr.log"
+_WHERE = " The deck and the logs are in "
 
 
 class Solved(NamedTuple):
@@ -84,6 +85,12 @@ def _text_of(file: Path) -> str:
     return with_plain_newlines(printed_text(file.read_bytes()))
 
 
+def logs_of(failure: Failure) -> list[Path]:
+    """Those of a solver's failed call, whose stored message ends with its folder. Other checks have none."""
+    _, found, folder = failure.last_line.rpartition(_WHERE)
+    return [Path(folder.removesuffix("."), log) for log in (PRINTED, ERRORS)] if found else []
+
+
 def designs_of(batch: Any) -> list[dict[str, Any]]:
     table = batch if isinstance(batch, pd.DataFrame) else pd.DataFrame(batch).add_prefix("x")
     return list(table.rename(columns=str).to_dict("records"))
@@ -96,20 +103,22 @@ class Solver:
 
     Args:
         command: A command line, or several to run in turn. No shell is used, but `< file` and
-            `> file` work. It may hold placeholders.
-        templates: Files in which `{{name}}` or `{{name:10.4f}}` stands for a design's value. They are
-            read now.
+            `> file` work. A placeholder in it is always one word.
+        templates: Files in which `{{name}}` or `{{name:10.4f}}` stands for a design's value. With no
+            format, a number has at most 20 characters. True is 1, and an empty cell is blank.
         outputs: For each output, a regular expression whose last match in what is printed holds the
-            number; or a dict with `regex`, `json` or `column`, and perhaps a `file`. With `along`, which
-            names the axis, or with `all`, it is a curve of every row or match.
+            number; or a dict with `regex`, `json` ("a.b[0]") or `column` (of a CSV file's last row),
+            and perhaps a `file`. With `along` or `all`, it is a curve.
         values: Numbers or texts for placeholders that are no columns, such as the size of a mesh.
-        files: Other files and folders that each call gets a copy of.
-        links: Those that are too large to copy. The solver must only read them.
+        files: Other files and folders that each call gets a copy of. Scripts that a command names come
+            by themselves. Leave old results out, or a later command may read those.
+        links: Files that are too large to copy. The solver must only read them.
         statuses: The exit statuses that are no crash.
         fails_on: A regular expression that marks a call as failed if either log has it. The
             failure messages of ngspice, CalculiX and XFOIL are known without it.
         keep: Keep the folders of good calls too.
-        folder: Where the calls' folders go; by default among the system's temporary files.
+        folder: Where the calls' folders go; by default among the temporary files, or in `calls`
+            beside a study file.
         home: What those paths are relative to; by default the working folder.
     """
 
@@ -287,7 +296,7 @@ class Solver:
         filled = {place: template.filled(design) for place, template in self.templates.items()}
         if self._folder:
             self._folder.mkdir(parents=True, exist_ok=True)
-        prefix = time.strftime("call-%Y%m%d-%H%M%S-") + f"design{number}-" * bool(number)
+        prefix = time.strftime("call-%Y%m%d-%H%M%S-") + (f"design{number}-" if number else "")
         folder = Path(tempfile.mkdtemp(prefix=prefix, dir=self._folder))
 
         for place, source in self.files.items():
@@ -390,8 +399,7 @@ class Solver:
         for design in designs_of(batch):
             outputs, failure, folder = self.solve(design, timeout, number)
             if failure:
-                where = f"The deck and the logs are in {folder}."
-                raise Failed(f"{failure.message} {where}", failure.kind)
+                raise Failed(f"{failure.message}{_WHERE}{folder}.", failure.kind)
             found.append(outputs)
             if not self._keep:
                 shutil.rmtree(folder, ignore_errors=True)

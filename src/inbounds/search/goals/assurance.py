@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import scipy  # whose `stats` is slow to import, and loads on first use
 
 from inbounds.asking.ending import Ending, Status
 from inbounds.asking.job import Job
@@ -21,9 +20,9 @@ from inbounds.search.robust.reliability import builds_of, callable_builds
 from inbounds.search.robust.sampling import every_combination
 from inbounds.search.settings import RELIABILITY
 from inbounds.training.run import seed_for
-from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, VALID, among, row_keys
+from inbounds.trials.entries import CALLED, INVALID, UNKNOWN, among, row_keys
 from inbounds.trials.trials import Trials
-from inbounds.trials.verifications import note_builds
+from inbounds.trials.verifications import BuildCounts, build_states, note_builds
 from inbounds.wording import counted
 
 LEAST_ROUND, GROWTH = 4, 0.25  # of this question's calls so far
@@ -133,12 +132,10 @@ class Verification(Goal):
         for design, calls in zip(designs, drawn, strict=True):
             note_builds(design, calls, job.seed, job.trials)
         self._calls = np.concatenate(drawn)
-        self._meets_rules = all_hold(inequalities(job.problem.rules), self._calls)
 
     def _states(self) -> np.ndarray:
-        """(designs, builds, cases). A build that breaks a rule on columns fails with no call."""
-        states = np.where(self._meets_rules, self.job.trials.states(self._calls), INVALID)
-        return states.reshape(self._shape)
+        """(designs, builds, cases)."""
+        return build_states(self._calls, self.job.trials).reshape(self._shape)
 
     def _lacking(self) -> np.ndarray:
         states = self._states()
@@ -169,19 +166,11 @@ class Verification(Goal):
         return Proposals(self.job.oracle.unasked(calls[~among(calls, request.pending)]))
 
     def counts(self) -> pd.DataFrame:
-        """`bound` is the exact one-sided 95 % bound. For that and `low`, an unfinished build fails."""
-        passed, count = (self._states() == VALID).all(2).sum(1), self._shape[1]
-        binomtest = scipy.stats.binomtest
-        builds = count - self._lacking().any(2).sum(1)
-        return pd.DataFrame(
-            {
-                "estimate": passed / np.where(builds, builds, np.nan),
-                "low": [binomtest(k, count).proportion_ci().low for k in passed],
-                "high": [binomtest(k, count).proportion_ci().high for k in passed + count - builds],
-                "builds": builds,
-                "passed": passed,
-                "bound": [
-                    binomtest(k, count, alternative="greater").proportion_ci().low for k in passed
-                ],
-            }
-        )
+        """A row for each design, with the columns that `Study.reliability` describes."""
+        rows = []
+        for each in map(BuildCounts.of, self._states()):
+            estimate = each.passed / each.finished if each.finished else np.nan
+            rows.append(
+                (estimate, *each.interval(), each.finished, each.passed, each.lower_bound())
+            )
+        return pd.DataFrame(rows, columns=["estimate", "low", "high", "builds", "passed", "bound"])

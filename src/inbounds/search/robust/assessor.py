@@ -20,7 +20,7 @@ from inbounds.search.robust.posterior import CallPosterior, models_for
 from inbounds.search.robust.reliability import Reliability
 from inbounds.search.robust.tail import Tail
 from inbounds.search.robust.worst import WorstForecaster, WorstModel
-from inbounds.search.settings import CASES
+from inbounds.search.settings import CASES, RELIABILITY
 from inbounds.surrogates.predictor import Predictor
 from inbounds.trials.designs import DesignTrials, Grid
 from inbounds.trials.entries import INVALID, UNKNOWN, VALID, among
@@ -115,15 +115,19 @@ class RobustAssessor(Assessor):
     def provisional(self) -> Trials:
         return self.view(View.PROVISIONAL)
 
+    def passing_in_words(self, subject: str) -> str:
+        count = len(self.variation.cases)
+        where = {1: "", 2: " in both cases"}.get(count, f" in all {count:,} cases")
+        verb = "was run on" if self.variation.noisy else "passed"
+        own = f"{subject} {verb} the real check{where}."
+        return " ".join([own, *(each.meaning for each in self.criteria)])
+
     @property
     def meaning(self) -> str:
-        where = {1: "", 2: " in both cases"}.get(
-            count := len(self.variation.cases), f" in all {count:,} cases"
-        )
-        own = f"Each {'was run on' if self.variation.noisy else 'passed'} the real check{where}."
-        if weights := self.variation.case_weights:
-            own += f" An aim is its {'weighted ' * (len(set(weights)) > 1)}mean over the cases."
-        return " ".join([own, *(each.meaning for each in self.criteria)])
+        if not (weights := self.variation.case_weights):
+            return super().meaning
+        mean = "weighted mean" if len(set(weights)) > 1 else "mean"
+        return f"{super().meaning} An aim is its {mean} over the cases."
 
     def figures(self, designs: np.ndarray) -> pd.DataFrame:
         return self.trials.figures(designs)
@@ -211,6 +215,7 @@ class RobustAssessor(Assessor):
         newest = grid.designs[is_alive][-1:] if is_alive.any() else grid.designs[-1:]
         if self.criteria and (model := self._recent_model(newest)):
             tail = self._tail(model, newest[0])
+            tail = tail and tail.nearest(RELIABILITY.global_pairs)
         return WorstForecaster(
             predictor, own.specification, self.variation, self._caution, cases, tail
         )

@@ -7,7 +7,7 @@ index   the reliability index β = g(0) / ‖∇g‖: about Φ(−β) of the bui
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +94,11 @@ class Tail:
     @property
     def index(self) -> float:
         return float(-ndtri(self.allowed / 2))  # as with two constraints that bind
+
+    def nearest(self, count: int) -> "Tail":
+        """With only the `count` pairs that are likeliest to fail."""
+        kept = np.sort(self.directions.indices.argsort(kind="stable")[:count])
+        return replace(self, directions=Directions(*(each[kept] for each in self.directions)))
 
     def calls(self, designs: np.ndarray, variation: Variation) -> np.ndarray:
         """Shape (designs · pairs, columns)."""

@@ -108,11 +108,10 @@ class Bench:
             file.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         return result
 
-    def cell(self, name: str, measure: Callable[[], Figures]) -> None:
-        """Save what `measure` returns under `name`, "suite/key".
-
-        The cell is skipped if it was measured with today's library, or another process is at it.
-        """
+    def _unless_done(
+        self, name: str, measure: Callable[[], Figures], is_done: Callable[[Figures], bool]
+    ) -> None:
+        """It also passes over a cell that another process is measuring."""
         if not any(fnmatch.fnmatch(name, pattern) for pattern in self.only):
             return
         with ExitStack() as claim:
@@ -121,8 +120,16 @@ class Bench:
             except Timeout:
                 return
             saved = self._saved(name)
-            if not (saved and _is_current(saved["commit"])):
+            if not (saved and is_done(saved)):
                 self._measure_and_save(name, measure)
+
+    def cell(self, name: str, measure: Callable[[], Figures]) -> None:
+        """Save what `measure` returns under `name`, "suite/key", unless today's library has done so."""
+        self._unless_done(name, measure, lambda saved: _is_current(saved["commit"]))
+
+    def peer_cell(self, name: str, measure: Callable[[], Figures]) -> None:
+        """The same for another method, whose result no change to the library outdates."""
+        self._unless_done(name, measure, lambda saved: True)
 
     def reference(self, name: str, measure: Callable[[], Figures]) -> Figures:
         """A fact about a problem, such as its least cost. It is found once and kept for good."""

@@ -31,7 +31,7 @@ TUNED = {
     "truss-72": ("Truss72D_SingleForce", 100),
     "brake": ("DiscBrake", 40),
 }
-OURS = {"amplifier": 100, "airfoils": 80, "frames": 80}
+OURS = {"amplifier": 100, "airfoils": 80, "frames": 0}  # the frames are only repaired
 MOST_LIMITS = 20  # a problem with more has them in two groups, or no peer would finish
 
 

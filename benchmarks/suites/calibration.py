@@ -1,6 +1,7 @@
 """`calibrate` beside DFO-LS on NIST's regressions, and how often its intervals cover."""
 
 import importlib.util
+import itertools
 from functools import partial
 from typing import Any
 
@@ -79,11 +80,10 @@ def coverage(name: str, runs: int) -> dict[str, Any]:
 
 
 def run(bench: Bench) -> None:
-    methods = {"inbounds": ours} | ({"dfo-ls": dfo_ls} if importlib.util.find_spec("dfols") else {})
-    for name in MODELS:
-        for method, measure in methods.items():
-            for seed in range(bench.size(SEEDS, 1)):
-                bench.cell(f"calibration/{name}/{method}/{seed}", partial(measure, name, seed))
+    for name, seed in itertools.product(MODELS, range(bench.size(SEEDS, 1))):
+        bench.cell(f"calibration/{name}/inbounds/{seed}", partial(ours, name, seed))
+        if importlib.util.find_spec("dfols"):
+            bench.peer_cell(f"calibration/{name}/dfo-ls/{seed}", partial(dfo_ls, name, seed))
     runs = bench.size(SYNTHETIC_RUNS, 2)
     for name in SET_ASIDE:
         bench.cell(f"calibration-intervals/{name}", partial(coverage, name, runs))

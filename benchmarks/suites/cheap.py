@@ -96,5 +96,6 @@ def run(bench: Bench) -> None:
 
     for name in filter(_can_run, bench.size(list(PAIRS), [])):
         for title, way in _ways(name).items():
+            cell = bench.peer_cell if title in PEERS else bench.cell
             for seed in range(SEEDS):
-                bench.cell(f"cheap/{name}/{title}/{seed}", partial(measure, name, way, seed))
+                cell(f"cheap/{name}/{title}/{seed}", partial(measure, name, way, seed))

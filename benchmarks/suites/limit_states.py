@@ -71,8 +71,8 @@ def run(bench: Bench) -> None:
         for seed in range(SEEDS):
             bench.cell(f"limit-states/{name}/ours/{seed}", partial(ours, state, seed))
             if importlib.util.find_spec("openturns"):
-                bench.cell(
+                bench.peer_cell(
                     f"limit-states/{name}/subset/{seed}", partial(theirs, _subset, state, seed)
                 )
         if importlib.util.find_spec("openturns"):
-            bench.cell(f"limit-states/{name}/form/0", partial(theirs, _form, state, 0))
+            bench.peer_cell(f"limit-states/{name}/form/0", partial(theirs, _form, state, 0))

@@ -102,8 +102,9 @@ def _optimisers(name: str) -> dict[str, Optimiser]:
 
 def run(bench: Bench) -> None:
     names = [*SET_ASIDE, *TUNED] if importlib.util.find_spec("bocode") else []
-    for name in [*names, *(OURS if bench.data else ["amplifier"])]:
+    for name in [*names, "amplifier", *(["airfoils"] if bench.data else [])]:
         for title, optimiser in _optimisers(name).items():
+            cell = bench.peer_cell if title in PEERS else bench.cell
             for seed in range(bench.size(SEEDS, 1)):
                 measure = partial(_measure, bench, name, optimiser, seed)
-                bench.cell(f"optima/{name}/{title}/{seed}", measure)
+                cell(f"optima/{name}/{title}/{seed}", measure)

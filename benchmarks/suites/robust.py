@@ -214,4 +214,4 @@ def run(bench: Bench) -> None:
     for seed in range(bench.size(3, 1)):
         bench.cell(f"noise/inbounds/{seed}", partial(_despite_noise, bench, "ridge", seed))
         if importlib.util.find_spec("botorch"):
-            bench.cell(f"noise/botorch/{seed}", partial(_by_botorch, bench, "ridge", seed))
+            bench.peer_cell(f"noise/botorch/{seed}", partial(_by_botorch, bench, "ridge", seed))

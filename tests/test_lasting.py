@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sqlite3
 import sys
@@ -57,6 +58,22 @@ def test_was_adds_a_column_and_keeps_every_call(tmp_path):
     for reader in (inbounds.Study.open(tmp_path), study(W | {"t": (1.0, 4.0)}, freed, tmp_path)):
         pd.testing.assert_frame_equal(reader.trials[:8].drop(columns="t"), before)
         assert set(reader.trials.t[:8]) == {2}
+
+
+def test_a_wrong_was_outside_the_range_is_tested_and_can_be_corrected(tmp_path):
+    study(W, fixed, tmp_path).optimize(minimize="w", calls=8)
+    with pytest.raises(InboundsError, match=r"another answer.*correct it"):
+        study(W | {"t": Range(1.0, 4.0, was=20)}, freed, tmp_path).optimize(minimize="w", calls=5)
+    right = study(W | {"t": Range(1.0, 4.0, was=2)}, freed, tmp_path)
+    with pytest.raises(InboundsError, match=r"give calls=\d+") as refusal:
+        right.optimize(minimize="w", calls=1)
+    enough = int(re.search(r"calls=(\d+)", str(refusal.value))[1])
+    assert right.optimize(minimize="w", calls=enough).aims.w[0] < 4.1
+
+
+def test_a_tolerance_larger_than_its_column_is_taken_for_a_slip(tmp_path):
+    with pytest.warns(UserWarning, match='tolerance of w.*"5%"'):
+        study(W, fixed, tmp_path, tolerances={"w": 500}).check({"w": 5.0})
 
 
 @pytest.mark.parametrize("how", ["fixed", "dropped"])

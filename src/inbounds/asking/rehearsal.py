@@ -53,7 +53,19 @@ def rehearse_cheap(problem: Problem, checker: Checker) -> None:
             raise CheckerError(f"In the cheap model: {error}") from error
 
 
+def _warn_of_huge_tolerances(problem: Problem) -> None:
+    """0.05 on a capacitor of some nanofarads was meant as 5 %."""
+    for each in problem.variation.tolerances:
+        cells = _designs(problem)[:, each.column]
+        if (cells > 0).all() and (each.spread(cells) > cells.max(initial=0)).any():
+            warn(
+                f"The tolerance of {problem.schema.names[each.column]} is larger than any of its values. "
+                'For a share of the value, write a percentage, such as "5%".'
+            )
+
+
 def rehearse(problem: Problem) -> None:
+    _warn_of_huge_tolerances(problem)
     if not problem.checker or not isinstance(solver := problem.checker.check, Solver):
         return
     problem.specification.recognise(list(solver.outputs), solver.axes)

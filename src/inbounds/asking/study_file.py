@@ -43,6 +43,7 @@ KEYS = {
     **dict.fromkeys(["timeout", "time_limit", "stop_at", "reliability"], NUMBER),
     **dict.fromkeys(["per_row", "few_changes", "noisy"], YES_OR_NO),
 }
+NEVER_NAMES = "rules", "minimize", "maximize", "run_dir"  # of a column or an output
 PATHS = "examples", "run_dir"
 NO_FLAGS = (
     "space", "solver", "data", "rules", "rules_file", "cases", "tolerances", "uncertain",
@@ -154,9 +155,7 @@ class StudyFile(NamedTuple):
     def columns(self) -> dict[str, Any]:
         from inbounds.files.spaces import columns_of
 
-        if misplaced := [
-            key for key in self.keys["space"] if key in ("rules", "minimize", "maximize", "run_dir")
-        ]:
+        if misplaced := [key for key in self.keys["space"] if key in NEVER_NAMES]:
             _refuse_unknown(misplaced, [], f"[space] in {self.path}")
         return columns_of(self.keys["space"], self.path)
 
@@ -175,7 +174,7 @@ class StudyFile(NamedTuple):
             misplaced = [
                 key
                 for key, value in outputs.items()
-                if key in KEYS and not isinstance(value, str | dict)
+                if key in NEVER_NAMES or (key in KEYS and not isinstance(value, str | dict))
             ]
             _refuse_unknown(misplaced, [], f"[{table}.outputs] in {self.path}")
         if not isinstance(keys.get("keep", False), bool) or not isinstance(

@@ -12,6 +12,7 @@ from inbounds.domain.schema import Schema
 from inbounds.errors import OtherChecker, warn
 from inbounds.running.identity.recheck import (
     Say,
+    answered_rows,
     recheck,
     recheck_size,
     recheckable_rows,
@@ -64,7 +65,7 @@ class Takeover:
         if noisy or count > self.oracle.remaining_rechecks:
             if may_vouch and self.problem.valid and self.problem.valid.same_as_before:
                 return
-            test = "" if noisy else f"Allow {counted(count, 'call')} to test them. "
+            test = "" if noisy else f"To test them, give {self.oracle.budget.allowing(count)}. "
             raise OtherChecker(
                 f"{self.store.title} may hold the results of another checker: {cause}. {test}"
                 f"{VOUCH if may_vouch else START_ANEW}"
@@ -113,6 +114,9 @@ class Takeover:
         ):
             return
         rows = recheckable_rows(oracle.trials, problem.invalid, with_builds=problem.runs_builds)
+        if not len(rows) and self.opened.doubt and oracle.trials.file.codebook.change:
+            # A `was` outside the new range leaves no stored call allowed, and must still be tested.
+            rows = answered_rows(oracle.trials, problem.invalid)
         if (
             problem.checker.same_as_before
         ):  # skip the rows that today's formats would round to others

@@ -87,7 +87,8 @@ def _fault(given: Range) -> str:
     low, high, step = given.low, given.high, given.step
     if not all(_is_number(end) and _is_held(end) for end in (low, high)):
         return (
-            f"its ends must be finite numbers, not {low!r} and {high!r}. For choices, give a list."
+            f"its ends must be finite numbers such as 1e3, not {low!r} and {high!r}. "
+            "For choices, give a list."
         )
     if low > high:
         return f"its range from {low} to {high} is reversed. Put the lower end first."

@@ -20,12 +20,12 @@ class Budget:
     kept_back: int = 0
 
     @property
-    def _own_room(self) -> float:
+    def _own_left(self) -> float:
         return self.size - self.used - self.ledger.own_calls
 
     @property
     def remaining(self) -> float:
-        return max(0, min(self._own_room, self.cap - self.ledger.calls) - self.kept_back)
+        return max(0, min(self._own_left, self.cap - self.ledger.calls) - self.kept_back)
 
     @property
     def ceiling(self) -> float:
@@ -36,4 +36,9 @@ class Budget:
     @property
     def keyword(self) -> str:
         """The one that allows more calls."""
-        return "max_queries" if self.cap - self.ledger.calls <= self._own_room else "calls"
+        return "max_queries" if self.cap - self.ledger.calls <= self._own_left else "calls"
+
+    def allowing(self, count: int) -> str:
+        """The setting under which `count` further calls can be made, as in "calls=31"."""
+        spent = self.used + self.ledger.own_calls if self.keyword == "calls" else self.ledger.calls
+        return f"{self.keyword}={spent + self.kept_back + count}"

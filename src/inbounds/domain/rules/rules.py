@@ -67,7 +67,8 @@ class Rule:
         except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
             raise InboundsError(
                 f"In {self.title}: it is not a well-formed expression. Put a column "
-                'name that has spaces or symbols in quotes, as in "Wall thickness" > 2.'
+                'name that has spaces or symbols in quotes, as in "Wall thickness" > 2. '
+                "Write a number with no suffix: 1e3, not 1k."
             ) from error
 
     def _parsed(self, text: str) -> ast.expr:

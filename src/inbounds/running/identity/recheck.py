@@ -195,20 +195,25 @@ def _same_verdicts(oracle: Oracle, rows: np.ndarray) -> set[str]:
     return set()
 
 
-def recheckable_rows(trials: Trials, invalid: np.ndarray, with_builds: bool) -> np.ndarray:
-    """The allowed rows that have an answer of the check's own.
+def answered_rows(trials: Trials, invalid: np.ndarray) -> np.ndarray:
+    """The rows that have an answer of the check's own.
 
     The user says that the `invalid` ones fail, and the oldest ledgers do not mark that.
     """
     values = trials.rows(Source.ASKED, Source.UNGUIDED, Source.WITHHELD)
-    values = values[
-        np.where(trials.is_build(values), with_builds, trials.domain.allows_calls(values))
-    ]
     values = values[~among(values, invalid)] if len(invalid) else values
     if not trials.specification.has_outputs:
         return values
     results = trials.stored(values)
     return values[results.measured.any(1) & ~results.failed]
+
+
+def recheckable_rows(trials: Trials, invalid: np.ndarray, with_builds: bool) -> np.ndarray:
+    """Those of `answered_rows` that are allowed today."""
+    values = answered_rows(trials, invalid)
+    return values[
+        np.where(trials.is_build(values), with_builds, trials.domain.allows_calls(values))
+    ]
 
 
 def recheck(
@@ -230,6 +235,8 @@ def recheck(
         )
     except _Differs as difference:
         hint = f" {IF_NOISY}" if oracle.trials.names and not cause else ""
+        if oracle.trials.file.codebook.change:
+            cause += ". If that column's value is wrong, correct it and ask again"
         raise OtherChecker(
             f"{folder} was made with another checker: asked again about a stored row, this one "
             f"gives another answer: {difference}{cause}. {START_ANEW}{hint}"

@@ -77,9 +77,9 @@ def test_a_scratch_file_too_large_to_copy_is_refused(monkeypatch):
     monkeypatch.setattr(mirror, "MOST_BYTES", 10)
     Path("big").write_text("x" * 99)
     with pytest.raises(Exception, match="one another's results"):
-        SimulatorProgram(f"""{PYTHON} -c 'open("big", "w"); print("y\\n1")'""", is_apart=True)(
-            ROWS[:1]
-        )
+        SimulatorProgram(
+            f"""{PYTHON} -c 'open("big", "w"); print("y\\n1")'""", has_private_folder=True
+        )(ROWS[:1])
 
 
 @pytest.mark.skipif(system.WINDOWS, reason="it has no such signal")

@@ -165,7 +165,7 @@ def test_a_power_law_is_learned_before_any_row_has_kept_its_limit():
 
 
 def test_the_gradient_in_learned_directions_is_its_finite_difference():
-    data = DATA._replace(plain=np.random.default_rng(1).normal(size=(14, 3)))
+    data = DATA._replace(whitened=np.random.default_rng(1).normal(size=(14, 3)))
     h = Hyperparameters(TABLE).with_directions(2, 3)
     steps = 1e-5 * np.eye(18)[:17]
     costs = [[Likelihood(h.like(h.table + s * x), data).cost() for x in steps] for s in (1, -1)]

@@ -21,7 +21,7 @@ _AS_THEY_ARE = "batch", "max_queries", "seed", "noisy", "tolerances", "uncertain
 
 
 def read_cases_file(path: Path, say: Say) -> Any:
-    """A table this short is read as text where one cell is mistyped, which no check should be given."""
+    """With only a few rows, one mistyped number turns its column into text, so that is refused."""
     table = read_with_notes(
         path, Reading(keeps_totals=True), say
     )  # a load case may be the sum of the others

@@ -75,7 +75,8 @@ def _checks(
         raise InboundsError(
             "Give one of --valid, --valid-cmd, --simulate and --simulate-cmd, not both."
         )
-    has_cheap = click.get_current_context().params.get("cheap") or (study and "cheap" in study.keys)
+    flags = click.get_current_context().params
+    has_cheap = flags.get("cheap") or flags.get("cheap_cmd") or (study and "cheap" in study.keys)
     if (
         not named
         and not has_cheap

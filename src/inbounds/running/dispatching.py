@@ -34,7 +34,9 @@ def dispatcher_for(checker: Checker, trials: Trials) -> Dispatcher:
     arguments_of: ArgumentsOf = trials.schema.arguments
     if isinstance(check, str):
         may_overlap = checker.workers > 1 or (checker.runs_elsewhere and not checker.workers)
-        call = Call(program(check, is_apart=may_overlap and not checker.shared_folder), read)
+        call = Call(
+            program(check, has_private_folder=may_overlap and not checker.shared_folder), read
+        )
     elif isinstance(check, Solver):
         # It enforces the timeout itself, so as to say where a hung call's log is.
         call = SolverCall(partial(check.numbered, timeout=checker.timeout), read)

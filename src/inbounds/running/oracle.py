@@ -113,8 +113,8 @@ class Oracle:
         assert self._dispatcher
         self._dispatcher.runner.warm_up()
         rows, budget = self.schema.no_values(), self.budget.ceiling - reserve
-        queue = self._dispatcher.new_queue(rows, self.recorder(Source.ASKED), budget, seconds)
-        return Stream(self._dispatcher, queue)
+        backlog = self._dispatcher.new_backlog(rows, self.recorder(Source.ASKED), budget, seconds)
+        return Stream(self._dispatcher, backlog)
 
     def recorder(self, source: Source) -> Recorder:
         return Recorder(partial(self.record, source=source), source)

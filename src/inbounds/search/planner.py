@@ -51,18 +51,20 @@ class RobustPlanner(Planner):
 
     def _spare(self, plan: CasePlan) -> float:
         """The calls that are left beside those for the leaders' cases, and for a leader that falls."""
-        share = CASES.spare + (
-            1 if self._assessor.criteria else 0
-        )  # any call may change its verdicts
-        return self._affordable() - plan.lacking - share * (len(self.variation.cases) - 1)
+        # A criterion may overturn a leader with any call, so a further design is kept in reserve.
+        reserved_designs = CASES.spare + (1 if self._assessor.criteria else 0)
+        reserve = reserved_designs * (len(self.variation.cases) - 1)
+        return self._affordable() - plan.lacking - reserve
 
     def _can_wait(self, plan: CasePlan) -> bool:
         """Whether the leaders' safe cases may be put off, as a better design may come first."""
         grid, count = self._assessor.assessed().grid, len(self.variation.cases)
-        whole = np.flatnonzero(grid.verdicts == VALID)
-        since = grid.runs[whole[-1] + 1 if len(whole) else 0 :].sum()
+        verified = np.flatnonzero(grid.verdicts == VALID)
+        since = grid.runs[verified[-1] + 1 if len(verified) else 0 :].sum()
         wait = (
-            max(CASES.wait * count, grid.runs.sum() / 2) if len(whole) else CASES.first_wait * count
+            max(CASES.wait * count, grid.runs.sum() / 2)
+            if len(verified)
+            else CASES.first_wait * count
         )
         return (
             self._spare(plan) >= 1
@@ -135,8 +137,8 @@ class RobustPlanner(Planner):
         size = most - len(rows)
 
         affordable = self._affordable()
-        lacking = Status.TIME if affordable < self.goal.calls else Status.QUERIES
-        new = Proposals(rows[:0], ending=Ending(lacking))
+        status = Status.TIME if affordable < self.goal.calls else Status.QUERIES
+        new = Proposals(rows[:0], ending=Ending(status))
         if size > 0 and affordable >= len(self.variation.cases):
             rest = request._replace(pending=np.concatenate([pending, rows]))
             new = self._new_calls(rest, min(size, self.goal.round_size()) if slots == 1 else size)

@@ -61,12 +61,12 @@ def drawn_builds(design: np.ndarray, trials: Trials) -> dict[int, np.ndarray]:
     """For each seed, the calls of the most builds that were asked for, each build in every case."""
     found, digest = dict[int, np.ndarray](), _scatter_digest(trials)
     for designs, entries in trials.file.designs("verifications"):
-        for is_own, (scatter, seed, cells) in zip(
+        for is_own, (scatter, seed, hex_rows) in zip(
             among(designs, design[None]), entries, strict=True
         ):
             if is_own and scatter == digest:
                 calls, held = trials.file.codebook.from_file(
-                    list(map(bytes.fromhex, cells.split()))
+                    list(map(bytes.fromhex, hex_rows.split()))
                 )
                 found |= {seed: calls} if held.all() else {}
     return found
@@ -75,7 +75,7 @@ def drawn_builds(design: np.ndarray, trials: Trials) -> dict[int, np.ndarray]:
 def note_builds(design: np.ndarray, calls: np.ndarray, seed: int, trials: Trials) -> None:
     """Before any is run. A longer list begins with the builds of a shorter one, and takes its place."""
     if len(calls) > len(drawn_builds(design, trials).get(seed, ())):
-        cells = " ".join(row.hex() for row in trials.file.encoded(calls))
+        hex_rows = " ".join(row.hex() for row in trials.file.encoded(calls))
         trials.file.add_designs(
-            "verifications", design[None], [_scatter_digest(trials)], [seed], [cells]
+            "verifications", design[None], [_scatter_digest(trials)], [seed], [hex_rows]
         )

@@ -55,7 +55,7 @@ class Survey:
         self.pool = take(sampler.stream(seed), size, STEP_TIME * job.clock.left())
         scores = sampler.score(self.pool)
         self.risk = expit(-scores)
-        self.curve = ScreenCurve.estimate(scores, self.risk, 0 * scores)
+        self.curve = ScreenCurve.estimate(scores, self.risk, surprise=np.zeros(len(scores)))
         self.estimate = Estimate(rate := float(self.risk.mean()), rate)
         self.likely_valid = self.pool[np.random.default_rng(seed).random(len(scores)) > self.risk]
 

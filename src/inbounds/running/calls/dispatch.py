@@ -34,7 +34,7 @@ ArgumentsOf = Callable[[np.ndarray], tuple[Any, ...]]  # from rows to what the c
 class Recorder(NamedTuple):
     """`keep` takes rows with their answers, or with the `Failure` of their call.
 
-    It stores them as from this `source`; or, if that is None, only looks at them.
+    It stores them as from this `source`. A recheck has none, since it only compares them.
     """
 
     keep: Callable[[np.ndarray, Any], None]
@@ -110,7 +110,7 @@ class Dispatcher:
         """
         yield
 
-    def new_queue(
+    def new_backlog(
         self, rows: np.ndarray, record: Recorder, budget: float, seconds: float
     ) -> Backlog:
         return Backlog(rows, record, budget, time.monotonic() + seconds, len(rows))
@@ -124,52 +124,52 @@ class Dispatcher:
         self, values: np.ndarray, budget: float, seconds: float, record: Recorder
     ) -> np.ndarray:
         """Send `values` and wait for them. Returns the rows that were sent but never judged."""
-        queue = self.new_queue(values, record, budget, seconds)
-        with self.draining(queue):
-            self.fill(queue)
-            while self._must_wait(queue, values):
-                wait(queue.running, timeout=POLL, return_when=FIRST_COMPLETED)
-                self.collect(queue)
-                self.fill(queue)
-        return self.conclude(queue)
+        backlog = self.new_backlog(values, record, budget, seconds)
+        with self.draining(backlog):
+            self.fill(backlog)
+            while self._must_wait(backlog, values):
+                wait(backlog.running, timeout=POLL, return_when=FIRST_COMPLETED)
+                self.collect(backlog)
+                self.fill(backlog)
+        return self.conclude(backlog)
 
-    def _must_wait(self, queue: Backlog, asked: np.ndarray) -> bool:
-        return bool(queue.running) and not self.is_overdue(queue)
+    def _must_wait(self, backlog: Backlog, asked: np.ndarray) -> bool:
+        return bool(backlog.running) and not self.is_overdue(backlog)
 
-    def is_overdue(self, queue: Backlog) -> bool:
+    def is_overdue(self, backlog: Backlog) -> bool:
         """Calls in flight are paid for, so the deadline ends only those that seem to hang."""
         if not self.pace.slowest or self.checker.timeout:
             return False
         grace = max(LEAST_GRACE, STRAGGLING * self.pace.slowest)
-        late = time.monotonic() > queue.deadline + grace
-        return late and not any(future.done() for future in queue.running)
+        late = time.monotonic() > backlog.deadline + grace
+        return late and not any(future.done() for future in backlog.running)
 
     @contextmanager
-    def draining(self, queue: Backlog) -> Iterator[None]:
+    def draining(self, backlog: Backlog) -> Iterator[None]:
         """An error lets the calls in flight finish. An interrupt keeps only those that have."""
         try:
             yield
         except Exception:
-            self._drain(queue)
+            self._drain(backlog)
             raise
         except KeyboardInterrupt:
-            queue.is_interrupted = True
-            self._drain(queue)
+            backlog.is_interrupted = True
+            self._drain(backlog)
             raise
         finally:
             self.stopwatch.set(running=False)
-            self._leave(queue)
+            self._leave(backlog)
 
-    def _leave(self, queue: Backlog) -> None:
-        for future in queue.running:
+    def _leave(self, backlog: Backlog) -> None:
+        for future in backlog.running:
             future.cancel()
 
-    def _drain(self, queue: Backlog) -> None:
+    def _drain(self, backlog: Backlog) -> None:
         """Keep the answers of the calls in flight, which are paid for."""
         deadline = time.monotonic() + START_UP + (self.checker.timeout or math.inf)
-        while queue.running:
-            for future in wait(queue.running, timeout=POLL, return_when=FIRST_COMPLETED).done:
-                batch = queue.running.pop(future)
+        while backlog.running:
+            for future in wait(backlog.running, timeout=POLL, return_when=FIRST_COMPLETED).done:
+                batch = backlog.running.pop(future)
                 with contextlib.suppress(InboundsError):  # the first error is the one to report
                     if not isinstance(answers := _outcome(future).answers, Failure):
                         batch.record.keep(batch.rows, answers)
@@ -177,81 +177,81 @@ class Dispatcher:
                 self.runner.poll()
             except InboundsError:  # the others will never end
                 return
-            if time.monotonic() >= deadline or queue.is_interrupted or self.is_overdue(queue):
+            if time.monotonic() >= deadline or backlog.is_interrupted or self.is_overdue(backlog):
                 return
 
-    def conclude(self, queue: Backlog) -> np.ndarray:
+    def conclude(self, backlog: Backlog) -> np.ndarray:
         """Report a failure that was not traced. Returns the rows that were sent but never judged."""
-        untraced = np.concatenate([queue.waiting[:0], *(batch.rows for batch in queue.retries)])
+        untraced = np.concatenate([backlog.waiting[:0], *(batch.rows for batch in backlog.retries)])
         if len(untraced) and self.checker.on_error == "raise":
-            cause = f"It is one of {len(untraced)} rows in a call that failed:\n{queue.failure}"
+            cause = f"It is one of {len(untraced)} rows in a call that failed:\n{backlog.failure}"
             raise self._error(untraced, cause)
-        if queue.running:
+        if backlog.running:
             warn(
-                f"{len(queue.running):,} calls seemed to hang past the time limit, and were given up."
+                f"{len(backlog.running):,} calls seemed to hang past the time limit, and were given up."
             )
-        if queue.failure and not self.errors and not len(untraced):
+        if backlog.failure and not self.errors and not len(untraced):
             message = (
-                f"A checker call failed, but its rows passed when asked again.\n{queue.failure}"
+                f"A checker call failed, but its rows passed when asked again.\n{backlog.failure}"
             )
             warn(message)
-        return queue.in_flight
+        return backlog.in_flight
 
-    def _next_batch(self, queue: Backlog) -> Batch | None:
+    def _next_batch(self, backlog: Backlog) -> Batch | None:
         """The rows of a failed call go first. No batch is larger than the budget and time allow."""
-        left, spare = queue.deadline - time.monotonic(), queue.budget - self.trials.calls
+        left, spare = backlog.deadline - time.monotonic(), backlog.budget - self.trials.calls
         if left <= 0 or (most := min(spare, self.within(left))) < 1:
             return None
-        if queue.retries:
-            if queue.retries[0].alone and queue.running:
+        if backlog.retries:
+            if backlog.retries[0].alone and backlog.running:
                 return None
-            batch = queue.retries.popleft()
+            batch = backlog.retries.popleft()
             if len(batch.rows) > most:
-                queue.retries.appendleft(Batch(batch.rows[int(most) :], batch.record))
+                backlog.retries.appendleft(Batch(batch.rows[int(most) :], batch.record))
                 batch.rows = batch.rows[: int(most)]
             return batch
-        if not len(queue.waiting) or not queue.is_wanted():
+        if not len(backlog.waiting) or not backlog.is_wanted():
             return None
-        rows, queue.waiting = np.split(queue.waiting, [self._batch_size(queue, most)])
-        return Batch(rows, queue.record)
+        rows, backlog.waiting = np.split(backlog.waiting, [self._batch_size(backlog, most)])
+        return Batch(rows, backlog.record)
 
-    def _batch_size(self, queue: Backlog, most: float) -> int:
-        slots, spare = self.runner.slots, queue.budget - self.trials.calls
+    def _batch_size(self, backlog: Backlog, most: float) -> int:
+        slots, spare = self.runner.slots, backlog.budget - self.trials.calls
         if self.checker.on_error == "invalid":  # keep what tracing a failure would cost
             most = max(1, min(most, spare / TRACING / slots))
-        return int(min(self.pace.size(queue.total, slots), most))
+        return int(min(self.pace.size(backlog.total, slots), most))
 
     def _ticket(self, batch: Batch) -> Ticket:
         """What a runner must keep with a call that may outlast this process."""
         return Ticket(batch.number, "", batch.record.source)
 
-    def fill(self, queue: Backlog) -> None:
+    def fill(self, backlog: Backlog) -> None:
         """Give every free worker a batch."""
-        while len(queue.running) < self.runner.slots:
-            if any(batch.alone for batch in queue.running.values()):
+        while len(backlog.running) < self.runner.slots:
+            if any(batch.alone for batch in backlog.running.values()):
                 return
-            if not (batch := self._next_batch(queue)):
+            if not (batch := self._next_batch(backlog)):
                 return
             batch.number, rows = self.trials.next_batch, batch.rows
             pay = partial(self.trials.spend, len(rows), rows if self.schema.columns else None)
             self.stopwatch.set(running=True)
             future = self.runner.submit(self._arguments_of(rows), self._ticket(batch), pay)
-            queue.running[future] = batch
+            backlog.running[future] = batch
 
-    def collect(self, queue: Backlog) -> None:
+    def collect(self, backlog: Backlog) -> None:
         """Record the calls that have finished."""
         self.runner.poll()
-        for future, batch in list(queue.running.items()):
+        for future, batch in list(backlog.running.items()):
             if future.done():
-                self._take(queue, future, batch)
+                self._take(backlog, future, batch)
 
-    def _take(self, queue: Backlog, future: Future[Outcome], batch: Batch) -> None:
-        del queue.running[future]
-        self.stopwatch.set(running=bool(queue.running))
+    def _take(self, backlog: Backlog, future: Future[Outcome], batch: Batch) -> None:
+        del backlog.running[future]
+        self.stopwatch.set(running=bool(backlog.running))
         self.runner.close_call(future)
-        self._settle(queue, batch, _outcome(future))
+        self._settle(backlog, batch, _outcome(future))
 
-    def _settle(self, queue: Backlog, batch: Batch, outcome: Outcome) -> None:
+    def _settle(self, backlog: Backlog, batch: Batch, outcome: Outcome) -> None:
         rows = batch.rows
         self.stopwatch.in_calls += outcome.seconds
         if not isinstance(failure := outcome.answers, Failure):
@@ -262,16 +262,16 @@ class Dispatcher:
             self.pace.answered(len(rows), outcome.seconds, cap)
             return
         self.pace.failed(len(rows))
-        queue.failure = failure.message
-        if not queue.is_interrupted:  # the same signal may have ended the call, in any way
-            self._fail(queue, batch, failure)
+        backlog.failure = failure.message
+        if not backlog.is_interrupted:  # the same signal may have ended the call, in any way
+            self._fail(backlog, batch, failure)
 
-    def _fail(self, queue: Backlog, batch: Batch, failure: Failure) -> None:
+    def _fail(self, backlog: Backlog, batch: Batch, failure: Failure) -> None:
         if len(rows := batch.rows) > 1:
             halves = np.array_split(rows, 2)
-            queue.retries.extendleft(Batch(half, batch.record) for half in reversed(halves))
+            backlog.retries.extendleft(Batch(half, batch.record) for half in reversed(halves))
         elif failure.kind == FailureKind.LOST_WORKER and not batch.alone:
-            queue.retries.append(Batch(rows, batch.record, alone=True))
+            backlog.retries.append(Batch(rows, batch.record, alone=True))
         elif self.checker.on_error == "invalid":
             self._record_failure(batch, failure)
         else:

@@ -39,17 +39,21 @@ SCRIPTS = (
 
 @dataclass(frozen=True)
 class Program:
-    """It reads rows as CSV, and prints one verdict a line. If it `is_apart`, each call has its own folder."""
+    """It reads rows as CSV, and prints one verdict a line. Each call may get a private copy of the folder."""
 
     command: str
-    is_apart: bool = False
+    has_private_folder: bool = False
 
     def words(self) -> list[str]:
         return system.split(self.command)
 
     def _run(self, rows: bytes) -> subprocess.CompletedProcess[bytes]:
         words = system.startable(self.words() or [""])
-        with private_folder() if self.is_apart else contextlib.nullcontext(Path.cwd()) as folder:
+        with (
+            private_folder()
+            if self.has_private_folder
+            else contextlib.nullcontext(Path.cwd()) as folder
+        ):
             variables = system.environment() | {"PWD": str(folder)}
             try:
                 return subprocess.run(

@@ -22,13 +22,13 @@ class SingleRunDispatcher(Dispatcher):
         self._failed_in_a_row = 0
         self.on_failure = self._warn_or_stop
 
-    def _batch_size(self, queue: Backlog, most: float) -> int:
+    def _batch_size(self, backlog: Backlog, most: float) -> int:
         return 1
 
-    def _settle(self, queue: Backlog, batch: Batch, outcome: Outcome) -> None:
+    def _settle(self, backlog: Backlog, batch: Batch, outcome: Outcome) -> None:
         if not isinstance(outcome.answers, Failure):
             self._failed_in_a_row = 0
-        super()._settle(queue, batch, outcome)
+        super()._settle(backlog, batch, outcome)
 
     def _warn_or_stop(self, message: str) -> None:
         """The first failures are shown, and a solver that does not work is stopped."""

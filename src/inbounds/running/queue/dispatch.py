@@ -73,7 +73,7 @@ class QueueDispatcher(SingleRunDispatcher):
         batches = self._running.values()
         return np.concatenate([self.trials.schema.no_values(), *(each.rows for each in batches)])
 
-    def new_queue(
+    def new_backlog(
         self, rows: np.ndarray, record: Recorder, budget: float, seconds: float
     ) -> Backlog:
         """Of the `rows`, those that already have a job are not sent again."""
@@ -84,9 +84,9 @@ class QueueDispatcher(SingleRunDispatcher):
                     self._running[future], is_new[i] = Batch(row, record, ticket.batch), False
                     del self._inherited[future]
                     break
-        queue = super().new_queue(rows[is_new], record, budget, seconds)
-        queue.running = self._running
-        return queue
+        backlog = super().new_backlog(rows[is_new], record, budget, seconds)
+        backlog.running = self._running
+        return backlog
 
     @contextmanager
     def resuming(
@@ -108,11 +108,11 @@ class QueueDispatcher(SingleRunDispatcher):
             self._running[future] = Batch(rows, recorder(Source(ticket.source or 0)), ticket.batch)
             self.trials.reopen(rows[among(rows, self.trials.rows(Source.FAILED))])
         self._inherited = {}
-        queue = self.new_queue(self.in_flight, recorder(Source.ASKED), budget, math.inf)
-        with self.draining(queue):
-            self.stopwatch.set(running=bool(queue.running))
-            self.collect(queue)
-            self.fill(queue)
+        backlog = self.new_backlog(self.in_flight, recorder(Source.ASKED), budget, math.inf)
+        with self.draining(backlog):
+            self.stopwatch.set(running=bool(backlog.running))
+            self.collect(backlog)
+            self.fill(backlog)
 
     def _ticket(self, batch: Batch) -> Ticket:
         stored = self.trials.file.encoded(batch.rows)[0]
@@ -126,39 +126,41 @@ class QueueDispatcher(SingleRunDispatcher):
         self._rechecks = []
         self._running.clear()
 
-    def _must_wait(self, queue: Backlog, asked: np.ndarray) -> bool:
+    def _must_wait(self, backlog: Backlog, asked: np.ndarray) -> bool:
         """Only for the rows that were asked for, and for a slot."""
-        can_send = len(queue.waiting) or queue.retries
+        can_send = len(backlog.waiting) or backlog.retries
         is_pending = among(asked, self.in_flight).any()
-        if not (is_pending or (can_send and queue.running and self.trials.calls < queue.budget)):
+        if not (
+            is_pending or (can_send and backlog.running and self.trials.calls < backlog.budget)
+        ):
             return False
         if not self.waits:
             self.runner.poll()  # which submits
-            if not any(future.done() for future in queue.running):
-                waiting = RecheckQueued if queue.record.source is None else StillQueued
+            if not any(future.done() for future in backlog.running):
+                waiting = RecheckQueued if backlog.record.source is None else StillQueued
                 raise waiting(note_on_open_jobs(self._run_dir) or "Ask again, to collect the jobs.")
-        return not self.is_overdue(queue)
+        return not self.is_overdue(backlog)
 
-    def is_overdue(self, queue: Backlog) -> bool:
+    def is_overdue(self, backlog: Backlog) -> bool:
         """Nothing is lost by leaving jobs at the deadline."""
-        return time.monotonic() > queue.deadline
+        return time.monotonic() > backlog.deadline
 
-    def _leave(self, queue: Backlog) -> None:
+    def _leave(self, backlog: Backlog) -> None:
         """The jobs go on."""
 
-    def _drain(self, queue: Backlog) -> None:
+    def _drain(self, backlog: Backlog) -> None:
         """Refused jobs cost no call. The others go on, and are collected by the next question."""
-        for future, batch in list(queue.running.items()):
+        for future, batch in list(backlog.running.items()):
             if future.done() and isinstance(future.exception(), NotRun):
                 with suppress(InboundsError):
-                    self._take(queue, future, batch)
+                    self._take(backlog, future, batch)
 
-    def conclude(self, queue: Backlog) -> np.ndarray:
-        return queue.in_flight
+    def conclude(self, backlog: Backlog) -> np.ndarray:
+        return backlog.in_flight
 
-    def _take(self, queue: Backlog, future: Future[Outcome], batch: Batch) -> None:
-        del queue.running[future]
-        self.stopwatch.set(running=bool(queue.running))
+    def _take(self, backlog: Backlog, future: Future[Outcome], batch: Batch) -> None:
+        del backlog.running[future]
+        self.stopwatch.set(running=bool(backlog.running))
         if error := future.exception():
             self.runner.close_call(future)
             if isinstance(error, NotRun):
@@ -167,7 +169,7 @@ class QueueDispatcher(SingleRunDispatcher):
         if batch.record.source is None:
             self._rechecks.append(future)
         try:
-            self._settle(queue, batch, future.result())
+            self._settle(backlog, batch, future.result())
         finally:  # an output that is refused has been stored all the same
             stored = self.trials.file.encoded(batch.rows)[0]
             if batch.record.source is not None and self.trials.file.has_answer(
@@ -175,11 +177,11 @@ class QueueDispatcher(SingleRunDispatcher):
             ):
                 self.runner.close_call(future)
 
-    def _fail(self, queue: Backlog, batch: Batch, failure: Failure) -> None:
+    def _fail(self, backlog: Backlog, batch: Batch, failure: Failure) -> None:
         """The loss of a job says nothing about its design, which is sent once more."""
         earlier = len(self.trials.failures_of(row_key(batch.rows[0])))
         self._record_failure(batch, failure)
         is_cluster_fault = failure.kind in (FailureKind.LOST_JOB, FailureKind.LOST_WORKER)
         if is_cluster_fault and not earlier and batch.record.source is not None:
             self.trials.reopen(batch.rows)
-            queue.retries.append(Batch(batch.rows, batch.record))
+            backlog.retries.append(Batch(batch.rows, batch.record))

@@ -7,7 +7,7 @@ With α = K⁻¹z, the gradient of the cost in K is (K⁻¹ − ααᵀ) / 2. Th
 the centre, so that a far kink does not spoil the near slopes.
 
 A length scale for each column cannot follow an output that varies along oblique directions. So the kernel may
-also get r learned linear combinations of p plain inputs: x ← [x, plain·Aᵀ], with A of shape (r, p).
+also get r learned linear combinations of p whitened inputs: x ← [x, whitened·Aᵀ], with A of shape (r, p).
 """
 
 import math
@@ -53,7 +53,7 @@ class TrainingData(NamedTuple):
 
     `remoteness` (n,) is each row's distance from the centre, over the median distance; or 0, to trust all
     rows alike. In a batch of a larger set, `extremes` (k, 2) are the least and greatest y of that set.
-    `plain` (n, p) are the inputs of the learned directions, if there are any.
+    `whitened` (n, p) are the inputs of the learned directions, if there are any.
     """
 
     t: np.ndarray
@@ -61,7 +61,7 @@ class TrainingData(NamedTuple):
     y: np.ndarray
     remoteness: np.ndarray
     extremes: np.ndarray | None = None
-    plain: np.ndarray | None = None
+    whitened: np.ndarray | None = None
 
     @property
     def bounding_y(self) -> np.ndarray:
@@ -74,9 +74,9 @@ class TrainingData(NamedTuple):
     def subset(self, rows: np.ndarray | slice) -> "TrainingData":
         known = np.nan_to_num(self.bounding_y)
         extremes = np.column_stack([known.min(1), known.max(1)])
-        plain = None if self.plain is None else self.plain[rows]
+        whitened = None if self.whitened is None else self.whitened[rows]
         return TrainingData(
-            self.t[rows], self.is_log, self.y[:, rows], self.remoteness[rows], extremes, plain
+            self.t[rows], self.is_log, self.y[:, rows], self.remoteness[rows], extremes, whitened
         )
 
     def batch(self, size: int, rng: np.random.Generator) -> "TrainingData":
@@ -87,7 +87,8 @@ class TrainingData(NamedTuple):
 class Hyperparameters:
     """A row of `table` for each quantity. Its properties are views of that.
 
-    `log_relevance` are log inverse length scales, and `log_sizes` the log amplitudes of the kernel's terms.
+    `log_relevance` are log inverse length scales, and `log_sizes` the log amplitudes of the kernel's
+    terms s₁ to s₄. The columns are in the order of the attributes in `__init__`.
     `directions` (k, r, p) are A·√p, where (r, p) is the `projection`.
     """
 
@@ -108,11 +109,11 @@ class Hyperparameters:
     def like(self, table: np.ndarray) -> "Hyperparameters":
         return Hyperparameters(table, self.projection)
 
-    def with_directions(self, count: int, plain_inputs: int) -> "Hyperparameters":
+    def with_directions(self, count: int, inputs: int) -> "Hyperparameters":
         """For hyperparameters that have none. They start small and at random, as 0 has no gradient."""
-        shape = len(self.table), count * plain_inputs
+        shape = len(self.table), count * inputs
         directions = FIRST_DIRECTION * np.random.default_rng(0).normal(size=shape)
-        return Hyperparameters(np.hstack([directions, self.table]), (count, plain_inputs))
+        return Hyperparameters(np.hstack([directions, self.table]), (count, inputs))
 
     @property
     def variances(self) -> np.ndarray:
@@ -156,9 +157,11 @@ class Likelihood:
         self.input_scales = relevance / self._spread / data.t.shape[1] ** 0.5
         self.x = self._raised * self.input_scales
         if hyperparameters.directions.size:
-            assert data.plain is not None
-            self._plain = data.plain / data.plain.shape[1] ** 0.5
-            self.x = np.concatenate([self.x, self._plain @ hyperparameters.directions.mT], axis=2)
+            assert data.whitened is not None
+            self._whitened = data.whitened / data.whitened.shape[1] ** 0.5
+            self.x = np.concatenate(
+                [self.x, self._whitened @ hyperparameters.directions.mT], axis=2
+            )
         self._covariance = Covariance(self.x, self.x, hyperparameters.variances)
 
     @cached_property
@@ -217,7 +220,7 @@ class Likelihood:
 
         found = h.like((h.table - self._prior_means()) * self._prior_precisions())
         if h.directions.size:
-            found.directions += in_projected.mT @ self._plain
+            found.directions += in_projected.mT @ self._whitened
         in_log_scale = (in_x * self.x[..., :columns]).sum(1)
         found.log_relevance += in_log_scale + PRIORS.sparsity * np.exp(h.log_relevance)
         found.log_sizes += self._covariance.slope_in_variances(twice_in_k) * h.variances
@@ -267,7 +270,7 @@ def _adam(hyperparameters: Hyperparameters, batch: Callable[[], TrainingData], s
             Likelihood(hyperparameters, batch()).gradient().table, posinf=0, neginf=0
         )
         # Unclipped, the first, huge ones would stall later steps. One norm for all the quantities of a
-        # chunk takes fewer calls than one for each.
+        # chunk needs fewer simulator calls, as measured, than one for each.
         gradient /= max(1, np.linalg.norm(gradient))
         mean += 0.1 * (gradient - mean)
         square += 0.01 * (gradient**2 - square)

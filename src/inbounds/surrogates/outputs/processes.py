@@ -40,7 +40,7 @@ NEWEST = slice(-PROCESSES.newest_rows, None)
 
 
 class Warped(NamedTuple):
-    """`z`; the z of each `edge`; and the `warps` (k, 4) that an `OutputSurrogate` holds."""
+    """`z`; the z of each `edge`; and `warps` (k, 4): an asinh's centre and width, and a mean and spread."""
 
     z: Tensor
     edge: Tensor
@@ -76,7 +76,8 @@ def _inducing_rows(z: Tensor, edge: Tensor) -> np.ndarray:
 class Processes:
     """It keeps the hyperparameters, so that each later fit is short.
 
-    `log_units` are the encoding's, and `whiten` is the matrix that decorrelates its numbers.
+    The first features are the numeric columns, or *numbers*. `whiten` decorrelates those, and each of
+    `log_units` turns one's logarithmic view back into a natural logarithm, or is 0 if it is not positive.
     The learned directions of `gp.likelihood` combine those whitened numbers.
     """
 
@@ -105,7 +106,7 @@ class Processes:
         self._rows_at_restart = rows
 
     @property
-    def _to_plain(self) -> np.ndarray:
+    def _to_whitened(self) -> np.ndarray:
         """(numbers, p): from the encoding's numbers to the inputs of the directions; p is 0 with none."""
         return PROCESSES.direction_scale * self._whiten[:, : self._hyperparameters.projection[1]]
 
@@ -126,8 +127,10 @@ class Processes:
         log_units, units = np.zeros(features), _units(y, edges)
         log_units[: len(self._log_units)] = self._log_units
         t = np.where(log_units > 0, views[1] * log_units, views[0])  # see `gp.kernel`
-        plain = views[0, :, : len(self._whiten)] @ self._to_plain
-        data = TrainingData(t, log_units > 0, (y - edges) / units, np.zeros(rows), plain=plain)
+        whitened = views[0, :, : len(self._whiten)] @ self._to_whitened
+        data = TrainingData(
+            t, log_units > 0, (y - edges) / units, np.zeros(rows), whitened=whitened
+        )
         varied = np.flatnonzero(np.fmax.reduce(y, 1) > np.fmin.reduce(y, 1))
         batch = int(np.clip((kernel_cells / max(1, len(varied))) ** 0.5, 96, 600))
         fit(self._hyperparameters, data.subset(~held_out), varied, steps, batch, warp_kinds=(0, 1))
@@ -153,9 +156,9 @@ class Processes:
             scales.append(own.input_scales[0])
         found = SparsePosterior(*map(np.stack, zip(*each, strict=True)))
 
-        # Only older models weigh the third view.
+        # Only models that were saved in older formats weigh the third view.
         by_view = np.stack([log_units == 0, log_units, 0 * log_units])
-        directions = h.directions @ self._to_plain.T / max(1, h.projection[1]) ** 0.5
+        directions = h.directions @ self._to_whitened.T / max(1, h.projection[1]) ** 0.5
         directions = np.pad(directions, ((0, 0), (0, 0), (0, features - len(self._whiten))))
         tensors = {
             "weights": np.hstack([np.stack(scales) * by_view, directions]),

@@ -5,6 +5,7 @@ import json
 import subprocess
 import time
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -31,21 +32,20 @@ def _git(*arguments: str) -> subprocess.CompletedProcess[str]:
     return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True)
 
 
-def _has_this_source(revision: str) -> bool:
-    return _git("diff", "--quiet", revision, "--", "src").returncode == 0
-
-
 @cache
 def commit() -> str:
-    """The commit that is being measured, marked if the library has uncommitted changes."""
+    """The commit that is being measured, with a hash of any uncommitted changes to the library."""
     head = _git("rev-parse", "--short", "HEAD").stdout.strip()
-    return head if _has_this_source(head) else f"{head}+changes"
+    changes = _git("diff", "HEAD", "--", "src").stdout
+    return f"{head}+{zlib.crc32(changes.encode()):08x}" if changes else head
 
 
 @cache
 def _is_current(measured_at: str) -> bool:
     """Whether a result came from today's library. A commit to the docs alone outdates nothing."""
-    return measured_at == commit() or _has_this_source(measured_at)
+    return (
+        measured_at == commit() or not _git("diff", "--quiet", measured_at, "--", "src").returncode
+    )
 
 
 def _as_written(problem: Problem, size: float | None, method: str) -> str:
@@ -95,11 +95,12 @@ class Bench:
         return self.read(suite).get(key)
 
     def _measure_and_save(self, name: str, measure: Callable[[], Figures]) -> Figures:
+        measured_at = commit()
         torch.manual_seed(0)
         with questions_asked() as asked, warnings.catch_warnings(action="ignore"):
             figures, seconds = wall(measure)
         result = {k: float(f"{v:.6g}") if isinstance(v, float) else v for k, v in figures.items()}
-        result |= {"commit": commit(), "settings": asked}
+        result |= {"commit": measured_at, "settings": asked}
         print(name, json.dumps(result)[:300], f"({seconds:.0f} s)", flush=True)
         suite, key = name.split("/", 1)
         with self._lock(suite), atomic(self.results / f"{suite}.json") as file:

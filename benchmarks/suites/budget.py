@@ -18,9 +18,8 @@ TARGETS = ["2-boxes", "ball-8", "ball-20", "frames", "rules-40"]
 
 def problem(bench: Bench, name: str, seed: int) -> tuple[Any, Any, Callable[[Any], Any]]:
     """Training rows, held-out rows and the checker."""
-    if name.startswith("frames"):
-        check = frames.is_buildable if name == "frames-geometry" else frames.is_valid
-        return *frames.split(bench.data / "framed", check), check
+    if name == "frames":
+        return *frames.split(bench.data / "framed", frames.is_valid), frames.is_valid
     return (
         training_rows(bench, name, seed),
         TASKS[name].draw(bench.size(2_000, 100), 7),
@@ -52,7 +51,7 @@ def measure(bench: Bench, name: str, seed: int) -> dict[str, Any]:
         "upper": model.certificate.upper,
         "plain": float(1 - passed.mean()),
     }
-    if name.startswith("frames") or name == "rules-40":
+    if name in ("frames", "rules-40"):
         rejection = score_table(plain if bench.quick else plain[passed], data, held_out, valid)
         return (
             result

@@ -9,12 +9,11 @@ from scipy import linalg, ndimage
 from torch import nn
 
 import inbounds
-from benchmarks.bench import Bench, timed
+from benchmarks.bench import Bench
 from benchmarks.peers import baselines, published
 from benchmarks.problems import classifiers
 from inbounds.files.images import Images, contact_sheet, read_idx, read_images
 
-SWEEP = [(0.6, 1), (0.6, 10), (0.6, 100), (0.3, 10), (0.85, 10)]  # (t₀, λ)
 FM_RE_BUDGETS = {  # the last is about what an hour on one thread allows, stage one included
     "brightness": [20_000, 200_000, 2_000_000],
     "thickness": [20_000, 200_000, 2_000_000, 6_000_000],
@@ -157,24 +156,6 @@ def _row(bench: Bench, name: str, row: str) -> dict[str, Any]:
     )
 
 
-def _sweep(bench: Bench, t0: float, weight: float) -> dict[str, Any]:
-    settings = bench.settings(t0=t0, weight=weight, constraint_steps=100)
-    plain = _fit(bench, "brightness", "plain")[0]
-    fit = partial(
-        inbounds.fit,
-        subset(bench, "brightness", "train").pixels,
-        is_bright,
-        base=plain,
-        method="fm-re",
-        progress=False,
-    )
-    model, seconds = timed(lambda: fit(max_queries=bench.size(4_000, 300), settings=settings))
-    return _score(bench, "brightness", model.sample(bench.size(1_000, 40), 1)) | {
-        "queries": model.queries,
-        "seconds": seconds,
-    }
-
-
 def run(bench: Bench) -> None:
     if not bench.data:
         return
@@ -183,10 +164,8 @@ def run(bench: Bench) -> None:
             "fm",
             "fm-rejection",
             "auto",
-            *(f"auto-unscreened/seed-{seed}" for seed in range(bench.size(3, 1))),
+            "auto-unscreened/seed-0",
             *(f"fm-re/{budget}" for budget in FM_RE_BUDGETS[name][: bench.size(None, 1)]),
             *["pdm"] * (name == "brightness"),
         ]:
             bench.cell(f"digits/{name}/{row}", partial(_row, bench, name, row))
-    for t0, weight in SWEEP[: bench.size(None, 1)]:
-        bench.cell(f"digits/sweep/{t0}/{weight}", partial(_sweep, bench, t0, weight))

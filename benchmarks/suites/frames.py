@@ -22,7 +22,8 @@ def _sdv(bench: Bench, task: str, name: str) -> dict[str, Any]:
 
 
 def run(bench: Bench) -> None:
-    for task in ["frames", "frames-geometry"] * bool(bench.data):
-        bench.cell(f"peers/{task}/inbounds", partial(measure, bench, task, 0))
-        for name in ["GaussianCopula", "TVAE"] * bool(importlib.util.find_spec("sdv")):
-            bench.cell(f"peers/{task}/{name}", partial(_sdv, bench, task, name))
+    if not bench.data:
+        return
+    bench.cell("peers/frames/inbounds", partial(measure, bench, "frames", 0))
+    for name in ["GaussianCopula", "TVAE"] if importlib.util.find_spec("sdv") else []:
+        bench.peer_cell(f"peers/frames/{name}", partial(_sdv, bench, "frames", name))

@@ -10,14 +10,14 @@ import torch
 from torch import nn
 
 import inbounds
-from benchmarks.bench import Bench, timed
+from benchmarks.bench import Bench, commit, timed
 from benchmarks.peers import published
 from benchmarks.problems import classifiers, resnet50
 from benchmarks.suites.digits import lenet, mnist
 from inbounds.files.images import Images, read_images
 from inbounds.robustness import with_noise
 
-LIMITS = {"lenet5": [2.8], "resnet9": [3.5], "resnet50": [3.8, 4.5, 5.5, 7.7]}  # of the mean ℓ₂
+LIMITS = {"lenet5": 2.8, "resnet9": 3.5, "resnet50": 4.5}  # of the mean ℓ₂
 QUERIES = {"lenet5": 150_000, "resnet9": 150_000, "resnet50": 75_000}
 RESNET9_SECONDS = {"resnet9": 1_200, "resnet9-second": 300}  # of training
 
@@ -70,7 +70,7 @@ def _measure(bench: Bench, name: str, limit: float, seed: int) -> dict[str, Any]
         "max_queries": bench.size(QUERIES[name], 600),
         "seed": seed,
         "settings": bench.settings(),
-        "run_dir": bench.cache / f"robustness-{name}-{limit}-{seed}",  # a killed run goes on
+        "run_dir": bench.cache / commit() / f"robustness-{name}-{seed}",  # a killed run goes on
     }
     result, seconds = timed(
         lambda: inbounds.measure_robustness(*test, first, progress=False, **options)
@@ -94,10 +94,9 @@ def _under_noise(bench: Bench, l2: float) -> dict[str, Any]:
 def run(bench: Bench) -> None:
     if not bench.data:
         return
-    for seed, name in product(range(bench.size(3, 1)), LIMITS):
-        for limit in LIMITS[name][: bench.size(None, 1)]:
-            measure = partial(_measure, bench, name, limit, seed)
-            bench.cell(f"robustness/{name}/{limit}/seed-{seed}", measure)
+    for seed, (name, limit) in product(range(bench.size(3, 1)), LIMITS.items()):
+        measure = partial(_measure, bench, name, limit, seed)
+        bench.cell(f"robustness/{name}/{limit}/seed-{seed}", measure)
     bench.cell(
         "robustness/resnet50/noise", partial(_under_noise, bench, published.EDITS["resnet50"][2])
     )

@@ -37,11 +37,6 @@ def _fastest(bench: Bench, repeats: int, works: dict[str, Any]) -> dict[str, flo
     return dict(zip(works, np.min(turns, 0).tolist(), strict=True))
 
 
-def _sampling(bench: Bench, name: str) -> dict[str, Any]:
-    model = plain_model(bench, name)[0]
-    return _fastest(bench, 5, {"ours": model.sample, "solver": partial(_solve, model)})
-
-
 def _distilled(bench: Bench, name: str) -> dict[str, Any]:
     models, result = {"16": plain_model(bench, name)[0]}, {}
     for steps in (4, 3):
@@ -59,8 +54,6 @@ def _distilled(bench: Bench, name: str) -> dict[str, Any]:
 
 
 def run(bench: Bench) -> None:
-    for name in [*PAPER, "rules-40"]:
-        bench.cell(f"speed/sampling/{name}", partial(_sampling, bench, name))
     for name in ("ball-20", "rules-40"):
         bench.cell(f"speed/distilled/{name}", partial(_distilled, bench, name))
     bench.cell("speed/race", partial(race, bench))

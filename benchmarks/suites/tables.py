@@ -17,44 +17,15 @@ from inbounds.generator.evaluation import metrics
 REAL = ["adult", "magic"]
 
 
-def _made_up(name: str, rows: int) -> pd.DataFrame:
-    """A column of 500 categories, or 80 mixed columns; all depend on six hidden factors."""
-    rng = np.random.default_rng(0)
-    scores = rng.normal(size=(rows, 6)) @ rng.normal(size=(6, 80)) + rng.normal(size=(rows, 80))
-    forms = [
-        lambda x: np.exp(x / 4).round(2),
-        lambda x: pd.cut(x, 8, labels=False).astype(str),
-        lambda x: np.clip(x.round(), -4, 4).astype(int),
-        lambda x: np.maximum(x, 0).round(1),
-    ]
-    table = pd.DataFrame(
-        {f"c{i}": forms[i % 4](scores[:, i]) for i in range(80 if name == "80-columns" else 8)}
-    )
-    return (
-        table
-        if name == "80-columns"
-        else table.assign(shop=pd.qcut(scores[:, 9], 500, labels=False).astype(str))
-    )
-
-
 def _table(bench: Bench, name: str) -> pd.DataFrame:
-    table = (
-        pd.read_csv(bench.data / "tables" / f"{name}.csv")
-        if name in REAL
-        else _made_up(name, 20_000)
-    )
-    return table[: bench.size(None, 200)]
+    return pd.read_csv(bench.data / "tables" / f"{name}.csv")[: bench.size(None, 200)]
 
 
 def _score(real: pd.DataFrame, samples: pd.DataFrame) -> dict[str, Any]:
     """C2ST is 2·(1 − AUC) of boosted trees between the training rows and as many samples."""
     both = pd.concat([real, samples.astype(real.dtypes, errors="ignore")], ignore_index=True)
     texts = [name for name in real if real[name].dtype.kind not in "if"]
-    # The trees take at most 255 categories; one with more goes in by its rank.
     typed = {name: both[name].astype("category") for name in texts}
-    typed |= {
-        name: cells.cat.codes for name, cells in typed.items() if len(cells.cat.categories) > 255
-    }
     trees = HistGradientBoostingClassifier(early_stopping=False, random_state=0)
     folds = StratifiedKFold(3, shuffle=True, random_state=0)
     auc = cross_val_score(
@@ -119,8 +90,10 @@ def _row(bench: Bench, name: str, row: str, seed: int) -> dict[str, Any]:
 
 
 def run(bench: Bench) -> None:
-    peers = ["GaussianCopula", "arfpy"] * bool(importlib.util.find_spec("sdv"))
-    for seed in range(bench.size(3, 1)):
-        for name in REAL * bool(bench.data) + ["500-categories", "80-columns"] * (seed == 0):
-            for row in ["inbounds", *peers * (seed == 0 and name in REAL)]:
-                bench.cell(f"tables/{name}/{row}/{seed}", partial(_row, bench, name, row, seed))
+    for name in REAL if bench.data else ():
+        for seed in range(bench.size(3, 1)):
+            bench.cell(
+                f"tables/{name}/inbounds/{seed}", partial(_row, bench, name, "inbounds", seed)
+            )
+        for peer in ["GaussianCopula", "arfpy"] if importlib.util.find_spec("sdv") else []:
+            bench.peer_cell(f"tables/{name}/{peer}/0", partial(_row, bench, name, peer, 0))

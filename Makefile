@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test floors lint wheel peers benchmarks quick
+.PHONY: install demo test floors lint wheel peers benchmarks quick reference
 
 install: .venv/installed
 
@@ -34,6 +34,10 @@ wheel: install
 	rm -rf dist
 	$(BIN)/python -m build --outdir dist . > /dev/null
 	bash .ci/check-install dist/*.whl
+
+# The reference pages, from the docstrings.
+reference: install
+	$(BIN)/python docs/reference/generate.py
 
 # The quick suite: the study's questions on fourteen problems, beside their saved figures.
 quick: install

@@ -1,10 +1,11 @@
 import json
+import re
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from benchmarks.suites.designs import _regressor
 from click.testing import CliRunner
 
 import inbounds
@@ -13,7 +14,7 @@ from benchmarks.__main__ import main
 from benchmarks.bench import Bench, commit, threads
 from benchmarks.problems.synthetic import TASKS
 from benchmarks.publish import pages
-from benchmarks.publish.formatting import RESULTS
+from benchmarks.publish.formatting import RESULTS, arrivals
 from benchmarks.suites.digits import frechet_distance
 from tests.helpers import DATA, needs_data
 
@@ -28,7 +29,7 @@ def run(tmp_path, *patterns):
     }
     assert all(row.pop("commit") == commit() for row in saved.values())
     asked = {name: row.pop("settings") for name, row in saved.items()}
-    assert all("method=critic" in asked[name][-1] for name in asked if "/critic/" in name)
+    assert all("calls=24" in asked[name][-1] for name in asked if name.startswith("optima/"))
     return {name: row for name, row in saved.items() if f"{name} {{" in output}
 
 
@@ -39,11 +40,10 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path, brief):
         "paper/2-boxes/auto-distance",
         "studies/[tvj]*",
         "budget/rules-40/*",
-        "curve/critic/*",
         "called/ball-8/*",
     ]
     rows = run(tmp_path, *patterns)
-    assert len(rows) == 24
+    assert len(rows) == 23
     assert all(
         rows[f"paper/{row}"]["violations"] == 0
         for row in ["box/rfm", "box/mdm", "box/pdm", "box/fm-rejection", "ball-8/rfm", "ball-8/mdm"]
@@ -51,13 +51,6 @@ def test_every_row_runs_and_a_rerun_skips_it(tmp_path, brief):
     paired, bare = (rows[f"studies/variance/{each}"] for each in ("paired", "no-baseline"))
     assert 0 < paired["variance"] < bare["variance"] * 2
     assert run(tmp_path, *patterns) == {}
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_the_regressor_by_hand_learns_a_smooth_output():
-    rows = TASKS["ball-20"].draw(500, 0)
-    norms = np.linalg.norm(rows, axis=1)
-    assert _regressor(rows, norms)[1] < 0.3 * np.abs(norms - norms.mean()).mean()
 
 
 def test_a_shared_model_is_trained_once_on_one_thread(tmp_path):
@@ -78,46 +71,30 @@ def test_a_shared_model_is_trained_once_on_one_thread(tmp_path):
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice on PATH")
 def test_the_design_and_table_suites_run(tmp_path, brief):
     patterns = [
-        "outputs/usual/*",
-        "by-hand/panel",
-        "find/demanding-told/*",
         "find/amplifier/*",
-        "optuna/amplifier/tpe/*",
         "tables/adult/*",
-        "specified/set-aside/*",
+        "specified/*",
         "coverage/*",
         "optima/amplifier/inbounds/*",
     ]
     rows = run(tmp_path, *patterns)
-    assert len(rows) == 9
-    assert rows["find/demanding-told/0"]["batches"] == 2
+    assert len(rows) == 5
+    assert rows["find/amplifier/0"]["queries"] == 40
     assert 0 <= rows["tables/adult/inbounds/0"]["c2st"] <= 1
 
 
 def test_the_speed_suite_runs(tmp_path):
-    rows = run(
-        tmp_path,
-        "speed/race",
-        "speed/sampling/box",
-        "speed/steps",
-        "speed/distilled/ball-20",
-        "speed/writing/*",
-        "speed/large-fit",
-    )
+    rows = run(tmp_path, "speed/race", "speed/distilled/ball-20")
     assert rows["speed/race"]["recipe/queries"] == 100
-    assert min(rows["speed/sampling/box"].values()) > 0
-    assert 100 < rows["speed/large-fit"]["peak_mib"] < 2_048
-    assert len(rows) == 6
+    assert rows["speed/distilled/ball-20"]["4/seconds"] > 0
 
 
 @needs_data
 def test_the_real_data_paths_run(tmp_path, brief):
-    rows = run(
-        tmp_path, "peers/frames/inbounds", "digits/brightness/*", "digits/sweep/*", "robustness/*"
-    )
-    assert len(rows) == 12
+    rows = run(tmp_path, "peers/frames/inbounds", "digits/brightness/*", "robustness/*")
+    assert len(rows) == 11
     assert rows["digits/brightness/pdm"]["violations"] == 0
-    assert rows["robustness/resnet50/3.8/seed-0"]["queries"] <= 600
+    assert rows["robustness/resnet50/4.5/seed-0"]["queries"] <= 600
 
 
 @pytest.mark.parametrize("name", ["box", "2-boxes", "ball-8", "subspace"])
@@ -144,4 +121,29 @@ def test_the_quick_comparison_sees_a_worse_seed():
 
 def test_the_docs_show_the_saved_results():
     assert list(map(pages.page, pages.PAGES)) == [page.read_text("utf-8") for page in pages.PAGES]
-    assert len(pages.PAGES) == 8
+    assert len(pages.PAGES) == 3
+
+
+def test_the_study_wings_figures_are_from_one_commit():
+    patterns = re.search(r"<!-- commit: (.*) -->", pages.PAGES[1].read_text())[1].split()
+    (only,) = pages.commits(patterns)
+    assert "+" not in only
+
+
+def test_a_change_to_the_library_outdates_its_cells_but_not_a_peers(tmp_path):
+    old = {"value": 1, "commit": "0000000"}
+    (tmp_path / "suite.json").write_text(json.dumps({"ours": old, "theirs": old}))
+    bench = Bench(None, tmp_path, tmp_path, quick=True)
+    for value in (2, 3):
+        bench.cell("suite/ours", partial(dict, value=value))
+        bench.peer_cell("suite/theirs", partial(dict, value=value))
+    assert {key: row["value"] for key, row in bench.read("suite").items()} == {
+        "ours": 2,
+        "theirs": 1,
+    }
+
+
+def test_an_arrival_shows_the_median_and_the_worst_seed():
+    ours = [{"calls": 9, "over": 0.5}, {"calls": 60, "over": None}, {"calls": 12, "over": 0.9}]
+    theirs = [{"calls": 8, "over": 0.1}, {"calls": 60, "over": 250}, {"calls": 60, "over": 2.04}]
+    assert arrivals({"a": ours, "b": theirs}) == {"a": "**12** (none)", "b": "*2.0 %* (*250 %*)"}

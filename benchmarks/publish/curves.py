@@ -1,84 +1,50 @@
-"""The tables of the page on curves and calibration."""
-
-import math
-from statistics import median
+"""The tables on curves and on calibration."""
 
 from benchmarks.problems import curves as curve_problems
 from benchmarks.problems import regressions
-from benchmarks.publish.formatting import Row, read, table
+from benchmarks.publish.formatting import Row, arrivals, by_seed, read, table
 
 TITLES = {
-    "beam": "Tapered beam: 10 columns, 47 points",
-    "absorber": "Tuned mass damper: 3 columns, 400 points",
-    "mount": "Mount with a sharp resonance: 3 columns, 1,500 points",
-    "ladder": "LC filter: 5 columns, 90 points",
-    "truss-72": "72-bar truss: 72 columns, 88 points",
+    "beam": "Tapered beam, 10 variables, 47 points",
+    "absorber": "Tuned mass damper, 3, 400 points",
+    "mount": "Mount with a sharp resonance, 3, 1,500 points",
+    "ladder": "LC filter, 5, 90 points",
 }
 
 
 def _titled(name: str, set_aside: list[str]) -> str:
-    return TITLES.get(name, name) + (" (set aside)" if name in set_aside else "")
-
-
-def arrival(rows: list[Row]) -> str:
-    def rank(row: Row) -> tuple[float, float]:
-        return (math.inf, 0) if row["over"] is None else (max(1, row["over"]), row["calls"])
-
-    def told(row: Row) -> str:
-        if row["over"] is None:
-            return f"none in {row['calls']}"
-        return str(row["calls"]) if row["over"] <= 1 else f"{row['over']:.1f} % at {row['calls']}"
-
-    rows = sorted(rows, key=rank)
-    return f"{told(rows[len(rows) // 2])} ({told(rows[-1])})" if rows else ""
-
-
-def _calls(rows: list[Row], key: str) -> str:
-    calls = [row[key] or math.inf for row in rows]
-    return (
-        " (".join("never" if math.isinf(x) else f"{x:g}" for x in (median(calls), max(calls))) + ")"
-    )
+    return TITLES.get(name, name) + (" \\*" if name in set_aside else "")
 
 
 def _calibration(name: str) -> Row:
-    ours, theirs = (
-        list(read("calibration", f"{name}/{each}/").values()) for each in ("inbounds", "dfo-ls")
-    )
-    errors = [row["std_error"] for row in ours if row["std_error"] is not None]
-    return {
-        "parameters": str(len(regressions.Regression.named(name).values)),
-        "ours": _calls(ours, "near"),
-        "theirs": _calls(theirs, "near"),
-        "all": _calls(ours, "calls"),
-        "error": f"{100 * max(errors):.1f} %" if errors else "",
+    runs = by_seed("calibration", f"{name}/")
+    outcomes = {
+        method: [{"calls": run["near"], "over": 0 if run["near"] else None} for run in own]
+        for method, own in runs.items()
     }
+    return arrivals(outcomes) | {"parameters": len(regressions.Regression.named(name).values)}
+
+
+def _intervals() -> str:
+    errors = [run["std_error"] for run in read("calibration").values() if run.get("std_error")]
+    cells = read("calibration-intervals").values()
+    covered, count = (sum(cell[key] for cell in cells) for key in ("covered", "intervals"))
+    return (
+        f"The standard deviations were within {100 * max(errors):.1f} % of NIST's certified ones. "
+        f"On synthetic measurements, {covered} of {count} intervals at 95 % covered the true value."
+    )
 
 
 def curves() -> dict[str, str]:
-    forms = "curve", "separate", "maximum"
-    arrivals = [
-        (
-            _titled(name, curve_problems.SET_ASIDE),
-            {form: arrival(list(read("curves", f"{name}/{form}/").values())) for form in forms},
-        )
+    limits = [
+        (_titled(name, curve_problems.SET_ASIDE), arrivals(by_seed("curves", f"{name}/")))
         for name in TITLES
     ]
     fits = [
         (_titled(name, regressions.SET_ASIDE), _calibration(name)) for name in regressions.MODELS
     ]
     return {
-        "curves": table(arrivals, "A curve=curve; Separate=separate; Maximum=maximum"),
-        "curves-thinking": table(
-            [("Seconds", read("curves-thinking")["beam"])],
-            "50 points=50:1; 5,000 points=5000:1",
-        ),
-        "calibration": table(
-            fits,
-            "Parameters=parameters; inbounds=ours; DFO-LS=theirs; "
-            "Until inbounds stopped=all; Error of std=error",
-        ),
-        "calibration-intervals": table(
-            read("calibration-intervals").items(),
-            "Intervals=intervals:n; Covered=covered:n; Median calls=calls:g",
-        ),
+        "curves": table(limits, "The curve=curve; Its maximum=maximum"),
+        "calibration": table(fits, "Parameters=parameters:n; inbounds=inbounds; DFO-LS=dfo-ls"),
+        "calibration-intervals": _intervals(),
     }

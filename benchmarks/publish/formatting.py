@@ -1,9 +1,10 @@
 """Saved results as Markdown tables."""
 
 import json
+import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -18,38 +19,16 @@ NAMES = {
     "ball-20": "20-D ball",
     "subspace": "Subspace",
     "frames": "Strong-and-light frames",
-    "frames-geometry": "Buildable frames",
     "rules-40": "40 columns, 48 rules",
-    "usual": "Usual airfoils",
-    "usual-xfoil": "Usual airfoils, by XFOIL",
-    "panel": "Panel",
-    "demanding": "200 demanding airfoils",
-    "demanding-told": "The same, by ask and tell",
-    "demanding-verdicts": "The same, by yes or no",
-    "demanding-xfoil": "100 by XFOIL, with the stored results",
+    "demanding": "200 airfoils",
     "amplifier": "100 amplifiers",
     **{f"airfoils-{n}": f"Airfoils, draw {n}" for n in range(6)},
     **{f"amplifier-{n}": f"Amplifier, draw {n}" for n in range(4)},
     "SpeedReducer": "Speed reducer",
     "CarSideImpact": "Car side impact",
     "HeatExchanger": "Heat exchanger",
-    "find": "`find`, 200 designs",
-    "fit": "`fit`, 300 calls",
-    "many": "`find`, 3,000 designs",
-    "serial": "one call at a time",
-    "six": "6 workers",
-    "dask": "64 Dask slots",
-    "10-columns": "10 columns",
-    "40-columns": "40 columns",
-    "tpe": "TPE",
-    "nsga2": "NSGA-II",
     "adult": "Adult",
     "magic": "MAGIC",
-    "500-categories": "A column of 500 categories",
-    "80-columns": "80 mixed columns",
-    "thin-shell": "Thin shell",
-    "nine-holes": "Nine holes",
-    "many-pieces": "Many pieces",
     "floor": "True samples",
     "fm": "FM",
     "fm-rejection": "FM with rejection",
@@ -114,11 +93,15 @@ def table(rows: Iterable[tuple[str, Row]], columns: str, first: str = "") -> str
     )
 
 
-def medians(suite: str, prefix: str = "") -> dict[str, Row]:
-    """Over the seeds that the keys end in."""
-    seeds = defaultdict(list)
+def by_seed(suite: str, prefix: str = "") -> dict[str, list[Row]]:
+    """The runs of each cell whose key ends in a seed."""
+    runs = defaultdict(list)
     for key, row in read(suite, prefix).items():
-        seeds[key.rpartition("/")[0]].append(row)
+        runs[key.rpartition("/")[0]].append(row)
+    return dict(runs)
+
+
+def medians(suite: str, prefix: str = "") -> dict[str, Row]:
     return {
         name: {
             key: median(found)
@@ -126,5 +109,38 @@ def medians(suite: str, prefix: str = "") -> dict[str, Row]:
             if key not in ORIGIN and (found := [r[key] for r in runs if r[key] is not None])
         }
         | {"seeds": len(runs)}
-        for name, runs in seeds.items()
+        for name, runs in by_seed(suite, prefix).items()
     }
+
+
+def with_worst(runs: list[Row], key: str, form: str, worst: Callable[..., float] = max) -> str:
+    """The median, and the worst seed in brackets. Seeds that lack the figure are left out."""
+    found = [run[key] for run in runs if run[key] is not None]
+    return f"{FORMS[form](median(found))} ({FORMS[form](worst(found))})" if found else ""
+
+
+def _rank(run: Row) -> tuple[float, float]:
+    return (math.inf, 0) if run["over"] is None else (max(1, run["over"]), run["calls"])
+
+
+def _arrival(run: Row) -> str:
+    if run["over"] is None:
+        return "none"
+    return (
+        str(run["calls"]) if run["over"] <= 1 else f"*{run['over']:,.{int(run['over'] < 100)}f} %*"
+    )
+
+
+def arrivals(methods: dict[str, list[Row]]) -> Row:
+    """For each method, its median and worst seed; the best median is bold.
+
+    A run has its `calls`, and the percentage by which it ended `over` the best known value, or None if
+    nothing passed. It shows its calls if that is at most 1, and else that gap.
+    """
+    ranked = {name: sorted(runs, key=_rank) for name, runs in methods.items() if runs}
+    middles = {name: runs[len(runs) // 2] for name, runs in ranked.items()}
+    best, cells = min(map(_rank, middles.values()), default=None), {}
+    for name, middle in middles.items():
+        mark = "**" if _rank(middle) == best else ""
+        cells[name] = f"{mark}{_arrival(middle)}{mark} ({_arrival(ranked[name][-1])})"
+    return cells

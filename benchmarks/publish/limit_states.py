@@ -31,7 +31,7 @@ def _row(name: str) -> Row:
 def limit_states() -> dict[str, str]:
     return {
         "limit-states": table(
-            [(name + " (set aside)" * (name in SET_ASIDE), _row(name)) for name in LIMIT_STATES],
+            [(name + (" \\*" if name in SET_ASIDE else ""), _row(name)) for name in LIMIT_STATES],
             "Inputs=inputs:n; True rate=rate; inbounds=ours; Its interval=interval; Covered=covered; "
             "FORM=form; Calls=form-calls:n; Subset sampling=subset; Calls=subset-calls:n",
         )

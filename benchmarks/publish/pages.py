@@ -2,6 +2,7 @@
 
 A table lies between `<!-- name: cells -->` and `<!-- end -->`. The cells are patterns, as the
 benchmark command takes them, and a line below the table names the commits that measured those.
+They may be left out, and the name `commit` gives that line alone.
 """
 
 import re
@@ -11,21 +12,21 @@ from pathlib import Path
 
 from benchmarks.publish.cheap import cheap
 from benchmarks.publish.curves import curves
-from benchmarks.publish.designs import budget, designs, fidelity
+from benchmarks.publish.designs import designs
 from benchmarks.publish.formatting import read
 from benchmarks.publish.headline import headline
 from benchmarks.publish.limit_states import limit_states
 from benchmarks.publish.optima import optima
 from benchmarks.publish.paper import called, images, paper, studies
 from benchmarks.publish.robust import robust
-from benchmarks.publish.speed import busy, large_page, speed
+from benchmarks.publish.speed import speed
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "benchmarks").glob("*.md"))]
 MAKERS = [
-    headline, designs, fidelity, budget, called, paper, studies, images, speed, busy, optima, robust,
-    large_page, curves, cheap, limit_states,
+    headline, optima, designs, curves, cheap, robust, limit_states, called, paper, studies, images, speed,
 ]  # fmt: skip
+PEERS = {"optuna", "botorch", "slsqp", "nsga2", "smt", "dfo-ls", "form", "subset"}
 
 
 @cache
@@ -33,23 +34,24 @@ def _tables() -> dict[str, str]:
     return {name: text for make in MAKERS for name, text in make().items()}
 
 
-def _origin(patterns: list[str]) -> str:
-    commits = {
+def commits(patterns: list[str]) -> list[str]:
+    """Those at which inbounds was measured, in the cells that match."""
+    found = {
         row["commit"]
         for suite, _, keys in (pattern.partition("/") for pattern in patterns)
         for key, row in read(suite).items()
-        if fnmatch(key, keys)
+        if fnmatch(key, keys) and not PEERS & {*key.split("/")}
     }
-    cells = ", ".join(f"`{pattern}`" for pattern in patterns)
-    return f"\n\n<sub>Cells {cells}; measured at {', '.join(sorted(commits))}.</sub>" * bool(
-        commits
-    )
+    return sorted(found)
 
 
 def page(path: Path) -> str:
     def made(found: re.Match[str]) -> str:
         opening, name, patterns = found.groups("")
-        return f"{opening}\n{_tables()[name]}{_origin(patterns.split())}\n<!-- end -->"
+        parts = [] if name == "commit" else [_tables()[name]]
+        if patterns:
+            parts.append(f"<sub>Measured at {', '.join(commits(patterns.split()))}.</sub>")
+        return "\n".join([opening, "\n\n".join(parts), "<!-- end -->"])
 
     block = r"(<!-- ([\w-]+)(?:: ([^\n]*))? -->)\n.*?<!-- end -->"
     return re.sub(block, made, path.read_text(encoding="utf-8"), flags=re.S)

@@ -1,30 +1,26 @@
 """The tables and plots that stand beside the paper's."""
 
-import re
 from collections import defaultdict
 from itertools import product
-from statistics import median
 
 from matplotlib.figure import Figure
 
 from benchmarks.peers import published
-from benchmarks.publish.formatting import FORMS, NAMES, RESULTS, Row, read, table
+from benchmarks.publish.formatting import FORMS, NAMES, RESULTS, Row, by_seed, read, table
 
 
 def paper() -> dict[str, str]:
-    parts = []
-    for task in published.WEIGHTS:
-        rows = read("paper", f"{task}/")
-        for name, row in rows.items():
-            if figure := published.FIGURES.get((task, name)):
-                row["published"] = f"{figure[0]:g} ‰, {figure[1]:.4f}"
-            row["edge_mass"] = None if task == "subspace" else row["edge_mass"]
-        columns = (
-            "Violations=violations:‰; SWD=swd:4; Edge mass=edge_mass:%; Queries=queries:n; "
-            "Seconds=seconds:n; Published=published"
-        )
-        parts.append(table(rows.items(), columns, NAMES[task]))
-    return {"paper": "\n\n".join(parts)}
+    """A row for each method, and a column for each task."""
+    rows = defaultdict[str, Row](dict)
+    for key, cell in read("paper").items():
+        task, method = key.split("/")
+        rows[method][task] = f"{1_000 * cell['violations']:.3g}, {cell['swd']:.4f}"
+    columns = "; ".join(f"{NAMES[task]}={task}" for task in published.WEIGHTS)
+    return {"paper": table(sorted(rows.items(), key=_in_usual_order), columns)}
+
+
+def _in_usual_order(cell: tuple[str, Row]) -> tuple[int, str]:
+    return list(NAMES).index(cell[0].partition("/")[0]), cell[0]
 
 
 def called() -> dict[str, str]:
@@ -33,22 +29,14 @@ def called() -> dict[str, str]:
     for task, method in product(published.WEIGHTS, ("fm-dd", "fm-re")):
         if not (runs := read("called", f"{task}/{method}/").values()):
             continue
-        row = {
-            key: max(run[key] for run in runs)
-            for key in ("violations", "swd", "queries", "seconds")
-        }
+        row = {key: max(run[key] for run in runs) for key in ("violations", "swd", "queries")}
         rate, swd = published.FIGURES[task, method]
-        row |= {
-            "paper": rate / 1_000,
-            "paper_swd": swd,
-            "floor": read("paper")[f"{task}/floor"]["swd"],
-        }
+        row |= {"paper": rate / 1_000, "paper_swd": swd}
         row["edge_mass"] = None if task == "subspace" else min(run["edge_mass"] for run in runs)
-        rows.append((f"{task}/{method}", row | {"seeds": len(runs)}))
+        rows.append((f"{task}/{method}", row))
     columns = (
-        "Violations=violations:‰; Paper=paper:‰; SWD=swd:4; "
-        "True samples' SWD=floor:4; Paper's SWD=paper_swd:4; Edge mass=edge_mass:%; "
-        "Queries=queries:n; Seconds=seconds:n; Seeds=seeds:n"
+        "Violations=violations:‰; Paper=paper:‰; SWD=swd:4; Paper=paper_swd:4; "
+        "Edge mass=edge_mass:%; Calls=queries:n"
     )
     return {"called": table(rows, columns)}
 
@@ -62,24 +50,12 @@ def trade_off_series() -> dict[str, dict[int, Row]]:
     return {name: dict(sorted(rows.items())) for name, rows in series.items()}
 
 
-def trade_off() -> str:
-    series = trade_off_series()
-    lines = {
-        name: {str(w): f"{FORMS['‰'](r['violations'])}, {r['swd']:.4f}" for w, r in rows.items()}
-        | {key: median(r[key] for r in rows.values()) for key in ("queries", "seconds")}
-        for name, rows in series.items()
-    }
-    weights = "".join(f"λ {w}={w}; " for w in sorted(set().union(*series.values())))
-    return table(lines.items(), f"{weights}Queries=queries:n; Wall seconds=seconds:1", "Method, t₀")
-
-
 def studies() -> dict[str, str]:
     tuning = [
         ("Fine-tuning", read("paper").get("2-boxes/fine-tuning")),
         ("Joint", read("studies").get("joint")),
     ]
     return {
-        "trade-off": trade_off(),
         "variance": table(
             read("studies", "variance/").items(),
             "Total variance=variance:g; Mean norm=norm:g",
@@ -87,45 +63,41 @@ def studies() -> dict[str, str]:
         ),
         "tuning": table(
             [row for row in tuning if row[1]],
-            "Violations=violations:‰; SWD=swd:4; Edge mass=edge_mass:%; Queries=queries:n",
+            "Violations=violations:‰; SWD=swd:4",
         ),
         "peers": table(
-            read("peers").items(),
-            "Violations=violations:%; AUC=auc:2; Memorisation=memorisation:2; "
-            "Queries=queries:n; Seconds=seconds:n",
+            read("peers", "frames/").items(),
+            "Violations=violations:%; AUC=auc:2; Calls=queries:n",
         ),
     }
-
-
-def _by_classifier(cell: tuple[str, Row]) -> tuple[int, str]:
-    return list(NAMES).index(cell[0].partition("/")[0]), cell[0]
 
 
 def images() -> dict[str, str]:
-    digits = {key: row for key, row in read("digits").items() if not key.startswith("sweep")}
-    for row in digits.values():
-        row["ratio"] = row["fid"] / row["plain_fid"]
-    edits = {
-        re.sub(r"/([\d.]+)/", r"/`max_l2=\1`/", key).replace("/noise", "/noise alone"): row
-        for key, row in sorted(read("robustness").items(), key=_by_classifier)
-    }
-    quality = "Violations=violations:%; FID=fid:g; Confident=confident:%"
-    accuracy = (
-        "Clean=clean_accuracy:%; Edited=edited_accuracy:%; Gaussian noise=noise_accuracy:%; Mean "
-        "ℓ₂=mean_l2:2"
-    )
-    second = (
-        "Second classifier, clean=second_clean_accuracy:%; Second, edited=second_edited_accuracy:%"
-    )
-    cost = "Queries=queries:n; Seconds=seconds:n"
+    """The runs of FM-RE on digits are in `plot_images`. Each figure of an edit is the worst seed's."""
+    digits = [
+        (key, row | {"ratio": row["fid"] / row["plain_fid"]})
+        for key, row in read("digits").items()
+        if "fm-re" not in key
+    ]
+    keys = "clean_accuracy edited_accuracy noise_accuracy second_edited_accuracy mean_l2 queries"
+    edits = [
+        (
+            name.replace("/", "/`max_l2=") + "`",
+            {key: max(run[key] for run in runs) for key in keys.split()},
+        )
+        for name, runs in sorted(by_seed("robustness").items(), key=_in_usual_order)
+        if "/" in name
+    ]
+    noise = read("robustness")["resnet50/noise"]
     return {
-        "digits": table(
-            digits.items(),
-            "Violations=violations:%; FID over FM's=ratio:2; Confident=confident:%; "
-            f"Largest gap in a class's share=class_gap:%; {cost}",
+        "resnet-noise": f"Noise alone, at the paper's ℓ₂ of {noise['mean_l2']}, lowers its accuracy to "
+        f"{FORMS['%'](noise['noise_accuracy'])}.",
+        "digits": table(digits, "Violations=violations:%; FID=ratio:2; Calls=queries:n"),
+        "robustness": table(
+            edits,
+            "Clean=clean_accuracy:%; Edited=edited_accuracy:%; Noise=noise_accuracy:%; "
+            "Second classifier=second_edited_accuracy:%; Mean ℓ₂=mean_l2:2; Calls=queries:n",
         ),
-        "sweep": table(read("digits", "sweep/").items(), f"{quality}; {cost}", "t₀, λ"),
-        "robustness": table(edits.items(), f"{accuracy}; Shared=shared:%; {second}; {cost}"),
     }
 
 
@@ -162,21 +134,3 @@ def plot_trade_off() -> None:
         axes.set(xlabel="SWD", ylabel="violation rate")
         axes.legend(frameon=False)
         figure.savefig(RESULTS / "trade-off.png", dpi=100)
-
-
-def plot_resnet50() -> None:
-    runs = sorted(read("robustness", "resnet50/").values(), key=lambda run: run["mean_l2"])
-    edited = [run for run in runs if "edited_accuracy" in run]
-    figure, clean = Figure(figsize=(6.4, 3.4), layout="constrained"), edited[0]["clean_accuracy"]
-    axes = figure.subplots()
-    for label, key, rows, style in [
-        ("inbounds", "edited_accuracy", edited, "o"),
-        ("Gaussian noise", "noise_accuracy", runs, "s"),
-    ]:
-        sizes, accuracies = [run["mean_l2"] for run in rows], [run[key] for run in rows]
-        axes.plot([0, *sizes], [clean, *accuracies], style, label=label)
-    _, accuracy, l2, _ = published.EDITS["resnet50"]
-    axes.plot(l2, accuracy, "*", ms=12, label="the paper, on its own ResNet-50")
-    axes.set(xlabel="mean ℓ₂ of the change", ylabel="accuracy", ylim=(0, 1))
-    axes.legend(frameon=False)
-    figure.savefig(RESULTS / "resnet50.png", dpi=100)

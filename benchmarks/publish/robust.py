@@ -1,133 +1,85 @@
-"""The tables on cases, tolerances and noise."""
+"""The tables on cases, tolerances, noise and queues."""
 
-from collections import defaultdict
-from statistics import fmean, median
+from statistics import median
 
-from benchmarks.problems.reliabilities import KNOWN
 from benchmarks.problems.robust import TOLERANCES
-from benchmarks.publish.formatting import Row, read, table
+from benchmarks.publish.formatting import Row, by_seed, read, table, with_worst
 
 TITLES = {
-    "bracket": "Box section, 4 columns",
-    "stage": "Amplifier stage, 5 (set aside)",
-    "spring": "Spring, 3 columns",
-    "column": "Short column, 2 and 3 inputs",
-    "steps": "Stepped cantilever, 8 (set aside)",
-    "beam": "Two-load beam, 2 and 4 inputs",
-    "bowl": "Bowl, 3 columns",
-    "ridge": "Ridge, 4",
+    "bracket": "Box section, 4 variables",
+    "stage": "Amplifier stage, 5 \\*",
+    "spring": "Spring, 3 variables",
+    "column": "Short column, 2",
+    "steps": "Stepped cantilever, 8 \\*",
+    "beam": "Two-load beam, 2",
     "inbounds": "inbounds",
     "botorch": "BoTorch",
 }
 
 
-def _runs(suite: str) -> dict[str, list[Row]]:
-    """By their titles, over the seeds that the keys end in."""
-    runs = defaultdict(list)
-    for key, row in read(suite).items():
-        runs[key.rpartition("/")[0]].append(row)
-    return dict(
-        sorted(runs.items(), key=lambda item: [list(TITLES).index(p) for p in item[0].split("/")])
-    )
+def _percent_over(runs: list[Row], mark: str) -> str:
+    over = [100 * (run["cost"] / run[mark] - 1) for run in runs]
+    return f"{median(over):+.2f} % ({max(over):+.2f} %)"
 
 
-def _titled(rows: dict[str, Row], columns: str) -> str:
-    return table(
-        [("/".join(map(TITLES.get, key.split("/"))), row) for key, row in rows.items()], columns
-    )
-
-
-def _cases() -> str:
-    rows = {
-        name: runs[0]
-        | {
-            "queries": max(run["queries"] for run in runs),
-            "over": f"{100 * max(run['cost'] / run['every_case'] - 1 for run in runs):+.2f} %",
-            "seeds": len(runs),
-        }
-        for name, runs in _runs("cases").items()
+def _cases(runs: list[Row]) -> Row:
+    return runs[0] | {
+        "calls": with_worst(runs, "queries", "n"),
+        "over": _percent_over(runs, "every_case"),
     }
-    return _titled(
-        rows,
-        "Cases=cases:n; Calls, every case=every_case_calls:n; Calls, inbounds=queries:n; "
-        "Cost over that of every case=over; Seeds=seeds:n",
-    )
 
 
-def _reliability() -> str:
-    rows, least, intervals = {}, read("least-cost"), read("intervals")
-    for name, runs in _runs("reliability").items():
-        cost, own = max(run["cost"] for run in runs), intervals.get(name)
-        rows[name] = {
-            "asked": f"{100 * TOLERANCES[name].reliability:g} %",
-            "share": f"{100 * min(run['share'] for run in runs):.3f} %",
-            "cost": f"{cost:.5g}",
-            "over": name in least and f"{100 * (cost / least[name]['cost'] - 1):+.2f} %",
-            "covered": f"{sum(run['low'] <= run['share'] <= run['high'] for run in runs)} of {len(runs)}",
-            "alone": own
-            and f"{own['covered']} of {own['runs']}, {100 * own['width']:.2f} points wide",
-        }
-    return _titled(
-        rows,
-        "Asked=asked; True share=share; Cost=cost; Over the least=over; Interval covered=covered; "
-        "With 24 calls alone=alone",
-    )
+def _reliability(name: str, runs: list[Row]) -> Row:
+    shares = [100 * run["share"] for run in runs]
+    covered = sum(run["low"] <= run["share"] <= run["high"] for run in runs)
+    return {
+        "asked": f"{100 * TOLERANCES[name].reliability:g} %",
+        "share": f"{median(shares):.3f} % ({min(shares):.3f} %)",
+        "over": _percent_over(runs, "least_cost"),
+        "covered": f"{covered} of {len(runs)}",
+    }
 
 
 def _known() -> str:
-    known, others = read("known-intervals"), read("intervals").values()
-    rows = [
-        (
-            task.title,
-            {
-                "truth": f"{1 - task.truth:.3g}",
-                "calls": task.calls,
-                "covered": f"{known[name]['covered']} of {known[name]['runs']}",
-                "error": f"{100 * known[name]['error']:.1f} %",
-                "width": f"{100 * known[name]['width']:.0f} %",
-            },
-        )
-        for name, task in KNOWN.items()
-        if name in known
-    ]
-    covered, runs = (
-        sum(row[key] for row in [*known.values(), *others]) for key in ("covered", "runs")
-    )
-    return table(
-        [*rows, ("All", {"covered": f"{covered} of {runs}"})],
-        "Failure rate=truth; Calls=calls:n; Interval covered=covered; Error=error; Width=width",
-    )
+    cells = read("known-intervals").values()
+    covered, runs = (sum(cell[key] for cell in cells) for key in ("covered", "runs"))
+    return f"The 95 % interval covered the true reliability in {covered} of {runs} studies."
 
 
-def _listed(runs: list[Row]) -> str | None:
-    failing, listed = (sum(run.get(key, 0) for run in runs) for key in ("listed_failing", "listed"))
-    return f"{failing} of {listed}" if listed else None
-
-
-def _noise() -> str:
-    rows = {
-        name: {
-            "bias": fmean(run["bias"] for run in runs),
-            "error": median(abs(run["bias"]) for run in runs),
-            "regret": fmean(run["regret"] for run in runs),
-            "fails": sum(run["fails"] for run in runs),
-            "listed": _listed(runs),
-            "covered": sum(run["covered"] for run in runs) if "covered" in runs[0] else None,
-            "seeds": len(runs),
-        }
-        for name, runs in _runs("noise").items()
+def _noise(runs: list[Row]) -> Row:
+    errors = [{"error": abs(run["bias"])} for run in runs]
+    return {
+        "regret": with_worst(runs, "regret", "2"),
+        "error": with_worst(errors, "error", "2"),
+        "fails": f"{sum(run['fails'] for run in runs)} of {len(runs)}",
     }
-    return _titled(
-        rows,
-        "Bias=bias:2; Median error=error:2; Regret=regret:2; Best designs that fail=fails:n; "
-        "Listed designs that fail=listed; Interval covered=covered:n; Seeds=seeds:n",
+
+
+def _queue() -> str:
+    if not (cell := read("queue").get("slurm")):
+        return "Not measured."
+    busy, whole = (
+        f"{median(cell[key]):.0f} % ({min(cell[key]):.0f} %)" for key in ("busy", "whole")
+    )
+    return (
+        f"The slots were {busy} busy until the last call began, and {whole} over the whole command."
     )
 
 
 def robust() -> dict[str, str]:
     return {
-        "cases": _cases(),
-        "reliability": _reliability(),
+        "cases": table(
+            [(TITLES[name], _cases(runs)) for name, runs in by_seed("cases").items()],
+            "Cases=cases:n; Calls=calls; Calls in every case=every_case_calls:n; Cost over that=over",
+        ),
+        "reliability": table(
+            [(TITLES[k], _reliability(k, runs)) for k, runs in by_seed("reliability").items()],
+            "Asked=asked; True share=share; Cost over the least=over; Covered=covered",
+        ),
         "known-reliability": _known(),
-        "noise": _noise(),
+        "noise": table(
+            [(TITLES[name], _noise(runs)) for name, runs in by_seed("noise").items()],
+            "Regret=regret; Error of the reported value=error; Best designs that fail=fails",
+        ),
+        "queue": _queue(),
     }

@@ -77,7 +77,7 @@ def images() -> dict[str, str]:
     digits = [
         (key, row | {"ratio": row["fid"] / row["plain_fid"]})
         for key, row in read("digits").items()
-        if "fm-re" not in key
+        if "/fm-re/" not in key
     ]
     keys = "clean_accuracy edited_accuracy noise_accuracy second_edited_accuracy mean_l2 queries"
     edits = [

@@ -14,7 +14,7 @@ import pytest
 
 import inbounds
 from inbounds.cli import main
-from inbounds.search.settings import LOCAL, RELIABILITY, SWARM
+from inbounds.search.settings import LOCAL, RELIABILITY
 from tests import slurm
 from tests.helpers import ROOT, cli
 
@@ -100,9 +100,6 @@ def reader(monkeypatch, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("run"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    monkeypatch.setattr(RELIABILITY, "builds", 256)
-    monkeypatch.setattr(RELIABILITY, "final_builds", 256)
-    monkeypatch.setattr(RELIABILITY, "draws", 12)
     return Reader(monkeypatch)
 
 
@@ -114,8 +111,8 @@ def test_the_readme_finds_the_smallest_inductor(reader):
 
 
 @needs("ccx")
-def test_the_tutorial_ends_with_a_design_that_passes(reader, monkeypatch):
-    monkeypatch.setattr(SWARM, "steps", 6)
+def test_the_tutorial_ends_with_a_design_that_passes(reader):
+    """With nothing cut short, since shorter estimates take another path."""
     printed = reader.follow(TUTORIAL)
     shown = re.search(r"```text\n(.*?)```", TUTORIAL.read_text(), re.S)[1]
     assert shown in printed[0]
@@ -137,6 +134,9 @@ def test_the_page_on_clusters_runs_on_slurm(reader):
 
 @needs("ngspice")
 def test_the_demo_leaves_its_files_and_the_other_pages_run_on_them(reader, brief, monkeypatch):
+    monkeypatch.setattr(RELIABILITY, "builds", 256)
+    monkeypatch.setattr(RELIABILITY, "final_builds", 256)
+    monkeypatch.setattr(RELIABILITY, "draws", 12)
     monkeypatch.setattr(LOCAL, "first_steps", 15)
     monkeypatch.setattr(LOCAL, "steps", 3)
     cli("demo")

@@ -57,8 +57,14 @@ class RobustPlanner(Planner):
         return self._affordable() - plan.lacking - reserve
 
     def _can_wait(self, plan: CasePlan) -> bool:
-        """Whether the leaders' safe cases may be put off, as a better design may come first."""
+        """Whether the leaders' safe cases may be put off, as a better design may come first.
+
+        A criterion can overturn a leader with the last call, and the answer is then the best design
+        before it that has run in every case. With few cases, keeping that one close costs little.
+        """
         grid, count = self._assessor.assessed().grid, len(self.variation.cases)
+        if self._assessor.criteria and 1 < count <= LEAST_ROUND:
+            return False
         verified = np.flatnonzero(grid.verdicts == VALID)
         since = grid.runs[verified[-1] + 1 if len(verified) else 0 :].sum()
         wait = (

@@ -308,9 +308,10 @@ class Reviewer:
         sections, on_builds = [self.design(), self.limits(), self.curves(), self.outputs()], []
         if self._variation.scatter and not self._stale_reason:
             builds, (estimate, predictions) = self.real_builds(), self.reliability()
-            sections += [Section("Builds", "run", _builds_in_words(builds)), *predictions]
+            were_run = _builds_in_words(builds)
+            sections += [Section("Builds", "run", were_run), *predictions]
             on_builds = [
-                ("none", "Builds that were run", _builds_in_words(builds)),
+                ("none", "Builds that were run", were_run),
                 ("none", "Predicted, and not verified", estimate),
             ]
             if verdict == "passes":

@@ -27,8 +27,8 @@ from inbounds.training.run import seed_for
 POOL = 6_000
 MOVED_ROWS, MOVING_STEPS = 2_500, 800
 CAUTION = 2  # the power of the chance of passing, since a flow blurs the edge of what it learns
-# The shares of a moved flow's valid samples that the screen may drop, mildest first. On the demanding
-# airfoils, the last cuts the failures to a quarter of those at 0.3, and narrows the spread by 4 %.
+# The shares of a moved flow's valid samples that the screen may drop, mildest first.
+# A harder cut leaves fewer failures, and a narrower spread.
 MOVED_CUTS = (0.16, 0.3, 0.5)
 FINE_TUNINGS = 4
 LEAST_LIKELY, LEAST_REAL = 40, 100  # rows that the fidelity guard needs

@@ -7,6 +7,7 @@ edges     (k, 1) each quantity's limit
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,7 @@ class ProcessSettings:
     first_steps: int = 60  # of Adam, from the initial hyperparameters
     restart_rows: int = 1_000  # with fewer, a fit starts afresh each time that they have doubled
     directions_from: int = 100  # rows, from which correlated columns get learned directions
-    directions: int = (
-        16  # at most. They halve the error on airfoils, with 18 columns and 1,100 rows
-    )
+    directions: int = 16  # at most
     direction_scale: float = 0.3  # of the whitened columns, which sets how fast Adam turns them
     correlated: float = 2.0  # the condition number of the whitening from which they count as such
     unguided_rows: int = 16  # the first ones, most of which no surrogate chose
@@ -86,9 +85,12 @@ class Processes:
         self._hyperparameters = Hyperparameters.initial(0, 0)
         self._rows_at_restart = 0
 
+    @cached_property
+    def _is_correlated(self) -> bool:
+        return bool(self._whiten.size and np.linalg.cond(self._whiten) > PROCESSES.correlated)
+
     def _wants_directions(self, rows: int) -> bool:
-        is_correlated = self._whiten.size and np.linalg.cond(self._whiten) > PROCESSES.correlated
-        return bool(is_correlated) and rows >= PROCESSES.directions_from
+        return self._is_correlated and rows >= PROCESSES.directions_from
 
     def _needs_restart(self, rows: int) -> bool:
         has_doubled = 2 * self._rows_at_restart <= rows < PROCESSES.restart_rows
